@@ -1,0 +1,26 @@
+"""Symmetric block-sparse matrices, and direct and iterative solvers for them.
+
+A matrix usually holds the disjoint union of many robots' blocks. Nothing here lets one connected
+component, not even a NaN in it, change the result of another.
+"""
+
+from deepcord.linalg.cholesky import Factor, factorize
+from deepcord.linalg.conjugate_gradient import Preconditioner, pcg
+from deepcord.linalg.elimination import Elimination, Reduction
+from deepcord.linalg.implicit import solve
+from deepcord.linalg.matrix import BlockMatrix
+from deepcord.linalg.pattern import BlockPattern
+from deepcord.linalg.tridiagonal import TridiagonalPreconditioner
+
+__all__ = [
+    "BlockMatrix",
+    "BlockPattern",
+    "Elimination",
+    "Factor",
+    "Preconditioner",
+    "Reduction",
+    "TridiagonalPreconditioner",
+    "factorize",
+    "pcg",
+    "solve",
+]

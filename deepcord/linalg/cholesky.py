@@ -1,0 +1,71 @@
+"""Sparse Cholesky factorisation of a block matrix, on the CPU."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepcord.compiled import static_size
+from deepcord.linalg import numeric
+from deepcord.linalg.matrix import BlockMatrix, check_vector
+from deepcord.linalg.pattern import BlockPattern
+from deepcord.linalg.symbolic import Analysis
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """H = L L^T, as `factorize` returns it. It records no gradients: `solve` does that."""
+
+    pattern: BlockPattern
+    values: np.ndarray
+
+    @cached_property
+    def failed(self) -> Tensor:
+        """[size], true on every row of a component that met a pivot not positive and finite."""
+        pivots = self.values[self.pattern.analysis.targets[: self.pattern.size], -1, -1]
+        components = self.pattern.components
+        broken = torch.from_numpy(np.isnan(pivots)).to(components.device)
+        return torch.isin(components, components[broken])
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """H^-1 rhs for rhs [size, b] or [size, b, k]. Failed rows are NaN."""
+        if rhs.ndim == 3:
+            solution = torch.empty_like(rhs)
+            for index in range(rhs.shape[2]):
+                solution[..., index] = self.solve(rhs[..., index])
+            return solution
+        sweeps = numeric.forward, numeric.backward
+        return substitute(self.pattern.analysis, self.values, rhs, *sweeps)
+
+
+def factorize(matrix: BlockMatrix) -> Factor:
+    """Factorise a positive definite matrix. Components that are not are marked, never raised."""
+    return Factor(matrix.pattern, factor_values(matrix.pattern.analysis, matrix))
+
+
+def factor_values(analysis: Analysis, matrix: BlockMatrix) -> np.ndarray:
+    """The blocks of the factor, or of the partial factor, that `analysis` plans."""
+    b = matrix.block_size
+    block = static_size(b)
+    blocks = matrix.blocks.detach().to("cpu", torch.float64).contiguous().numpy()
+    values = np.zeros((analysis.panels.block_starts[-1], b, b))
+    numeric.scatter(block, blocks, matrix.pattern.size, analysis.targets, analysis.flipped, values)
+    numeric.eliminate(block, analysis.panels, analysis.eliminated_panels, values)
+    return values
+
+
+def substitute(
+    analysis: Analysis, values: np.ndarray, rhs: Tensor, *sweeps: Callable[..., None]
+) -> Tensor:
+    """Run triangular sweeps on a copy of rhs [size, b], in elimination order and on the host."""
+    b = values.shape[-1]
+    check_vector(rhs, len(analysis.order), b)
+    x = rhs.detach().to("cpu", torch.float64).numpy().take(analysis.order, axis=0)
+    for sweep in sweeps:
+        sweep(static_size(b), analysis.panels, analysis.eliminated_panels, values, x)
+    result = np.empty_like(x)
+    result[analysis.order] = x
+    return torch.from_numpy(result).to(rhs)
