@@ -1,0 +1,92 @@
+"""Turn a caller's arrays into a graph's, or say what is wrong with them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.costs import cost_of
+from deepcord.errors import InputError
+from deepcord.groups import Group
+
+# Wide enough for matrices printed with three decimals, and far below a transposed pose.
+_OFF_GROUP_TOLERANCE = 1e-2
+
+
+def edge_keys(edges: Any) -> NDArray[np.uint64]:
+    """[m, 2] ids. They never pass through a float, which would round a symbol key."""
+    ends = np.asarray(_plain(edges), dtype=object)
+    if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):
+        raise InputError(f"edges must have shape (m, 2) with m at least 1, not {ends.shape}.")
+    for key in ends.flat:
+        if not isinstance(key, int | np.integer) or not 0 <= int(key) < 2**64:
+            raise InputError(f"node ids must be integers from 0 to 2**64 - 1, not {key!r}.")
+    keys = ends.astype(np.uint64)
+    if len(loops := np.flatnonzero(keys[:, 0] == keys[:, 1])):
+        raise InputError(f"edge {loops[0]} joins node {keys[loops[0], 0]} to itself. Remove it.")
+    return keys
+
+
+def elements(group: Group, values: Any, count: int, name: str) -> Tensor:
+    """[count, size, size] float64 matrices, projected onto the group."""
+    matrices = _finite(values, name)
+    expected = (count, group.size, group.size)
+    if matrices.shape != expected:
+        raise InputError(f"{name} must have shape {expected}, not {tuple(matrices.shape)}.")
+    projected = group.normalize(matrices)
+    # A homography is defined up to a factor, so compare directions and leave the factor out.
+    factor = (matrices * projected).sum((1, 2)) / projected.square().sum((1, 2))
+    distance = (matrices / factor[:, None, None] - projected).abs().amax((1, 2))
+    limit = _OFF_GROUP_TOLERANCE * projected[:, :-1, :-1].abs().amax((1, 2)).clamp(min=1)
+    if len(strays := (~(distance <= limit)).nonzero()):
+        raise InputError(
+            f"{name}[{int(strays[0])}] is not an element of {group.name}. "
+            "Pass homogeneous matrices with the translation in the last column."
+        )
+    return projected
+
+
+def weights(group: Group, values: Any, count: int) -> Tensor:
+    """[count, weight_count] positive weights."""
+    shape = (count, cost_of(group).weight_count)
+    given = _finite(1.0 if values is None else values, "weights")
+    if given.ndim == 1 and len(given) == count and count != shape[1]:
+        given = given[:, None]
+    try:
+        expanded = given.expand(shape).clone()
+    except RuntimeError:
+        raise InputError(f"weights must broadcast to {shape}, not {tuple(given.shape)}.") from None
+    if len(bad := (expanded <= 0).any(1).nonzero()):
+        raise InputError(f"edge {int(bad[0])} has a weight that is not positive. Remove the edge.")
+    return expanded
+
+
+def per_node(values: Any, keys: NDArray[np.uint64], name: str) -> NDArray[Any]:
+    """One entry for each key, from a mapping by id or a sequence in key order."""
+    if isinstance(values, Mapping):
+        if missing := [key for key in keys.tolist() if key not in values]:
+            raise InputError(f"{name} has no entry for node {missing[0]}.")
+        values = [values[key] for key in keys.tolist()]
+    listed = np.asarray(_plain(values))
+    if listed.ndim == 0 or len(listed) != len(keys):
+        raise InputError(f"{name} needs one entry for each of the {len(keys)} nodes in edges.")
+    return listed
+
+
+def _plain(values: Any) -> Any:
+    if isinstance(values, Tensor):
+        return values.detach().cpu().numpy()
+    return [_plain(value) for value in values] if isinstance(values, list | tuple) else values
+
+
+def _finite(values: Any, name: str) -> Tensor:
+    try:
+        array = np.array(_plain(values), dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers.") from None
+    if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+        raise InputError(f"{name}[{bad[0, 0]}] holds NaN or infinity. Correct or remove it.")
+    return torch.from_numpy(array)

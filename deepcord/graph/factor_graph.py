@@ -1,0 +1,138 @@
+"""A factor graph of relative measurements between elements of one matrix Lie group."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from deepcord.costs import Factors, edge_costs
+from deepcord.errors import InputError
+from deepcord.graph import checks
+from deepcord.groups import Group, group_named
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FactorGraph:
+    """Nodes X_u and measurements Z_uv ~ X_u^-1 X_v. Build one with `from_arrays`, or load it.
+
+    Attributes:
+        keys: [n] the nodes' ids, ascending. Every per-node array is in this order.
+        factors: the edges, as indices into `keys`, with their measurements and weights.
+        fixed: [n] nodes that stay at their entry of `poses`.
+        poses: [n, size, size] the estimate that came with the graph, if any.
+        robots: [n] each node's index into `robot_names`, if the source names robots.
+        information: [m, dof, dof] the source's information matrices in g2o's order, kept only to
+            be written back. The cost uses `factors.weights`.
+        ground_truth: [n, size, size] true poses, if known.
+        stamps: [n] times in seconds, if known.
+        warnings: what a user should know about how the source was read.
+    """
+
+    keys: NDArray[np.uint64]
+    factors: Factors
+    fixed: NDArray[np.bool_]
+    poses: Tensor | None = None
+    robots: NDArray[np.int64] | None = None
+    robot_names: tuple[str, ...] = ()
+    information: Tensor | None = None
+    ground_truth: Tensor | None = None
+    stamps: NDArray[np.float64] | None = None
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def from_arrays(
+        cls,
+        group: Group | str,
+        edges: ArrayLike,
+        measurements: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        poses: Mapping[int, ArrayLike] | ArrayLike | None = None,
+        robots: Mapping[int, Any] | ArrayLike | None = None,
+    ) -> "FactorGraph":
+        """Check and copy NumPy arrays or tensors into a graph.
+
+        Args:
+            group: "SE2", "SE3", "Sim3" or "SL4".
+            edges: [m, 2] node ids, any non-negative integers of up to 64 bits.
+            measurements: [m, size, size] matrices Z_uv.
+            weights: (kappa, tau) per edge for SE(2) and SE(3), omega otherwise. Broadcast over
+                the edges, and 1 when left out.
+            poses: a start, as a mapping by id or in the order of the ascending ids.
+            robots: each node's robot, given in the same way, as integers or names.
+        """
+        group = group_named(group) if isinstance(group, str) else group
+        ends = checks.edge_keys(edges)
+        keys, indices = np.unique(ends, return_inverse=True)
+        factors = Factors(
+            group,
+            torch.from_numpy(indices.reshape(-1, 2)),
+            checks.elements(group, measurements, len(ends), "measurements"),
+            checks.weights(group, weights, len(ends)),
+        )
+        graph = cls(keys=keys, factors=factors, fixed=np.zeros(len(keys), dtype=bool))
+        if poses is not None:
+            listed = checks.per_node(poses, keys, "poses")
+            graph = replace(graph, poses=checks.elements(group, listed, len(keys), "poses"))
+        if robots is not None:
+            names, owners = np.unique(checks.per_node(robots, keys, "robots"), return_inverse=True)
+            graph = replace(graph, robots=owners, robot_names=tuple(str(name) for name in names))
+        return graph
+
+    @property
+    def group(self) -> Group:
+        return self.factors.group
+
+    @property
+    def node_count(self) -> int:
+        return len(self.keys)
+
+    @property
+    def edge_count(self) -> int:
+        return len(self.factors)
+
+    def cost(self, poses: ArrayLike) -> float:
+        """The sum of the weighted squared residuals at `poses`, with no factor of one half."""
+        matrices = torch.as_tensor(poses, dtype=torch.float64)
+        expected = (self.node_count, self.group.size, self.group.size)
+        if matrices.shape != expected:
+            raise InputError(f"poses must have shape {expected}, not {tuple(matrices.shape)}.")
+        return float(edge_costs(matrices, self.factors).sum())
+
+    def components(self) -> NDArray[np.int64]:
+        """[n] the index of each node's connected component."""
+        return label_components(self.node_count, self.factors.edges.numpy())
+
+    def subgraph(
+        self, nodes: NDArray[np.bool_], edges: NDArray[np.bool_] | None = None
+    ) -> "FactorGraph":
+        """The masked nodes, with those of the masked edges that join two of them."""
+        ends = self.factors.edges.numpy()
+        inside = nodes[ends].all(axis=1)
+        kept = torch.from_numpy(inside if edges is None else inside & edges)
+        factors = self.factors.select(kept)
+        renumbered = torch.from_numpy(np.cumsum(nodes) - 1)[factors.edges]
+        per_node = ("keys", "fixed", "poses", "robots", "ground_truth", "stamps")
+        present = {name: getattr(self, name) for name in per_node}
+        return replace(
+            self,
+            factors=replace(factors, edges=renumbered),
+            information=None if self.information is None else self.information[kept],
+            **{name: values[nodes] for name, values in present.items() if values is not None},
+        )
+
+    def __repr__(self) -> str:
+        return f"FactorGraph({self.group.name}, {self.node_count} nodes, {self.edge_count} edges)"
+
+
+def label_components(node_count: int, edges: NDArray[np.int64]) -> NDArray[np.int64]:
+    """[node_count] connected-component labels of the graph with these [m, 2] edges."""
+    adjacency = coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(node_count, node_count))
+    labels: NDArray[np.int64] = connected_components(adjacency, directed=False)[1].astype(np.int64)
+    return labels

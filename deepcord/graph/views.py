@@ -1,0 +1,147 @@
+"""A batch of robots' local views: the disjoint union on which every solver acts."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.costs import Factors
+from deepcord.groups import Group
+from deepcord.linalg import BlockPattern
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Views:
+    """What R robots may know: their own nodes, ghost copies of others', and the edges among them.
+
+    The V nodes are the n own nodes, view by view, and then the G ghosts, link by link. One link
+    leads from a view to each robot that it holds ghosts of, and the L links are listed view by
+    view. Within a view or a link, nodes are in key order, so the two ends of a link agree on the
+    layout of a packet.
+
+    Attributes:
+        robots: [R] each view's robot, numbered within its team.
+        teams: [R] each view's team.
+        team_sizes: [R] how many robots that team has.
+        keys: [V] node ids.
+        node_index: [V] each node's place in its team's graph.
+        node_view: [V] the view that holds each node.
+        held: [n] own nodes that never move: fixed ones, and one in each free-floating piece.
+        factors: the E edges that touch an own node, view by view.
+        edge_index: [E] each edge's place in its team's graph.
+        edge_view: [E] the view that holds each edge.
+        halo: edges between two ghosts, which only views of more than one hop have.
+        link_view: [L] the view that each link leads from.
+        link_peer: [L] the robot that it leads to.
+        ghost_link: [G] the link over which each ghost arrives.
+        shared: [S] the own nodes that the links carry out, link by link.
+        shared_link: [S] the link that carries each of them.
+    """
+
+    robots: NDArray[np.int64]
+    teams: NDArray[np.int64]
+    team_sizes: NDArray[np.int64]
+    keys: NDArray[np.uint64]
+    node_index: Tensor
+    node_view: Tensor
+    held: Tensor
+    factors: Factors
+    edge_index: Tensor
+    edge_view: Tensor
+    halo: Factors
+    link_view: NDArray[np.int64]
+    link_peer: NDArray[np.int64]
+    ghost_link: Tensor
+    shared: Tensor
+    shared_link: Tensor
+
+    def __len__(self) -> int:
+        return len(self.robots)
+
+    @property
+    def group(self) -> Group:
+        return self.factors.group
+
+    @property
+    def device(self) -> torch.device:
+        return self.node_view.device
+
+    @property
+    def own_count(self) -> int:
+        return self.held.shape[0]
+
+    @property
+    def link_count(self) -> int:
+        return len(self.link_view)
+
+    @cached_property
+    def own_view(self) -> Tensor:
+        """[n] the view of each own node."""
+        return self.node_view[: self.own_count]
+
+    @cached_property
+    def edge_owned(self) -> Tensor:
+        """[E] edges that count towards this view's share of the cost."""
+        return self.factors.edges[:, 0] < self.own_count
+
+    @cached_property
+    def edge_inter(self) -> Tensor:
+        """[E] edges that lead to another robot."""
+        return (self.factors.edges >= self.own_count).any(dim=1)
+
+    @cached_property
+    def own_offsets(self) -> NDArray[np.int64]:
+        """[R + 1] where each view's own nodes begin."""
+        return _offsets(self.own_view, len(self))
+
+    @cached_property
+    def edge_offsets(self) -> NDArray[np.int64]:
+        """[R + 1] where each view's edges begin."""
+        return _offsets(self.edge_view, len(self))
+
+    @cached_property
+    def link_offsets(self) -> NDArray[np.int64]:
+        """[R + 1] where each view's links begin."""
+        return _offsets(torch.from_numpy(self.link_view), len(self))
+
+    @cached_property
+    def ghost_offsets(self) -> NDArray[np.int64]:
+        """[L + 1] where each link's ghosts begin, counted from the first ghost."""
+        return _offsets(self.ghost_link, self.link_count)
+
+    @cached_property
+    def shared_offsets(self) -> NDArray[np.int64]:
+        """[L + 1] where each link's entries of `shared` begin."""
+        return _offsets(self.shared_link, self.link_count)
+
+    @cached_property
+    def pattern(self) -> BlockPattern:
+        """The sparsity of the robots' Hessian blocks: one block row for each own node."""
+        rows = torch.full_like(self.node_view, -1)
+        free = (~self.held).nonzero()[:, 0]
+        rows[free] = free
+        return BlockPattern.from_pairs(self.own_count, rows[self.factors.edges])
+
+    def sum_over_nodes(self, values: Tensor) -> Tensor:
+        """[n, ...] -> [R, ...], summed over each view's own nodes."""
+        return values.new_zeros(len(self), *values.shape[1:]).index_add(0, self.own_view, values)
+
+    def sum_over_edges(self, values: Tensor) -> Tensor:
+        """[E, ...] -> [R, ...], summed over each view's edges."""
+        return values.new_zeros(len(self), *values.shape[1:]).index_add(0, self.edge_view, values)
+
+    def to(self, device: torch.device | str) -> "Views":
+        if torch.device(device) == self.device:
+            return self
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        movable = {name: v for name, v in values.items() if isinstance(v, Tensor | Factors)}
+        moved: dict[str, Any] = {name: v.to(torch.device(device)) for name, v in movable.items()}
+        return replace(self, **moved)
+
+
+def _offsets(segments: Tensor, count: int) -> NDArray[np.int64]:
+    return np.searchsorted(segments.cpu().numpy(), np.arange(count + 1))

@@ -1,0 +1,113 @@
+"""What crosses a link in one round, and how many bytes that takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.graph import Views
+
+HEADER_BYTES = 32
+FLOAT_BYTES = 8
+NOTHING = -1
+
+
+class Note(Protocol):
+    """A message that rides in a packet beside the boundary state."""
+
+    @property
+    def byte_count(self) -> int: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Packets:
+    """One packet for each of a batch's L links.
+
+    Rows of `poses` and `velocities` follow `views.shared` on the way out, and the ghosts on the
+    way in. Rows of a link whose stamp is NOTHING mean nothing.
+
+    Attributes:
+        stamps: [L] the round in which each packet was sent.
+        epochs: [L] how many team-wide corrections its poses include.
+        poses: [rows, size, size] boundary poses.
+        velocities: [rows, dof] their body velocities, if the solver sends any.
+        steps: [L] the sender's step size, sent with velocities.
+        notes: by link. They arrive even when a newer packet has overtaken theirs.
+    """
+
+    stamps: NDArray[np.int64]
+    epochs: NDArray[np.int64]
+    poses: Tensor
+    velocities: Tensor | None = None
+    steps: Tensor | None = None
+    notes: Mapping[int, Sequence[Note]] = field(default_factory=dict)
+
+    @classmethod
+    def at_rest(cls, views: Views, poses: Tensor, with_velocities: bool) -> "Packets":
+        """The ghosts of a start, as if they had arrived in round 0. `poses` covers all V nodes."""
+        ghosts = poses[views.own_count :]
+        zeros = np.zeros(views.link_count, dtype=np.int64)
+        if not with_velocities:
+            return cls(zeros, zeros, ghosts)
+        velocities = ghosts.new_zeros(len(ghosts), views.group.dof)
+        return cls(zeros, zeros, ghosts, velocities, ghosts.new_ones(views.link_count))
+
+    @classmethod
+    def of_boundary(
+        cls,
+        views: Views,
+        round_: int,
+        poses: Tensor,
+        velocities: Tensor | None = None,
+        steps: Tensor | None = None,
+    ) -> "Packets":
+        """Outgoing packets from [n, ...] own poses and velocities and [R] step sizes."""
+        return cls(
+            np.full(views.link_count, round_),
+            np.zeros(views.link_count, dtype=np.int64),
+            poses.index_select(0, views.shared),
+            None if velocities is None else velocities.index_select(0, views.shared),
+            None if steps is None else steps[views.link_view],
+        )
+
+    def overlaid(self, arrivals: "Packets", views: Views) -> "Packets":
+        """Incoming packets with the newest state of every link, from here or from `arrivals`."""
+        newer = arrivals.stamps >= np.maximum(self.stamps, 0)
+        if newer.all():
+            return arrivals
+        by_link = torch.from_numpy(newer).to(views.device)
+        by_row = by_link[views.ghost_link]
+        velocities, steps = self.velocities, self.steps
+        if velocities is not None and arrivals.velocities is not None:
+            velocities = torch.where(by_row[:, None], arrivals.velocities, velocities)
+        if steps is not None and arrivals.steps is not None:
+            steps = torch.where(by_link, arrivals.steps, steps)
+        return Packets(
+            np.where(newer, arrivals.stamps, self.stamps),
+            np.where(newer, arrivals.epochs, self.epochs),
+            torch.where(by_row[:, None, None], arrivals.poses, self.poses),
+            velocities,
+            steps,
+        )
+
+    def byte_counts(self, views: Views) -> NDArray[np.int64]:
+        """[L] the size of each outgoing packet on the wire."""
+        moving = self.velocities is not None
+        per_node = views.group.packed_size + moving * views.group.dof
+        floats = np.diff(views.shared_offsets) * per_node + moving
+        sizes: NDArray[np.int64] = HEADER_BYTES + FLOAT_BYTES * floats
+        for link, notes in self.notes.items():
+            sizes[link] += sum(note.byte_count for note in notes)
+        return sizes
+
+
+def halo_bytes(views: Views) -> NDArray[np.int64]:
+    """[R] what each robot must be told once about edges that do not touch its own nodes."""
+    halo = views.halo
+    per_edge = FLOAT_BYTES * (2 + views.group.packed_size + halo.weights.shape[1])
+    holders = views.node_view[halo.edges[:, 0]].cpu().numpy()
+    return np.bincount(holders, minlength=len(views)) * per_edge

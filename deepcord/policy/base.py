@@ -1,0 +1,93 @@
+"""What a policy sees, what it decides, and the interface between the two."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from deepcord.graph import Reach, Views
+from deepcord.linalg import BlockMatrix
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Each robot's solver parameters for one round, as [R] float64 tensors.
+
+    Under the simplified dynamics, with a steady `step`, a robot moves by
+    u <- momentum * u - rate * H^-1 g.
+
+    Attributes:
+        mass: m.
+        damping: d.
+        step: dt.
+        prediction: how much of a late ghost's age to extrapolate over next round. None is all.
+    """
+
+    mass: Tensor
+    damping: Tensor
+    step: Tensor
+    prediction: Tensor | None = None
+
+    @property
+    def rate(self) -> Tensor:
+        return self.step.square() / self.mass
+
+    @property
+    def momentum(self) -> Tensor:
+        return 1 - self.damping * self.step / self.mass
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observation:
+    """What the robots of `views` know once this round's packets are in. Shapes are as in `Views`.
+
+    Attributes:
+        round: how many steps have been taken.
+        time: [R] the integration time so far, the sum of the step sizes.
+        lockstep: whether every packet is known to arrive in the round that it is sent in.
+        poses: [V, size, size] own poses, then the ghosts as predicted for now.
+        velocity: [n, dof] own body velocities.
+        ghost_velocity: [G, dof] as last received, or None if packets carry none.
+        link_age: [L] how many rounds old each link's ghosts are.
+        link_step: [L] the step size that came with them, or None.
+        edge_costs: [E] at `poses`.
+        gradient: [n, dof] g = J^T r.
+        hessian: the robots' blocks H of J^T J.
+        newton: [n, dof] H^-1 g.
+        previous: the last round's parameters. Before the first round they are all 1.
+    """
+
+    views: Views
+    round: int
+    time: Tensor
+    lockstep: bool
+    poses: Tensor
+    velocity: Tensor
+    ghost_velocity: Tensor | None
+    link_age: Tensor
+    link_step: Tensor | None
+    edge_costs: Tensor
+    gradient: Tensor
+    hessian: BlockMatrix
+    newton: Tensor
+    previous: Parameters
+
+
+class Policy(nn.Module):
+    """Maps each robot's observation to that robot's parameters, and to no other's.
+
+    Attributes:
+        reach: how large a view the policy reads.
+        reads_ghost_velocity: whether packets must carry velocities even when nothing is late.
+    """
+
+    reach = Reach()
+    reads_ghost_velocity = False
+
+    def init(self, views: Views) -> Any:
+        """The memory for the first round, with whatever depends on structure alone."""
+        return None
+
+    def forward(self, observation: Observation, memory: Any) -> tuple[Parameters, Any]:
+        """This round's parameters, and the memory for the next."""
+        raise NotImplementedError

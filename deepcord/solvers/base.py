@@ -1,0 +1,62 @@
+"""The interface that every solver gives the driver."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from deepcord.graph import Reach, Views
+from deepcord.network import Packets
+from deepcord.policy import Parameters
+
+# Relative to the diagonal. The softest mode of a chain of n poses is near n^-4, and must survive.
+REGULARIZATION = 1e-13
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State:
+    """What every solver's state holds.
+
+    Attributes:
+        round: how many steps have been taken.
+        poses: [n, size, size] the robots' own poses.
+        ghosts: the newest packet of every link.
+        parameters: those of the last step, for solvers that a policy steers.
+        converged: whether every robot in the batch has concluded that its team is done.
+    """
+
+    views: Views
+    round: int = 0
+    poses: Tensor
+    ghosts: Packets
+    parameters: Parameters | None = None
+    converged: bool = False
+
+    def with_ghosts(self, ghosts: Packets) -> Tensor:
+        """[V, size, size] own poses, followed by those of `ghosts`."""
+        return torch.cat([self.poses, ghosts.poses])
+
+
+AnyState = TypeVar("AnyState", bound=State)
+
+
+class Solver(ABC, Generic[AnyState]):
+    """Configuration only. A round is `send`, the network, then `step`."""
+
+    @property
+    def reach(self) -> Reach:
+        """How large a view the solver needs."""
+        return Reach()
+
+    @abstractmethod
+    def init(self, views: Views, start: Tensor) -> AnyState:
+        """The state before the first round, from the [V, size, size] start of the views' nodes."""
+
+    def send(self, state: AnyState) -> Packets:
+        return Packets.of_boundary(state.views, state.round, state.poses)
+
+    @abstractmethod
+    def step(self, state: AnyState, arrivals: Packets) -> AnyState:
+        """The state after one round, given the packets that arrived in it."""

@@ -1,0 +1,137 @@
+"""CORD: damped second-order dynamics on the group, with a policy choosing m, d and dt."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from deepcord.costs import linearize
+from deepcord.graph import Reach, Views
+from deepcord.linalg import BlockMatrix, solve
+from deepcord.network import Packets
+from deepcord.policy import Observation, Parameters, Policy
+from deepcord.solvers.base import REGULARIZATION, Solver, State
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CordState(State):
+    """Adds [n, dof] body velocities, [R] integration times, and what the last round left."""
+
+    parameters: Parameters
+    velocity: Tensor
+    time: Tensor
+    memory: Any
+    hessian: BlockMatrix | None = None
+
+
+@dataclass(frozen=True)
+class Cord(Solver[CordState]):
+    """Integrates m H xi' = -g - d H xi + ad*_xi(m H xi) - m H' xi by semi-implicit Euler.
+
+    Attributes:
+        policy: chooses every robot's m, d and dt in every round.
+        dynamics: "simplified" leaves out the last two terms, as the paper does for training.
+        lockstep: every packet arrives in the round that it is sent in, so none needs velocities.
+        predict: extrapolate a late ghost along its velocity.
+        linear_solver: "auto", "cholesky" or "pcg".
+    """
+
+    policy: Policy
+    dynamics: Literal["simplified", "full"] = "simplified"
+    lockstep: bool = False
+    predict: bool = True
+    linear_solver: Literal["auto", "cholesky", "pcg"] = "auto"
+
+    @property
+    def reach(self) -> Reach:
+        return self.policy.reach
+
+    @property
+    def sends_velocities(self) -> bool:
+        return self.policy.reads_ghost_velocity or (self.predict and not self.lockstep)
+
+    def init(self, views: Views, start: Tensor) -> CordState:
+        ones = start.new_ones(len(views))
+        return CordState(
+            views=views,
+            poses=start[: views.own_count],
+            ghosts=Packets.at_rest(views, start, self.sends_velocities),
+            parameters=Parameters(ones, ones, ones),
+            velocity=start.new_zeros(views.own_count, views.group.dof),
+            time=torch.zeros_like(ones),
+            memory=self.policy.init(views),
+        )
+
+    def send(self, state: CordState) -> Packets:
+        motion = (state.velocity, state.parameters.step) if self.sends_velocities else ()
+        return Packets.of_boundary(state.views, state.round, state.poses, *motion)
+
+    def step(self, state: CordState, arrivals: Packets) -> CordState:
+        views = state.views
+        state = replace(state, ghosts=state.ghosts.overlaid(arrivals, views))
+        observation = self._observe(state)
+        parameters, memory = self.policy(observation, state.memory)
+        velocity = self._next_velocity(state, observation, parameters)
+        return replace(
+            state,
+            round=state.round + 1,
+            poses=views.group.retract(state.poses, velocity * _per_node(parameters.step, views)),
+            velocity=velocity,
+            time=state.time + parameters.step,
+            parameters=parameters,
+            memory=memory,
+            hessian=observation.hessian if self.dynamics == "full" else None,
+        )
+
+    def _observe(self, state: CordState) -> Observation:
+        views, ghosts = state.views, state.ghosts
+        age = torch.from_numpy(state.round - ghosts.stamps).clamp(min=0).to(state.poses)
+        poses = torch.cat([state.poses, self._predicted_ghosts(state, age)])
+        costs, gradient, blocks = linearize(poses, views.factors, views.pattern)
+        hessian = BlockMatrix(views.pattern, blocks).damped(REGULARIZATION)
+        return Observation(
+            views=views,
+            round=state.round,
+            time=state.time,
+            lockstep=self.lockstep,
+            poses=poses,
+            velocity=state.velocity,
+            ghost_velocity=ghosts.velocities,
+            link_age=age,
+            link_step=ghosts.steps,
+            edge_costs=costs,
+            gradient=gradient,
+            hessian=hessian,
+            newton=solve(hessian, gradient, views.own_view, self.linear_solver),
+            previous=state.parameters,
+        )
+
+    def _predicted_ghosts(self, state: CordState, age: Tensor) -> Tensor:
+        views, ghosts = state.views, state.ghosts
+        if not self.predict or self.lockstep or ghosts.velocities is None or ghosts.steps is None:
+            return ghosts.poses
+        horizon = age * ghosts.steps
+        if state.parameters.prediction is not None:
+            horizon = horizon * state.parameters.prediction[views.link_view]
+        twists = ghosts.velocities * horizon[views.ghost_link, None]
+        return views.group.retract(ghosts.poses, twists)
+
+    def _next_velocity(
+        self, state: CordState, observation: Observation, parameters: Parameters
+    ) -> Tensor:
+        views = state.views
+        kept = _per_node(parameters.momentum, views) * state.velocity
+        velocity = kept - _per_node(parameters.step / parameters.mass, views) * observation.newton
+        if state.hessian is None:
+            return velocity
+        momentum = observation.hessian @ state.velocity
+        coadjoint = (views.group.ad(state.velocity).mT @ momentum[..., None])[..., 0]
+        mass_change = momentum - state.hessian @ state.velocity
+        force = coadjoint - mass_change / _per_node(state.parameters.step, views)
+        geometric = solve(observation.hessian, force, views.own_view, self.linear_solver)
+        return velocity + _per_node(parameters.step, views) * geometric
+
+
+def _per_node(values: Tensor, views: Views) -> Tensor:
+    return values[views.own_view, None]
