@@ -1,0 +1,64 @@
+"""Distributed factor graph optimisation on matrix Lie groups.
+
+graph = deepcord.load("garage.g2o")
+solution = deepcord.solve(graph, robots=5)
+solution.save("out")
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from deepcord.api import solve
+    from deepcord.errors import DeepCordError, InputError
+    from deepcord.graph import FactorGraph
+    from deepcord.io import load, write_g2o, write_tum
+    from deepcord.policy import Policy
+    from deepcord.policy.storage import load_policy
+    from deepcord.solution import Solution
+    from deepcord.solvers import Status
+    from deepcord.synthetic import generate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DeepCordError",
+    "FactorGraph",
+    "InputError",
+    "Policy",
+    "Solution",
+    "Status",
+    "generate",
+    "load",
+    "load_policy",
+    "solve",
+    "write_g2o",
+    "write_tum",
+]
+
+# Each name is imported on first use, because torch takes seconds to load and `--help` needs none.
+_HOMES = {
+    "DeepCordError": "errors",
+    "FactorGraph": "graph",
+    "InputError": "errors",
+    "Policy": "policy",
+    "Solution": "solution",
+    "Status": "solvers",
+    "generate": "synthetic",
+    "load": "io",
+    "load_policy": "policy.storage",
+    "solve": "api",
+    "write_g2o": "io",
+    "write_tum": "io",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'deepcord' has no attribute {name!r}")
+        return getattr(import_module(f"deepcord.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+ARGS ?=
+
+BIN := $(VENV)/bin
+STAMP := $(VENV)/.installed
+
+.DEFAULT_GOAL := help
+.PHONY: help install train eval test lint
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+
+install: $(STAMP) ## Build .venv from the pinned versions; every other target does so if needed
+
+train: $(STAMP) ## Train a policy; ARGS="seed=1" passes Hydra overrides
+	$(BIN)/deepcord-train $(ARGS)
+
+eval: $(STAMP) ## Compare solvers in a table; ARGS passes Hydra overrides
+	$(BIN)/deepcord-eval $(ARGS)
+
+test: $(STAMP) ## Run the tests; ARGS passes pytest options
+	$(BIN)/pytest $(ARGS)
+
+lint: $(STAMP) ## Check style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Hydra needs ANTLR 4.9, which is pure Python but has no wheel. Nothing else is built from source.
+$(STAMP): pyproject.toml requirements.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo "DeepCORD needs Python 3.11 or later: try make PYTHON=python3.11" >&2; exit 1; }
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --only-binary :all: --no-binary antlr4-python3-runtime -r requirements.txt
+	$(BIN)/pip install --no-deps --no-build-isolation --editable .
+	touch $@

@@ -1,0 +1,1 @@
+"""Training data, installed as `deepcord.datamodules`."""

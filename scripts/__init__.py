@@ -1,0 +1,1 @@
+"""Hydra entry points, installed as `deepcord.scripts`."""

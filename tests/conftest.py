@@ -1,0 +1,27 @@
+"""Every test runs offline and on one thread."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+# The libraries read these on import, and the processes that tests start inherit them.
+os.environ.update(
+    WANDB_MODE="offline",
+    WANDB_ERROR_REPORTING="false",
+    WANDB_SILENT="true",
+    OMP_NUM_THREADS="1",
+    MKL_NUM_THREADS="1",
+    OPENBLAS_NUM_THREADS="1",
+)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of public data sets. A test that asks for it is skipped where there is none."""
+    folder = os.environ.get("DEEPCORD_DATA")
+    if not folder:
+        pytest.skip("DEEPCORD_DATA is not set")
+    if not Path(folder).is_dir():
+        pytest.fail(f"DEEPCORD_DATA names {folder}, which is not a folder")
+    return Path(folder).resolve()
