@@ -8,7 +8,7 @@ diagonal ones inverted. A panel's row is then one contiguous operand for `subtra
 import numpy as np
 
 from deepcord.compiled import kernel
-from deepcord.linalg.simd import store_product, subtract_product
+from deepcord.linalg.simd import store_product, subtract_product, subtract_transposed
 from deepcord.linalg.symbolic import Panels
 
 
@@ -50,11 +50,11 @@ def eliminate(block: tuple[int, ...], panels: Panels, count: int, values: np.nda
             if j > 0:
                 for i in range(j, height):
                     row = base + i * width
-                    subtract_product(block, values, row + j, pivot_row, row, j)
+                    subtract_product(block, values, values, row + j, pivot_row, row, j)
             _invert_root(block, values, pivot_row + j)
             for i in range(j + 1, height):
                 entry = base + i * width + j
-                store_product(block, values, entry, pivot_row + j, entry, 1)
+                store_product(block, values, values, entry, pivot_row + j, entry, 1)
 
         # The rows begin..end of this panel are columns of one later panel, which they update.
         begin = width
@@ -70,10 +70,10 @@ def eliminate(block: tuple[int, ...], panels: Panels, count: int, values: np.nda
                 while rows[cursor] != rows[top + i]:
                     cursor += 1
                 target = block_starts[later] + (cursor - row_starts[later]) * later_width
+                row = base + i * width
                 for j in range(begin, min(i + 1, end)):
-                    subtract_product(
-                        block, values, target + places[j], base + j * width, base + i * width, width
-                    )
+                    entry = target + places[j]
+                    subtract_product(block, values, values, entry, base + j * width, row, width)
             begin = end
 
 
@@ -106,25 +106,15 @@ def forward(
     block: tuple[int, ...], panels: Panels, count: int, values: np.ndarray, x: np.ndarray
 ) -> None:
     """x <- L^-1 x in place, for x [size, b]. Columns after `count` panels act as the identity."""
-    b = len(block)
     columns, row_starts, rows, block_starts, _ = panels
     for panel in range(count):
         first, top = columns[panel], row_starts[panel]
         width = columns[panel + 1] - first
         for i in range(row_starts[panel + 1] - top):
             row, entry = rows[top + i], block_starts[panel] + i * width
-            for j in range(min(i, width)):
-                for r in range(b):
-                    total = 0.0
-                    for c in range(b):
-                        total += values[entry + j, c, r] * x[first + j, c]
-                    x[row, r] -= total
+            subtract_product(block, values, x, row, first, entry, min(i, width))
             if i < width:
-                for r in range(b - 1, -1, -1):
-                    total = 0.0
-                    for c in range(r + 1):
-                        total += values[entry + i, c, r] * x[row, c]
-                    x[row, r] = total
+                store_product(block, values, x, row, row, entry + i, 1)
 
 
 @kernel
@@ -145,9 +135,4 @@ def backward(
                     for r in range(c, b):
                         total += values[entry + i, c, r] * x[row, r]
                     x[row, c] = total
-            for j in range(min(i, width)):
-                for c in range(b):
-                    total = 0.0
-                    for r in range(b):
-                        total += values[entry + j, c, r] * x[row, r]
-                    x[first + j, c] -= total
+            subtract_transposed(block, values, x, first, row, entry, min(i, width))
