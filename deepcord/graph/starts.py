@@ -1,0 +1,150 @@
+"""First estimates [n, size, size] of a graph's poses.
+
+Fixed nodes keep their entry of `graph.poses` and anchor their connected component. Any other
+component is anchored by placing its first node at the identity.
+"""
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+from torch import Tensor
+
+from deepcord.costs import cost_of
+from deepcord.errors import InputError
+from deepcord.graph.factor_graph import FactorGraph
+from deepcord.groups.affine import affine
+from deepcord.linalg import BlockMatrix, BlockPattern, factorize
+
+
+def file_start(graph: FactorGraph) -> Tensor:
+    """The poses that came with the graph."""
+    if graph.poses is None:
+        raise InputError(
+            "The graph does not come with a pose for every node, so it cannot start from them. "
+            "Add the poses, or choose another start, such as --init tree."
+        )
+    return graph.poses.clone()
+
+
+def chordal_start(graph: FactorGraph) -> Tensor:
+    """The chordal relaxation, for SE(2) and SE(3).
+
+    It minimises the sum of kappa |R_u R_z - R_v|^2 over unconstrained matrices, rounds those to
+    rotations, and then minimises the sum of tau |t_u + R_u t_z - t_v|^2 over the translations.
+    """
+    group, factors = graph.group, graph.factors
+    if cost_of(group).name != "chordal":
+        raise InputError(
+            f"The chordal start needs SE(2) or SE(3), and this graph is in {group.name}. "
+            "Use --init tree, or --init file if the graph has poses."
+        )
+    anchors, guess = _anchors(graph)
+    factors = factors.select(factors.edges[:, 0] != factors.edges[:, 1])
+    edges, measurements = factors.edges, factors.measurements
+    kappa, tau = factors.weights.unbind(1)
+    free = torch.from_numpy(~anchors)
+    rows = torch.where(free, free.cumsum(0) - 1, -1)
+    pattern = BlockPattern.from_pairs(int(free.sum()), rows[edges])
+
+    # Transposed, R_v^T = R_z^T R_u^T: each column is a problem of its own, with one matrix for all.
+    turns, relaxed = measurements[:, :-1, :-1].mT, guess[:, :-1, :-1].mT.clone()
+    errors = turns @ relaxed[edges[:, 0]] - relaxed[edges[:, 1]]
+    relaxed[free] += _least_squares_step(pattern, kappa, turns, errors)
+    poses = guess.clone()
+    poses[free] = group.normalize(affine(relaxed.mT, guess[:, :-1, -1])[free])
+
+    first, second = factors.ends(poses)
+    offsets = first[:, :-1, :-1] @ measurements[:, :-1, -1:]
+    errors = (first[:, :-1, -1:] - second[:, :-1, -1:] + offsets).mT
+    ones = errors.new_ones(len(edges), 1, 1)
+    poses[free, :-1, -1] += _least_squares_step(pattern, tau, ones, errors)[:, 0]
+    return poses
+
+
+def tree_start(graph: FactorGraph) -> Tensor:
+    """Measurements composed along a spanning forest that prefers odometry, for any group."""
+    anchors, poses = _anchors(graph)
+    parents, links = (torch.from_numpy(array) for array in _spanning_forest(graph, anchors))
+    pending = torch.from_numpy(np.flatnonzero(~anchors))
+    steps = graph.factors.measurements[links[pending]]
+    backwards = graph.factors.edges[links[pending], 0] == pending
+    steps[backwards] = graph.group.inverse(steps[backwards])
+    poses[pending] = steps
+
+    # poses[v] is relative to parents[v]. Each pass doubles that reach, until it is the world.
+    while len(pending) > 0:
+        above = parents[pending]
+        poses[pending] = poses[above] @ poses[pending]
+        parents[pending] = parents[above]
+        pending = pending[parents[pending] != graph.node_count]
+    return poses
+
+
+def _anchors(graph: FactorGraph) -> tuple[NDArray[np.bool_], Tensor]:
+    """The anchored nodes, and poses that put each other node on an anchor of its component."""
+    components, fixed = graph.components(), graph.fixed
+    fixed_first = np.argsort(~fixed, kind="stable")
+    leaders = fixed_first[np.unique(components[fixed_first], return_index=True)[1]]
+    anchors = fixed.copy()
+    anchors[leaders] = True
+    poses = graph.group.identity(graph.node_count)
+    if fixed.any():
+        if graph.poses is None:
+            raise InputError("The graph has fixed nodes but no poses. Add poses, or fix no node.")
+        poses[fixed] = graph.poses[fixed]
+    return anchors, poses[np.where(anchors, np.arange(graph.node_count), leaders[components])]
+
+
+def _least_squares_step(
+    pattern: BlockPattern, weights: Tensor, maps: Tensor, errors: Tensor
+) -> Tensor:
+    """The y [size, b, k] that minimises the sum of w |error + A y_u - y_v|^2; held ends stay 0.
+
+    `weights` is w [m], `maps` is A [m, b, b], and `errors` is [m, b, k].
+    """
+    b, weights = maps.shape[-1], weights[:, None, None]
+    u, v = pattern.rows.unbind(1)
+    # Index -1, which held ends have, lands in one spare entry at the end.
+    blocks = maps.new_zeros(pattern.block_count + 1, b, b)
+    blocks.index_put_((u,), weights * maps.mT @ maps, accumulate=True)
+    blocks.index_put_((v,), weights * torch.eye(b, dtype=maps.dtype), accumulate=True)
+    coupling = -weights * torch.where((v > u)[:, None, None], maps, maps.mT)
+    blocks.index_put_((pattern.slots,), coupling, accumulate=True)
+    rhs = errors.new_zeros(pattern.size + 1, *errors.shape[1:])
+    rhs.index_put_((u,), -weights * maps.mT @ errors, accumulate=True)
+    rhs.index_put_((v,), weights * errors, accumulate=True)
+
+    factor = factorize(BlockMatrix(pattern, blocks[:-1]))
+    if factor.failed.any():
+        raise InputError(
+            "The chordal start is singular in double precision, because the edge weights differ "
+            "too much. Check the information matrices, or use --init tree."
+        )
+    return factor.solve(rhs[:-1])
+
+
+def _spanning_forest(
+    graph: FactorGraph, anchors: NDArray[np.bool_]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Each node's parent, and the edge that joins them. The parent of an anchor is node n.
+
+    Edges between consecutive ids are taken first, and otherwise the earlier edge wins.
+    """
+    n, edges = graph.node_count, np.sort(graph.factors.edges.numpy(), axis=1)
+    consecutive = graph.keys[edges[:, 1]] - graph.keys[edges[:, 0]] == 1
+    preferred = np.argsort(~consecutive, kind="stable")
+    roots = np.flatnonzero(anchors)
+    pairs = np.vstack([np.column_stack([roots, np.full_like(roots, n)]), edges[preferred]])
+    sources = np.concatenate([np.full_like(roots, -1), preferred])
+
+    # A pair's weight is its rank, so the weights of the tree tell which edges it is made of.
+    ranks = np.unique(pairs[:, 0] * (n + 1) + pairs[:, 1], return_index=True)[1]
+    ranked = csr_matrix((ranks + 1.0, tuple(pairs[ranks].T)), shape=(n + 1, n + 1))
+    tree = minimum_spanning_tree(ranked).tocoo()
+    parents = breadth_first_order(tree, n, directed=False)[1].astype(np.int64)
+    children = np.where(parents[tree.row] == tree.col, tree.row, tree.col)
+    links = np.empty(n, dtype=np.int64)
+    links[children] = sources[tree.data.astype(np.int64) - 1]
+    return parents[:n], links
