@@ -1,0 +1,45 @@
+"""Write files so that a failure leaves what was there before."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from deepcord.errors import InputError
+
+
+def check_writable(path: Path) -> None:
+    """Raise `InputError` if no file can be made at `path`. Nothing is created."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path} exists and is not a plain file. Choose another name.")
+        parent = next(folder for folder in path.resolve().parents if folder.exists())
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Choose another name.") from None
+    if not (parent.is_dir() and os.access(parent, os.W_OK | os.X_OK)):
+        raise InputError(f"{parent} is not a folder that can be written to. Choose another.")
+
+
+def write_files(contents: Mapping[Path, Iterable[str]]) -> None:
+    """Write each path's lines as UTF-8. No file is replaced until all are safely on disk."""
+    for path in contents:
+        check_writable(path)
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, lines in contents.items():
+            target = path.resolve()
+            target.parent.mkdir(parents=True, exist_ok=True)
+            draft = target.with_name(f".{uuid.uuid4().hex}.part")
+            drafts[draft] = target
+            with draft.open("x", encoding="utf-8", newline="\n") as file:
+                file.writelines(f"{line}\n" for line in lines)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+        for draft, target in drafts.items():
+            draft.replace(target)
+    finally:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)

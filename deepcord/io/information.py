@@ -1,0 +1,50 @@
+"""Information matrices, in g2o's order (translation first), and the chordal cost's weights."""
+
+import torch
+from torch import Tensor
+
+from deepcord.costs import cost_of
+from deepcord.groups import Group
+
+
+def from_triangle(entries: Tensor, size: int) -> Tensor:
+    """Symmetric matrices [m, size, size] from their upper triangles, row by row."""
+    rows, columns = torch.triu_indices(size, size)
+    matrices = entries.new_empty(len(entries), size, size)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = entries
+    return matrices
+
+
+def to_triangle(matrices: Tensor) -> Tensor:
+    rows, columns = torch.triu_indices(*matrices.shape[1:])
+    return matrices[:, rows, columns]
+
+
+def chordal_weights(group: Group, information: Tensor) -> Tensor:
+    """[m, 2] (kappa, tau) by SE-Sync's rule, or NaN where a diagonal block is not positive.
+
+    Each weight is the inverse of its block's mean variance, and kappa is halved in 3D. The cross
+    block is ignored, so the matrix as a whole may be indefinite, as in published benchmarks.
+    """
+    d = group.space_dim
+    blocks = information[:, d:, d:], information[:, :d, :d]
+    variances = torch.stack([_mean_variance(block) for block in blocks], dim=1)
+    return _unit_weights(group) / variances
+
+
+def isotropic_information(group: Group, weights: Tensor) -> Tensor:
+    """[m, dof, dof] diagonal matrices whose `chordal_weights` are `weights`."""
+    rotation, translation = (weights / _unit_weights(group)).unbind(1)
+    diagonal = [translation] * group.space_dim + [rotation] * (group.dof - group.space_dim)
+    return torch.diag_embed(torch.stack(diagonal, dim=1))
+
+
+def _unit_weights(group: Group) -> Tensor:
+    return cost_of(group).weights_from_sigmas(1.0, 1.0)
+
+
+def _mean_variance(block: Tensor) -> Tensor:
+    root, failed = torch.linalg.cholesky_ex(block)
+    identity = torch.eye(block.shape[-1], dtype=block.dtype)
+    inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
+    return inverse_root.square().sum(1).mean(1).masked_fill(failed != 0, torch.nan)

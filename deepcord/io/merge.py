@@ -1,0 +1,135 @@
+"""Join the records of one or several files into a graph."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.costs import Factors
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph
+from deepcord.io.information import isotropic_information
+from deepcord.io.keys import are_symbols, robots_of
+from deepcord.io.records import Records
+
+
+def merge(files: Sequence[Records]) -> FactorGraph:
+    """One graph. An edge that several files hold counts once, and repeats within a file count."""
+    group = files[0].group
+    for file in files:
+        if file.group is not group:
+            raise InputError(
+                f"{file.path} holds {file.group.name}, but {files[0].path} holds {group.name}. "
+                "Solve them separately."
+            )
+    kept = _first_copies(files)
+    ends = np.concatenate([file.edges for file in files])[kept.numpy()]
+    if not len(ends):
+        names = ", ".join(str(file.path) for file in files)
+        raise InputError(f"{names}: there are no edges between poses, so nothing can be solved.")
+    warnings = [warning for file in files for warning in file.warnings]
+    keys, poses = _nodes(files, np.unique(ends), warnings)
+    factors = Factors(
+        group,
+        torch.from_numpy(np.searchsorted(keys, ends)),
+        torch.cat([file.measurements for file in files])[kept],
+        torch.cat([file.weights for file in files])[kept],
+    )
+    to_fix = np.unique(np.concatenate([file.fixed for file in files]))
+    fixed = np.isin(keys, to_fix) & (poses is not None)
+    if unfixed := len(to_fix) - int(fixed.sum()):
+        warnings.append(f"FIX is ignored for {unfixed} nodes, which have no pose to stay at.")
+    graph = FactorGraph(
+        keys=keys,
+        factors=factors,
+        fixed=fixed,
+        poses=poses,
+        information=_information(files, kept),
+        warnings=tuple(warnings),
+    )
+    owners, robot_names = robots_of(keys) if are_symbols(keys) else _robots_by_file(files, keys)
+    # A lone letter, such as GTSAM's x, names a kind of variable and leaves the team open.
+    return replace(graph, robots=owners, robot_names=robot_names) if robot_names[1:] else graph
+
+
+def _first_copies(files: Sequence[Records]) -> Tensor:
+    """A mask over all the files' edges that leaves out those which an earlier file holds."""
+    if len(files) == 1:
+        return torch.ones(len(files[0].edges), dtype=torch.bool)
+    earlier: Counter[tuple[int, int, bytes]] = Counter()
+    kept = []
+    for file in files:
+        here: Counter[tuple[int, int, bytes]] = Counter()
+        # Adding zero turns -0.0, whose bytes differ, into 0.0.
+        measurements = file.measurements.numpy().round(9) + 0.0
+        for (first, second), measurement in zip(file.edges.tolist(), measurements, strict=True):
+            edge = (first, second, measurement.tobytes())
+            here[edge] += 1
+            kept.append(here[edge] > earlier[edge])
+        earlier |= here
+    return torch.tensor(kept, dtype=torch.bool)
+
+
+def _nodes(
+    files: Sequence[Records], measured: NDArray[np.uint64], warnings: list[str]
+) -> tuple[NDArray[np.uint64], Tensor | None]:
+    """The graph's ids, and their poses if every one has a vertex."""
+    listed = np.concatenate([file.vertices for file in files])
+    keys, first = np.unique(listed, return_index=True)
+    if missing := len(np.setdiff1d(measured, keys, assume_unique=True)):
+        if len(keys):
+            warnings.append(f"{missing} nodes have no vertex, so no vertex is used.")
+        return measured, None
+    if isolated := len(keys) - len(measured):
+        warnings.append(f"{isolated} vertices have no edge to another pose.")
+    return keys, torch.cat([file.poses for file in files])[torch.from_numpy(first)]
+
+
+def _information(files: Sequence[Records], kept: Tensor) -> Tensor | None:
+    if all(file.information is None for file in files):
+        return None
+    matrices = [
+        isotropic_information(file.group, file.weights)
+        if file.information is None
+        else file.information
+        for file in files
+    ]
+    return torch.cat(matrices)[kept]
+
+
+def _robots_by_file(
+    files: Sequence[Records], keys: NDArray[np.uint64]
+) -> tuple[NDArray[np.int64], tuple[str, ...]]:
+    """With plain ids, a node belongs to the file that mentions it most, its vertex included."""
+    mentions = np.zeros((len(files), len(keys)), dtype=np.int64)
+    for row, file in zip(mentions, files, strict=True):
+        named = np.concatenate([file.edges.ravel(), file.vertices[np.isin(file.vertices, keys)]])
+        np.add.at(row, np.searchsorted(keys, named), 1)
+    _refuse_reused_ids(files)
+    used, owners = np.unique(mentions.argmax(axis=0), return_inverse=True)
+    stems = [files[index].path.stem for index in used]
+    distinct = len(set(stems)) == len(stems)
+    return owners, tuple(stems if distinct else map(str, used))
+
+
+def _refuse_reused_ids(files: Sequence[Records]) -> None:
+    """Robots that each count from zero would be fused into one trajectory without a sign."""
+    if len(files) == 1:
+        return
+    steps: dict[int, tuple[Records, int]] = {}
+    for file in files:
+        for row in np.flatnonzero(file.edges[:, 1] == file.edges[:, 0] + np.uint64(1)).tolist():
+            key = int(file.edges[row, 0])
+            other, other_row = steps.setdefault(key, (file, row))
+            if other is not file and not torch.allclose(
+                other.measurements[other_row], file.measurements[row]
+            ):
+                raise InputError(
+                    f"{other.path} and {file.path} give different steps from node {key} to "
+                    f"{key + 1}, so their robots seem to reuse ids. Give each robot its own ids, "
+                    "or join the files into one if they do share nodes."
+                )

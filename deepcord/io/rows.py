@@ -1,0 +1,81 @@
+"""Lines of one kind, converted all at once, with errors that still name the line."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.io.text import Text
+
+
+def parse_key(text: Text, number: int, token: str) -> int:
+    """A node id. It never passes through a float, which would round a symbol key."""
+    if token.isascii() and token.isdigit() and len(token) <= 20 and int(token) < 2**64:
+        return int(token)
+    raise text.error(
+        number, f"{token[:30]!r} is not a node id. Write a whole number from 0 to 2**64 - 1."
+    )
+
+
+@dataclass
+class Rows:
+    """Lines that hold `key_count` ids and then numbers. `layout` describes them in errors."""
+
+    text: Text
+    key_count: int
+    layout: str
+    numbers: list[int] = field(default_factory=list)
+    _keys: list[int] = field(default_factory=list)
+    _values: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def add(self, number: int, fields: str) -> None:
+        parts = fields.split(None, self.key_count)
+        if len(parts) <= self.key_count:
+            raise self.text.error(number, f"the line ends early. Complete it as '{self.layout}'.")
+        self.numbers.append(number)
+        self._values.append(parts.pop())
+        self._keys.extend([parse_key(self.text, number, token) for token in parts])
+
+    def keys(self) -> NDArray[np.uint64]:
+        """[rows, key_count] ids."""
+        return np.array(self._keys, dtype=np.uint64).reshape(-1, self.key_count)
+
+    def values(self, widths: Sequence[int]) -> Tensor:
+        """[rows, width] finite numbers. All rows have one of `widths`; the first is the usual."""
+        if not self.numbers:
+            return torch.empty(0, widths[0], dtype=torch.float64)
+        try:
+            values = np.loadtxt(self._values, ndmin=2, comments=None)
+        except ValueError:
+            values = None
+        if values is None or values.shape[1] not in widths:
+            values = np.array([self._parse(row, widths[0]) for row in range(len(self))])
+        self.require(np.isfinite(values).all(1), "a value is NaN or infinite. Correct the line.")
+        return torch.from_numpy(values)
+
+    def require(self, holds: NDArray[np.bool_] | Tensor, message: str) -> None:
+        """Raise `message` at the first row for which `holds` [rows] is false."""
+        if len(failed := np.flatnonzero(~np.asarray(holds))):
+            raise self.text.error(self.numbers[failed[0]], message)
+
+    def _parse(self, row: int, width: int) -> list[float]:
+        """The slow path, which can say what is wrong."""
+        number, values = self.numbers[row], []
+        for token in self._values[row].split():
+            try:
+                values.append(float(token))
+            except ValueError:
+                remedy = "Use decimal points, with spaces between values"
+                message = f"{token[:30]!r} is not a number. {remedy}."
+                raise self.text.error(number, message) from None
+        if len(values) != width:
+            found, expected = self.key_count + len(values), self.key_count + width
+            message = f"found {found} values, but expected {expected}. Write '{self.layout}'."
+            raise self.text.error(number, message)
+        return values

@@ -1,0 +1,49 @@
+"""Write trajectories in the TUM format: `time x y z qx qy qz qw`."""
+
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph
+from deepcord.groups import SE3
+from deepcord.io.atomic import write_files
+from deepcord.io.keys import indices_of
+from deepcord.io.numbers import poses_to_write, spelled
+
+
+def write_tum(
+    path: str | PathLike[str],
+    graph: FactorGraph,
+    poses: ArrayLike | None = None,
+    *,
+    robot: str | None = None,
+) -> None:
+    """Write the rigid part of one robot's `poses`, or of the graph's own.
+
+    `poses` [n, size, size] covers the whole graph. `robot` is one of the graph's `robot_names`,
+    and is needed only if there are several. The time is the node's stamp, or else its index.
+    """
+    chosen = poses_to_write(graph, poses)
+    if chosen is None:
+        raise InputError("the graph has no poses. Pass those of a solution.")
+    if robot is None and len(graph.robot_names) <= 1:
+        nodes = np.arange(graph.node_count)
+    elif robot in graph.robot_names:
+        nodes = np.flatnonzero(graph.robots == graph.robot_names.index(robot))
+    else:
+        raise InputError(f"robot must be one of the graph's {graph.robot_names}, not {robot!r}.")
+    write_files({Path(path): tum_lines(graph, chosen, nodes)})
+
+
+def tum_lines(graph: FactorGraph, poses: Tensor, nodes: NDArray[np.int64]) -> Iterator[str]:
+    times = indices_of(graph.keys[nodes]) if graph.stamps is None else graph.stamps[nodes]
+    order = np.argsort(times, kind="stable")
+    packed = SE3.pack(graph.group.to_rigid(poses[torch.from_numpy(nodes[order])]))
+    for time, values in zip(times[order].tolist(), spelled(packed), strict=True):
+        yield f"{time} {values}"
