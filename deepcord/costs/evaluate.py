@@ -1,32 +1,111 @@
 """Scoring and linearising factors, by compiled kernel where one applies and by torch otherwise."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
 from torch import Tensor
 
+from deepcord.compiled import kernel, kernels_apply, static_size
 from deepcord.costs.assembly import Layout, Linearization, assemble
 from deepcord.costs.base import Cost
 from deepcord.costs.chordal import ChordalCost
 from deepcord.costs.factors import Factors
 from deepcord.costs.geodesic import GeodesicCost
+from deepcord.costs.kernels import chordal_2d, chordal_3d, geodesic
+from deepcord.errors import InputError
 from deepcord.groups import SE2, SE3, SL4, Group, Sim3
+from deepcord.groups.kernels import Array, Indices
 
-_COSTS: dict[Group, Cost] = {
-    SE2: ChordalCost(SE2),
-    SE3: ChordalCost(SE3),
-    Sim3: GeodesicCost(Sim3),
-    SL4: GeodesicCost(SL4),
+
+class _Implementation(NamedTuple):
+    cost: Cost
+    compiled_costs: Callable[..., None]
+    compiled_linearize: Callable[..., None]
+
+
+def _geodesic(group: Group) -> _Implementation:
+    dof = static_size(group.dof)
+    half_structure = group.ad(torch.eye(group.dof, dtype=torch.float64) / 2).numpy()
+    half_structure[abs(half_structure) < 1e-12] = 0
+    return _Implementation(
+        GeodesicCost(group),
+        partial(geodesic.costs, dof),
+        partial(geodesic.linearize, dof, half_structure),
+    )
+
+
+_IMPLEMENTATIONS = {
+    SE2: _Implementation(ChordalCost(SE2), chordal_2d.costs, chordal_2d.linearize),
+    SE3: _Implementation(ChordalCost(SE3), chordal_3d.costs, chordal_3d.linearize),
+    Sim3: _geodesic(Sim3),
+    SL4: _geodesic(SL4),
 }
 
 
 def cost_of(group: Group) -> Cost:
     """The chordal cost for SE(2) and SE(3), and the geodesic cost for Sim(3) and SL(4)."""
-    return _COSTS[group]
+    return _IMPLEMENTATIONS[group].cost
 
 
 def edge_costs(poses: Tensor, factors: Factors) -> Tensor:
     """|r|^2 for each edge, [m]; NaN where the error has no logarithm."""
-    return cost_of(factors.group).residuals(poses, factors).square().sum(1)
+    cost, compiled, _ = _IMPLEMENTATIONS[factors.group]
+    if not kernels_apply(poses, factors.measurements, factors.weights):
+        return cost.residuals(poses, factors).square().sum(1)
+    costs = np.empty(len(factors))
+    compiled(*_checked_arrays(poses, factors, cost), costs)
+    return torch.from_numpy(costs)
 
 
 def linearize(poses: Tensor, factors: Factors, layout: Layout) -> Linearization:
     """The edge costs, J^T r and J^T J at `poses` [n, size, size], for steps X exp(d)."""
-    return assemble(cost_of(factors.group).edge_terms(poses, factors), layout)
+    cost, _, compiled = _IMPLEMENTATIONS[factors.group]
+    if not kernels_apply(poses, factors.measurements, factors.weights):
+        return assemble(cost.edge_terms(poses, factors), layout)
+    count, dof = len(factors), factors.group.dof
+    rows, slots = layout.rows.contiguous().numpy(), layout.slots.contiguous().numpy()
+    if not (
+        rows.shape == (count, 2)
+        and slots.shape == (count,)
+        and layout.size <= layout.block_count
+        and _within(rows.ravel(), -1, layout.size)
+        and _within(slots, -1, layout.block_count)
+    ):
+        raise InputError(f"The layout does not fit these {count} factors. Build it from them.")
+    costs = np.empty(count)
+    gradient, blocks = np.zeros((layout.size, dof)), np.zeros((layout.block_count, dof, dof))
+    compiled(*_checked_arrays(poses, factors, cost), rows, slots, costs, gradient, blocks)
+    return Linearization(
+        torch.from_numpy(costs), torch.from_numpy(gradient), torch.from_numpy(blocks)
+    )
+
+
+def _checked_arrays(
+    poses: Tensor, factors: Factors, cost: Cost
+) -> tuple[Array, Indices, Array, Array]:
+    """Views for a kernel, which would read outside its arrays if they did not fit together."""
+    matrices, edges = poses.contiguous().numpy(), factors.edges.contiguous().numpy()
+    measurements = factors.measurements.contiguous().numpy()
+    weights = factors.weights.contiguous().numpy()
+    count, size = len(edges), cost.group.size
+    shapes = (matrices.shape[1:], edges.shape, measurements.shape, weights.shape)
+    if shapes != ((size, size), (count, 2), (count, size, size), (count, cost.weight_count)):
+        raise InputError(
+            f"{cost.group.name} needs poses [n, {size}, {size}], edges [m, 2], measurements "
+            f"[m, {size}, {size}] and weights [m, {cost.weight_count}], but their shapes are "
+            f"{matrices.shape}, {edges.shape}, {measurements.shape} and {weights.shape}."
+        )
+    if not _within(edges.ravel(), 0, len(matrices)):
+        raise InputError(f"An edge names a missing pose. Use indices 0 to {len(matrices) - 1}.")
+    return matrices, edges, measurements, weights
+
+
+@kernel
+def _within(indices: Indices, start: int, stop: int) -> bool:
+    outside = False
+    for k in range(len(indices)):
+        outside |= (indices[k] < start) | (indices[k] >= stop)
+    return not outside

@@ -1,10 +1,14 @@
 """The interface that every group implements, and all that follows from its generators."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from types import ModuleType
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from deepcord.compiled import kernels_apply
 from deepcord.errors import InputError
 from deepcord.groups.constant import Constant
 from deepcord.groups.matrix_functions import x_coth_x
@@ -47,6 +51,7 @@ class Group(ABC):
     size: int
     space_dim: int
     packed_size: int
+    _kernels: ModuleType
 
     def __init__(self, generators: Tensor) -> None:
         """`generators` [dof, size, size] are mutually orthogonal in the Frobenius product."""
@@ -104,11 +109,45 @@ class Group(ABC):
 
     def retract(self, element: Tensor, twist: Tensor) -> Tensor:
         """X exp(twist)."""
+        if kernels_apply(element, twist):
+            return self._run(self._kernels.retract, element, twist, (self.dof,), self.size)
         return element @ self.exp(twist)
 
     def transport(self, element: Tensor, frame: Tensor) -> Tensor:
         """Ad(X^-1 frame) [..., dof, dof], which rewrites a twist at `frame` as a twist at X."""
+        if kernels_apply(element, frame):
+            square = (self.size, self.size)
+            return self._run(self._kernels.transport, element, frame, square, self.dof)
         return self.adjoint(self.between(element, frame))
+
+    def _run(
+        self,
+        compiled: Callable[..., None],
+        element: Tensor,
+        other: Tensor,
+        other_shape: tuple[int, ...],
+        out_size: int,
+    ) -> Tensor:
+        """Call a kernel on the flattened, broadcast batch, giving [..., out_size, out_size]."""
+        first, second = element.contiguous().numpy(), other.contiguous().numpy()
+        square = (self.size, self.size)
+        if first.shape[-2:] != square or second.shape[-len(other_shape) :] != other_shape:
+            raise InputError(
+                f"{self.name} needs shapes that end in {square} and {other_shape}, "
+                f"not {first.shape} and {second.shape}."
+            )
+        batch, other_batch = first.shape[:-2], second.shape[: -len(other_shape)]
+        if batch != other_batch:
+            batch = np.broadcast_shapes(batch, other_batch)
+            first = np.broadcast_to(first, batch + square).copy()
+            second = np.broadcast_to(second, batch + other_shape).copy()
+        out = np.empty((*batch, out_size, out_size))
+        compiled(
+            first.reshape(-1, *square),
+            second.reshape(-1, *other_shape),
+            out.reshape(-1, out_size, out_size),
+        )
+        return torch.from_numpy(out)
 
     def positions(self, element: Tensor) -> Tensor:
         """Where each element sends the origin, [..., space_dim]."""

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from deepcord.groups.affine import RigidGroup, affine, with_last_row
 from deepcord.groups.base import Group
+from deepcord.groups.kernels import se2 as kernels
 from deepcord.groups.rotations import rodrigues_coefficients
 
 
@@ -27,6 +28,7 @@ class _SE2(RigidGroup):
     size = 3
     space_dim = 2
     packed_size = 3
+    _kernels = kernels
     _rotation_part = slice(2, 3)
 
     def log_or_nan(self, element: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from torch import Tensor
 from deepcord.groups import rotations
 from deepcord.groups.affine import RigidGroup, affine
 from deepcord.groups.base import Group
+from deepcord.groups.kernels import se3 as kernels
 
 
 def rigid_generators() -> Tensor:
@@ -23,6 +24,7 @@ class _SE3(RigidGroup):
     size = 4
     space_dim = 3
     packed_size = 7
+    _kernels = kernels
     _rotation_part = slice(0, 3)
 
     def log_or_nan(self, element: Tensor) -> Tensor:

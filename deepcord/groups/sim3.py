@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from deepcord.groups import rotations
 from deepcord.groups.affine import AffineGroup, affine, with_last_row
 from deepcord.groups.base import Group, require_positive
+from deepcord.groups.kernels import sim3 as kernels
 from deepcord.groups.constant import identity_like
 from deepcord.groups.se3 import SE3, rigid_generators
 
@@ -60,6 +61,7 @@ class _Sim3(AffineGroup):
     size = 4
     space_dim = 3
     packed_size = 8
+    _kernels = kernels
 
     def _inverse_linear(self, element: Tensor) -> Tensor:
         return element[..., :3, :3].mT / _scale_squared(element)

@@ -12,6 +12,7 @@ from torch import Tensor
 from deepcord.groups import matrix_functions
 from deepcord.groups.affine import affine
 from deepcord.groups.base import Group, require_positive
+from deepcord.groups.kernels import sl4 as kernels
 from deepcord.groups.rotations import nearest_rotation
 from deepcord.groups.se3 import SE3
 
@@ -61,6 +62,7 @@ class _SL4(Group):
     size = 4
     space_dim = 3
     packed_size = 16
+    _kernels = kernels
 
     def exp(self, twist: Tensor) -> Tensor:
         return matrix_functions.exp(self.hat(twist))
