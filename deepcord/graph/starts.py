@@ -93,8 +93,9 @@ def _anchors(graph: FactorGraph) -> tuple[NDArray[np.bool_], Tensor]:
     if fixed.any():
         if graph.poses is None:
             raise InputError("The graph has fixed nodes but no poses. Add poses, or fix no node.")
-        poses[fixed] = graph.poses[fixed]
-    return anchors, poses[np.where(anchors, np.arange(graph.node_count), leaders[components])]
+        poses = torch.where(torch.tensor(fixed)[:, None, None], graph.poses, poses)
+    sources = np.where(anchors, np.arange(graph.node_count), leaders[components])
+    return anchors, poses[torch.from_numpy(sources)]
 
 
 def _least_squares_step(

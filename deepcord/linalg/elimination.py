@@ -43,7 +43,7 @@ class Elimination:
         self._schur_sources = locate(panels, *(eliminated + entries.T))
 
     def reduce(self, matrix: BlockMatrix, rhs: Tensor) -> Reduction:
-        """Eliminate I from H x = rhs [size, b]. Where H_II is not positive definite, NaN results."""
+        """Eliminate I from H x = rhs [size, b]. NaN where H_II is not positive definite."""
         pattern = matrix.pattern
         if pattern is not self.pattern and not (
             pattern.size == self.pattern.size and torch.equal(pattern.lower, self.pattern.lower)

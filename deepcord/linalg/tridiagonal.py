@@ -57,7 +57,7 @@ class TridiagonalPreconditioner:
 
 
 def _inverse(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """The inverses (identity where not positive definite), and a mask [n, 1, 1] of the true ones."""
+    """The inverses, or identities, and a mask [n, 1, 1] of the positive definite blocks."""
     identity = torch.eye(blocks.shape[-1], dtype=blocks.dtype, device=blocks.device)
     root, info = torch.linalg.cholesky_ex(blocks)
     usable = ((info == 0) & root.isfinite().flatten(1).all(1))[:, None, None]

@@ -9,6 +9,7 @@ from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.graph.starts import chordal_start, file_start, tree_start
 from deepcord.groups import SE2, SE3, SL4, Sim3
+from deepcord.io import load
 
 STARTS = [(chordal_start, SE2), (chordal_start, SE3)]
 STARTS += [(tree_start, group) for group in (SE2, SE3, Sim3, SL4)]
@@ -94,10 +95,9 @@ def test_file_start_needs_poses():
 
 
 def test_chordal_costs_equal_the_reference(data_dir):
-    from deepcord.io import load
-
     folder = data_dir / "benchmarks"
     expected = json.loads((folder / "reference.json").read_text())
-    graphs = {name: load(folder / f"{name}.g2o") for name in expected}
+    sources = {path.stem: path for path in [*data_dir.glob("teams/*"), *folder.glob("*.g2o")]}
+    graphs = {name: load(sources[name]) for name in expected}
     costs = {name: graph.cost(chordal_start(graph)) for name, graph in graphs.items()}
     assert costs == pytest.approx({name: expected[name]["chordal"] for name in expected}, rel=1e-6)
