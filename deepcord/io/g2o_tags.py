@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from deepcord.groups import SE2, SE3, SL4, Group, Sim3
 
-# g2o has no tags for a graph with one weight an edge, so the matrix tags and their version are ours.
+# g2o has no tags for edges with a single weight, so the matrix tags and their version are ours.
 VERSION_TAG, VERSION = "DEEPCORD_FORMAT", 1
 
 

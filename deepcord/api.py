@@ -1,0 +1,164 @@
+"""Solve a graph in one call."""
+
+import math
+import time
+from collections.abc import Sequence
+from os import PathLike, fspath
+
+import numpy as np
+from torch import Tensor
+
+from deepcord import choices
+from deepcord.costs import cost_of
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph, Partition, Problem
+from deepcord.graph.starts import chordal_start, file_start, tree_start
+from deepcord.network import Links
+from deepcord.policy import Policy
+from deepcord.solution import Solution
+from deepcord.solvers import Progress, Status, run
+from deepcord.solvers.catalog import make_solver
+
+_STARTS = {"chordal": chordal_start, "tree": tree_start, "file": file_start}
+_ROUNDING = 1e-12
+
+
+def solve(
+    graph: FactorGraph,
+    *,
+    robots: int | None = None,
+    solver: str = "deepcord",
+    levels: int | None = None,
+    policy: Policy | str | PathLike[str] | None = None,
+    init: str | None = None,
+    rounds: int | None = None,
+    delay: int = 0,
+    drop: float = 0.0,
+    seed: int = 0,
+    tolerance: float = choices.TOLERANCE,
+    faithful: bool = False,
+    progress: Progress | None = None,
+) -> Solution:
+    """Optimise `graph` with a team of robots that talk over a simulated network.
+
+    Args:
+        robots: how many robots share a graph that names none, in contiguous ranges of ids.
+        solver: one of `deepcord.choices.SOLVERS`.
+        levels: 1 if robots hear only their neighbours, 2 to add the team-wide correction.
+        policy: what steers `deepcord`: a policy, the name of one, or its file.
+        init: "chordal", "tree" or "file". By default chordal for SE(2) and SE(3), and otherwise
+            the graph's poses, or the tree if it has none.
+        rounds: run exactly this many. By default, run until converged, or 2000 rounds.
+        delay: each packet is late by 0 to this many rounds.
+        drop: the probability that a packet is lost.
+        seed: fixes the delays and losses.
+        tolerance: the relative decrease of the cost that counts as converged.
+        faithful: run the method as published, without any of our changes.
+        progress: called with the round and its cost after every round.
+
+    Raises:
+        InputError: an option is unusable, or does not suit the graph.
+    """
+    if not isinstance(graph, FactorGraph):
+        raise InputError("solve needs a FactorGraph. Read a file with deepcord.load first.")
+    _check_solver(solver, levels, policy is not None)
+    _check_count("robots", robots, least=1)
+    _check_count("rounds", rounds, least=0)
+    _check_count("seed", seed, least=0)
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be above 0 and below 1, not {tolerance}.")
+    links = Links(delay, drop, seed)
+
+    began = time.perf_counter()
+    method = make_solver(
+        solver,
+        lockstep=links.synchronous,
+        levels=levels,
+        policy=_loaded(policy),
+        faithful=faithful,
+        tolerance=tolerance if rounds is None else None,
+    )
+    partition = Partition.of(graph, robots)
+    problem = Problem(graph, partition, _start(graph, init))
+    result = run(method, problem, links, choices.ROUND_CAP if rounds is None else rounds, progress)
+
+    warnings = [*graph.warnings, *_graph_warnings(graph, partition, robots)]
+    if result.status is Status.DIVERGED or (result.status is Status.ROUND_LIMIT and rounds is None):
+        warnings.append(f"stopped after {result.rounds} rounds. {result.status.advice}")
+    poses, initial_cost, cost = result.poses, float(result.costs[0]), float(result.costs[-1])
+    if cost > initial_cost + _ROUNDING * (1 + initial_cost):
+        warnings.append(
+            f"the cost rose from {initial_cost:.7g} to {cost:.7g}, so the start is returned. "
+            "Try more rounds or another solver."
+        )
+    if cost > initial_cost:
+        poses, cost = problem.start, initial_cost
+    return Solution(
+        graph=graph,
+        partition=partition,
+        solver=solver,
+        poses=poses,
+        cost=cost,
+        costs=result.costs,
+        bytes_by_robot=result.bytes_sent[-1],
+        parameters=result.parameters,
+        seconds=time.perf_counter() - began,
+        status=result.status,
+        warnings=tuple(warnings),
+    )
+
+
+def _check_solver(solver: str, levels: int | None, has_policy: bool) -> None:
+    _check_choice("solver", solver, choices.SOLVERS)
+    if levels is not None:
+        _check_choice("levels", levels, choices.LEVELS)
+        if levels > 1 and solver not in choices.SOLVERS_WITH_LEVELS:
+            raise InputError(f"{solver} has no second level. Leave out levels, or use deepcord.")
+    if has_policy and solver != "deepcord":
+        raise InputError(f"{solver} takes no policy. Leave out the policy, or use deepcord.")
+
+
+def _check_choice(name: str, value: object, allowed: Sequence[object]) -> None:
+    if value not in allowed:
+        raise InputError(f"{name} must be one of {', '.join(map(str, allowed))}, not {value!r}.")
+
+
+def _check_count(name: str, value: int | None, least: int) -> None:
+    if value is not None and (not isinstance(value, int | np.integer) or value < least):
+        raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
+
+
+def _loaded(policy: Policy | str | PathLike[str] | None) -> Policy | None:
+    if not isinstance(policy, str | PathLike):
+        return policy
+    # Only a learned policy needs the network libraries, which are slow to import.
+    from deepcord.policy.storage import load_policy
+
+    return load_policy(fspath(policy))
+
+
+def _start(graph: FactorGraph, init: str | None) -> Tensor:
+    if init is None and cost_of(graph.group).name == "chordal":
+        init = "chordal"
+    elif init is None:
+        init = "tree" if graph.poses is None else "file"
+    _check_choice("init", init, choices.STARTS)
+    start = _STARTS[init](graph)
+    if not math.isfinite(graph.cost(start)):
+        raise InputError(
+            f"the cost of the {init} start is not finite: a value is far too large, or an edge's "
+            "error has no logarithm. Check the measurements, or choose another start."
+        )
+    return start
+
+
+def _graph_warnings(graph: FactorGraph, partition: Partition, robots: int | None) -> list[str]:
+    warnings = []
+    if robots not in (None, len(partition)):
+        warnings.append(f"the graph names {len(partition)} robots, so {robots} were not used.")
+    pieces = int(graph.components().max()) + 1
+    if pieces > 1:
+        warnings.append(f"the graph has {pieces} unconnected parts, each in its own frame.")
+    if graph.edge_count == graph.node_count - pieces and graph.fixed.sum() <= 1:
+        warnings.append("the graph has no loops, so all edges can be met and the best cost is 0.")
+    return warnings
