@@ -100,7 +100,9 @@ def _square_root(matrices: Tensor) -> Tensor:
         if not len(active):
             break
     allowed = tolerance * (ROOT_CHECK_TOLERANCE / ROOT_STEP_TOLERANCE) * _norm(matrices)
-    return roots.masked_fill(~(_norm(roots @ roots - matrices) <= allowed)[:, None, None], torch.nan)
+    return roots.masked_fill(
+        ~(_norm(roots @ roots - matrices) <= allowed)[:, None, None], torch.nan
+    )
 
 
 def _balance(matrices: Tensor) -> Tensor:

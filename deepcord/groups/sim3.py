@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from deepcord.groups import rotations
 from deepcord.groups.affine import AffineGroup, affine, with_last_row
 from deepcord.groups.base import Group, require_positive
-from deepcord.groups.kernels import sim3 as kernels
 from deepcord.groups.constant import identity_like
+from deepcord.groups.kernels import sim3 as kernels
 from deepcord.groups.se3 import SE3, rigid_generators
 
 
