@@ -1,0 +1,20 @@
+# @package _global_
+# Checks an installation in seconds, and leaves the latest policy alone.
+paths:
+  latest: null
+policy:
+  width: 8
+  layers: 1
+data:
+  source:
+    poses: [24, 32]
+    robots: [2, 3]
+  batch_size: 2
+  batches_per_epoch: 4
+  validation_batches: 2
+model:
+  rounds: 4
+  optimizer:
+    lr: 1.0e-2
+trainer:
+  max_epochs: 2

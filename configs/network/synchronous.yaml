@@ -1,0 +1,2 @@
+synchronous:
+  _target_: deepcord.network.Links

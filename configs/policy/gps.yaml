@@ -1,0 +1,9 @@
+_target_: deepcord.policy.gps.GpsPolicy
+group: ${group}
+width: 128
+layers: 4
+heads: 8
+walk_steps: 8
+anchored: false
+recompute: true
+detach_attributes: false

@@ -1,0 +1,29 @@
+defaults:
+  - _self_
+  - data: synthetic
+  - network: mixed
+  - policy: gps_small
+  - model: unrolled
+  - trainer: cpu
+  - logger: wandb
+  - callbacks: default
+  - experiment: null
+  - sweep: null
+
+seed: 0
+group: SE3
+resume: null
+
+paths:
+  outputs: outputs
+  run: ${hydra:runtime.output_dir}
+  policy: ${paths.run}/policy.safetensors
+  latest: ${paths.outputs}/policy.safetensors
+
+hydra:
+  run:
+    dir: ${paths.outputs}/train/${now:%Y-%m-%d_%H-%M-%S}
+  sweep:
+    dir: ${paths.outputs}/sweep/${now:%Y-%m-%d_%H-%M-%S}
+  job:
+    name: train

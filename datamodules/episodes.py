@@ -1,0 +1,110 @@
+"""The LightningDataModule: a seeded stream of episodes, and a fixed set for validation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from deepcord.errors import InputError
+from deepcord.graph import Problem
+from deepcord.network import Links
+from deepcord.training import Episode
+
+
+class Source(Protocol):
+    def draw(self, random: np.random.Generator, validation: bool) -> Problem:
+        """A problem of the training or the validation split, decided by `random` alone."""
+
+
+class EpisodeDataModule(LightningDataModule):
+    """Every graph is a function of the seed, its batch's number and its place in that batch.
+
+    So none repeats across workers, ranks or epochs, a resumed run sees the graphs that it would
+    have seen, and the batches are the same however many ranks share them.
+
+    Args:
+        source: where problems come from.
+        regimes: the kinds of links, which successive batches take in turn.
+        batch_size: problems in a batch, over all ranks together.
+        burn_in: each batch first runs up to this many unscored rounds, drawn uniformly.
+        validation_seed: apart from `seed`, so that runs can be compared.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        regimes: Mapping[str, Links],
+        batch_size: int,
+        batches_per_epoch: int,
+        validation_batches: int,
+        burn_in: int = 0,
+        seed: int = 0,
+        validation_seed: int = 0,
+        workers: int = 0,
+    ) -> None:
+        super().__init__()
+        _require(1, batch_size=batch_size, batches_per_epoch=batches_per_epoch)
+        _require(len(regimes), validation_batches=validation_batches)
+        _require(0, burn_in=burn_in, seed=seed, validation_seed=validation_seed, workers=workers)
+        if not regimes:
+            raise InputError("network must name at least one kind of links.")
+        links = tuple(regimes.values())
+        self._training = _Episodes(source, links, batch_size, burn_in, seed, batches_per_epoch)
+        self._validation = replace(
+            self._training, seed=validation_seed, count=validation_batches, validation=True
+        )
+        self._workers = workers
+
+    def train_dataloader(self) -> DataLoader[Episode]:
+        epoch = self.trainer.current_epoch if self.trainer else 0
+        return self._loader(replace(self._training, first=epoch * self._training.count))
+
+    def val_dataloader(self) -> DataLoader[Episode]:
+        return self._loader(self._validation)
+
+    def _loader(self, episodes: "_Episodes") -> DataLoader[Episode]:
+        if self.trainer:
+            ranks = self.trainer.world_size
+            if episodes.batch_size % ranks:
+                raise InputError(f"data.batch_size must be a multiple of the {ranks} processes.")
+            episodes = replace(episodes, rank=self.trainer.global_rank, ranks=ranks)
+        return DataLoader(episodes, batch_size=None, num_workers=self._workers)
+
+
+@dataclass(frozen=True)
+class _Episodes(Dataset[Episode]):
+    """One rank's share of `count` batches, numbered from `first`."""
+
+    source: Source
+    regimes: Sequence[Links]
+    batch_size: int
+    burn_in: int
+    seed: int
+    count: int
+    first: int = 0
+    validation: bool = False
+    rank: int = 0
+    ranks: int = 1
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Episode:
+        number = self.first + range(self.count)[index]
+        batch = np.random.default_rng([self.seed, self.validation, number])
+        places = batch.spawn(self.batch_size)[self.rank :: self.ranks]
+        regime = self.regimes[number % len(self.regimes)]
+        return Episode(
+            [self.source.draw(random, self.validation) for random in places],
+            [replace(regime, seed=int(random.integers(2**63))) for random in places],
+            int(batch.integers(self.burn_in + 1)),
+        )
+
+
+def _require(least: int, **counts: int) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, int) or count < least:
+            raise InputError(f"data.{name} must be an integer from {least}, not {count!r}.")

@@ -1,0 +1,184 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
+
+from deepcord.errors import InputError
+from deepcord.graph import Batch
+from deepcord.policy import Schedule
+from deepcord.policy.attributes import Attributes, AugmentedGraph, symlog
+from deepcord.policy.gps import GpsPolicy
+from deepcord.policy.heads import free_parameters
+from deepcord.policy.rwse import return_probabilities
+from deepcord.solvers import Cord
+
+
+def small_policy(group="SE3", **options):
+    torch.manual_seed(0)
+    return GpsPolicy(group, width=16, layers=2, heads=2, **options)
+
+
+def observe(problem, links=SYNCHRONOUS, rounds=3):
+    """What a two-hop policy sees in the last of a few rounds."""
+
+    class Recorder(Schedule):
+        reach, reads_ghost_velocity = GpsPolicy.reach, True
+
+        def forward(self, observation, memory):
+            self.seen = observation
+            return super().forward(observation, memory)
+
+    recorder = Recorder(mass=1.0, step=0.25, damping=2.0)
+    unroll(Cord(recorder, lockstep=links.synchronous), [problem], [links], rounds)
+    return recorder.seen
+
+
+def stacked(parameters):
+    return torch.stack([parameters.mass, parameters.damping, parameters.step], 1)
+
+
+def test_rwse_equals_dense_powers(monkeypatch):
+    monkeypatch.setattr("deepcord.policy.rwse._ROWS_AT_ONCE", 7)
+    edges = np.random.default_rng(0).integers(0, 19, (40, 2))
+    adjacency = np.zeros((20, 20))
+    np.add.at(adjacency, tuple(edges.T), 1)
+    adjacency += adjacency.T
+    walk = adjacency / np.maximum(adjacency.sum(1, keepdims=True), 1)
+    expected = np.stack([np.linalg.matrix_power(walk, k).diagonal() for k in range(1, 9)], 1)
+    np.testing.assert_allclose(return_probabilities(20, edges, 8), expected, atol=1e-14)
+
+
+def test_symlog_has_unit_slope_at_zero():
+    values = torch.tensor([-3.0, 0.0, 1.0], requires_grad=True)
+    torch.testing.assert_close(symlog(values), torch.tensor([0.25, 1.0, 2.0]).log())
+    (slopes,) = torch.autograd.grad(symlog(values).sum(), values)
+    torch.testing.assert_close(slopes, torch.tensor([0.25, 1.0, 0.5]))
+
+
+@pytest.mark.parametrize("links", [SYNCHRONOUS, LOSSY])
+def test_attributes_are_those_of_the_paper(links):
+    seen = observe(make_problem(), links, rounds=8)
+    views = seen.views
+    graph = AugmentedGraph.of(views, 8)
+    attributes = Attributes.of(seen, graph)
+    nodes, edges, robots = (x.sign() * x.abs().expm1() for x in vars(attributes).values())
+    nodes = nodes[graph.order.argsort()]
+    assert (nodes.shape[1], edges.shape[1], robots.shape[1]) == (13, 14, 4)
+    assert len(edges) > len(views.factors)
+
+    own, ghosts = nodes[: views.own_count], nodes[views.own_count :]
+    torch.testing.assert_close(own[:, :12], torch.cat([seen.velocity, seen.gradient], 1))
+    torch.testing.assert_close(ghosts[:, :6], seen.ghost_velocity)
+    assert not own[:, 12].any()
+    late = (seen.link_age * seen.link_step)[views.ghost_link]
+    torch.testing.assert_close(ghosts[:, 12], torch.ones_like(late) if seen.lockstep else late)
+    torch.testing.assert_close(edges[: len(views.factors), :12].square().sum(1), seen.edge_costs)
+
+    first, mine = views.edge_view == 0, views.own_view == 0
+    squares = [
+        seen.edge_costs[first & ~views.edge_inter],
+        seen.edge_costs[first & views.edge_inter],
+        seen.gradient[mine].square().sum(1),
+        (0.25 * seen.velocity[mine]).square().sum(1),
+    ]
+    torch.testing.assert_close(robots[0], torch.stack([part.mean().sqrt() for part in squares]))
+
+
+def test_the_papers_head():
+    parameters = stacked(free_parameters(torch.tensor([[0.0, -50.0, 0.0]])))
+    torch.testing.assert_close(parameters, torch.tensor([[0.703147, 0.01, 0.5]]))
+
+
+@pytest.mark.parametrize("training", [True, False])
+@pytest.mark.parametrize("disturbance", [3.0, float("nan")])
+def test_nothing_leaks_between_robots(training, disturbance):
+    policy, seen = small_policy().train(training), observe(make_problem())
+    views, memory = seen.views, policy.init(seen.views)
+    others = views.node_view != 1
+    shift = torch.zeros_like(seen.poses)
+    shift[others, 0, -1] = disturbance * torch.arange(int(others.sum())).double()
+    factor = torch.where(others, disturbance, 1.0)[:, None]
+    disturbed = replace(
+        seen,
+        poses=seen.poses + shift,
+        gradient=seen.gradient * factor[: views.own_count],
+        ghost_velocity=seen.ghost_velocity * factor[views.own_count :],
+    )
+    with torch.set_grad_enabled(training):
+        (before, kept), (after, changed) = policy(seen, memory), policy(disturbed, memory)
+    assert torch.equal(stacked(before)[1], stacked(after)[1])
+    assert torch.equal(kept.context[1], changed.context[1])
+    assert not torch.equal(stacked(before)[0], stacked(after)[0])
+
+
+@pytest.mark.parametrize("group", ["SE2", "SE3", "Sim3", "SL4"])
+def test_a_robot_alone_decides_as_it_does_in_a_batch(group):
+    solver = Cord(small_policy(group), lockstep=True)
+    problems = [make_problem(group, poses=30), make_problem(group, poses=60, robots=2, seed=1)]
+    _, (together,) = unroll(solver, problems, [SYNCHRONOUS] * 2, 1)
+    alone = Batch.of(problems[:1], solver.reach, robot=1)
+    state = solver.init(alone.views, alone.start)
+    state = solver.step(state, state.ghosts)
+    expected = stacked(together.parameters)[1:2]
+    torch.testing.assert_close(stacked(state.parameters), expected, atol=1e-5, rtol=0)
+
+
+def test_the_context_reaches_the_next_round():
+    policy, seen = small_policy(), observe(make_problem())
+    first, memory = policy(seen, policy.init(seen.views))
+    assert not torch.equal(stacked(first), stacked(policy(seen, memory)[0]))
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_attention_allocates_no_quadratic_matrix(training):
+    policy = small_policy().train(training)
+    seen = observe(make_problem(poses=4000, robots=2), rounds=1)
+    memory = policy.init(seen.views)
+    with torch.set_grad_enabled(training), torch.profiler.profile(profile_memory=True) as profile:
+        policy(seen, memory)
+    assert 0 < max(event.self_cpu_memory_usage for event in profile.events()) < 4 * 2000**2
+
+
+@pytest.mark.parametrize(
+    ("links", "schedule"),
+    [
+        (SYNCHRONOUS, Schedule(mass=1 / 1.5, step=1.0, decaying=2.0, offset=3.0)),
+        (LOSSY, Schedule(mass=1 / 0.03, step=1.0, damping=0.1 / 0.03)),
+    ],
+)
+def test_an_untrained_anchored_policy_follows_its_schedule(links, schedule):
+    policies = small_policy(anchored=True), schedule
+    solvers = [Cord(policy, lockstep=links.synchronous) for policy in policies]
+    learned, fixed = (unroll(each, [make_problem()], [links], 6)[1][-1] for each in solvers)
+    torch.testing.assert_close(stacked(learned.parameters), stacked(fixed.parameters))
+
+
+def test_recomputing_keeps_the_gradient_and_detaching_changes_it():
+    def gradient(**options):
+        policy = small_policy(**options)
+        batch, states = unroll(Cord(policy), [make_problem()], [LOSSY], 3)
+        batch.robot_costs(states[-1].poses).sum().backward()
+        return torch.cat([weight.grad.flatten() for weight in policy.parameters()])
+
+    plain = gradient()
+    torch.testing.assert_close(gradient(recompute=True), plain)
+    assert not torch.allclose(gradient(detach_attributes=True), plain)
+
+
+def test_bad_sizes_and_another_group_are_refused():
+    with pytest.raises(InputError, match="multiple of heads"):
+        GpsPolicy(width=10, heads=4)
+    with pytest.raises(InputError, match="layers must be a positive"):
+        GpsPolicy(layers=0)
+    with pytest.raises(InputError, match="built for SE3, but the graph is on SE2"):
+        small_policy().init(Batch.of([make_problem("SE2")]).views)
+
+
+def test_importing_policies_loads_neither_pyg_nor_lightning():
+    code = "import sys, deepcord.policy.storage; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"torch_geometric", "lightning"} & set(loaded)

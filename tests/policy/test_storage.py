@@ -1,0 +1,89 @@
+import json
+from fractions import Fraction
+
+import pytest
+import torch
+from safetensors.torch import save_file
+
+from deepcord.errors import InputError
+from deepcord.policy import Schedule, storage
+from deepcord.policy.gps import GpsPolicy
+from deepcord.policy.storage import HEADER_KEY, load_card, load_policy, policy_header, save_policy
+
+
+@pytest.fixture
+def policy():
+    return GpsPolicy("SL4", width=8, layers=1, heads=2, anchored=True)
+
+
+def test_round_trip(policy, tmp_path):
+    path = tmp_path / "new" / "policy.safetensors"
+    save_policy(policy, path, {"steps": 3})
+    generator = torch.get_rng_state()
+    loaded = load_policy(path)
+    assert torch.equal(generator, torch.get_rng_state())
+    assert loaded.config == policy.config and not loaded.training
+    torch.testing.assert_close(loaded.state_dict(), policy.state_dict(), atol=0, rtol=0)
+    assert load_card(path) == {"steps": 3}
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_names_resolve_to_shipped_weights(policy, tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "WEIGHTS", tmp_path)
+    save_policy(policy, tmp_path / "tiny.safetensors")
+    assert load_policy("tiny").config == policy.config
+    with pytest.raises(InputError, match="shipped policies are tiny"):
+        load_policy("huge")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "format 2"),
+        ({"kind": "other"}, "kind 'other'"),
+        ({"config": {"width": 16}}, "do not fit"),
+        ({"config": {"colour": 1}}, "do not fit"),
+    ],
+)
+def test_a_wrong_header_is_explained(policy, tmp_path, change, message):
+    header = json.dumps(json.loads(policy_header(policy)) | change)
+    save_file(policy.state_dict(), tmp_path / "file", {HEADER_KEY: header})
+    with pytest.raises(InputError, match=message):
+        load_policy(tmp_path / "file")
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_text("VERTEX_SE2 0 0 0 0\n"),
+        lambda path: path.write_bytes(b"PK\x03\x04 cut short"),
+        lambda path: save_file({"weight": torch.ones(1)}, path),
+        lambda path: torch.save({"state_dict": {}}, path),
+    ],
+)
+def test_other_files_are_refused(tmp_path, write):
+    write(tmp_path / "file")
+    with pytest.raises(InputError, match="not a DeepCORD policy"):
+        load_policy(tmp_path / "file")
+
+
+def test_a_checkpoint_may_hold_only_plain_data(policy, tmp_path):
+    state = {f"policy.{name}": value for name, value in policy.state_dict().items()}
+    checkpoint = {"state_dict": state, HEADER_KEY: policy_header(policy)}
+    torch.save(checkpoint, tmp_path / "plain.ckpt")
+    torch.save({**checkpoint, "object": Fraction(1, 2)}, tmp_path / "object.ckpt")
+    assert load_policy(tmp_path / "plain.ckpt").config == policy.config
+    with pytest.raises(InputError, match="not a DeepCORD policy"):
+        load_policy(tmp_path / "object.ckpt")
+
+
+def test_lost_weights_unknown_kinds_and_bad_paths_are_refused(policy, tmp_path):
+    torch.nn.init.constant_(policy.network.output.bias, torch.nan)
+    save_policy(policy, tmp_path / "file")
+    with pytest.raises(InputError, match="NaN"):
+        load_policy(tmp_path / "file")
+    with pytest.raises(InputError, match="cannot be stored"):
+        save_policy(Schedule(1.0, 1.0), tmp_path / "other")
+    with pytest.raises(InputError, match="cannot write"):
+        save_policy(policy, tmp_path / "file" / "below")

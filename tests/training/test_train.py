@@ -1,0 +1,134 @@
+import math
+import sys
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hydra import compose, initialize_config_module
+from hydra.utils import instantiate
+from lightning import Trainer
+from torch.utils.data import DataLoader
+
+from deepcord import configs
+from deepcord.cli.train import main
+from deepcord.errors import InputError
+from deepcord.policy.storage import load_card, load_policy
+from deepcord.training.run import train
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(many workers|is not empty|dirpath has changed|LeafSpec)"
+)
+
+GROUPS = ("data", "model", "policy", "network", "logger", "callbacks", "experiment", "sweep")
+CHOICES = [
+    f"{group}={path.stem}"
+    for group in (*GROUPS, "trainer")
+    for path in sorted(Path(configs.__file__).with_name(group).glob("*.yaml"))
+]
+
+
+def configure(folder, *overrides):
+    with initialize_config_module("deepcord.configs", version_base="1.3"):
+        return compose("train", [f"paths.run={folder}", f"paths.outputs={folder}", *overrides])
+
+
+def smoke(folder, *overrides):
+    return configure(folder, "experiment=smoke", "~logger", *overrides)
+
+
+def starts(loader):
+    return [float(problem.start.sum()) for episode in loader for problem in episode.problems]
+
+
+@pytest.mark.parametrize("choice", CHOICES)
+def test_every_config_builds(choice, tmp_path):
+    cfg = configure(tmp_path, choice)
+    for node in (cfg.model, cfg.logger, *cfg.callbacks.values()):
+        instantiate(node, _convert_="all")
+    instantiate(cfg.trainer, accelerator="cpu", logger=False)
+    episode = instantiate(cfg.data, _convert_="all", batch_size=1).val_dataloader().dataset[0]
+    assert episode.problems[0].graph.group.name == cfg.group
+
+
+def test_batches_are_seeded_distinct_and_shared_among_ranks(tmp_path):
+    def module(*overrides, epoch=0, rank=0, ranks=1):
+        data = instantiate(smoke(tmp_path, *overrides).data, _convert_="all")
+        data.trainer = SimpleNamespace(current_epoch=epoch, global_rank=rank, world_size=ranks)
+        return data
+
+    first, held_out = starts(module().train_dataloader()), starts(module().val_dataloader())
+    others = [starts(each.train_dataloader()) for each in (module(epoch=1), module("seed=1"))]
+    everything = [*first, *held_out, *others[0], *others[1]]
+    assert len(set(everything)) == len(everything)
+    assert starts(module("seed=1", epoch=1).val_dataloader()) == held_out
+    for rank in range(2):
+        assert starts(module(rank=rank, ranks=2).train_dataloader()) == first[rank::2]
+    assert [episode.lockstep for episode in module().train_dataloader()] == [True, False] * 2
+
+
+def test_the_command_lowers_the_loss_and_writes_its_files(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("WANDB_MODE")
+    overrides = ["experiment=smoke", "hydra.run.dir=run", "paths.latest=latest.safetensors"]
+    monkeypatch.setattr(sys, "argv", ["deepcord-train", *overrides])
+    assert configure(tmp_path).logger.mode == "offline"
+    main()
+    summary = capsys.readouterr().out.split("validation loss: ")[1]
+    before, after = (float(word) for word in summary.split()[0:3:2])
+    assert after < before
+    assert load_card("latest.safetensors")["validation"]["val/loss"] == pytest.approx(after, 1e-3)
+    paths = [line.split(": ")[1] for line in summary.splitlines()[1:]]
+    checkpoint, *exported = (load_policy(path).state_dict() for path in paths)
+    torch.testing.assert_close(exported, [checkpoint] * 2, atol=0, rtol=0)
+    assert list(tmp_path.glob("run/wandb/offline-run-*/*.wandb"))
+
+
+def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
+    train(smoke(tmp_path / "whole"))
+    train(smoke(tmp_path / "half", "trainer.max_epochs=1"))
+    train(smoke(tmp_path / "rest", f"resume={tmp_path}/half/last.ckpt"))
+    whole, rest = (load_policy(tmp_path / name / "last.ckpt") for name in ("whole", "rest"))
+    torch.testing.assert_close(rest.state_dict(), whole.state_dict(), atol=0, rtol=0)
+    with pytest.raises(InputError, match="overrides of the first run"):
+        train(smoke(tmp_path / "wide", f"resume={tmp_path}/half/last.ckpt", "policy.width=16"))
+
+
+def test_a_lost_rollout_leaves_the_weights_finite(tmp_path):
+    cfg = smoke(tmp_path)
+    model = instantiate(cfg.model, _convert_="all")
+    good = instantiate(cfg.data, _convert_="all").val_dataloader().dataset[0]
+    lost = replace(good, problems=[replace(p, start=p.start * math.nan) for p in good.problems])
+    trainer = Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
+    trainer.fit(model, DataLoader([good, lost], None), DataLoader([good, lost], None))
+    assert all(weight.isfinite().all() for weight in model.parameters())
+    assert trainer.callback_metrics["val/diverged"] == 0.5
+    assert trainer.callback_metrics["val/loss"] == math.inf
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("group=SE4", "no group called"),
+        ("seed=-1", "seed must be"),
+        ("policy.heads=3", "multiple of heads"),
+        ("model.rounds=0", "model.rounds"),
+        ("model.loss.damping=-1", "damping must be"),
+        ("model.optimizer.lr=-1", "learning rate"),
+        ("data.batch_size=0", "data.batch_size"),
+        ("data.source.poses=50", "least,greatest"),
+        ("data.source.topologies=[cube]", "cube"),
+        ("network.lossy.drop=2", "drop must be"),
+        ("trainer.accelerator=abacus", "abacus"),
+        ("resume=missing.ckpt", "no policy file"),
+        ("colour=red", "colour"),
+    ],
+)
+def test_bad_settings_exit_with_status_2(override, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["deepcord-train", "experiment=smoke", "~logger", override])
+    with pytest.raises(SystemExit) as stop:
+        main()
+    assert stop.value.code == 2
+    assert message in capsys.readouterr().err
