@@ -28,12 +28,12 @@ class _Implementation(NamedTuple):
 
 def _geodesic(group: Group) -> _Implementation:
     dof = static_size(group.dof)
-    half_structure = group.ad(torch.eye(group.dof, dtype=torch.float64) / 2).numpy()
-    half_structure[abs(half_structure) < 1e-12] = 0
+    brackets = group.ad(torch.eye(group.dof, dtype=torch.float64)).numpy()
+    present = abs(brackets) > 1e-12
     return _Implementation(
         GeodesicCost(group),
         partial(geodesic.costs, dof),
-        partial(geodesic.linearize, dof, half_structure),
+        partial(geodesic.linearize, dof, np.array(present.nonzero()), brackets[present]),
     )
 
 

@@ -104,7 +104,8 @@ def costs(
 @kernel
 def linearize(
     dof: Static,
-    half_structure: Array,
+    bracket_indices: Indices,
+    bracket_values: Array,
     poses: Array,
     edges: Indices,
     measurements: Array,
@@ -115,20 +116,23 @@ def linearize(
     gradient: Array,
     blocks: Array,
 ) -> None:
-    """`half_structure[k]` is ad(k-th unit twist) / 2."""
+    """The brackets list the non-zero entries (k, i, j) of ad(k-th unit twist)[i, j]."""
     n = len(dof)
     error, work = np.empty(n), np.empty((9, n, n))
     half_ad, adjoint, along_u, along_v, block = work[5], work[6], work[7], work[8], work[0]
-    sparse = np.nonzero(half_structure)
     for e in range(len(edges)):
         first, second, omega = edges[e, 0], edges[e, 1], weights[e, 0]
         out[e] = omega * _error(dof, poses, first, second, measurements, e, error)
         for i in range(n):
             for j in range(n):
                 half_ad[i, j] = 0.0
-        for entry in range(len(sparse[0])):
-            k, i, j = sparse[0][entry], sparse[1][entry], sparse[2][entry]
-            half_ad[i, j] += half_structure[k, i, j] * error[k]
+        for entry in range(len(bracket_values)):
+            k, i, j = (
+                bracket_indices[0, entry],
+                bracket_indices[1, entry],
+                bracket_indices[2, entry],
+            )
+            half_ad[i, j] += 0.5 * bracket_values[entry] * error[k]
         _inverse_right_jacobian(dof, half_ad, work, along_v)
 
         u, v, slot = rows[e, 0], rows[e, 1], slots[e]
