@@ -1,6 +1,6 @@
 """Join the records of one or several files into a graph."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,6 +15,11 @@ from deepcord.graph import FactorGraph
 from deepcord.io.information import isotropic_information
 from deepcord.io.keys import are_symbols, robots_of
 from deepcord.io.records import Records
+
+Matrix = NDArray[np.float64]
+
+# C++ streams print six digits, and two robots' copies of an edge can differ in the last of them.
+_PRINTING_ERROR = 1e-5
 
 
 def merge(files: Sequence[Records]) -> FactorGraph:
@@ -60,18 +65,23 @@ def _first_copies(files: Sequence[Records]) -> Tensor:
     """A mask over all the files' edges that leaves out those which an earlier file holds."""
     if len(files) == 1:
         return torch.ones(len(files[0].edges), dtype=torch.bool)
-    earlier: Counter[tuple[int, int, bytes]] = Counter()
+    earlier: defaultdict[tuple[int, int], list[Matrix]] = defaultdict(list)
     kept = []
     for file in files:
-        here: Counter[tuple[int, int, bytes]] = Counter()
-        # Adding zero turns -0.0, whose bytes differ, into 0.0.
-        measurements = file.measurements.numpy().round(9) + 0.0
-        for (first, second), measurement in zip(file.edges.tolist(), measurements, strict=True):
-            edge = (first, second, measurement.tobytes())
-            here[edge] += 1
-            kept.append(here[edge] > earlier[edge])
-        earlier |= here
+        unmatched = {pair: list(measurements) for pair, measurements in earlier.items()}
+        for (u, v), measurement in zip(file.edges.tolist(), file.measurements.numpy(), strict=True):
+            candidates = unmatched.get((u, v), [])
+            twins = [k for k, other in enumerate(candidates) if _same(measurement, other)]
+            kept.append(not twins)
+            if twins:
+                del candidates[twins[0]]
+            else:
+                earlier[u, v].append(measurement)
     return torch.tensor(kept, dtype=torch.bool)
+
+
+def _same(first: Matrix, second: Matrix) -> bool:
+    return np.allclose(first, second, rtol=_PRINTING_ERROR, atol=_PRINTING_ERROR)
 
 
 def _nodes(
@@ -125,8 +135,8 @@ def _refuse_reused_ids(files: Sequence[Records]) -> None:
         for row in np.flatnonzero(file.edges[:, 1] == file.edges[:, 0] + np.uint64(1)).tolist():
             key = int(file.edges[row, 0])
             other, other_row = steps.setdefault(key, (file, row))
-            if other is not file and not torch.allclose(
-                other.measurements[other_row], file.measurements[row]
+            if other is not file and not _same(
+                other.measurements[other_row].numpy(), file.measurements[row].numpy()
             ):
                 raise InputError(
                     f"{other.path} and {file.path} give different steps from node {key} to "

@@ -56,8 +56,9 @@ class Rows:
             values = None
         if values is None or values.shape[1] not in widths:
             values = np.array([self._parse(row, widths[0]) for row in range(len(self))])
-        self.require(np.isfinite(values).all(1), "a value is NaN or infinite. Correct the line.")
-        return torch.from_numpy(values)
+        table = torch.from_numpy(values)
+        self.require(table.isfinite().all(1), "a value is NaN or infinite. Correct the line.")
+        return table
 
     def require(self, holds: NDArray[np.bool_] | Tensor, message: str) -> None:
         """Raise `message` at the first row for which `holds` [rows] is false."""
