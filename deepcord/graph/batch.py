@@ -164,7 +164,8 @@ def _held(graph: FactorGraph, owners: Indices) -> NDArray[np.bool_]:
 
 def _join(cuts: list[_Cut]) -> Views:
     next_own, next_ghost, next_link = 0, sum(len(cut.own) for cut in cuts), 0
-    factors, halo, ghost_link, shared = [], [], [], []
+    factors, halo, ghost_link = [], [], []
+    shared: list[Indices] = []
     for cut in cuts:
         place = np.full(cut.problem.graph.node_count, -1)
         place[cut.own] = next_own + np.arange(len(cut.own))

@@ -10,7 +10,8 @@ from deepcord.policy.base import Observation, Parameters, Policy
 class Schedule(Policy):
     """Constant mass and step, and the damping d(t) = damping + decaying / (t + offset).
 
-    The damping is capped at mass / step, beyond which it would reverse the velocity.
+    The damping is capped at mass / step, beyond which it would reverse the velocity. The first
+    `warmup` rounds are Jacobi steps without prediction, and t starts after them.
     """
 
     def __init__(
@@ -20,26 +21,30 @@ class Schedule(Policy):
         damping: float = 0.0,
         decaying: float = 0.0,
         offset: float = 0.0,
-        prediction: float = 1.0,
+        warmup: int = 0,
     ) -> None:
         super().__init__()
-        self.mass, self.step, self.prediction = mass, step, prediction
+        self.mass, self.step, self.warmup = mass, step, warmup
         self.damping, self.decaying, self.offset = damping, decaying, offset
 
     def forward(self, observation: Observation, memory: Any) -> tuple[Parameters, Any]:
-        elapsed = (observation.time + self.offset).clamp(min=1e-12)
-        damping = (self.damping + self.decaying / elapsed).clamp(max=self.mass / self.step)
-        mass, step, prediction = (
-            torch.full_like(damping, value) for value in (self.mass, self.step, self.prediction)
-        )
-        return Parameters(mass, damping, step, prediction), memory
+        ones = torch.ones_like(observation.time)
+        step = self.step * ones
+        if observation.round < self.warmup:
+            return Parameters(step.square(), step, step, prediction=0 * ones), memory
+        elapsed = max((observation.round - self.warmup) * self.step + self.offset, 1e-12)
+        damping = min(self.damping + self.decaying / elapsed, self.mass / self.step)
+        return Parameters(self.mass * ones, damping * ones, step), memory
+
+
+def heavy_ball(rate: float, ramp: float, momentum: float = 1.0, warmup: int = 0) -> Schedule:
+    """The schedule u <- b u - rate H^-1 g, with b = momentum - ramp / (k + ramp) in round k."""
+    return Schedule(1 / rate, 1.0, (1 - momentum) / rate, ramp / rate, ramp, warmup)
 
 
 def tuned_schedule(lockstep: bool) -> Schedule:
-    """Our best fixed schedule."""
-    if lockstep:
-        return Schedule(mass=1 / 1.5, step=1.0, decaying=2.0, offset=3.0)
-    return Schedule(mass=1 / 0.03, step=1.0, damping=0.1 / 0.03)
+    """Our one-level schedule: Nesterov's momentum, with a rate that suits the links."""
+    return heavy_ball(1.5, 3) if lockstep else heavy_ball(0.03, 3, warmup=15)
 
 
 def published_schedule(lockstep: bool) -> Schedule:

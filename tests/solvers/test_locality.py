@@ -1,0 +1,87 @@
+"""A robot's step depends on what it owns and what it has received, and on nothing else."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
+
+from deepcord.graph import Batch, Problem
+from deepcord.network import Links, Simulator
+from deepcord.solvers.catalog import make_solver
+
+ROUNDS = 40
+SOLVERS = {
+    "dj": {"name": "dj"},
+    "cord": {"name": "cord"},
+    "cord-published": {"name": "cord", "faithful": True},
+}
+
+
+@pytest.fixture(params=SOLVERS)
+def options(request):
+    return SOLVERS[request.param]
+
+
+def packets_for(arrivals, views, robot):
+    """The part of a team's arrivals that reached one robot."""
+    first, last = views.link_offsets[robot : robot + 2]
+    links, rows = slice(first, last), slice(*views.ghost_offsets[[first, last]])
+    moving = arrivals.velocities is not None
+    return replace(
+        arrivals,
+        stamps=arrivals.stamps[links],
+        epochs=arrivals.epochs[links],
+        poses=arrivals.poses[rows],
+        velocities=arrivals.velocities[rows] if moving else None,
+        steps=arrivals.steps[links] if moving else None,
+        notes={link - first: n for link, n in arrivals.notes.items() if first <= link < last},
+    )
+
+
+def scrambled_beyond_the_view(problem, reach, robot):
+    """The problem with NaN for every pose and measurement that the robot cannot see."""
+    views = Batch.of([problem], reach, robot).views
+    seen = torch.zeros(problem.graph.node_count, dtype=torch.bool)
+    seen[views.node_index] = True
+    factors = problem.graph.factors
+    known = seen[factors.edges].all(1)[:, None, None]
+    assert not seen.all()
+    factors = replace(factors, measurements=factors.measurements.where(known, torch.nan))
+    start = problem.start.where(seen[:, None, None], torch.nan)
+    return Problem(replace(problem.graph, factors=factors), problem.partition, start)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("links", [SYNCHRONOUS, Links(delay=2, drop=0.1)], ids=["sync", "lossy"])
+def test_a_robot_alone_with_its_packets_takes_the_same_steps(options, links):
+    problem = make_problem(poses=160, robots=4)
+    solver = make_solver(lockstep=links.synchronous, **options)
+    batch = Batch.of([problem], solver.reach)
+    views, network = batch.views, Simulator(batch.views, [links])
+    team = solver.init(views, batch.start)
+    alone = []
+    for robot in range(4):
+        own = Batch.of(
+            [scrambled_beyond_the_view(problem, solver.reach, robot)], solver.reach, robot
+        )
+        alone.append(solver.init(own.views, own.start))
+    for _ in range(ROUNDS):
+        arrivals = network.exchange(solver.send(team))
+        team = solver.step(team, arrivals)
+        alone = [solver.step(s, packets_for(arrivals, views, r)) for r, s in enumerate(alone)]
+    together = torch.cat([state.poses for state in alone])
+    torch.testing.assert_close(together, team.poses, rtol=0, atol=1e-6)
+
+
+@torch.no_grad()
+def test_batched_teams_equal_one_at_a_time(options):
+    problems = [make_problem(seed=1), make_problem(topology="helix", robots=2, poses=60, seed=2)]
+    links = [LOSSY, Links(delay=3, drop=0.3, seed=7)]
+    solver = make_solver(lockstep=False, **options)
+    batched = unroll(solver, problems, links, ROUNDS)[1][-1].poses
+    single = [
+        unroll(solver, [problem], [link], ROUNDS)[1][-1].poses
+        for problem, link in zip(problems, links, strict=True)
+    ]
+    torch.testing.assert_close(batched, torch.cat(single), rtol=0, atol=1e-6)
