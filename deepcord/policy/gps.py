@@ -63,7 +63,7 @@ class GpsPolicy(Policy):
         self.width, self.walk_steps, self.anchored = width, walk_steps, anchored
         self.recompute, self.detach_attributes = recompute, detach_attributes
         self.config = {"group": self.group.name, **sizes, "anchored": anchored}
-        self.network = GpsNetwork(self.group, **sizes, outputs=2 if anchored else 3)
+        self.network = GpsNetwork(self.group, **sizes, outputs=4 if anchored else 3)
         if anchored:
             nn.init.zeros_(self.network.output.weight)
             nn.init.zeros_(self.network.output.bias)

@@ -1,7 +1,6 @@
 """From a network's unconstrained outputs to valid solver parameters."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,36 +17,33 @@ def free_parameters(outputs: Tensor) -> Parameters:
     return Parameters(softplus(mass) + _FLOOR, softplus(damping) + _FLOOR, step.sigmoid())
 
 
-@dataclass(frozen=True)
-class _Anchor:
-    """A heavy-ball schedule, and the least and greatest factors by which a policy may scale it.
-
-    In round k the momentum is 1 - friction - fading_friction / (k + 3).
-    """
-
-    rate: float
-    friction: float
-    fading_friction: float
-    rate_factors: tuple[float, float]
-    friction_factors: tuple[float, float]
-
-
-# Stored weights mean departures from these numbers, so they cannot follow `tuned_schedule`.
-_SYNCHRONOUS = _Anchor(1.5, 0.0, 3.0, rate_factors=(0.4, 1.1), friction_factors=(0.8, 2.0))
-_LOSSY = _Anchor(0.03, 0.1, 0.0, rate_factors=(0.25, 2.0), friction_factors=(0.8, 4.0))
-
-
 def anchored_parameters(outputs: Tensor, round_: int, lockstep: bool) -> Parameters:
-    """A bounded departure, by [R, 2] outputs, from a fixed schedule. Zero outputs follow it.
+    """A bounded departure, by [R, 4] outputs, from a fixed schedule. Zero outputs follow it.
 
     The simplified dynamics depends on m, d and dt through the rate dt^2 / m and the friction
-    d dt / m. The outputs scale those two, and dt stays 1.
+    d dt / m = 1 - momentum. The outputs scale those two, and dt stays 1. Each regime has its own
+    pair, since their best departures point opposite ways and would cancel in training.
+
+    Stored weights mean departures from the numbers below, so these cannot follow `tuned_schedule`.
     """
-    anchor = _SYNCHRONOUS if lockstep else _LOSSY
-    rate = anchor.rate * _factor(outputs[:, 0], *anchor.rate_factors)
-    scheduled = anchor.friction + anchor.fading_friction / (round_ + 3)
-    friction = (scheduled * _factor(outputs[:, 1], *anchor.friction_factors)).clamp(max=1)
+    rate, friction = _synchronous(outputs[:, :2], round_) if lockstep else _lossy(outputs[:, 2:])
     return Parameters(1 / rate, friction / rate, torch.ones_like(rate))
+
+
+def _synchronous(outputs: Tensor, round_: int) -> tuple[Tensor, Tensor]:
+    """Around rate 1.5 and momentum k / (k + 3)."""
+    scheduled = 3 / (round_ + 3)
+    friction = (scheduled * _factor(outputs[:, 1], 0.8, 2.0)).clamp(max=1)
+    # The stable rates end at 1 + momentum, so the rate must yield as the momentum does.
+    rate = 1.5 * (2 - friction) / (2 - scheduled)
+    return rate * _factor(outputs[:, 0], 0.4, 1.05), friction
+
+
+def _lossy(outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """Around rate 0.03 and momentum 0.9."""
+    friction = 0.1 * _factor(outputs[:, 1], 0.8, 4.0)
+    # Under delay it is the terminal speed, rate / friction, that decides stability.
+    return 0.3 * friction * _factor(outputs[:, 0], 0.25, 1.1), friction
 
 
 def _factor(output: Tensor, low: float, high: float) -> Tensor:

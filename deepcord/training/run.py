@@ -40,12 +40,12 @@ def train(cfg: DictConfig) -> Outcome:
     if cfg.resume is not None:
         _restore_policy(model.policy, cfg.resume)
     Path(cfg.paths.run).mkdir(parents=True, exist_ok=True)
-    logger = _build(cfg.logger) if cfg.get("logger") else False
+    logger = _build(cfg.logger) if cfg.get("logger") else None
     callbacks = [_build(callback) for callback in cfg.callbacks.values() if callback]
     # The data module shares each batch among the ranks itself, and draws new graphs every epoch.
     trainer: Trainer = _build(
         cfg.trainer,
-        logger=logger,
+        logger=logger or False,
         callbacks=callbacks,
         use_distributed_sampler=False,
         reload_dataloaders_every_n_epochs=1,

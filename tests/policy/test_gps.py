@@ -12,7 +12,7 @@ from deepcord.graph import Batch
 from deepcord.policy import Schedule
 from deepcord.policy.attributes import Attributes, AugmentedGraph, symlog
 from deepcord.policy.gps import GpsPolicy
-from deepcord.policy.heads import free_parameters
+from deepcord.policy.heads import anchored_parameters, free_parameters
 from deepcord.policy.rwse import return_probabilities
 from deepcord.solvers import Cord
 
@@ -155,6 +155,15 @@ def test_an_untrained_anchored_policy_follows_its_schedule(links, schedule):
     solvers = [Cord(policy, lockstep=links.synchronous) for policy in policies]
     learned, fixed = (unroll(each, [make_problem()], [links], 6)[1][-1] for each in solvers)
     torch.testing.assert_close(stacked(learned.parameters), stacked(fixed.parameters))
+
+
+@pytest.mark.parametrize("lockstep", [True, False])
+def test_no_departure_takes_the_anchored_head_far_from_stability(lockstep):
+    corners = torch.cartesian_prod(*[torch.tensor([-30.0, 30.0], dtype=torch.float64)] * 4)
+    chosen = anchored_parameters(corners, 50, lockstep)
+    limit = 1 + chosen.momentum if lockstep else 0.34 * (1 - chosen.momentum)
+    assert (chosen.rate > 0).all() and (chosen.rate < limit).all()
+    assert (chosen.momentum >= 0).all() and (chosen.momentum < 1).all()
 
 
 def test_recomputing_keeps_the_gradient_and_detaching_changes_it():
