@@ -17,17 +17,20 @@ if TYPE_CHECKING:
     from deepcord.policy.storage import load_policy
     from deepcord.solution import Solution
     from deepcord.solvers import Status
+    from deepcord.solvers.certificate import Certificate, certify
     from deepcord.synthetic import generate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Certificate",
     "DeepCordError",
     "FactorGraph",
     "InputError",
     "Policy",
     "Solution",
     "Status",
+    "certify",
     "generate",
     "load",
     "load_policy",
@@ -38,12 +41,14 @@ __all__ = [
 
 # Each name is imported on first use, because torch takes seconds to load and `--help` needs none.
 _HOMES = {
+    "Certificate": "solvers.certificate",
     "DeepCordError": "errors",
     "FactorGraph": "graph",
     "InputError": "errors",
     "Policy": "policy",
     "Solution": "solution",
     "Status": "solvers",
+    "certify": "solvers.certificate",
     "generate": "synthetic",
     "load": "io",
     "load_policy": "policy.storage",

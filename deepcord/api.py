@@ -17,6 +17,7 @@ from deepcord.network import Links
 from deepcord.policy import Policy
 from deepcord.solution import Solution
 from deepcord.solvers import Progress, Status, run
+from deepcord.solvers.align import align_start
 from deepcord.solvers.catalog import make_solver
 
 _STARTS = {"chordal": chordal_start, "tree": tree_start, "file": file_start}
@@ -30,6 +31,7 @@ def solve(
     solver: str = "deepcord",
     levels: int | None = None,
     policy: Policy | str | PathLike[str] | None = None,
+    overlap: int | None = None,
     init: str | None = None,
     rounds: int | None = None,
     delay: int = 0,
@@ -46,8 +48,9 @@ def solve(
         solver: one of `deepcord.choices.SOLVERS`.
         levels: 1 if robots hear only their neighbours, 2 to add the team-wide correction.
         policy: what steers `deepcord`: a policy, the name of one, or its file.
-        init: "chordal", "tree" or "file". By default chordal for SE(2) and SE(3), and otherwise
-            the graph's poses, or the tree if it has none.
+        overlap: how many hops beyond its own nodes a `robo` robot optimises; 1 by default.
+        init: "chordal", "align", "tree" or "file". By default chordal for SE(2) and SE(3), and
+            otherwise the graph's poses, or the tree if it has none.
         rounds: run exactly this many. By default, run until converged, or 2000 rounds.
         delay: each packet is late by 0 to this many rounds.
         drop: the probability that a packet is lost.
@@ -61,13 +64,15 @@ def solve(
     """
     if not isinstance(graph, FactorGraph):
         raise InputError("solve needs a FactorGraph. Read a file with deepcord.load first.")
-    _check_solver(solver, levels, policy is not None)
+    _check_solver(solver, levels, policy is not None, overlap)
     _check_count("robots", robots, least=1)
     _check_count("rounds", rounds, least=0)
     _check_count("seed", seed, least=0)
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must be above 0 and below 1, not {tolerance}.")
     links = Links(delay, drop, seed)
+    if solver == "central" and not links.synchronous:
+        raise InputError("central uses no network. Leave out delay and drop.")
 
     began = time.perf_counter()
     method = make_solver(
@@ -77,9 +82,11 @@ def solve(
         policy=_loaded(policy),
         faithful=faithful,
         tolerance=tolerance if rounds is None else None,
+        overlap=1 if overlap is None else overlap,
     )
     partition = Partition.of(graph, robots)
-    problem = Problem(graph, partition, _start(graph, init))
+    workers = Partition.contiguous(graph.node_count, 1) if solver == "central" else partition
+    problem = Problem(graph, workers, _start(graph, partition, init))
     result = run(method, problem, links, choices.ROUND_CAP if rounds is None else rounds, progress)
 
     warnings = [*graph.warnings, *_graph_warnings(graph, partition, robots)]
@@ -100,7 +107,7 @@ def solve(
         poses=poses,
         cost=cost,
         costs=result.costs,
-        bytes_by_robot=result.bytes_sent[-1],
+        bytes_by_robot=np.pad(result.bytes_sent[-1], (0, len(partition) - len(workers))),
         parameters=result.parameters,
         seconds=time.perf_counter() - began,
         status=result.status,
@@ -108,7 +115,7 @@ def solve(
     )
 
 
-def _check_solver(solver: str, levels: int | None, has_policy: bool) -> None:
+def _check_solver(solver: str, levels: int | None, has_policy: bool, overlap: int | None) -> None:
     _check_choice("solver", solver, choices.SOLVERS)
     if levels is not None:
         _check_choice("levels", levels, choices.LEVELS)
@@ -116,6 +123,9 @@ def _check_solver(solver: str, levels: int | None, has_policy: bool) -> None:
             raise InputError(f"{solver} has no second level. Leave out levels, or use deepcord.")
     if has_policy and solver != "deepcord":
         raise InputError(f"{solver} takes no policy. Leave out the policy, or use deepcord.")
+    _check_count("overlap", overlap, least=0)
+    if overlap is not None and solver != "robo":
+        raise InputError(f"{solver} has no overlap. Leave out the overlap, or use robo.")
 
 
 def _check_choice(name: str, value: object, allowed: Sequence[object]) -> None:
@@ -137,13 +147,13 @@ def _loaded(policy: Policy | str | PathLike[str] | None) -> Policy | None:
     return load_policy(fspath(policy))
 
 
-def _start(graph: FactorGraph, init: str | None) -> Tensor:
+def _start(graph: FactorGraph, partition: Partition, init: str | None) -> Tensor:
     if init is None and cost_of(graph.group).name == "chordal":
         init = "chordal"
     elif init is None:
         init = "tree" if graph.poses is None else "file"
     _check_choice("init", init, choices.STARTS)
-    start = _STARTS[init](graph)
+    start = align_start(graph, partition) if init == "align" else _STARTS[init](graph)
     if not math.isfinite(graph.cost(start)):
         raise InputError(
             f"the cost of the {init} start is not finite: a value is far too large, or an edge's "

@@ -1,8 +1,8 @@
 """What `solve` accepts by name. The command line lists these without loading torch."""
 
-SOLVERS = ("deepcord", "cord", "dj")
+SOLVERS = ("deepcord", "cord", "dj", "amm", "robo", "central")
 SOLVERS_WITH_LEVELS = ("deepcord", "cord")
 LEVELS = (1, 2)
-STARTS = ("chordal", "tree", "file")
+STARTS = ("chordal", "align", "tree", "file")
 TOLERANCE = 1e-6
 ROUND_CAP = 2000

@@ -3,16 +3,24 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from deepcord.errors import InputError
+
+if TYPE_CHECKING:
+    from deepcord.graph import FactorGraph
+
+_NODES_FOR_EACH_CYCLE = 12
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("topology", nargs="?", default="grid", help="grid, sphere, torus, helix or random_walk")
+    add("topology", nargs="?", help="grid (default), sphere, torus, helix or random_walk")
+    add("--trajectory", type=Path, metavar="FILE", help="simulate SL4 submaps along this instead")
+    add("--edges", type=int, metavar="M", help="about how many, with --trajectory")
     add("--out", type=Path, required=True, metavar="FILE", help="the g2o file to write")
     add("--ground-truth", type=Path, metavar="FILE", help="also write it with the true poses")
-    add("--group", default="SE3", help="SE2, SE3, Sim3 or SL4 (default: %(default)s)")
+    add("--group", help="SE2, SE3 (default), Sim3 or SL4")
     add("--poses", type=int, default=500, metavar="N", help="in all (default: %(default)s)")
     add("--robots", type=int, default=4, metavar="N", help="default: %(default)s")
     add("--seed", type=int, default=0, metavar="S", help="default: %(default)s")
@@ -24,11 +32,29 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from deepcord.io.atomic import write_files
     from deepcord.io.g2o_writer import g2o_lines
+
+    graph = _from_topology(arguments) if arguments.trajectory is None else _submaps(arguments)
+    contents: dict[Path, Iterable[str]] = {arguments.out: g2o_lines(graph, graph.poses)}
+    if arguments.ground_truth is not None:
+        if arguments.ground_truth.resolve() == arguments.out.resolve():
+            raise InputError("--out and --ground-truth name the same file. Give two names.")
+        contents[arguments.ground_truth] = g2o_lines(graph, graph.ground_truth)
+    write_files(contents)
+    kind = "" if arguments.trajectory is None else "simulated "
+    print(
+        f"{arguments.out}: {kind}{graph.group.name}, poses: {graph.node_count}, "
+        f"edges: {graph.edge_count}, robots: {len(graph.robot_names)}"
+    )
+
+
+def _from_topology(arguments: Namespace) -> "FactorGraph":
     from deepcord.synthetic import generate
 
-    graph = generate(
-        arguments.topology,
-        group=arguments.group,
+    if arguments.edges is not None:
+        raise InputError("--edges needs --trajectory. For a topology, use --loop-density.")
+    return generate(
+        arguments.topology or "grid",
+        group=arguments.group or "SE3",
         poses=arguments.poses,
         robots=arguments.robots,
         seed=arguments.seed,
@@ -36,13 +62,24 @@ def run(arguments: Namespace) -> None:
         start_noise=arguments.start_noise,
         loop_density=arguments.loop_density,
     )
-    contents: dict[Path, Iterable[str]] = {arguments.out: g2o_lines(graph, graph.poses)}
-    if arguments.ground_truth is not None:
-        if arguments.ground_truth.resolve() == arguments.out.resolve():
-            raise InputError("--out and --ground-truth name the same file. Give two names.")
-        contents[arguments.ground_truth] = g2o_lines(graph, graph.ground_truth)
-    write_files(contents)
-    print(
-        f"{arguments.out}: {graph.group.name}, poses: {graph.node_count}, "
-        f"edges: {graph.edge_count}, robots: {len(graph.robot_names)}"
+
+
+def _submaps(arguments: Namespace) -> "FactorGraph":
+    from deepcord.groups import SL4, group_named
+    from deepcord.io.trajectories import read_trajectory
+    from deepcord.synthetic import simulated_sessions
+
+    if arguments.topology is not None or group_named(arguments.group or "SL4") is not SL4:
+        raise InputError("--trajectory makes SL4 submaps. Leave out the topology and --group.")
+    if not 0 <= arguments.loop_density < float("inf"):
+        raise InputError("--loop-density must be a finite number from 0.")
+    cycles = round(arguments.loop_density * arguments.poses / _NODES_FOR_EACH_CYCLE)
+    return simulated_sessions(
+        read_trajectory(arguments.trajectory)[1],
+        nodes=arguments.poses,
+        edges=arguments.poses - 1 + cycles if arguments.edges is None else arguments.edges,
+        sessions=arguments.robots,
+        seed=arguments.seed,
+        noise=arguments.noise,
+        start_noise=arguments.start_noise,
     )

@@ -17,6 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--solver", choices=choices.SOLVERS, default="deepcord", help="default: %(default)s")
     add("--levels", type=int, choices=choices.LEVELS, help="1: robots hear only their neighbours")
     add("--policy", metavar="NAME_OR_FILE", help="the policy that steers deepcord")
+    add("--overlap", type=int, metavar="HOPS", help="how far robo's blocks overlap (default: 1)")
     add("--faithful", action="store_true", help="run the method as published")
     add("--init", choices=choices.STARTS, help="the start (default: chordal for SE(2) and SE(3))")
     add("--rounds", type=int, metavar="K", help="run exactly K rounds (default: until converged)")
@@ -54,6 +55,7 @@ def run(arguments: Namespace) -> None:
             solver=arguments.solver,
             levels=arguments.levels,
             policy=arguments.policy,
+            overlap=arguments.overlap,
             init=arguments.init,
             rounds=arguments.rounds,
             delay=arguments.delay,

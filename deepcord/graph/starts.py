@@ -4,6 +4,8 @@ Fixed nodes keep their entry of `graph.poses` and anchor their connected compone
 component is anchored by placing its first node at the identity.
 """
 
+import math
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -14,6 +16,8 @@ from torch import Tensor
 from deepcord.costs import cost_of
 from deepcord.errors import InputError
 from deepcord.graph.factor_graph import FactorGraph
+from deepcord.graph.partition import Partition
+from deepcord.groups import Group
 from deepcord.groups.affine import affine
 from deepcord.linalg import BlockMatrix, BlockPattern, factorize
 
@@ -80,6 +84,31 @@ def tree_start(graph: FactorGraph) -> Tensor:
         parents[pending] = parents[above]
         pending = pending[parents[pending] != graph.node_count]
     return poses
+
+
+def perturbed(
+    group: Group,
+    poses: Tensor,
+    rotation: float,
+    translation: float,
+    seed: int,
+    partition: Partition | None = None,
+) -> Tensor:
+    """X exp(d), for Gaussian rigid twists d with these deviations on each axis, in rad and m.
+
+    Each node has a draw of its own. With a `partition`, each robot's first node has one, and
+    carries the robot's other nodes along.
+    """
+    if not all(math.isfinite(value) and value >= 0 for value in (rotation, translation)):
+        raise InputError(f"Deviations must be finite and from 0, not {rotation} and {translation}.")
+    count = len(poses) if partition is None else len(partition)
+    angular, linear = torch.from_numpy(np.random.default_rng(seed).standard_normal((2, count, 3)))
+    twists = group.twist(rotation * angular, translation * linear)
+    if partition is None:
+        return group.retract(poses, twists)
+    _, firsts, robots = np.unique(partition.owners, return_index=True, return_inverse=True)
+    pivots = poses[firsts[robots]]
+    return group.retract(pivots, twists[partition.owners]) @ group.between(pivots, poses)
 
 
 def _anchors(graph: FactorGraph) -> tuple[NDArray[np.bool_], Tensor]:

@@ -18,8 +18,8 @@ from deepcord.io.records import Records
 
 Matrix = NDArray[np.float64]
 
-# C++ streams print six digits, and two robots' copies of an edge can differ in the last of them.
-_PRINTING_ERROR = 1e-5
+# Copies of an edge agree this well. Two that agree only to six digits may be two measurements.
+_PRINTING_ERROR, _NEARLY_EQUAL = 1e-7, 1e-5
 
 
 def merge(files: Sequence[Records]) -> FactorGraph:
@@ -31,12 +31,17 @@ def merge(files: Sequence[Records]) -> FactorGraph:
                 f"{file.path} holds {file.group.name}, but {files[0].path} holds {group.name}. "
                 "Solve them separately."
             )
-    kept = _first_copies(files)
+    kept, near_copies = _first_copies(files)
     ends = np.concatenate([file.edges for file in files])[kept.numpy()]
     if not len(ends):
         names = ", ".join(str(file.path) for file in files)
         raise InputError(f"{names}: there are no edges between poses, so nothing can be solved.")
     warnings = [warning for file in files for warning in file.warnings]
+    if near_copies:
+        warnings.append(
+            f"{near_copies} edges nearly equal an edge of another file, and both count. "
+            "If they are one measurement, remove a copy."
+        )
     keys, poses = _nodes(files, np.unique(ends), warnings)
     factors = Factors(
         group,
@@ -61,12 +66,12 @@ def merge(files: Sequence[Records]) -> FactorGraph:
     return replace(graph, robots=owners, robot_names=robot_names) if robot_names[1:] else graph
 
 
-def _first_copies(files: Sequence[Records]) -> Tensor:
-    """A mask over all the files' edges that leaves out those which an earlier file holds."""
+def _first_copies(files: Sequence[Records]) -> tuple[Tensor, int]:
+    """A mask of the edges that no earlier file holds, and how many of them it nearly holds."""
     if len(files) == 1:
-        return torch.ones(len(files[0].edges), dtype=torch.bool)
+        return torch.ones(len(files[0].edges), dtype=torch.bool), 0
     earlier: defaultdict[tuple[int, int], list[Matrix]] = defaultdict(list)
-    kept = []
+    kept, near_copies = [], 0
     for file in files:
         unmatched = {pair: list(measurements) for pair, measurements in earlier.items()}
         for (u, v), measurement in zip(file.edges.tolist(), file.measurements.numpy(), strict=True):
@@ -76,12 +81,13 @@ def _first_copies(files: Sequence[Records]) -> Tensor:
             if twins:
                 del candidates[twins[0]]
             else:
+                near_copies += any(_same(measurement, z, _NEARLY_EQUAL) for z in candidates)
                 earlier[u, v].append(measurement)
-    return torch.tensor(kept, dtype=torch.bool)
+    return torch.tensor(kept, dtype=torch.bool), near_copies
 
 
-def _same(first: Matrix, second: Matrix) -> bool:
-    return np.allclose(first, second, rtol=_PRINTING_ERROR, atol=_PRINTING_ERROR)
+def _same(first: Matrix, second: Matrix, error: float = _PRINTING_ERROR) -> bool:
+    return np.allclose(first, second, rtol=error, atol=error)
 
 
 def _nodes(
@@ -136,7 +142,7 @@ def _refuse_reused_ids(files: Sequence[Records]) -> None:
             key = int(file.edges[row, 0])
             other, other_row = steps.setdefault(key, (file, row))
             if other is not file and not _same(
-                other.measurements[other_row].numpy(), file.measurements[row].numpy()
+                other.measurements[other_row].numpy(), file.measurements[row].numpy(), _NEARLY_EQUAL
             ):
                 raise InputError(
                     f"{other.path} and {file.path} give different steps from node {key} to "

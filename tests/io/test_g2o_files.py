@@ -162,7 +162,9 @@ def test_fix_survives_a_round_trip(file):
 def test_files_are_robots_and_a_shared_edge_counts_once(file, tmp_path):
     shared = f"EDGE_SE2 1 10 0 1 0 {UNIT}\n"
     file(f"EDGE_SE2 0 1 1 0 0 {UNIT}\n" * 2 + shared, "left.g2o")
-    file(f"EDGE_SE2 10 11 1 0 0 {UNIT}\n" + shared.replace("0 1 0", "0 1.000001 0", 1), "right.g2o")
+    file(
+        f"EDGE_SE2 10 11 1 0 0 {UNIT}\n" + shared.replace("0 1 0", "0 1.00000001 0", 1), "right.g2o"
+    )
     graph = load(tmp_path)
     assert graph.edge_count == 4
     assert graph.robot_names == ("left", "right")
@@ -220,7 +222,8 @@ def test_benchmarks_match_their_reference(data_dir):
         assert math.isclose(cost, reference["chordal"], rel_tol=1e-6), path
 
 
-def test_copies_of_an_edge_that_differ_in_the_last_digit_count_once(data_dir):
+def test_copies_of_an_edge_that_differ_in_the_sixth_digit_both_count(data_dir):
     graph = load(data_dir / "teams" / "door_slam_clean")
     assert graph.robot_names == ("a", "b", "c", "d")
-    assert graph.edge_count == len(graph.factors.edges.unique(dim=0)) == 519
+    assert (graph.edge_count, len(graph.factors.edges.unique(dim=0))) == (521, 519)
+    assert any("2 edges nearly equal" in warning for warning in graph.warnings)

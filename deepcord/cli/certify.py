@@ -1,0 +1,53 @@
+"""Check whether the vertices of an SE(2) or SE(3) graph are globally optimal."""
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from deepcord.errors import InputError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="FILE", help="such as the solution.g2o of a solve")
+    add(
+        "--tolerance",
+        type=float,
+        default=1e-5,
+        metavar="T",
+        help="the fraction of the cost that may be above the optimum (default: %(default)s)",
+    )
+    add("--json", action="store_true", help="print the certificate as one JSON object")
+
+
+def run(arguments: Namespace) -> None:
+    from deepcord.io import load
+    from deepcord.solvers.certificate import certify
+
+    graph = load(arguments.inputs)
+    for warning in graph.warnings:
+        print(f"deepcord: warning: {warning}", file=sys.stderr)
+    if graph.poses is None:
+        raise InputError(
+            "the graph does not have a vertex for every node, so there is nothing to certify. "
+            "Run deepcord solve with --out DIR, and certify DIR/solution.g2o."
+        )
+    summary = certify(graph, graph.poses, tolerance=arguments.tolerance).summary()
+    print(json.dumps(summary) if arguments.json else _describe(summary))
+
+
+def _describe(summary: dict[str, Any]) -> str:
+    if summary["certified"]:
+        verdict = "certified: globally optimal within the tolerance"
+    elif summary["stationary"]:
+        verdict = "not certified: a local minimum, or else the relaxation is not tight"
+    else:
+        verdict = "not certified: not converged, since further steps reach {local_minimum:.9g}"
+    return (
+        f"{verdict}\n"
+        "cost          {cost:.9g}\n"
+        "lower bound   {lower_bound:.9g}\n"
+        "above optimum by at most {suboptimality:.3g}"
+    ).format_map(summary)

@@ -1,0 +1,88 @@
+"""Read TUM, CU-Multi, EuRoC and KITTI trajectories, told apart by their content."""
+
+import re
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.errors import InputError
+from deepcord.groups import SE3
+from deepcord.groups.affine import with_last_row
+from deepcord.io.rows import Rows
+from deepcord.io.text import Text, read_text
+
+_TUM, _KITTI, _EUROC = 8, 12, 17
+_EXPECTED = "'time x y z qx qy qz qw' (TUM), a 3x4 matrix by rows (KITTI), or EuRoC's CSV"
+# As seconds this is three million years, and as nanoseconds a day.
+_NANOSECONDS_FROM = 1e14
+_ROTATION_ERROR = 0.05
+_NUMBERS = re.compile(r"[-+]?\.?\d[\d.eE+-]*(\s+[-+]?\.?\d[\d.eE+-]*){2}")
+_QUATERNION_COLUMN = re.compile(r"\bq(?:_\w+_|[_.])?([wx])\b", re.IGNORECASE)
+
+
+def read_trajectory(path: str | PathLike[str]) -> tuple[NDArray[np.float64] | None, Tensor]:
+    """The times [n] in seconds, or None for KITTI, and the SE(3) poses [n, 4, 4], in file order.
+
+    Twelve columns are KITTI's matrix. Eight or more are a time, a position and a quaternion, and
+    the rest is ignored. The quaternion ends in w, unless the header puts w first or, with no such
+    header, the file has EuRoC's 17 columns or its commas and nanoseconds.
+    """
+    text = read_text(Path(path))
+    rows, header, width = _table(text)
+    values = rows.values([width])
+    if width == _KITTI:
+        return None, _from_matrices(rows, values)
+    stamps = values[:, 0].numpy()
+    in_nanoseconds = abs(stamps).max() >= _NANOSECONDS_FROM
+    if named := _QUATERNION_COLUMN.findall(header):
+        w_first = named[0].lower() == "w"
+    else:
+        w_first = width == _EUROC or (in_nanoseconds and "," in text.lines[rows.numbers[0] - 1])
+    quaternions = values[:, 4:8].roll(-1, 1) if w_first else values[:, 4:8]
+    rows.require(
+        (quaternions.norm(dim=1) - 1).abs() < _ROTATION_ERROR,
+        f"values 5 to 8 are not a unit quaternion. Write {_EXPECTED}.",
+    )
+    poses = SE3.unpack(torch.cat([values[:, 1:4], quaternions], 1))
+    return stamps / (1e9 if in_nanoseconds else 1.0), poses
+
+
+def _table(text: Text) -> tuple[Rows, str, int]:
+    """The lines of numbers, the text above them, and the first one's width."""
+    rows, header, width = Rows(text, 0, "as many values as the first pose has"), [], 0
+    for number, line in enumerate(text.lines, 1):
+        fields = _spaced(line.partition("#")[0])
+        if not width and not _NUMBERS.match(fields):
+            header.append(line)
+        elif fields:
+            width = width or len(fields.split())
+            if width < _TUM:
+                raise text.error(number, f"found only {width} values. Write {_EXPECTED}.")
+            rows.add(number, fields)
+    if not width:
+        raise InputError(f"{text.path} holds no poses. Each line must be {_EXPECTED}.")
+    return rows, " ".join(header), width
+
+
+def _spaced(line: str) -> str:
+    """The line with spaces between its values, and decimal points."""
+    line = line.replace('"', "").strip()
+    # Where something else separates the values, a comma between two digits is a decimal mark.
+    if "," in line and (";" in line or re.search(r"\d\s+[-+\d]", line)):
+        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
+    return line.replace(",", " ").replace(";", " ").strip()
+
+
+def _from_matrices(rows: Rows, values: Tensor) -> Tensor:
+    matrices = with_last_row(values.view(-1, 3, 4))
+    rotations = matrices[:, :3, :3]
+    error = (rotations.mT @ rotations - torch.eye(3)).abs().amax((1, 2))
+    rows.require(
+        (error < _ROTATION_ERROR) & (torch.linalg.det(rotations) > 0),
+        f"these 12 values are not a rotation and a translation. Write {_EXPECTED}.",
+    )
+    return SE3.normalize(matrices)
