@@ -6,17 +6,20 @@ BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install train eval test lint
+.PHONY: help install data train eval test lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 install: $(STAMP) ## Build .venv from the pinned versions; every other target does so if needed
 
+data: $(STAMP) ## Download the standard benchmarks into DEEPCORD_DATA, or else data/
+	$(BIN)/python -m deepcord.cli.data $(ARGS)
+
 train: $(STAMP) ## Train a policy; ARGS="seed=1" passes Hydra overrides
 	$(BIN)/deepcord-train $(ARGS)
 
-eval: $(STAMP) ## Compare solvers in a table; ARGS passes Hydra overrides
+eval: $(STAMP) ## Compare solvers; ARGS="evaluation=cost" passes Hydra overrides
 	$(BIN)/deepcord-eval $(ARGS)
 
 test: $(STAMP) ## Run the tests; ARGS passes pytest options

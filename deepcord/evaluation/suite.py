@@ -1,18 +1,172 @@
-"""The graphs that an evaluation runs on."""
+"""The graphs that an evaluation runs on, each with its optimum."""
 
-from collections.abc import Iterator, Sequence
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepcord.costs import cost_of
+from deepcord.errors import InputError
+from deepcord.evaluation.cache import Cache, digest
+from deepcord.evaluation.settings import Settings
 from deepcord.graph import FactorGraph
+from deepcord.graph.starts import chordal_start, file_start, tree_start
 from deepcord.io import load
-from deepcord.synthetic import TOPOLOGIES, generate
+from deepcord.io.trajectories import read_trajectory
+from deepcord.solvers.central import reference_optimum
+from deepcord.synthetic import TOPOLOGIES, generate, paths
+from deepcord.synthetic.submaps import simulated_sessions
+
+Note = Callable[[str], None]
+Named = Iterator[tuple[str, FactorGraph]]
+
+_GRAPH_SUFFIXES = (".g2o", ".jrl", ".pyfg", ".graph", ".toro", ".npz")
+_ROOM_METRES = 4.0
+_PATH_POSES = 1000
 
 
-def graphs(data: str | None, names: Sequence[str]) -> Iterator[tuple[str, FactorGraph]]:
-    """The named benchmarks under `data`, or one generated graph of each topology."""
-    if data:
-        for name in names:
-            yield name, load(Path(data, "benchmarks", f"{name}.g2o"))
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """A graph, a hash of its content, and its least cost with the poses of that, if computed."""
+
+    name: str
+    graph: FactorGraph
+    content: str
+    optimum: float
+    central: Tensor | None
+
+
+def load_suite(settings: Settings, cache: Cache, note: Note) -> list[Instance]:
+    """The graphs that `settings` ask for. `note` is told of each one that is left out."""
+    suite, folder = settings.suite, None
+    if suite == "auto":
+        suite = "benchmarks" if settings.data_dir else "generated"
+    if suite == "generated":
+        graphs = _generated(settings)
+    elif suite == "submaps":
+        graphs = _submaps(settings, note)
+    elif suite == "benchmarks":
+        if not settings.data_dir:
+            raise InputError("the benchmarks need DEEPCORD_DATA. `make data` downloads them.")
+        folder = Path(settings.data_dir, "benchmarks")
+        graphs = _files(folder, settings.graphs or settings.benchmarks, note)
+        graphs = ((name, _with_truth(graph, name, folder.parent)) for name, graph in graphs)
     else:
-        for topology in TOPOLOGIES:
-            yield topology, generate(topology, seed=1_000_003)
+        folder = Path(suite).expanduser()
+        graphs = _files(folder, settings.graphs, note)
+
+    instances, large = [], []
+    for name, graph in graphs:
+        if graph.node_count > (settings.max_poses or math.inf):
+            large.append(name)
+        else:
+            instances.append(_instance(name, graph, folder, cache))
+    if large:
+        note(f"Left out by max_poses={settings.max_poses}: {', '.join(large)}.")
+    if not instances:
+        raise InputError(f"suite {suite} has no graph to run. Check suite, graphs and max_poses.")
+    return instances
+
+
+def default_start(graph: FactorGraph) -> Tensor:
+    """The start that `deepcord.solve` takes when none is named."""
+    if cost_of(graph.group).name == "chordal":
+        return chordal_start(graph)
+    return tree_start(graph) if graph.poses is None else file_start(graph)
+
+
+def _generated(settings: Settings) -> Named:
+    for topology in settings.graphs or TOPOLOGIES:
+        yield topology, generate(topology, **settings.generated)
+
+
+def _submaps(settings: Settings, note: Note) -> Named:
+    for seed, (name, size) in enumerate(settings.submaps.items()):
+        if settings.graphs and name not in settings.graphs:
+            continue
+        file = Path(settings.data_dir or "", "trajectories", "test", f"{name}.txt")
+        if settings.data_dir and file.is_file():
+            poses = np.asarray(read_trajectory(file)[1])
+        else:
+            note(f"There is no trajectory {name}, so a generated path takes its place.")
+            points = paths.torus(_PATH_POSES, False, np.random.default_rng(seed))
+            poses = paths.facing_forward(points * _ROOM_METRES / np.ptp(points, axis=0).max())
+            name = f"path {seed + 1}"
+        yield f"{name} (simulated)", simulated_sessions(poses, **size, seed=seed)
+
+
+def _files(folder: Path, names: Sequence[str] | None, note: Note) -> Named:
+    """Each graph file of `folder`, and each folder of per-robot files in it."""
+    if not folder.is_dir():
+        raise InputError(
+            f"{folder} is not a folder. Set suite to generated, benchmarks, submaps or a folder "
+            "of graphs. `make data` downloads the benchmarks."
+        )
+    found = {
+        path.name if path.is_dir() else path.stem: path
+        for path in sorted(folder.glob("[!.]*"))
+        if path.is_dir() or path.suffix.lower() in _GRAPH_SUFFIXES
+    }
+    if missing := [name for name in names or () if name not in found]:
+        note(f"Not in {folder}, so left out: {', '.join(missing)}.")
+    for name in names or found:
+        try:
+            if name in found:
+                yield name, load(found[name])
+        except InputError as error:
+            note(f"{name} cannot be read, so it is left out: {error}")
+
+
+def _with_truth(graph: FactorGraph, name: str, data: Path) -> FactorGraph:
+    """g2o holds no ground truth, but the JRL file that a benchmark was made from may."""
+    for path in sorted(data.glob(f"teams/*/{name}.jrl")):
+        try:
+            source = load(path)
+        except InputError:
+            continue
+        if source.ground_truth is not None and np.array_equal(source.keys, graph.keys):
+            return replace(graph, ground_truth=source.ground_truth)
+    return graph
+
+
+def _instance(name: str, graph: FactorGraph, folder: Path | None, cache: Cache) -> Instance:
+    factors = graph.factors
+    content = digest(
+        *(graph.group.name, factors.edges, factors.measurements, factors.weights),
+        *(graph.fixed, graph.poses, graph.robots, graph.ground_truth),
+    )
+    if folder and (listed := _listed_optimum(folder / "reference.json", name, graph)) is not None:
+        return Instance(name, graph, content, listed, None)
+    key = digest("optimum", content)
+    if (stored := cache.load(key)) is None:
+        # The cost has local minima, and the truth is the best guess at the basin of the global one.
+        starts = [s for s in (default_start(graph), graph.ground_truth) if s is not None]
+        poses, cost = min((reference_optimum(graph, s) for s in starts), key=lambda pair: pair[1])
+        stored = {"poses": poses.numpy(), "cost": np.array(cost)}
+        cache.store(key, stored)
+    return Instance(name, graph, content, float(stored["cost"]), torch.from_numpy(stored["poses"]))
+
+
+def _listed_optimum(path: Path, name: str, graph: FactorGraph) -> float | None:
+    """The optimum in `path`, if the entry has this graph's size and chordal cost."""
+    if not path.is_file() or cost_of(graph.group).name != "chordal":
+        return None
+    try:
+        entry = json.loads(path.read_text(encoding="utf-8")).get(name)
+        if entry is None:
+            return None
+        size = entry["poses"], entry["edges"]
+        chordal, optimum = float(entry["chordal"]), float(entry["optimum"])
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise InputError(
+            f"{path} must map names to poses, edges, chordal and optimum. Mend or remove it."
+        ) from None
+    if size != (graph.node_count, graph.edge_count):
+        return None
+    same_cost = math.isclose(graph.cost(chordal_start(graph)), chordal, rel_tol=1e-5)
+    return optimum if same_cost else None

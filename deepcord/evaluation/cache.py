@@ -1,0 +1,79 @@
+"""Arrays on disk, under a key of everything that they depend on."""
+
+import hashlib
+import json
+import os
+import zipfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+FORMAT_VERSION = 1
+
+_LIBRARY = Path(__file__).parents[1]
+_NOT_NUMERICAL = ("cli", "deployment", "evaluation", "io", "report", "training")
+_MAKES_RUNS = ("methods.py", "runner.py", "suite.py")
+
+
+def digest(*parts: object) -> str:
+    """A hash of arrays, bytes and values that JSON can hold."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, Tensor):
+            part = part.detach().numpy()
+        if isinstance(part, np.ndarray):
+            part = f"{part.dtype}{part.shape}".encode() + part.tobytes()
+        if not isinstance(part, bytes):
+            part = json.dumps(part, sort_keys=True).encode()
+        hasher.update(hashlib.sha256(part).digest())
+    return hasher.hexdigest()[:32]
+
+
+def files_digest(paths: Iterable[Path]) -> str:
+    return digest(*(path.read_bytes() for path in sorted(paths)))
+
+
+def source_digest() -> str:
+    """A hash of the source that can change a run. That of tables and figures is left out."""
+    sources = [
+        path
+        for path in _LIBRARY.rglob("*.py")
+        if path.relative_to(_LIBRARY).parts[0] not in _NOT_NUMERICAL
+    ]
+    return files_digest([*sources, *(Path(__file__).with_name(name) for name in _MAKES_RUNS)])
+
+
+@dataclass(frozen=True)
+class Cache:
+    """A folder of `.npz` files for one version of the `source`. With no folder, it keeps none."""
+
+    folder: Path | None
+    source: str
+
+    def load(self, key: str) -> dict[str, NDArray[Any]] | None:
+        """What was stored, or None if the entry is missing or damaged."""
+        if (path := self._path(key)) is None:
+            return None
+        try:
+            with path.open("rb") as file, np.load(file) as stored:
+                return dict(stored)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def store(self, key: str, arrays: Mapping[str, Any]) -> None:
+        """Write an entry whole or not at all. Values that are None are left out."""
+        if (path := self._path(key)) is None:
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{os.getpid()}.part")
+        with draft.open("wb") as file:
+            np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
+        draft.replace(path)
+
+    def _path(self, key: str) -> Path | None:
+        return self.folder and self.folder / f"v{FORMAT_VERSION}-{self.source[:12]}" / f"{key}.npz"

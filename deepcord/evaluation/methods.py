@@ -1,0 +1,70 @@
+"""A method: a label for some arguments of `make_solver`, and the regimes that it runs in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from deepcord.errors import InputError
+from deepcord.evaluation.cache import digest, files_digest
+from deepcord.network import Links
+from deepcord.policy import Policy
+from deepcord.policy.storage import WEIGHTS, load_policy
+from deepcord.solvers.base import Solver
+from deepcord.solvers.catalog import make_solver
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """One column of a table.
+
+    Attributes:
+        options: the arguments of `make_solver`, the policy already loaded.
+        content: a hash of those arguments and of the policy's weights, but not of the label.
+        regimes: names of regimes. "lossy" stands for all that delay or drop packets.
+        paper: the name of this method in the paper's tables, if it is there.
+    """
+
+    label: str
+    options: Mapping[str, Any]
+    content: str
+    regimes: tuple[str, ...]
+    paper: str | None
+
+    def runs_in(self, regime: str, links: Links) -> bool:
+        return bool({regime, "synchronous" if links.synchronous else "lossy"} & {*self.regimes})
+
+    def solver(self, lockstep: bool) -> Solver[Any]:
+        return make_solver(lockstep=lockstep, **self.options)
+
+
+def load_method(label: str, config: Mapping[str, Any]) -> Method | None:
+    """The method that `config` describes, or None if it is `optional` and has no policy file."""
+    options = dict(config)
+    regimes = tuple(options.pop("regimes", ("synchronous", "lossy")))
+    paper, optional = options.pop("paper", None), options.pop("optional", False)
+    source = options.pop("policy", None)
+    if optional and not Path(str(source)).is_file():
+        return None
+    identity: list[object] = [dict(options)]
+    try:
+        if source is not None:
+            options["policy"] = policy = _policy(source)
+            identity += [getattr(policy, "config", source), *policy.state_dict().values()]
+        elif options.get("name") == "deepcord":
+            identity.append(files_digest(WEIGHTS.glob("*.safetensors")))
+        method = Method(label, options, digest(*identity), regimes, paper)
+        method.solver(lockstep="synchronous" in regimes)
+    except (InputError, InstantiationException, TypeError) as error:
+        raise InputError(f"method {label} cannot be built: {error}") from error
+    return method
+
+
+def _policy(source: str | Mapping[str, Any]) -> Policy:
+    policy = load_policy(source) if isinstance(source, str) else instantiate(source)
+    if not isinstance(policy, Policy):
+        raise InputError("a policy is a name, a file, or the _target_ of a Policy.")
+    return policy

@@ -1,0 +1,82 @@
+"""The keys of `configs/eval.yaml`, typed and checked. docs/evaluation.md explains each."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any, cast
+
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from deepcord.errors import InputError
+
+STARTS = ("default", "chordal", "align", "tree", "file")
+
+
+@dataclass
+class Paths:
+    outputs: str
+    run: str
+    cache: str | None
+
+
+@dataclass
+class Settings:
+    name: str
+    data_dir: str | None
+    suite: str
+    graphs: list[str] | None
+    max_poses: int | None
+    benchmarks: list[str]
+    generated: dict[str, Any]
+    submaps: dict[str, dict[str, int]]
+    robots: list[int] | None
+    default_robots: int
+    methods: list[str]
+    method: dict[str, dict[str, Any]]
+    regimes: list[str]
+    regime: dict[str, dict[str, Any]]
+    starts: list[str]
+    perturbations: list[float]
+    seeds: int
+    rounds: int
+    reports: list[str]
+    target_gap: float
+    target_rounds: int
+    profile_gap: float
+    workers: int
+    threads: int
+    paths: Paths
+    wandb: dict[str, Any] | None
+
+    @classmethod
+    def of(cls, cfg: DictConfig) -> "Settings":
+        try:
+            given = cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True))
+            for key in ("graphs", "robots", "methods", "regimes", "starts", "perturbations"):
+                if not isinstance(given.get(key), list | None):
+                    given[key] = [given[key]]
+            merged = OmegaConf.merge(OmegaConf.structured(cls), given)
+            return cast(Settings, OmegaConf.to_object(merged))
+        except OmegaConfBaseException as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(f"{error.full_key}: {cause}. Check the override.") from None
+
+    def __post_init__(self) -> None:
+        for key in ("seeds", "rounds", "workers", "threads", "default_robots", "target_rounds"):
+            if getattr(self, key) < 1:
+                raise InputError(f"{key} must be at least 1, not {getattr(self, key)}.")
+        for key in ("target_gap", "profile_gap"):
+            if not 0 < getattr(self, key) < 1:
+                raise InputError(f"{key} must be above 0 and below 1, not {getattr(self, key)}.")
+        if any(count < 1 for count in self.robots or ()):
+            raise InputError(f"robots must be at least 1, not {self.robots}.")
+        if not all(0 <= sigma < float("inf") for sigma in self.perturbations):
+            raise InputError(f"perturbations must be finite and from 0, not {self.perturbations}.")
+        check_names("methods", self.methods, self.method)
+        check_names("regimes", self.regimes, self.regime)
+        check_names("starts", self.starts, STARTS)
+
+
+def check_names(key: str, names: Iterable[str], known: Collection[str]) -> None:
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"{key} cannot hold {unknown[0]!r}. Choose from {', '.join(known)}.")

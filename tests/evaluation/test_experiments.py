@@ -1,0 +1,151 @@
+import csv
+import json
+from dataclasses import replace
+from importlib.resources import files
+
+import numpy as np
+import pytest
+from hydra import compose, initialize_config_module
+
+from deepcord.errors import InputError
+from deepcord.evaluation import runner
+from deepcord.evaluation.experiment import evaluate
+from deepcord.evaluation.paper import published
+from deepcord.graph.starts import chordal_start
+from deepcord.io import load, write_g2o
+from deepcord.synthetic import generate
+
+EXPERIMENTS = sorted(
+    path.name.removesuffix(".yaml") for path in (files("deepcord.configs") / "evaluation").iterdir()
+)
+TINY = "data_dir=null graphs=[grid] generated.poses=64 rounds=6 seeds=2 workers=1 wandb=null"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def evaluate_with(*overrides, experiment="cost", methods="[dj,cord]"):
+        given = [*TINY.split(), f"methods={methods}", f"evaluation={experiment}", "name=test"]
+        paths = [f"paths.outputs={tmp_path}", f"paths.run={tmp_path}/run"]
+        with initialize_config_module("deepcord.configs", version_base="1.3"):
+            return evaluate(compose("eval", [*given, *paths, *overrides]))
+
+    return evaluate_with
+
+
+@pytest.fixture
+def runs_made(monkeypatch):
+    made, real = [], runner.run_case
+    monkeypatch.setattr(runner, "run_case", lambda case: made.append(case) or real(case))
+    return made
+
+
+def table(findings, title):
+    found = next(table for table in findings.tables if table.title.startswith(title))
+    return {row[0]: dict(zip(found.columns, row, strict=True)) for row in found.rows}
+
+
+@pytest.mark.parametrize("experiment", EXPERIMENTS)
+def test_every_experiment_runs(run, experiment):
+    graphs = "tum_fr3_household" if experiment == "sl4" else "grid"
+    findings = run(f"graphs={graphs}", "seeds=1", experiment=experiment, methods="[cord]")
+    assert findings.tables and all(result.applies for result in findings.results)
+    assert "failed" not in (findings.folder / "runs.csv").read_text()
+    assert all((findings.folder / f"figures/{name}.png").is_file() for name in findings.figures)
+    assert ("simulated" in findings.results[0].case.instance.name) == (experiment == "sl4")
+
+
+def test_files_agree_with_each_other(run):
+    findings = run()
+    document = json.loads((findings.folder / "results.json").read_text())
+    rows = list(csv.DictReader((findings.folder / "runs.csv").read_text().splitlines()))
+    assert document["version"] == 1 and len(rows) == 2 * (1 + 2)
+    lossy = [r["costs"][6] for r in document["runs"] if r["method"] == "dj" and r["delay"]]
+    assert lossy[0] != lossy[1]
+    cell = table(findings, "Cost after 6 rounds: lossy")["grid"]["dj"]
+    assert float(cell) == pytest.approx(np.mean(lossy))
+    assert cell in (findings.folder / "results.md").read_text()
+
+
+def test_only_new_or_damaged_runs_are_made_again(run, runs_made, tmp_path, monkeypatch):
+    first = run("regimes=synchronous")
+    assert run("regimes=synchronous").tables == first.tables and len(runs_made) == 2
+    next(tmp_path.rglob(f"{runs_made[0].key}.npz")).write_bytes(b"PK\x03\x04cut")
+    run("regimes=synchronous", "+method.cord.faithful=true")
+    assert len(runs_made) == 4
+    run("regimes=synchronous", "generated.seed=1")
+    assert len(runs_made) == 6
+    monkeypatch.setattr("deepcord.evaluation.experiment.source_digest", lambda: "edited")
+    run("regimes=synchronous")
+    assert len(runs_made) == 8
+
+
+def test_workers_give_the_same_results(run):
+    assert run("workers=2", "paths.cache=null").tables == run().tables
+
+
+def test_marked_cells_keep_their_rows(run, monkeypatch):
+    real = runner.run
+
+    def rigged(solver, problem, links, *rest):
+        result = real(solver, problem, links, *rest)
+        rising = result.costs[0] * np.arange(1, 8)
+        return replace(result, costs=rising) if links.seed == 1 else result
+
+    monkeypatch.setattr(runner, "run", rigged)
+    findings = run("regimes=lossy", "robots=[2,100]", "target_gap=1e-7", methods="[dj]")
+    cell = table(findings, "Gap after 6 rounds: lossy, 2 robots")["grid"]["dj"]
+    assert cell == f"{(findings.results[0].gaps[-1] + 1) / 2:.1e} (diverged 1/2)"
+    assert table(findings, "Gap after 6 rounds: lossy, 100 robots")["grid"]["dj"] == "n/a"
+    rounds = table(findings, "Rounds to gap 1e-07: lossy, 2 robots")
+    assert rounds["grid"]["dj"].startswith(">6") and rounds["within 6"]["dj"] == "0 of 1"
+
+
+def test_a_listed_optimum_is_used_only_for_its_own_graph(run, tmp_path):
+    folder = tmp_path / "mine"
+    graph = generate("helix", poses=30)
+    write_g2o(folder / "a.g2o", graph, graph.poses)
+    graph = load(folder / "a.g2o")
+    entry = {"poses": 30, "edges": graph.edge_count, "optimum": 0.125}
+    chordal = graph.cost(chordal_start(graph))
+    for factor, trusted in [(1, True), (1.01, False)]:
+        listing = {"a": entry | {"chordal": factor * chordal}}
+        (folder / "reference.json").write_text(json.dumps(listing))
+        findings = run(f"suite={folder}", "graphs=[a,b]", "reports=[cost]", methods="[dj]")
+        assert (findings.results[0].case.instance.optimum == 0.125) == trusted
+        assert "left out: b" in findings.notes[0]
+
+
+def test_the_paper_is_quoted_only_for_its_own_runs(run, data_dir):
+    chosen = f"data_dir={data_dir}", "graphs=parking-garage", "regimes=lossy", "reports=[cost]"
+    short = run(*chosen, "seeds=1", methods="[dj]").results[0].case
+    case = replace(short, rounds=100)
+    assert published(case, "cost") == 1.283
+    recut = replace(case, condition=replace(case.condition, robots=2))
+    lookalike = replace(case, instance=replace(case.instance, optimum=1.3))
+    assert [published(other, "cost") for other in (short, recut, lookalike)] == [None] * 3
+
+
+def test_wandb_gets_tables_and_figures_offline(run):
+    findings = run("wandb={mode:offline}", "reports=[gap]", methods="[dj]")
+    (logged,) = findings.folder.glob("wandb/offline-run-*")
+    assert len(list(logged.rglob("*.table.json"))) == len(findings.tables) + 1
+    assert len(list(logged.rglob("*.png"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("methods=[nobody]", "Choose from"),
+        ("reports=[novel]", "Choose from"),
+        ("seeds=0", "at least 1"),
+        ("rounds=many", "rounds"),
+        ("+method.dj.colour=red", "method dj"),
+        ("+method.cord.policy=missing.safetensors", "no policy file"),
+        ("suite=nowhere", "not a folder"),
+        ("suite=benchmarks", "make data"),
+    ],
+)
+def test_bad_settings_are_refused_before_any_run(run, runs_made, override, message):
+    with pytest.raises(InputError, match=message):
+        run(override)
+    assert not runs_made
