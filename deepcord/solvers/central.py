@@ -1,6 +1,7 @@
 """Sparse Levenberg-Marquardt on the whole graph: the reference for the distributed solvers."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,27 +9,40 @@ from torch import Tensor
 from deepcord.costs import Linearization, edge_costs, linearize
 from deepcord.errors import DeepCordError, InputError
 from deepcord.graph import FactorGraph, Partition, Problem, Views
-from deepcord.linalg import BlockMatrix, factorize
+from deepcord.linalg import BlockMatrix, Factor, factorize
 from deepcord.network import Links, Packets
 from deepcord.solvers.base import REGULARIZATION, Solver, State
 from deepcord.solvers.driver import run
 from deepcord.solvers.status import Status
 
 # A relative decrease below this is lost in the rounding of a sum of edge costs.
-_TIGHTEST = 1e-14
+_ROUNDING = 1e-14
 _NEGLIGIBLE_TWIST = 1e-12
-_REFERENCE_ROUNDS = 2000
+_REFERENCE_TOLERANCE, _REFERENCE_ROUNDS = 1e-12, 5000
 _BACKTRACKS = 8
-_DAMPING_AFTER_FAILURE, _MOST_DAMPING = 1e-8, 1e8
+_DAMPING_AFTER_FAILURE, _MOST_DAMPING = 1e-12, 1e8
 # The actual decrease over the predicted one, below and above which the damping changes.
 _POOR_GAIN, _GOOD_GAIN = 0.25, 0.5
+# Secants are kept from steps that take less than this fraction off the cost.
+_SECANTS, _NEAR_MINIMUM = 5, 1e-2
+# The next step's promise understates all that is left.
+_CAUTION = 10.0
+
+
+class Secant(NamedTuple):
+    """A past step s and its change of gradient y [n, dof], and 1 / s.y [R], or 0 if unusable."""
+
+    step: Tensor
+    change: Tensor
+    weight: Tensor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CentralState(State):
-    """Adds the `model` at `poses`, and each view's `damping` [R] and whether it is `done` [R]."""
+    """Adds the `model` at `poses`, the last `secants`, and each view's `damping` and `done` [R]."""
 
     model: Linearization
+    secants: tuple[Secant, ...] = ()
     damping: Tensor
     done: Tensor
 
@@ -38,10 +52,11 @@ class Central(Solver[CentralState]):
     """X <- X exp(-a (H + lambda diag H)^-1 g), with one factorisation a round.
 
     A step that fails is shortened (a < 1) instead of being solved for again, so the cost never
-    rises. Each view is a problem of its own, and must have no neighbours.
+    rises. Where residuals are large, H = J^T J alone converges slowly, so near a minimum the last
+    steps correct it, as in L-BFGS. Each view is a problem of its own, with no neighbours.
 
     Attributes:
-        tolerance: converged once the next step promises less than this fraction of the cost.
+        tolerance: converged once less than this fraction of the cost seems left to gain.
             None never says so.
     """
 
@@ -63,28 +78,34 @@ class Central(Solver[CentralState]):
         if state.done.all():
             return replace(state, round=state.round + 1)
         views, (costs, gradient, blocks) = state.views, state.model
-        hessian = BlockMatrix(views.pattern, blocks)
-        factor = factorize(hessian.damped(state.damping[views.own_view]))
-        twists = -factor.solve(gradient).masked_fill(state.done[views.own_view, None], 0.0)
-        cost, slope = views.sum_over_edges(costs), -_dot(views, gradient, twists)
-        promised = 2 * slope - _dot(views, twists, hessian @ twists)
-        enough = max(self.tolerance or 0.0, _TIGHTEST) * cost
-        at_rest = (promised <= enough) | (_dot(views, twists, twists) <= _NEGLIGIBLE_TWIST**2)
+        hessian = BlockMatrix(views.pattern, blocks).damped(state.damping[views.own_view])
+        factor = factorize(hessian)
+        twists = _direction(views, factor, state.secants, gradient)
+        twists = twists.masked_fill(state.done[views.own_view, None], 0.0)
+        cost, promised = views.sum_over_edges(costs), -_dot(views, gradient, twists)
+        at_rest = promised <= _ROUNDING * cost
+        at_rest |= _dot(views, twists, twists) <= _NEGLIGIBLE_TWIST**2
 
-        poses, full_cost = _line_search(state, twists, cost, slope, at_rest)
+        poses, lengths, full_cost = _line_search(state, twists, cost, promised, at_rest)
         model = linearize(poses, views.factors, views.pattern)
-        # This round's factor can tell that the next round is not worth its factorisation.
-        remaining = _dot(views, model.gradient, factor.solve(model.gradient))
         gain = (cost - full_cost) / promised
-        undamped = state.damping <= REGULARIZATION
-        done = state.done | (undamped & (gain > _GOOD_GAIN) & (remaining <= enough))
-        # Damping alone can make a step small, but then the model is accurate and it must be eased.
-        done |= at_rest & (undamped | ~(gain > _GOOD_GAIN) | (promised <= _TIGHTEST * cost))
+        near = views.sum_over_edges(model.costs) > (1 - _NEAR_MINIMUM) * cost
+        taken = lengths[views.own_view, None] * twists.nan_to_num(0.0)
+        secants = _remember(views, state.secants, taken, model.gradient - gradient, near)
+        done = state.done | at_rest
+        # Damping alone can make a step small, so only an undamped, accurate model is believed.
+        believed = (state.damping <= REGULARIZATION) & (gain > _GOOD_GAIN)
+        if self.tolerance is not None and believed.any():
+            # This round's factor can tell that the next round is not worth its factorisation.
+            following = _direction(views, factor, secants, model.gradient)
+            remaining = -_dot(views, model.gradient, following)
+            done |= believed & (_CAUTION * remaining <= self.tolerance * (cost - promised))
         return replace(
             state,
             round=state.round + 1,
             poses=poses,
             model=model,
+            secants=secants,
             damping=_next_damping(state.damping, gain),
             done=done,
             converged=self.tolerance is not None and bool(done.all()),
@@ -94,7 +115,7 @@ class Central(Solver[CentralState]):
 def reference_optimum(graph: FactorGraph, start: Tensor) -> tuple[Tensor, float]:
     """The local minimum [n, size, size] that `start` leads to, and its cost, to within rounding."""
     problem = Problem(graph, Partition.contiguous(graph.node_count, 1), start)
-    result = run(Central(_TIGHTEST), problem, Links(), _REFERENCE_ROUNDS)
+    result = run(Central(_REFERENCE_TOLERANCE), problem, Links(), _REFERENCE_ROUNDS)
     if result.status is not Status.CONVERGED:
         raise DeepCordError(
             f"Levenberg-Marquardt found no minimum in {result.rounds} iterations. "
@@ -107,10 +128,37 @@ def _dot(views: Views, first: Tensor, second: Tensor) -> Tensor:
     return views.sum_over_nodes((first * second).sum(1))
 
 
+def _direction(
+    views: Views, factor: Factor, secants: tuple[Secant, ...], gradient: Tensor
+) -> Tensor:
+    """The step [n, dof] of L-BFGS's two loops, with `factor` as the first guess of the Hessian."""
+    shares = []
+    for step, change, weight in reversed(secants):
+        shares.append((weight * _dot(views, step, gradient))[views.own_view, None])
+        gradient = gradient - shares[-1] * change
+    twists = factor.solve(gradient)
+    for (step, change, weight), share in zip(secants, reversed(shares), strict=True):
+        excess = (weight * _dot(views, change, twists))[views.own_view, None]
+        twists = twists + (share - excess) * step
+    return -twists
+
+
+def _remember(
+    views: Views, secants: tuple[Secant, ...], step: Tensor, change: Tensor, near: Tensor
+) -> tuple[Secant, ...]:
+    """Add a secant. A view that is far from a minimum, or met negative curvature, forgets all."""
+    curvature = _dot(views, step, change)
+    usable = near & (curvature > 0)
+    if not usable.any():
+        return ()
+    latest = (*secants, Secant(step, change, 1 / curvature))[-_SECANTS:]
+    return tuple(old._replace(weight=old.weight.where(usable, 0.0)) for old in latest)
+
+
 def _line_search(
     state: CentralState, twists: Tensor, cost: Tensor, slope: Tensor, at_rest: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The best poses found along `twists`, and the cost [R] of the full step."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best poses found along `twists`, that step's length [R], and the full step's cost [R]."""
     views = state.views
 
     def attempt(length: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,21 +166,21 @@ def _line_search(
         return moved, views.sum_over_edges(edge_costs(moved, views.factors))
 
     length, searching = torch.ones_like(cost), ~state.done
-    poses, best = state.poses, cost
+    poses, best, chosen = state.poses, cost, torch.zeros_like(cost)
     moved, reached = attempt(length)
     full_cost = reached
     for _ in range(_BACKTRACKS):
         better = searching & (reached < best)
         poses = torch.where(better[views.own_view, None, None], moved, poses)
-        best = torch.where(better, reached, best)
-        searching = searching & ~at_rest & ~(cost - best > _GOOD_GAIN * length * slope)
+        best, chosen = reached.where(better, best), length.where(better, chosen)
+        searching = searching & ~at_rest & ~(cost - best > _POOR_GAIN * length * slope)
         if not searching.any():
             break
         # The minimum of the parabola through the cost, its slope and the last attempt.
         shrink = length * slope / (reached - cost + 2 * length * slope)
         length = length * shrink.nan_to_num(0.0).clamp(0.1, 0.7)
         moved, reached = attempt(length)
-    return poses, full_cost
+    return poses, chosen, full_cost
 
 
 def _next_damping(damping: Tensor, gain: Tensor) -> Tensor:
