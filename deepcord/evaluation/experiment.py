@@ -31,7 +31,7 @@ def evaluate(cfg: DictConfig) -> Findings:
     settings = Settings.of(cfg)
     check_names("reports", settings.reports, REPORTS)
     check_writable(Path(settings.paths.run, "results.json"))
-    console, notes = Console(stderr=True, markup=False, highlight=False), []
+    console, notes = Console(stderr=True, markup=False, highlight=False, log_path=False), []
 
     def note(text: str) -> None:
         notes.append(text)

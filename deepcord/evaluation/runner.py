@@ -123,6 +123,8 @@ def _problem(case: Case) -> Problem:
     if sigma:
         moved = perturbed(graph.group, start, sigma, sigma, case.seed)
         start = torch.where(torch.from_numpy(graph.fixed)[:, None, None], start, moved)
+    if case.method.options["name"] == "central":
+        partition = Partition.contiguous(graph.node_count, 1)
     return Problem(graph, partition, start.clone())
 
 

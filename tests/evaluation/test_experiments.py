@@ -5,7 +5,9 @@ from importlib.resources import files
 
 import numpy as np
 import pytest
+import torch
 from hydra import compose, initialize_config_module
+from hydra.utils import instantiate
 
 from deepcord.errors import InputError
 from deepcord.evaluation import runner
@@ -13,6 +15,7 @@ from deepcord.evaluation.experiment import evaluate
 from deepcord.evaluation.paper import published
 from deepcord.graph.starts import chordal_start
 from deepcord.io import load, write_g2o
+from deepcord.policy.storage import save_policy
 from deepcord.synthetic import generate
 
 EXPERIMENTS = sorted(
@@ -77,6 +80,27 @@ def test_only_new_or_damaged_runs_are_made_again(run, runs_made, tmp_path, monke
     monkeypatch.setattr("deepcord.evaluation.experiment.source_digest", lambda: "edited")
     run("regimes=synchronous")
     assert len(runs_made) == 8
+
+
+def test_the_trained_policy_joins_once_it_exists_and_is_keyed_by_weights(run, runs_made, tmp_path):
+    def labels():
+        findings = run("regimes=synchronous", methods="[dj,trained]")
+        return [result.case.method.label for result in findings.results if result.finished]
+
+    assert labels() == ["dj"]
+    with initialize_config_module("deepcord.configs", version_base="1.3"):
+        config = compose("train").policy
+    for seed in (0, 0, 1):
+        with torch.random.fork_rng():
+            torch.manual_seed(seed)
+            save_policy(instantiate(config), tmp_path / "policy.safetensors")
+        assert labels() == ["dj", "trained"]
+    assert [case.method.label for case in runs_made] == ["dj", "trained", "trained"]
+
+
+def test_the_central_solver_gets_the_whole_graph(run):
+    (result,) = run("rounds=20", methods="[central]").results
+    assert result.gaps[-1] < 1e-6 and result.bytes_spent == 0
 
 
 def test_workers_give_the_same_results(run):

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from problems import make_problem
 
 from deepcord.evaluation.metrics import cloud_distances, gaps, map_distances, rounds_to_gap
 from deepcord.evaluation.profiles import performance_profile, profile_area
 from deepcord.evaluation.schedules import mean_schedule, phase_means
 from deepcord.graph.alignment import rigidly_aligned, trajectory_error
-from problems import make_problem
 
 
 def test_gap_is_relative_to_the_start_and_floored():
