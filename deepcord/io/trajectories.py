@@ -20,7 +20,7 @@ _EXPECTED = "'time x y z qx qy qz qw' (TUM), a 3x4 matrix by rows (KITTI), or Eu
 # As seconds this is three million years, and as nanoseconds a day.
 _NANOSECONDS_FROM = 1e14
 _ROTATION_ERROR = 0.05
-_NUMBERS = re.compile(r"[-+]?\.?\d[\d.eE+-]*(\s+[-+]?\.?\d[\d.eE+-]*){2}")
+_NUMBER = re.compile(r"[-+]?\.?\d[\d.eE+-]*")
 _QUATERNION_COLUMN = re.compile(r"\bq(?:_\w+_|[_.])?([wx])\b", re.IGNORECASE)
 
 
@@ -53,10 +53,10 @@ def read_trajectory(path: str | PathLike[str]) -> tuple[NDArray[np.float64] | No
 
 def _table(text: Text) -> tuple[Rows, str, int]:
     """The lines of numbers, the text above them, and the first one's width."""
-    rows, header, width = Rows(text, 0, "as many values as the first pose has"), [], 0
+    rows, header, width = Rows(text, 0, "time x y z quaternion ..., or a 3x4 matrix"), [], 0
     for number, line in enumerate(text.lines, 1):
         fields = _spaced(line.partition("#")[0])
-        if not width and not _NUMBERS.match(fields):
+        if not width and _is_header(fields.split()):
             header.append(line)
         elif fields:
             width = width or len(fields.split())
@@ -66,6 +66,12 @@ def _table(text: Text) -> tuple[Rows, str, int]:
     if not width:
         raise InputError(f"{text.path} holds no poses. Each line must be {_EXPECTED}.")
     return rows, " ".join(header), width
+
+
+def _is_header(tokens: list[str]) -> bool:
+    """A line that is mostly numbers is a pose, so that a bad value in it is reported."""
+    numbers = sum(bool(_NUMBER.fullmatch(token)) for token in tokens)
+    return numbers <= max(2, len(tokens) // 2)
 
 
 def _spaced(line: str) -> str:

@@ -68,7 +68,7 @@ class Certificate:
 
 @torch.no_grad()
 def certify(graph: FactorGraph, poses: ArrayLike, *, tolerance: float = 1e-5) -> Certificate:
-    """Try to prove that `poses` [n, size, size] are within `tolerance` times their cost of the best.
+    """Try to prove that no poses cost less than 1 - `tolerance` times the cost of `poses`.
 
     The multipliers come from the local minimum that the poses lead to, so the bound is also sharp
     for poses that have not converged. It does not use the constraints of fixed nodes.

@@ -75,3 +75,21 @@ def test_bad_input_gets_one_message_and_leaves_the_output(capsys, extra_line, ar
     assert len(err.splitlines()) == 1
     assert cause in err
     assert [path.read_text() for path in Path("out").iterdir()] == ["earlier"]
+
+
+def test_solve_then_certify(capsys):
+    assert main(["certify", "triangle.g2o"]) == 2
+    assert main(["solve", "triangle.g2o", "--solver", "central", "--out", "out"]) == 0
+    assert main(["certify", "out/solution.g2o"]) == 0
+    assert "\ncertified" in capsys.readouterr().out
+    assert main(["certify", "out/solution.g2o", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["lower_bound"] == pytest.approx(0.03)
+
+
+def test_generate_submaps_along_a_trajectory(capsys):
+    deepcord.write_tum("path.txt", deepcord.generate("helix", poses=80, robots=1))
+    command = ["generate", "--trajectory", "path.txt", "--poses", "50", "--out", "graph.g2o"]
+    assert main([*command, "--edges", "53"]) == 0
+    assert "simulated SL4, poses: 50, edges: 53, robots: 4" in capsys.readouterr().out
+    assert deepcord.load("graph.g2o").robot_names == ("a", "b", "c", "d")
+    assert main([*command, "--group", "SE3"]) == 2
