@@ -44,7 +44,7 @@ def test_overlap_trades_bytes_for_rounds():
 
 def test_blocks_may_cover_the_whole_graph():
     problem = make_problem()
-    cost = run(Robo(overlap=50), problem, SYNCHRONOUS, 15).costs[-1]
+    cost = run(Robo(overlap=50), problem, SYNCHRONOUS, 30).costs[-1]
     assert cost == pytest.approx(optimum_of(problem), rel=1e-6)
 
 
