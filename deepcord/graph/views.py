@@ -126,6 +126,17 @@ class Views:
         rows[free] = free
         return BlockPattern.from_pairs(self.own_count, rows[self.factors.edges])
 
+    @cached_property
+    def link_counts(self) -> Tensor:
+        """[R] how many links each view has."""
+        return torch.from_numpy(np.diff(self.link_offsets)).to(self.device)
+
+    def mean_over_links(self, values: Tensor) -> Tensor:
+        """[L, k] -> [R, k], averaged over each view's links, and 0 where it has none."""
+        link_view = torch.from_numpy(self.link_view).to(self.device)
+        sums = values.new_zeros(len(self), values.shape[1]).index_add(0, link_view, values)
+        return sums / self.link_counts.clamp(min=1)[:, None]
+
     def sum_over_nodes(self, values: Tensor) -> Tensor:
         """[n, ...] -> [R, ...], summed over each view's own nodes."""
         return values.new_zeros(len(self), *values.shape[1:]).index_add(0, self.own_view, values)

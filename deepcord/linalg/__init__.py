@@ -6,6 +6,7 @@ component, not even a NaN in it, change the result of another.
 
 from deepcord.linalg.cholesky import Factor, factorize
 from deepcord.linalg.conjugate_gradient import Preconditioner, pcg
+from deepcord.linalg.contraction import Contraction
 from deepcord.linalg.elimination import Elimination, Reduction
 from deepcord.linalg.implicit import solve
 from deepcord.linalg.matrix import BlockMatrix
@@ -15,6 +16,7 @@ from deepcord.linalg.tridiagonal import TridiagonalPreconditioner
 __all__ = [
     "BlockMatrix",
     "BlockPattern",
+    "Contraction",
     "Elimination",
     "Factor",
     "Preconditioner",

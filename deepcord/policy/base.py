@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from deepcord.graph import Reach, Views
@@ -55,6 +58,8 @@ class Observation:
         hessian: the robots' blocks H of J^T J.
         newton: [n, dof] H^-1 g.
         previous: the last round's parameters. Before the first round they are all 1.
+        since_correction: [R] rounds since the last team-wide correction, -1 before the first, and
+            None with one level.
     """
 
     views: Views
@@ -71,6 +76,45 @@ class Observation:
     hessian: BlockMatrix
     newton: Tensor
     previous: Parameters
+    since_correction: NDArray[np.int64] | None = None
+
+    @property
+    def rounds_uncorrected(self) -> Tensor:
+        """[R] rounds since the last team-wide correction, or since the start."""
+        if self.since_correction is None:
+            return torch.full_like(self.time, self.round)
+        rounds = np.where(self.since_correction < 0, self.round, self.since_correction)
+        return torch.from_numpy(rounds).to(self.time)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoarseObservation:
+    """What the leader knows before a team-wide step. The decrement is b^T A^-1 b.
+
+    Attributes:
+        count: how many such steps it has taken.
+        latency: how many rounds the slowest report took to arrive.
+        remaining: the slope along the last step, now, as a share of what it was then.
+        shrinkage: the decrement, as a share of the last one.
+        payoff: the fall in the team's cost since the last step, as a share of that decrement.
+        distortion: the largest turn, or the like, in the coarse Newton step.
+    """
+
+    count: int
+    lockstep: bool
+    latency: int
+    remaining: float
+    shrinkage: float
+    payoff: float
+    distortion: float
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseGains:
+    """Scalars for v <- momentum v - gain A^-1 b."""
+
+    gain: Tensor
+    momentum: Tensor
 
 
 class Policy(nn.Module):
@@ -91,3 +135,8 @@ class Policy(nn.Module):
     def forward(self, observation: Observation, memory: Any) -> tuple[Parameters, Any]:
         """This round's parameters, and the memory for the next."""
         raise NotImplementedError
+
+    def coarse_gains(self, observation: CoarseObservation) -> CoarseGains:
+        """The gains of a team-wide step. These fixed ones were chosen on generated graphs."""
+        gains = (1.2, 0.2) if observation.lockstep else (1.1, 0.1)
+        return CoarseGains(*torch.tensor(gains, dtype=torch.float64))

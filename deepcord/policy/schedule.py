@@ -1,5 +1,6 @@
 """Hand-set CORD: the policy that looks at nothing but the clock."""
 
+import math
 from typing import Any
 
 import torch
@@ -37,16 +38,36 @@ class Schedule(Policy):
         return Parameters(self.mass * ones, damping * ones, step), memory
 
 
+class TwoLevelSchedule(Policy):
+    """A constant rate, and the momentum s / (s + ramp) in the s-th round after a correction.
+
+    With the soft modes left to the coarse level, little momentum is needed. It builds up only when
+    corrections are rare, as in a long chain of robots. An infinite `ramp` gives none at all.
+    """
+
+    def __init__(self, rate: float, ramp: float) -> None:
+        super().__init__()
+        self.rate, self.ramp = rate, ramp
+
+    def forward(self, observation: Observation, memory: Any) -> tuple[Parameters, Any]:
+        ones = torch.ones_like(observation.time)
+        rounds = observation.rounds_uncorrected + 1
+        damping = (1 - rounds / (rounds + self.ramp)) / self.rate
+        return Parameters(ones / self.rate, damping, ones, prediction=0 * ones), memory
+
+
 def heavy_ball(rate: float, ramp: float, momentum: float = 1.0, warmup: int = 0) -> Schedule:
     """The schedule u <- b u - rate H^-1 g, with b = momentum - ramp / (k + ramp) in round k."""
     return Schedule(1 / rate, 1.0, (1 - momentum) / rate, ramp / rate, ramp, warmup)
 
 
-def tuned_schedule(lockstep: bool) -> Schedule:
-    """Our one-level schedule: Nesterov's momentum, with a rate that suits the links."""
+def tuned_schedule(lockstep: bool, levels: int = 1) -> Policy:
+    """Our best fixed schedule for these links."""
+    if levels == 2:
+        return TwoLevelSchedule(1.0, 4) if lockstep else TwoLevelSchedule(0.7, math.inf)
     return heavy_ball(1.5, 3) if lockstep else heavy_ball(0.03, 3, warmup=15)
 
 
 def published_schedule(lockstep: bool) -> Schedule:
-    """The constants that the paper gives for CORD."""
-    return Schedule(mass=0.7, step=0.7 if lockstep else 0.15, decaying=4.0)
+    """The paper's constants for CORD, with the time offset of its damping regulariser."""
+    return Schedule(mass=0.7, step=0.7 if lockstep else 0.15, decaying=4.0, offset=5.0)

@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.graph import Reach, Views
@@ -25,6 +27,8 @@ class State:
         ghosts: the newest packet of every link.
         parameters: those of the last step, for solvers that a policy steers.
         converged: whether every robot in the batch has concluded that its team is done.
+        since_correction: [R] rounds since each robot's last team-wide correction, NOTHING before
+            the first, and None with one level.
     """
 
     views: Views
@@ -33,6 +37,12 @@ class State:
     ghosts: Packets
     parameters: Parameters | None = None
     converged: bool = False
+    since_correction: NDArray[np.int64] | None = None
+
+    @property
+    def estimate(self) -> Tensor:
+        """[n, size, size] the poses that the robots would hand to their users now."""
+        return self.poses
 
     def with_ghosts(self, ghosts: Packets) -> Tensor:
         """[V, size, size] own poses, followed by those of `ghosts`."""

@@ -4,9 +4,13 @@ from typing import Any
 
 from deepcord.errors import InputError
 from deepcord.policy import Policy, published_schedule, tuned_schedule
+from deepcord.solvers.amm import Amm
 from deepcord.solvers.base import Solver
+from deepcord.solvers.central import Central
 from deepcord.solvers.cord import Cord
 from deepcord.solvers.jacobi import Jacobi
+from deepcord.solvers.robo import Robo
+from deepcord.solvers.team import Team, TeamOptions
 
 
 def make_solver(
@@ -16,21 +20,52 @@ def make_solver(
     levels: int | None = None,
     policy: Policy | None = None,
     faithful: bool = False,
+    safeguard: bool | None = None,
     tolerance: float | None = None,
+    overlap: int = 1,
+    coarse_budget: float = TeamOptions.budget,
 ) -> Solver[Any]:
     """The solver `name`.
 
     Args:
         lockstep: whether every packet arrives in the round that it is sent in.
-        levels: 1 for neighbours only. None is the solver's default.
+        levels: 1 for neighbours only, 2 to add the team-wide correction. By default 2 for
+            `deepcord`, unless it is `faithful`, and 1 for the rest.
         policy: the policy that steers `deepcord`.
         faithful: run the method as published, without any of our changes.
-        tolerance: stop at this relative decrease of the cost. None never stops.
+        safeguard: for `deepcord` and `cord`. By default it is on, unless they are `faithful`.
+        tolerance: stop at this relative change of the cost. None never stops.
+        overlap: how many hops beyond its own nodes a `robo` robot optimises.
+        coarse_budget: see `TeamOptions.budget`.
     """
+    if name == "central":
+        return Central(tolerance=tolerance)
+    if levels is None:
+        levels = 2 if name == "deepcord" and not faithful else 1
+    guarded = not faithful if safeguard is None else safeguard
+    local: Solver[Any]
+    if name == "cord" and faithful:
+        local = Cord(published_schedule(lockstep), "full", lockstep, safeguard=guarded)
+    elif name in ("cord", "deepcord"):
+        local = Cord(
+            policy or tuned_schedule(lockstep, levels), lockstep=lockstep, safeguard=guarded
+        )
+    else:
+        local = _baseline(name, overlap)
+    if levels == 1 and tolerance is None:
+        return local
+    coarse_policy = local.policy if levels == 2 and isinstance(local, Cord) else None
+    options = TeamOptions(
+        lockstep, coarse_policy, budget=coarse_budget, safeguard=guarded, tolerance=tolerance
+    )
+    return Team(local, options)
+
+
+def _baseline(name: str, overlap: int) -> Solver[Any]:
     if name == "dj":
         return Jacobi()
-    if name == "cord" and faithful:
-        return Cord(published_schedule(lockstep), dynamics="full", lockstep=lockstep)
-    if name in ("cord", "deepcord"):
-        return Cord(policy or tuned_schedule(lockstep), lockstep=lockstep)
+    if name == "amm":
+        return Amm()
+    if name == "robo":
+        return Robo(overlap=overlap)
     raise InputError(f"there is no solver called {name!r}.")

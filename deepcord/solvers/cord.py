@@ -12,6 +12,7 @@ from deepcord.linalg import BlockMatrix, solve
 from deepcord.network import Packets
 from deepcord.policy import Observation, Parameters, Policy
 from deepcord.solvers.base import REGULARIZATION, Solver, State
+from deepcord.solvers.safeguard import STALE_AGE, Guard, checked_step, confine, track_ages
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +24,7 @@ class CordState(State):
     time: Tensor
     memory: Any
     hessian: BlockMatrix | None = None
+    guard: Guard | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Cord(Solver[CordState]):
         lockstep: every packet arrives in the round that it is sent in, so none needs velocities.
         predict: extrapolate a late ghost along its velocity.
         linear_solver: "auto", "cholesky" or "pcg".
+        safeguard: confine the parameters to the stable region, and check every step.
     """
 
     policy: Policy
@@ -42,6 +45,7 @@ class Cord(Solver[CordState]):
     lockstep: bool = False
     predict: bool = True
     linear_solver: Literal["auto", "cholesky", "pcg"] = "auto"
+    safeguard: bool = False
 
     @property
     def reach(self) -> Reach:
@@ -61,6 +65,7 @@ class Cord(Solver[CordState]):
             velocity=start.new_zeros(views.own_count, views.group.dof),
             time=torch.zeros_like(ones),
             memory=self.policy.init(views),
+            guard=Guard.at_rest(ones) if self.safeguard else None,
         )
 
     def send(self, state: CordState) -> Packets:
@@ -72,15 +77,26 @@ class Cord(Solver[CordState]):
         state = replace(state, ghosts=state.ghosts.overlaid(arrivals, views))
         observation = self._observe(state)
         parameters, memory = self.policy(observation, state.memory)
+        guard = state.guard
+        if guard is not None:
+            guard = track_ages(guard, observation)
+            parameters = confine(parameters, guard.ages, views)
         velocity = self._next_velocity(state, observation, parameters)
+        twists = velocity * _per_node(parameters.step, views)
+        if guard is None:
+            poses = views.group.retract(state.poses, twists)
+        else:
+            poses, refused, guard = checked_step(guard, observation, twists)
+            velocity = velocity.masked_fill(_per_node(refused, views), 0.0)
         return replace(
             state,
             round=state.round + 1,
-            poses=views.group.retract(state.poses, velocity * _per_node(parameters.step, views)),
+            poses=poses,
             velocity=velocity,
             time=state.time + parameters.step,
             parameters=parameters,
             memory=memory,
+            guard=guard,
             hessian=observation.hessian if self.dynamics == "full" else None,
         )
 
@@ -89,7 +105,8 @@ class Cord(Solver[CordState]):
         age = torch.from_numpy(state.round - ghosts.stamps).clamp(min=0).to(state.poses)
         poses = torch.cat([state.poses, self._predicted_ghosts(state, age)])
         costs, gradient, blocks = linearize(poses, views.factors, views.pattern)
-        hessian = BlockMatrix(views.pattern, blocks).damped(REGULARIZATION)
+        caution = 0.0 if state.guard is None else state.guard.caution[views.own_view]
+        hessian = BlockMatrix(views.pattern, blocks).damped(REGULARIZATION + caution)
         return Observation(
             views=views,
             round=state.round,
@@ -105,6 +122,7 @@ class Cord(Solver[CordState]):
             hessian=hessian,
             newton=solve(hessian, gradient, views.own_view, self.linear_solver),
             previous=state.parameters,
+            since_correction=state.since_correction,
         )
 
     def _predicted_ghosts(self, state: CordState, age: Tensor) -> Tensor:
@@ -112,6 +130,8 @@ class Cord(Solver[CordState]):
         if not self.predict or self.lockstep or ghosts.velocities is None or ghosts.steps is None:
             return ghosts.poses
         horizon = age * ghosts.steps
+        if self.safeguard:
+            horizon = horizon * (age <= STALE_AGE)
         if state.parameters.prediction is not None:
             horizon = horizon * state.parameters.prediction[views.link_view]
         twists = ghosts.velocities * horizon[views.ghost_link, None]

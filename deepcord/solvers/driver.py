@@ -65,11 +65,12 @@ def run(
     states = rollout(solver, state, network)
     while len(costs) <= rounds and status is Status.ROUND_LIMIT:
         state = next(states)
-        cost = float(batch.robot_costs(state.poses).sum())
+        estimate = state.estimate
+        cost = float(batch.robot_costs(estimate).sum())
         if not math.isfinite(cost):
             status = Status.DIVERGED
             break
-        poses = state.poses
+        poses = estimate
         costs.append(cost)
         bytes_sent.append(network.bytes_sent.copy())
         if (chosen := state.parameters) is not None:

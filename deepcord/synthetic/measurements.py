@@ -66,9 +66,11 @@ def graph_from_trajectories(
     factors = _measure(group, truth, torch.from_numpy(edges), noise, rng)
     ones = truth.new_ones(len(truth))
     offsets = _rigid_noise(group, _START_ROTATION * ones, _START_TRANSLATION * ones, rng)
-    names = _robot_names(len(sizes))
+    names = lettered_names(len(sizes))
     return FactorGraph(
-        keys=np.concatenate([_keys(name, size) for name, size in zip(names, sizes, strict=True)]),
+        keys=np.concatenate(
+            [symbol_keys(name, size) for name, size in zip(names, sizes, strict=True)]
+        ),
         factors=factors,
         fixed=np.zeros(len(truth), dtype=bool),
         poses=group.retract(truth, start_noise * offsets),
@@ -107,13 +109,13 @@ def _non_rigid_noise(group: Group, sigma: Tensor, rng: np.random.Generator) -> T
     return sigma[:, None] * (draws - draws @ torch.linalg.pinv(rigid) @ rigid)
 
 
-def _robot_names(count: int) -> tuple[str, ...]:
+def lettered_names(count: int) -> tuple[str, ...]:
     """a, b, c and so on, or aa, ab, ac when one letter is not enough."""
     length = 1 if count <= len(ascii_lowercase) else 2
     return tuple(map("".join, product(ascii_lowercase, repeat=length)))[:count]
 
 
-def _keys(name: str, count: int) -> NDArray[np.uint64]:
+def symbol_keys(name: str, count: int) -> NDArray[np.uint64]:
     """GTSAM symbols, labelled if the name has a second letter: the name fills the top bytes."""
     prefix = int.from_bytes(name.encode().ljust(8, b"\0"), "big")
     return np.uint64(prefix) + np.arange(count, dtype=np.uint64)

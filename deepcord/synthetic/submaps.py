@@ -21,7 +21,7 @@ from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, checks
 from deepcord.graph.starts import perturbed, tree_start
 from deepcord.groups import SE3, SL4
-from deepcord.synthetic.measurements import MAX_ROBOTS, _keys, _robot_names
+from deepcord.synthetic.measurements import MAX_ROBOTS, lettered_names, symbol_keys
 
 Indices = NDArray[np.int64]
 
@@ -79,9 +79,9 @@ def submap_graph(
     submap = np.repeat(np.arange(len(submaps)), [len(images) for images in submaps])
     owners = sessions[[images[0] for images in submaps]][submap]
     scales = torch.from_numpy(rng.normal(0.0, _SCALE_SPREAD, len(submaps))[submap]).exp()
-    names = _robot_names(len(paths))
+    names = lettered_names(len(paths))
     graph = FactorGraph(
-        keys=np.concatenate(list(map(_keys, names, np.bincount(owners).tolist()))),
+        keys=np.concatenate(list(map(symbol_keys, names, np.bincount(owners).tolist()))),
         factors=_measure(cameras[image], scales, *_edges(image, submap), noise, rng),
         fixed=np.zeros(len(image), dtype=bool),
         robots=owners,

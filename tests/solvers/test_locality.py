@@ -8,6 +8,7 @@ from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
 
 from deepcord.graph import Batch, Problem
 from deepcord.network import Links, Simulator
+from deepcord.network.packets import halo_bytes
 from deepcord.solvers.catalog import make_solver
 
 ROUNDS = 40
@@ -15,6 +16,9 @@ SOLVERS = {
     "dj": {"name": "dj"},
     "cord": {"name": "cord"},
     "cord-published": {"name": "cord", "faithful": True},
+    "cord-two-level": {"name": "cord", "levels": 2, "tolerance": 1e-9},
+    "amm": {"name": "amm"},
+    "robo": {"name": "robo"},
 }
 
 
@@ -60,16 +64,18 @@ def test_a_robot_alone_with_its_packets_takes_the_same_steps(options, links):
     batch = Batch.of([problem], solver.reach)
     views, network = batch.views, Simulator(batch.views, [links])
     team = solver.init(views, batch.start)
-    alone = []
+    alone, sent = [], 0
     for robot in range(4):
         own = Batch.of(
             [scrambled_beyond_the_view(problem, solver.reach, robot)], solver.reach, robot
         )
         alone.append(solver.init(own.views, own.start))
     for _ in range(ROUNDS):
+        sent += sum(solver.send(state).byte_counts(state.views).sum() for state in alone)
         arrivals = network.exchange(solver.send(team))
         team = solver.step(team, arrivals)
         alone = [solver.step(s, packets_for(arrivals, views, r)) for r, s in enumerate(alone)]
+    assert sent == (network.bytes_sent - halo_bytes(views)).sum()
     together = torch.cat([state.poses for state in alone])
     torch.testing.assert_close(together, team.poses, rtol=0, atol=1e-6)
 

@@ -1,0 +1,156 @@
+"""How one robot, in a fixed number of exchanges with its neighbours, clusters its interface."""
+
+from bisect import bisect_left
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.graph.factor_graph import label_components
+from deepcord.network.messages import CoarseModel, Labels
+from deepcord.network.router import Router
+from deepcord.solvers.team.local_view import Indices, LocalView
+from deepcord.solvers.team.voronoi import FAR, NO_CELL, Voronoi, coupled_pairs
+
+# An edge between robots is the shorter, so that its two ends tend to fall into one cluster.
+_INTRA_LENGTH, _INTER_LENGTH = 3, 1
+_RADII = np.unique(np.geomspace(2, 2**22, 43).round().astype(np.int64)).tolist()
+_LAST_PHASE = 2
+_IDS_PER_ROBOT = 2**20
+
+
+class Clustering:
+    """Clusters are Voronoi cells that reach across robots, and hold interface nodes only.
+
+    Phase 0 announces the radius that fits this robot's budget. In phase 1 a robot seeds cells among
+    the nodes whose partners all belong to higher-numbered robots. In phase 2 the cells grow across
+    the boundaries, and are final. No phase waits for a silent neighbour.
+
+    Attributes:
+        cells: each node's cluster, or NO_CELL for interior nodes and ghosts of unknown cluster.
+        frames: by cluster, its packed frame.
+        settled_peers: the neighbours whose final labels are in.
+        version: changes whenever `cells` does.
+    """
+
+    def __init__(self, view: LocalView, router: Router, model_bytes: float) -> None:
+        self._view, self._router = view, router
+        inter = (view.edges >= view.own_count).any(axis=1)
+        lengths = np.where(inter, _INTER_LENGTH, _INTRA_LENGTH)
+        self._voronoi = Voronoi(view.node_count, view.edges, lengths)
+        self._on_interface = np.zeros(view.node_count, dtype=bool)
+        self._on_interface[view.edges[inter]] = True
+        self._interface = np.flatnonzero(self._on_interface[: view.own_count])
+        self._received: dict[int, dict[int, Labels]] = {peer: {} for peer in view.links}
+        self._phase, self._seed_count = 0, 0
+        self._grown, self._distances = self._empty()
+        self._radius = self._fitting_radius(model_bytes)
+        self._radii = np.full(view.own_count, self._radius)
+        self.cells = self._grown.copy()
+        self.frames: dict[int, NDArray[np.float64]] = {}
+        self.settled_peers: frozenset[int] = frozenset()
+        self.version = 0
+        self._announce()
+
+    @property
+    def ready(self) -> bool:
+        return self._phase == _LAST_PHASE and self._router.alive <= self.settled_peers
+
+    def receive(self, peer: int, labels: Labels) -> None:
+        self._received[peer][labels.phase] = labels
+        # Neighbours' frames win over this robot's own, which a restart may have changed.
+        for cluster, frame in zip(labels.clusters.tolist(), labels.frames, strict=True):
+            if cluster not in self.frames or cluster // _IDS_PER_ROBOT == self._view.robot:
+                self.frames[cluster] = frame
+        if labels.phase == _LAST_PHASE:
+            ghosts, cells = self._view.ghosts[peer], _cells_of(labels)
+            self.version += not np.array_equal(self.cells[ghosts], cells)
+            self.cells[ghosts] = cells
+            self.settled_peers |= {peer}
+
+    def advance(self, poses: Tensor) -> None:
+        """Go through every phase whose inputs are in. `poses` are the batch's."""
+        while self._phase < _LAST_PHASE and all(
+            self._phase in self._received[peer] for peer in self._router.alive
+        ):
+            heard = {p: got[self._phase] for p, got in self._received.items() if self._phase in got}
+            if self._phase == 0:
+                self._seed(heard, poses)
+            else:
+                self._grow(heard)
+            self._phase += 1
+            if self._phase == _LAST_PHASE:
+                self._finish(poses)
+            self._announce()
+
+    def _empty(self) -> tuple[Indices, Indices]:
+        return np.full(self._view.node_count, NO_CELL), np.full(self._view.node_count, FAR)
+
+    def _fitting_radius(self, model_bytes: float) -> int:
+        """The least radius at which a model of cells seeded by this robot alone would fit."""
+        edges, dof = self._view.edges, self._view.owned.group.dof
+        pieces = label_components(self._view.node_count, edges[~self._on_interface[edges].any(1)])
+
+        def fits(radius: int) -> bool:
+            cells, distances = self._empty()
+            radii = np.full_like(self._interface, radius)
+            seeds = self._voronoi.sow(self._interface, radii, 0, cells, distances)
+            if CoarseModel.size_of(len(seeds), 0, dof) > model_bytes:
+                return False
+            cells[~self._on_interface] = NO_CELL
+            pairs = coupled_pairs(edges, cells, pieces)
+            return CoarseModel.size_of(len(seeds), pairs, dof) <= model_bytes
+
+        return _RADII[bisect_left(_RADII, True, hi=len(_RADII) - 1, key=fits)]
+
+    def _seed(self, heard: dict[int, Labels], poses: Tensor) -> None:
+        leads = self._on_interface[: self._view.own_count].copy()
+        for peer, labels in heard.items():
+            shared = self._view.shared[peer]
+            self._radii[shared] = np.maximum(self._radii[shared], labels.radius)
+            leads[shared] &= peer > self._view.robot
+        candidates = np.flatnonzero(leads)
+        self._sow(candidates, self._radii[candidates], poses)
+
+    def _grow(self, heard: dict[int, Labels]) -> None:
+        for peer, labels in heard.items():
+            ghosts = self._view.ghosts[peer]
+            nearer = labels.distances <= self._distances[ghosts]
+            self._grown[ghosts][nearer] = _cells_of(labels)[nearer]
+            self._distances[ghosts][nearer] = labels.distances[nearer]
+        self._voronoi.spread(self._grown, self._distances)
+
+    def _finish(self, poses: Tensor) -> None:
+        self._sow(self._interface, 2 * self._radii[self._interface] + _INTRA_LENGTH, poses)
+        self.cells[self._interface] = self._grown[self._interface]
+        self.version += 1
+
+    def _sow(self, candidates: Indices, radii: Indices, poses: Tensor) -> None:
+        first = self._view.robot * _IDS_PER_ROBOT + self._seed_count
+        seeds = self._voronoi.sow(candidates, radii, first, self._grown, self._distances)
+        self._voronoi.spread(self._grown, self._distances)
+        self._seed_count += len(seeds)
+        if len(seeds):
+            seed_poses = poses.detach()[self._view.nodes[torch.from_numpy(seeds)]].cpu()
+            for cluster, frame in enumerate(self._view.owned.group.pack(seed_poses).numpy(), first):
+                self.frames.setdefault(cluster, frame)
+
+    def _announce(self) -> None:
+        for peer, shared in self._view.shared.items():
+            nodes = shared if self._phase else shared[:0]
+            cells = self._grown[nodes]
+            clusters = np.unique(cells[cells != NO_CELL])
+            members = np.where(cells == NO_CELL, NO_CELL, np.searchsorted(clusters, cells))
+            frames, distances = self.frames_of(clusters), self._distances[nodes]
+            labels = Labels(self._phase, self._radius, clusters, frames, members, distances)
+            self._router.tell(peer, labels)
+
+    def frames_of(self, clusters: Indices) -> NDArray[np.float64]:
+        """[k, packed_size]."""
+        frames = np.array([self.frames[cluster] for cluster in clusters.tolist()])
+        return frames.reshape(len(clusters), self._view.owned.group.packed_size)
+
+
+def _cells_of(labels: Labels) -> Indices:
+    return np.append(labels.clusters, NO_CELL)[labels.members]

@@ -1,0 +1,89 @@
+"""The leader's choice of a team-wide step."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from deepcord.groups import Group
+from deepcord.linalg import solve
+from deepcord.network.messages import CoarseModel
+from deepcord.policy import CoarseObservation, Policy
+from deepcord.solvers.base import REGULARIZATION
+from deepcord.solvers.team.coarse_problem import CoarseProblem
+
+_MOST_DISTORTION = 0.3
+_MOST_GAIN, _MOST_MOMENTUM = 2.5, 0.8
+_TINY = 1e-300
+
+
+class CoarseStep:
+    """v <- momentum v - gain A^-1 b, for the team's A = P^T H P and b = P^T g."""
+
+    def __init__(self, group: Group, policy: Policy, lockstep: bool, safeguard: bool) -> None:
+        self._group, self._policy = group, policy
+        self._lockstep, self._safeguard = lockstep, safeguard
+        self._problem: CoarseProblem | None = None
+        self._velocity: Tensor | None = None
+        self._slope = self._cost = self._decrement = math.inf
+        self._count, self._trust = 0, 1.0
+
+    @property
+    def decrement(self) -> float:
+        """b^T A^-1 b at the last step: how far the coarse space alone could lower the cost."""
+        return self._decrement
+
+    def __call__(
+        self, models: Sequence[CoarseModel], cost: float, latency: int
+    ) -> tuple[Tensor, ...] | None:
+        """Each model's twists, or None if nothing can move."""
+        if self._problem is None or not self._problem.fits(models):
+            self._problem, self._velocity = CoarseProblem(models), None
+        if not self._problem.size:
+            self._decrement = 0.0
+            return None
+        matrix, gradient = self._problem.assemble(models)
+        newton = solve(matrix.damped(REGULARIZATION), gradient).nan_to_num(0.0, 0.0, 0.0)
+        observation = self._observe(gradient.detach(), newton.detach(), cost, latency)
+        gains = self._policy.coarse_gains(observation)
+        gain, momentum = gains.gain, gains.momentum
+        if self._safeguard:
+            gain = gain.nan_to_num(1.0).clamp(0, _MOST_GAIN)
+            momentum = momentum.nan_to_num(0.0).clamp(0, _MOST_MOMENTUM)
+            self._judge(observation)
+        velocity = -self._trust * gain * newton
+        if self._velocity is not None:
+            velocity = velocity + momentum * self._velocity
+        if self._safeguard:
+            largest = float(self._group.distortion(velocity.detach()).max())
+            velocity = velocity * min(1.0, _MOST_DISTORTION / max(largest, _TINY))
+        self._velocity, self._count = velocity, self._count + 1
+        self._slope = float((gradient.detach() * velocity.detach()).sum())
+        return self._problem.split(velocity)
+
+    def _observe(
+        self, gradient: Tensor, newton: Tensor, cost: float, latency: int
+    ) -> CoarseObservation:
+        decrement = max(float((gradient * newton).nansum()), _TINY)
+        remaining, shrinkage, payoff = 0.0, 1.0, 1.0
+        if self._velocity is not None and self._slope < 0:
+            remaining = float((gradient * self._velocity.detach()).nansum()) / self._slope
+            shrinkage = decrement / max(self._decrement, _TINY)
+            payoff = (self._cost - cost) / max(self._decrement, _TINY)
+        self._decrement, self._cost = decrement, cost
+        return CoarseObservation(
+            count=self._count,
+            lockstep=self._lockstep,
+            latency=latency,
+            remaining=remaining,
+            shrinkage=shrinkage,
+            payoff=payoff,
+            distortion=float(self._group.distortion(newton).max()),
+        )
+
+    def _judge(self, observation: CoarseObservation) -> None:
+        """Halve the gain after a step that made matters worse, and win it back step by step."""
+        if observation.payoff < 0 and observation.shrinkage > 1:
+            self._trust, self._velocity = max(self._trust / 2, 1e-3), None
+        else:
+            self._trust = min(1.0, self._trust * 1.3)

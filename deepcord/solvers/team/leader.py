@@ -1,0 +1,79 @@
+"""What the most central robot does for the team: sum the reports, and answer them."""
+
+import math
+from dataclasses import replace
+
+from deepcord.network.messages import Answer, Report
+from deepcord.network.router import Router
+from deepcord.solvers.team.coarse_step import CoarseStep
+from deepcord.solvers.team.options import TeamOptions
+from deepcord.solvers.team.stopping import StoppingRule
+
+# Room for the unluckiest of the answers, which all have to arrive before the commit.
+_SPARE_HOPS = 2
+
+
+class Leader:
+    """Every robot has one, and it acts only while the topology names that robot."""
+
+    def __init__(self, router: Router, options: TeamOptions, step: CoarseStep | None) -> None:
+        self._router, self._options, self._step = router, options, step
+        self._reports: dict[int, Report] = {}
+        self._answers: dict[int, Answer] = {}
+        self._rule: StoppingRule | None = None
+        self._members: frozenset[int] = frozenset()
+        self._settled = False
+
+    def receive(self, round_: int, report: Report) -> None:
+        answer = self._answers.get(report.origin)
+        if answer is not None and answer.taken == report.taken:
+            self._router.route(replace(answer, stamp=round_))
+        else:
+            self._reports[report.origin] = report
+
+    def decide(self, round_: int) -> None:
+        """Answer, once every member has reported and none counts on a robot that is not one."""
+        topology = self._router.topology
+        if topology is None or topology.leader != self._router.robot:
+            self._reports.clear()
+            return
+        if not topology.members <= self._reports.keys():
+            return
+        reports = [self._reports[member] for member in sorted(topology.members)]
+        if any(not report.peers <= topology.members for report in reports):
+            return
+        self._reports.clear()
+
+        cost = sum(report.cost for report in reports)
+        latency = round_ - min(report.stamp for report in reports)
+        models = [report.model for report in reports if report.model is not None]
+        twists = None if self._step is None else self._step(models, cost, latency)
+        self._review(round_, topology.members, cost, sum(report.rounding for report in reports))
+        twists = None if self._settled else twists
+        hops = topology.radius + (0 if self._options.lockstep else _SPARE_HOPS)
+        margin = math.ceil(hops * self._router.hop_rounds)
+        epoch = max(report.epoch for report in reports) + (twists is not None)
+        for index, report in enumerate(reports):
+            self._answers[report.origin] = answer = Answer(
+                origin=self._router.robot,
+                destination=report.origin,
+                stamp=round_,
+                taken=report.taken,
+                epoch=epoch,
+                commit=round_ + margin,
+                settled=self._settled,
+                complete=all(report.complete for report in reports),
+                twists=None if twists is None else twists[index],
+            )
+            self._router.route(answer)
+
+    def _review(self, round_: int, members: frozenset[int], cost: float, rounding: float) -> None:
+        if self._options.tolerance is None:
+            return
+        if self._rule is None or members != self._members:
+            self._rule, self._members = StoppingRule(self._options.tolerance), members
+            self._settled = False
+        decrement = None if self._step is None else self._step.decrement
+        # A robot alone takes Newton steps, so nothing is hidden from it.
+        decrement = 0.0 if len(members) == 1 else decrement
+        self._settled |= self._rule(round_, cost, rounding, decrement)

@@ -1,0 +1,160 @@
+"""One robot's side of the cycle: report to the leader, wait, apply the answer."""
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from deepcord.costs import edge_costs
+from deepcord.network import Note
+from deepcord.network.messages import Answer, Report
+from deepcord.network.packets import FLOAT_BYTES
+from deepcord.network.router import Router
+from deepcord.network.topology import Topology
+from deepcord.solvers.team.clusters import Clustering
+from deepcord.solvers.team.coarse_space import CoarseSpace, Snapshot
+from deepcord.solvers.team.coarse_step import CoarseStep
+from deepcord.solvers.team.leader import Leader
+from deepcord.solvers.team.local_view import LocalView
+from deepcord.solvers.team.options import TeamOptions
+
+# Clusters are sized so that the budget allows a report this often.
+_PLANNED_PERIOD = 4
+_CORRECTIONS_KEPT = 3
+_RELATIVE_ROUNDING = 1e-26
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """[nodes, dof] body twists for a view's own nodes and ghosts."""
+
+    epoch: int
+    commit: int
+    twists: Tensor
+
+
+@dataclass(eq=False)
+class _Outstanding:
+    report: Report
+    topology: Topology | None
+    space: CoarseSpace | None
+    snapshot: Snapshot | None
+
+
+class Member:
+    """A robot has at most one report outstanding, and keeps taking local steps meanwhile.
+
+    Attributes:
+        epoch: the last correction that the robot's poses include.
+        corrections: the latest few, for ghosts that were sent before them.
+        verdict: the leader's last answer.
+    """
+
+    def __init__(self, view: LocalView, options: TeamOptions) -> None:
+        self.view = view
+        self.router = Router(view.robot, list(view.links), options.lockstep)
+        self.epoch = 0
+        self.corrections: deque[Correction] = deque(maxlen=_CORRECTIONS_KEPT)
+        self.verdict: Answer | None = None
+        group, policy = view.owned.group, options.coarse_policy
+        boundary = sum(map(len, view.shared.values())) * group.packed_size * FLOAT_BYTES
+        self._budget = max(options.budget * boundary, options.least_budget)
+        self._clustering, step = None, None
+        if policy is not None:
+            self._clustering = Clustering(view, self.router, _PLANNED_PERIOD * self._budget)
+            step = CoarseStep(group, policy, options.lockstep, options.safeguard)
+        self._leader = Leader(self.router, options, step)
+        self._space: CoarseSpace | None = None
+        self._outstanding: _Outstanding | None = None
+        self._next_report = 0
+
+    @property
+    def waiting(self) -> bool:
+        return self._outstanding is not None
+
+    def receive(
+        self, round_: int, heard: Mapping[int, int], notes: Mapping[int, Sequence[Note]]
+    ) -> Correction | None:
+        """Take in a round's stamps and notes, by neighbour. Returns any correction that is due."""
+        for peer, labels in self.router.receive(round_, heard, notes):
+            if self._clustering is not None:
+                self._clustering.receive(peer, labels)
+        routed = self.router.collect()
+        for message in routed:
+            if isinstance(message, Report):
+                self._leader.receive(round_, message)
+        self._leader.decide(round_)
+        for message in routed + self.router.collect():
+            waiting = self._outstanding
+            if isinstance(message, Answer) and waiting and message.taken == waiting.report.taken:
+                return self._accept(round_, message, waiting)
+        return None
+
+    def report(self, round_: int, poses: Tensor) -> None:
+        """Report on the batch's [V, size, size] poses if it is time, or repeat a report."""
+        if self._clustering is not None:
+            self._clustering.advance(poses)
+        topology, waiting = self.router.topology, self._outstanding
+        if topology is None:
+            return
+        if waiting is not None:
+            overdue = round_ - waiting.report.stamp > self.router.patience * 4 * (
+                topology.radius + 1
+            )
+            if overdue or waiting.topology != topology or waiting.report.peers - self.router.alive:
+                self._send(round_, waiting, topology)
+        elif round_ >= self._next_report and (self._clustering is None or self._clustering.ready):
+            self._outstanding = self._measure(round_, self.view.poses_from(poses))
+            self._send(round_, self._outstanding, topology)
+            self._next_report = round_ + math.ceil(
+                self._outstanding.report.byte_count / self._budget
+            )
+
+    def _measure(self, round_: int, poses: Tensor) -> _Outstanding:
+        snapshot, clustering, owned = None, self._clustering, self.view.owned
+        if clustering is not None:
+            if self._space is None or self._space.version != clustering.version:
+                self._space = CoarseSpace(self.view, clustering)
+            snapshot = self._space.snapshot(poses)
+        plain = poses.detach()
+        report = Report(
+            origin=self.view.robot,
+            destination=self.view.robot,
+            stamp=round_,
+            taken=round_,
+            epoch=self.epoch,
+            cost=float(edge_costs(plain, owned).sum()),
+            rounding=_RELATIVE_ROUNDING * float(owned.weights.sum() * plain.abs().max() ** 2),
+            peers=self.router.alive,
+            complete=False,
+            model=None,
+        )
+        return _Outstanding(report, None, self._space, snapshot)
+
+    def _send(self, round_: int, waiting: _Outstanding, topology: Topology) -> None:
+        peers = waiting.report.peers & self.router.alive & topology.members
+        absent, model = self.view.links.keys() - peers, None
+        if waiting.space is not None and waiting.snapshot is not None:
+            model = waiting.space.model(waiting.snapshot, absent)
+        waiting.topology = topology
+        waiting.report = replace(
+            waiting.report,
+            destination=topology.leader,
+            stamp=round_,
+            peers=peers,
+            complete=not absent,
+            model=model,
+        )
+        self.router.route(waiting.report)
+
+    def _accept(self, round_: int, answer: Answer, waiting: _Outstanding) -> Correction | None:
+        self._outstanding, self.verdict, self.epoch = None, answer, answer.epoch
+        if answer.twists is None or waiting.space is None or waiting.snapshot is None:
+            return None
+        twists = waiting.space.extend(waiting.snapshot, answer.twists)
+        twists = torch.nan_to_num(twists, 0.0, 0.0, 0.0)
+        self.corrections.append(Correction(answer.epoch, answer.commit, twists))
+        return self.corrections[-1]

@@ -1,0 +1,101 @@
+"""Cells of nearby nodes around well-spread seeds, by distance along a view's edges."""
+
+import heapq
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+
+from deepcord.compiled import kernel
+
+Indices = NDArray[np.int64]
+
+FAR = 2**30
+NO_CELL = -1
+
+
+class Voronoi:
+    """Shortest paths in an undirected graph with positive whole edge lengths."""
+
+    def __init__(self, node_count: int, edges: Indices, lengths: Indices) -> None:
+        both = np.concatenate([edges, edges[:, ::-1]])
+        order = np.argsort(both[:, 0], kind="stable")
+        starts = np.searchsorted(both[order, 0], np.arange(node_count + 1))
+        self._graph = starts, np.ascontiguousarray(both[order, 1]), np.tile(lengths, 2)[order]
+
+    def spread(self, cells: Indices, distances: Indices) -> None:
+        """Give every node the cell whose seed is nearest, in place. Ties go to the lower id."""
+        _spread(*self._graph, np.flatnonzero(cells != NO_CELL), FAR, cells, distances)
+
+    def sow(
+        self, candidates: Indices, radii: Indices, first_id: int, cells: Indices, distances: Indices
+    ) -> Indices:
+        """Seed a cell at each candidate that no seed is within its radius of, and return those.
+
+        The new cells take ids from `first_id` on, and grow only as far as the largest radius.
+        """
+        return _sow(*self._graph, candidates, radii, first_id, cells, distances)
+
+
+def coupled_pairs(edges: Indices, cells: Indices, pieces: Indices) -> int:
+    """How many pairs of cells an edge, or a connected piece of nodes in no cell, joins."""
+    count = int(cells.max(initial=NO_CELL)) + 1
+    ends = np.where(cells == NO_CELL, count + pieces, cells)[edges]
+    size = count + int(pieces.max()) + 1
+    joined = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(size, size)).tocsr()
+    joined = joined + joined.T
+    through = joined[count:, :count]
+    if np.square(np.diff(through.indptr).astype(float)).sum() > 64 * len(edges):
+        # Forming the product would cost more than the answer is worth, and it is nearly dense.
+        return int(np.diff(through.indptr).max()) ** 2 // 2
+    coupling = (joined[:count, :count] + through.T @ through).tocoo()
+    return int((coupling.row > coupling.col).sum())
+
+
+@kernel
+def _spread(
+    starts: Indices,
+    neighbours: Indices,
+    lengths: Indices,
+    sources: Indices,
+    limit: int,
+    cells: Indices,
+    distances: Indices,
+) -> None:
+    queue = [(distances[node], cells[node], node) for node in sources]
+    heapq.heapify(queue)
+    while queue:
+        distance, cell, node = heapq.heappop(queue)
+        if distance != distances[node] or cell != cells[node]:
+            continue
+        for index in range(starts[node], starts[node + 1]):
+            other, through = neighbours[index], distance + lengths[index]
+            closer = through < distances[other]
+            if through <= limit and (
+                closer or (through == distances[other] and cell < cells[other])
+            ):
+                distances[other], cells[other] = through, cell
+                heapq.heappush(queue, (through, cell, other))
+
+
+@kernel
+def _sow(
+    starts: Indices,
+    neighbours: Indices,
+    lengths: Indices,
+    candidates: Indices,
+    radii: Indices,
+    first_id: int,
+    cells: Indices,
+    distances: Indices,
+) -> Indices:
+    seeds, count, limit = np.empty_like(candidates), 0, 0
+    for radius in radii:
+        limit = max(limit, radius)
+    for index in range(len(candidates)):
+        node = candidates[index]
+        if distances[node] > radii[index]:
+            seeds[count], cells[node], distances[node] = node, first_id + count, 0
+            _spread(starts, neighbours, lengths, seeds[count : count + 1], limit, cells, distances)
+            count += 1
+    return seeds[:count]

@@ -1,0 +1,52 @@
+import numpy as np
+
+from deepcord.network.messages import Answer
+from deepcord.network.router import Router
+
+
+class Line:
+    """Routers in a row, on links that lose packets."""
+
+    def __init__(self, count, drop=0.0):
+        peers = [[p for p in (r - 1, r + 1) if 0 <= p < count] for r in range(count)]
+        self.routers = [Router(r, peers[r], lockstep=drop == 0) for r in range(count)]
+        self.peers, self.drop, self.round = peers, drop, 0
+        self.rng = np.random.default_rng(0)
+
+    def run(self, rounds, silent=None):
+        for _ in range(rounds):
+            sent = [router.flush(self.round) for router in self.routers]
+            for robot, router in enumerate(self.routers):
+                through = [p for p in self.peers[robot] if self.rng.random() >= self.drop]
+                heard = {p: self.round for p in through if silent not in (p, robot)}
+                router.receive(self.round, heard, {p: sent[p].get(robot, []) for p in heard})
+            self.round += 1
+
+    def leaders(self):
+        return [router.topology and router.topology.leader for router in self.routers]
+
+
+def test_all_agree_on_the_middle_robot_despite_losses():
+    line = Line(7, drop=0.4)
+    line.run(40)
+    assert line.leaders() == [3] * 7
+
+
+def test_a_message_takes_one_round_for_each_hop():
+    line = Line(5)
+    line.run(4)
+    answer = Answer(0, 4, line.round, 0, 1, 0, False, True, None)
+    line.routers[0].route(answer)
+    line.run(3)
+    assert line.routers[4].collect() == []
+    line.run(1)
+    assert line.routers[4].collect() == [answer]
+
+
+def test_each_side_of_a_silent_robot_finds_a_leader_and_they_merge_again():
+    line = Line(7)
+    line.run(6)
+    line.run(8, silent=3)
+    assert line.leaders() == [1, 1, 1, 3, 5, 5, 5]
+    line.run(10)
+    assert line.leaders() == [3] * 7
