@@ -1,6 +1,6 @@
 """Cut graphs into robots' views, and gather the robots' estimates again."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -85,10 +85,12 @@ class Batch:
         """[n, size, size] the robots' estimates in the order of their graphs' nodes."""
         return own_poses[self._own_by_place]
 
-    def robot_costs(self, own_poses: Tensor) -> Tensor:
+    def robot_costs(
+        self, own_poses: Tensor, score: Callable[[Tensor, Factors], Tensor] = edge_costs
+    ) -> Tensor:
         """[R] the true cost of each robot's edges, whatever its ghosts say."""
         factors, view = self._true_factors
-        costs = edge_costs(own_poses, factors)
+        costs = score(own_poses, factors)
         return costs.new_zeros(len(self.views)).index_add(0, view, costs)
 
     def sum_by_team(self, values: Tensor) -> Tensor:

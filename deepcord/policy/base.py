@@ -79,6 +79,11 @@ class Observation:
     since_correction: NDArray[np.int64] | None = None
 
     @property
+    def momentum(self) -> Tensor:
+        """[n, dof] H xi."""
+        return self.hessian @ self.velocity
+
+    @property
     def rounds_uncorrected(self) -> Tensor:
         """[R] rounds since the last team-wide correction, or since the start."""
         if self.since_correction is None:

@@ -24,7 +24,7 @@ HEADER_KEY = "deepcord_policy"
 WEIGHTS = Path(__file__).with_name("weights")
 
 # Named rather than imported, so that nobody waits for the libraries of a kind they do not use.
-KINDS = {"gps": "deepcord.policy.gps.GpsPolicy"}
+KINDS = {"gps": "deepcord.policy.gps.GpsPolicy", "compact": "deepcord.policy.compact.CompactPolicy"}
 
 _ZIP_MAGIC = b"PK\x03\x04"
 _REMEDY = "Give a policy.safetensors or a .ckpt file that deepcord-train wrote."

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from deepcord.costs import linearize
 from deepcord.graph import Reach, Views
 from deepcord.linalg import BlockMatrix, solve
 from deepcord.network import Packets
 from deepcord.policy import Observation, Parameters, Policy
 from deepcord.solvers.base import REGULARIZATION, Solver, State
+from deepcord.solvers.calculus import CALCULI, Calculus
 from deepcord.solvers.safeguard import STALE_AGE, Guard, checked_step, confine, track_ages
 
 
@@ -38,6 +38,7 @@ class Cord(Solver[CordState]):
         predict: extrapolate a late ghost along its velocity.
         linear_solver: "auto", "cholesky" or "pcg".
         safeguard: confine the parameters to the stable region, and check every step.
+        calculus: how gradients pass through the geometry.
     """
 
     policy: Policy
@@ -46,6 +47,7 @@ class Cord(Solver[CordState]):
     predict: bool = True
     linear_solver: Literal["auto", "cholesky", "pcg"] = "auto"
     safeguard: bool = False
+    calculus: Calculus = CALCULI["exact"]
 
     @property
     def reach(self) -> Reach:
@@ -84,9 +86,9 @@ class Cord(Solver[CordState]):
         velocity = self._next_velocity(state, observation, parameters)
         twists = velocity * _per_node(parameters.step, views)
         if guard is None:
-            poses = views.group.retract(state.poses, twists)
+            poses = self.calculus.retract(views.group, state.poses, twists)
         else:
-            poses, refused, guard = checked_step(guard, observation, twists)
+            poses, refused, guard = checked_step(guard, observation, twists, self.calculus)
             velocity = velocity.masked_fill(_per_node(refused, views), 0.0)
         return replace(
             state,
@@ -104,7 +106,7 @@ class Cord(Solver[CordState]):
         views, ghosts = state.views, state.ghosts
         age = torch.from_numpy(state.round - ghosts.stamps).clamp(min=0).to(state.poses)
         poses = torch.cat([state.poses, self._predicted_ghosts(state, age)])
-        costs, gradient, blocks = linearize(poses, views.factors, views.pattern)
+        costs, gradient, blocks = self.calculus.linearize(poses, views.factors, views.pattern)
         caution = 0.0 if state.guard is None else state.guard.caution[views.own_view]
         hessian = BlockMatrix(views.pattern, blocks).damped(REGULARIZATION + caution)
         return Observation(
@@ -135,7 +137,7 @@ class Cord(Solver[CordState]):
         if state.parameters.prediction is not None:
             horizon = horizon * state.parameters.prediction[views.link_view]
         twists = ghosts.velocities * horizon[views.ghost_link, None]
-        return views.group.retract(ghosts.poses, twists)
+        return self.calculus.retract(views.group, ghosts.poses, twists)
 
     def _next_velocity(
         self, state: CordState, observation: Observation, parameters: Parameters
@@ -145,7 +147,7 @@ class Cord(Solver[CordState]):
         velocity = kept - _per_node(parameters.step / parameters.mass, views) * observation.newton
         if state.hessian is None:
             return velocity
-        momentum = observation.hessian @ state.velocity
+        momentum = observation.momentum
         coadjoint = (views.group.ad(state.velocity).mT @ momentum[..., None])[..., 0]
         mass_change = momentum - state.hessian @ state.velocity
         force = coadjoint - mass_change / _per_node(state.parameters.step, views)

@@ -8,6 +8,7 @@ from torch import Tensor
 from deepcord.costs import edge_costs
 from deepcord.graph import Views
 from deepcord.policy import Observation, Parameters
+from deepcord.solvers.calculus import Calculus
 
 # Older ghosts are neither predicted nor counted as late: their robot is taken to have stopped.
 STALE_AGE = 25
@@ -85,7 +86,7 @@ def confine(parameters: Parameters, ages: Tensor, views: Views) -> Parameters:
 
 
 def checked_step(
-    guard: Guard, observation: Observation, twists: Tensor
+    guard: Guard, observation: Observation, twists: Tensor, calculus: Calculus
 ) -> tuple[Tensor, Tensor, Guard]:
     """New own poses, a mask [R] of the robots that fell back, and the safeguard's memory.
 
@@ -95,7 +96,7 @@ def checked_step(
     """
     views = observation.views
     own, ghosts = observation.poses.split([views.own_count, len(views.ghost_link)])
-    poses = views.group.retract(own, twists)
+    poses = calculus.retract(views.group, own, twists)
     with torch.no_grad():
         pushes = observation.gradient, observation.hessian @ twists
         products = [(push * twists).sum(1) for push in pushes]
@@ -111,7 +112,8 @@ def checked_step(
     caution = guard.caution / 4
     if bool(refused.any()):
         fallback, shortened = _damped_newton(observation, own, ghosts, before, refused)
-        poses = views.group.retract(own, fallback.where(refused[views.own_view, None], twists))
+        twists = fallback.where(refused[views.own_view, None], twists)
+        poses = calculus.retract(views.group, own, twists)
         caution = torch.where(shortened, (10 * guard.caution).clamp(1e-8, 1.0), caution)
     usual = usual.nan_to_num(torch.inf, torch.inf)
     return poses, refused, Guard(guard.ages, usual, caution, guard.fallbacks + refused)

@@ -3,14 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from deepcord.errors import InputError
 from deepcord.graph import Batch, Problem
 from deepcord.network import Links, Simulator
 from deepcord.policy import Policy
-from deepcord.solvers import Cord, rollout
+from deepcord.solvers import Cord, Solver, rollout
+from deepcord.solvers.calculus import CALCULI
+from deepcord.solvers.team import Team, TeamOptions, TeamState
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,7 @@ class Trace:
     """K scored rounds of R robots. Tensors are [K + 1, R], and row 0 is the state before them.
 
     Attributes:
+        problems: the episode's.
         first_round: the number of rounds before row 0. If none, its parameters mean nothing.
         costs: the true cost of each robot's edges.
         mass, damping, step: the parameters of the round that led to each row.
@@ -43,6 +48,7 @@ class Trace:
     """
 
     batch: Batch
+    problems: Sequence[Problem]
     first_round: int
     costs: Tensor
     mass: Tensor
@@ -51,9 +57,42 @@ class Trace:
     time: Tensor
 
 
-def unroll(policy: Policy, episode: Episode, rounds: int) -> Trace:
+@dataclass(frozen=True)
+class SolverSettings:
+    """The solver that a policy is trained in. The defaults are the paper's.
+
+    Attributes:
+        gradients: "exact", or "gauss_newton" for the quicker backward pass.
+        coarse_budget: as in `TeamOptions`, but with a floor of 1 KB. A small one gives small graphs the
+            large clusters that dense graphs have.
+    """
+
+    levels: int = 1
+    safeguard: bool = False
+    gradients: str = "exact"
+    coarse_budget: float = TeamOptions.budget
+
+    def __post_init__(self) -> None:
+        if self.levels not in (1, 2):
+            raise InputError(f"model.solver.levels must be 1 or 2, not {self.levels!r}.")
+        if self.gradients not in CALCULI:
+            raise InputError(f"model.solver.gradients must be one of {', '.join(CALCULI)}.")
+
+    def build(self, policy: Policy, lockstep: bool) -> Solver[Any]:
+        calculus = CALCULI[self.gradients]
+        local = Cord(policy, lockstep=lockstep, safeguard=self.safeguard, calculus=calculus)
+        if self.levels == 1:
+            return local
+        options = TeamOptions(lockstep, policy, calculus, self.coarse_budget, 1024, self.safeguard)
+        return Team(local, options)
+
+
+def unroll(
+    policy: Policy, episode: Episode, rounds: int, settings: SolverSettings | None = None
+) -> Trace:
     """Run the simplified dynamics: the burn-in without gradients, then `rounds` with them."""
-    solver = Cord(policy, lockstep=episode.lockstep)
+    settings = settings or SolverSettings()
+    solver, score = settings.build(policy, episode.lockstep), CALCULI[settings.gradients].edge_costs
     batch = Batch.of(episode.problems, solver.reach).to(episode.device)
     state = solver.init(batch.views, batch.start)
     following = rollout(solver, state, Simulator(batch.views, episode.links))
@@ -61,12 +100,14 @@ def unroll(policy: Policy, episode: Episode, rounds: int) -> Trace:
         for _ in range(episode.burn_in):
             state = next(following)
     states = [state, *islice(following, rounds)]
+    steps: list[Any] = [each.local if isinstance(each, TeamState) else each for each in states]
     return Trace(
         batch=batch,
+        problems=episode.problems,
         first_round=state.round,
-        costs=torch.stack([batch.robot_costs(each.poses) for each in states]),
-        mass=torch.stack([each.parameters.mass for each in states]),
-        damping=torch.stack([each.parameters.damping for each in states]),
-        step=torch.stack([each.parameters.step for each in states]),
-        time=torch.stack([each.time for each in states]),
+        costs=torch.stack([batch.robot_costs(each.estimate, score) for each in states]),
+        mass=torch.stack([each.parameters.mass for each in steps]),
+        damping=torch.stack([each.parameters.damping for each in steps]),
+        step=torch.stack([each.parameters.step for each in steps]),
+        time=torch.stack([each.time for each in steps]),
     )

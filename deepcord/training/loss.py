@@ -7,6 +7,10 @@ import torch
 from torch import Tensor
 
 from deepcord.errors import InputError
+from deepcord.graph import Partition, Problem
+from deepcord.network import Links
+from deepcord.solvers import run
+from deepcord.solvers.central import Central
 from deepcord.training.episode import Trace
 
 
@@ -49,3 +53,35 @@ class PaperLoss:
         }
         count = batch.sum_by_team(torch.ones_like(costs[1:]).sum(0))
         return {name: batch.sum_by_team(term.sum(0)) / count for name, term in terms.items()}
+
+
+@dataclass(frozen=True)
+class ScaleFreeLoss:
+    """The mean over rounds of log10(gap_k + floor), with round k weighted by k^emphasis.
+
+    The gap is the share of the start's excess over the optimum that is left. So every problem
+    counts alike, whatever its weights, and late progress counts as much as early progress. The
+    optimum comes from a few central iterations, and never reaches the policy.
+    """
+
+    floor: float = 1e-9
+    emphasis: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (0 < self.floor < 1 and self.emphasis >= 0):
+            raise InputError("the loss's floor must lie between 0 and 1, and its emphasis from 0.")
+
+    def __call__(self, trace: Trace) -> dict[str, Tensor]:
+        costs = trace.batch.sum_by_team(trace.costs)[1:]
+        first, best = costs.new_tensor([_first_and_best(problem) for problem in trace.problems]).T
+        # Where the rollout found a better minimum, there is nothing to learn but to stay in it.
+        gaps = ((costs - best) / (first - best).clamp(min=1e-300)).clamp(min=0)
+        rounds = trace.first_round + torch.arange(1, len(costs) + 1).to(costs)
+        weights = rounds**self.emphasis
+        return {"log_gap": weights @ (gaps + self.floor).log10() / weights.sum()}
+
+
+def _first_and_best(problem: Problem) -> tuple[float, float]:
+    alone = Problem(problem.graph, Partition.contiguous(problem.graph.node_count, 1), problem.start)
+    costs = run(Central(tolerance=1e-12), alone, Links(), rounds=60).costs
+    return float(costs[0]), float(costs[-1])

@@ -7,19 +7,21 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import CosineAnnealingLR
 from torch.utils.hooks import RemovableHandle
 
 from deepcord.errors import InputError
 from deepcord.policy import Policy
 from deepcord.policy.storage import HEADER_KEY, policy_header
-from deepcord.training.episode import Episode, Trace, unroll
+from deepcord.training.episode import Episode, SolverSettings, Trace, unroll
 from deepcord.training.loss import Loss
 
 
 class UnrolledSolver(LightningModule):
     """Minimises `loss` over `rounds` rounds of CORD, steered by `policy`.
 
-    Both steps return {"loss", "trace"}, so that callbacks can draw the schedules.
+    Both steps return {"loss", "trace"}, so that callbacks can draw the schedules. The learning
+    rate falls along a cosine to `final_rate` times its start.
     """
 
     def __init__(
@@ -28,22 +30,27 @@ class UnrolledSolver(LightningModule):
         loss: Loss,
         optimizer: Callable[[Iterable[Tensor]], Optimizer],
         rounds: int,
+        solver: SolverSettings | None = None,
+        final_rate: float = 1.0,
     ) -> None:
         super().__init__()
         if not isinstance(rounds, int) or rounds < 1:
             raise InputError(f"model.rounds must be a positive integer, not {rounds!r}.")
         self.policy, self.loss, self.rounds = policy, loss, rounds
+        self.solver, self._final_rate = solver or SolverSettings(), final_rate
         self._optimizer = optimizer(policy.parameters())
         self._guards: list[RemovableHandle] = []
 
     def forward(self, episode: Episode) -> Trace:
-        return unroll(self.policy, episode, self.rounds)
+        return unroll(self.policy, episode, self.rounds, self.solver)
 
     def training_step(self, episode: Episode, index: int) -> dict[str, Any]:
         trace = self(episode)
         losses = self._score(trace, episode, "train")
         # Every rank must go backward through its rollout, finite or not, or the others would hang.
-        return {"loss": losses.where(losses.isfinite(), 0).mean(), "trace": trace}
+        # And DDP expects a gradient for every weight, also those of the regime that is not in play.
+        idle = 0 * sum(weight.sum() for weight in self.parameters())
+        return {"loss": losses.where(losses.isfinite(), 0).mean() + idle, "trace": trace}
 
     def validation_step(self, episode: Episode, index: int) -> dict[str, Any]:
         trace = self(episode)
@@ -75,8 +82,13 @@ class UnrolledSolver(LightningModule):
         while self._guards:
             self._guards.pop().remove()
 
-    def configure_optimizers(self) -> Optimizer:
-        return self._optimizer
+    def configure_optimizers(self) -> Any:
+        if self._final_rate == 1:
+            return self._optimizer
+        least = self._final_rate * self._optimizer.defaults["lr"]
+        steps = int(self.trainer.estimated_stepping_batches)
+        schedule = CosineAnnealingLR(self._optimizer, steps, least)
+        return [self._optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = policy_header(self.policy)

@@ -13,10 +13,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.costs import linearize
 from deepcord.linalg import BlockPattern, Contraction, Elimination, Reduction
 from deepcord.network.messages import CoarseModel
 from deepcord.solvers.base import REGULARIZATION
+from deepcord.solvers.calculus import Calculus
 from deepcord.solvers.team.clusters import Clustering
 from deepcord.solvers.team.local_view import LocalView
 from deepcord.solvers.team.voronoi import NO_CELL
@@ -33,7 +33,8 @@ class Snapshot:
 class CoarseSpace:
     """The structure that follows from one state of the clustering."""
 
-    def __init__(self, view: LocalView, clustering: Clustering) -> None:
+    def __init__(self, view: LocalView, clustering: Clustering, calculus: Calculus) -> None:
+        self._calculus = calculus
         self.version = clustering.version
         self._view, self._cells = view, clustering.cells.copy()
         clustered = np.flatnonzero(self._cells != NO_CELL)
@@ -70,7 +71,7 @@ class CoarseSpace:
         """Linearise at the view's [nodes, size, size] poses. Gradients flow through P^T g only."""
         group, plain = self._factors.group, len(self._interior)
         bases = group.transport(poses.detach().index_select(0, self._clustered), self._frames)
-        _, gradient, blocks = linearize(poses, self._factors, self._pattern)
+        _, gradient, blocks = self._calculus.linearize(poses, self._factors, self._pattern)
         forces = (bases * gradient[plain:, :, None]).sum(dim=1)
         summed = forces.new_zeros(len(self._clusters), group.dof)
         rhs = torch.cat([gradient[:plain], summed.index_add(0, self._cluster_of, forces)])

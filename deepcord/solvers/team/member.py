@@ -54,7 +54,7 @@ class Member:
     """
 
     def __init__(self, view: LocalView, options: TeamOptions) -> None:
-        self.view = view
+        self.view, self._calculus = view, options.calculus
         self.router = Router(view.robot, list(view.links), options.lockstep)
         self.epoch = 0
         self.corrections: deque[Correction] = deque(maxlen=_CORRECTIONS_KEPT)
@@ -117,7 +117,7 @@ class Member:
         snapshot, clustering, owned = None, self._clustering, self.view.owned
         if clustering is not None:
             if self._space is None or self._space.version != clustering.version:
-                self._space = CoarseSpace(self.view, clustering)
+                self._space = CoarseSpace(self.view, clustering, self._calculus)
             snapshot = self._space.snapshot(poses)
         plain = poses.detach()
         report = Report(

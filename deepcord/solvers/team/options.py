@@ -3,21 +3,26 @@
 from dataclasses import dataclass
 
 from deepcord.policy import Policy
+from deepcord.solvers.calculus import CALCULI, Calculus
 
 
 @dataclass(frozen=True)
 class TeamOptions:
-    """Attributes:
-    lockstep: every packet arrives in the round that it is sent in.
-    coarse_policy: sets the gains of the team-wide correction. None turns the correction off.
-    budget: a robot's reports average at most this many times the bytes of its boundary poses,
-        or `least_budget` bytes a round if that is more. Relays and repeats come on top.
-    safeguard: bound the correction, and shrink it when it does harm.
-    tolerance: stop when the cost is steady to this relative change. None never stops.
+    """The settings that all robots of a team share.
+
+    Attributes:
+        lockstep: every packet arrives in the round that it is sent in.
+        coarse_policy: sets the gains of the team-wide correction. None turns the correction off.
+        calculus: how gradients pass through the geometry.
+        budget: a robot's reports average at most this many times the bytes of its boundary poses,
+            or `least_budget` bytes a round if that is more. Relays and repeats come on top.
+        safeguard: bound the correction, and shrink it when it does harm.
+        tolerance: stop when the cost is steady to this relative change. None never stops.
     """
 
     lockstep: bool
     coarse_policy: Policy | None = None
+    calculus: Calculus = CALCULI["exact"]
     budget: float = 2.0
     least_budget: int = 4096
     safeguard: bool = True

@@ -9,6 +9,7 @@ from torch import Tensor
 from deepcord.graph import Reach, Views
 from deepcord.network import NOTHING, Packets
 from deepcord.solvers.base import Solver, State
+from deepcord.solvers.calculus import Calculus
 from deepcord.solvers.team.local_view import LocalView
 from deepcord.solvers.team.member import Correction, Member
 from deepcord.solvers.team.options import TeamOptions
@@ -74,9 +75,9 @@ class Team(Solver[TeamState]):
     def step(self, state: TeamState, arrivals: Packets) -> TeamState:
         views, members = state.views, state.members
         corrections = [_deliver(member, state.round, arrivals) for member in members]
-        state = _corrected(state, corrections)
+        state = _corrected(state, corrections, self.options.calculus)
         received = state.ghosts.overlaid(_not_ahead(arrivals, views, members), views)
-        ghosts = _brought_up_to_date(received, views, members)
+        ghosts = _brought_up_to_date(received, views, members, self.options.calculus)
         local = self.local.step(state.local, ghosts)
         poses = local.with_ghosts(ghosts)
         for member in members:
@@ -104,7 +105,9 @@ def _deliver(member: Member, round_: int, arrivals: Packets) -> Correction | Non
     return member.receive(round_, heard, notes)
 
 
-def _corrected(state: TeamState, corrections: list[Correction | None]) -> TeamState:
+def _corrected(
+    state: TeamState, corrections: list[Correction | None], calculus: Calculus
+) -> TeamState:
     """Move the own poses of the robots whose answers have come."""
     views, local, embargoes = state.views, state.local, list(state.embargoes)
     if local.since_correction is None:
@@ -119,7 +122,7 @@ def _corrected(state: TeamState, corrections: list[Correction | None]) -> TeamSt
                 rows = slice(*views.own_offsets[view : view + 2])
                 twists[rows] = correction.twists[: rows.stop - rows.start].to(twists.device)
                 embargoes.append(_Embargo(correction.commit, rows, poses[rows]))
-        poses = views.group.retract(poses, twists)
+        poses = calculus.retract(views.group, poses, twists)
     local = replace(local, poses=poses, since_correction=since)
     return replace(state, local=local, embargoes=tuple(embargoes))
 
@@ -131,7 +134,9 @@ def _not_ahead(arrivals: Packets, views: Views, members: tuple[Member, ...]) -> 
     return replace(arrivals, stamps=np.where(ahead, NOTHING, arrivals.stamps))
 
 
-def _brought_up_to_date(ghosts: Packets, views: Views, members: tuple[Member, ...]) -> Packets:
+def _brought_up_to_date(
+    ghosts: Packets, views: Views, members: tuple[Member, ...], calculus: Calculus
+) -> Packets:
     """Apply to each ghost the corrections that its sender will have applied since."""
     twists = None
     for member in members:
@@ -146,4 +151,4 @@ def _brought_up_to_date(ghosts: Packets, views: Views, members: tuple[Member, ..
                     twists[slice(*views.ghost_offsets[link : link + 2])] += missed
     if twists is None:
         return ghosts
-    return replace(ghosts, poses=views.group.retract(ghosts.poses, twists))
+    return replace(ghosts, poses=calculus.retract(views.group, ghosts.poses, twists))

@@ -1,0 +1,3 @@
+_target_: deepcord.training.ScaleFreeLoss
+floor: 1.0e-9
+emphasis: 1.0

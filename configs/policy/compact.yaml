@@ -1,0 +1,2 @@
+_target_: deepcord.policy.compact.CompactPolicy
+width: 32

@@ -1,0 +1,77 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
+
+from deepcord.graph import Problem
+from deepcord.groups import GROUPS, SE3
+from deepcord.policy.compact import CompactPolicy
+from deepcord.policy.storage import load_policy, save_policy
+from deepcord.solvers import run
+from deepcord.solvers.catalog import make_solver
+from deepcord.training import Episode, ScaleFreeLoss, SolverSettings
+from deepcord.training import unroll as trace_of
+
+
+@pytest.fixture
+def policy():
+    """A policy whose outputs depend on every feature."""
+    torch.manual_seed(0)
+    policy = CompactPolicy(width=8)
+    for weight in policy.parameters():
+        torch.nn.init.normal_(weight, std=0.3)
+    return policy
+
+
+def in_other_terms(problem, length, weight):
+    """The same problem in another unit of length, with every weight scaled, in another frame."""
+    scale = torch.diag(torch.tensor([length, length, length, 1], dtype=torch.float64))
+    factors = problem.graph.factors
+    factors = replace(
+        factors,
+        measurements=scale @ factors.measurements @ scale.inverse(),
+        weights=weight * factors.weights * torch.tensor([1, length**-2], dtype=torch.float64),
+    )
+    frame = SE3.exp(torch.tensor([1.0, -2, 0.5, 30, 40, -50], dtype=torch.float64))
+    start = frame @ scale @ problem.start @ scale.inverse()
+    return Problem(replace(problem.graph, factors=factors), problem.partition, start)
+
+
+@pytest.mark.parametrize("levels", [1, 2])
+@pytest.mark.parametrize("links", [SYNCHRONOUS, LOSSY], ids=["sync", "lossy"])
+def test_choices_do_not_depend_on_units_weights_or_frame(policy, levels, links):
+    problem = make_problem(topology="torus", poses=90)
+    solver = make_solver("deepcord", lockstep=links.synchronous, levels=levels, policy=policy)
+    rounds = 15 if links.synchronous else 50
+    first, second = (
+        run(solver, p, links, rounds) for p in (problem, in_other_terms(problem, 100, 1e5))
+    )
+    assert first.parameters.std(axis=1).max() > 1e-3
+    assert second.parameters == pytest.approx(first.parameters, rel=1e-3)
+    assert second.costs == pytest.approx(1e5 * first.costs, rel=1e-5)
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_one_stored_policy_serves_every_group(policy, group, tmp_path):
+    save_policy(policy, tmp_path / "policy.safetensors")
+    problem = make_problem(group)
+    solvers = (
+        make_solver("deepcord", lockstep=True, policy=each)
+        for each in (policy, load_policy(tmp_path / "policy.safetensors"))
+    )
+    first, second = (unroll(s, [problem], [SYNCHRONOUS], 12)[1][-1].poses for s in solvers)
+    assert torch.equal(first, second)
+    assert problem.graph.cost(first.detach()) < problem.graph.cost(problem.start)
+
+
+def test_the_scale_free_loss_ignores_scale_and_reaches_both_networks(policy):
+    problem = make_problem(topology="torus", poses=90)
+    episode = Episode([problem, in_other_terms(problem, 10, 1e4)], [SYNCHRONOUS] * 2)
+    trace = trace_of(policy, episode, 12, SolverSettings(2, True, "gauss_newton"))
+    losses = ScaleFreeLoss()(trace)["log_gap"]
+    assert losses[0].item() == pytest.approx(losses[1].item(), abs=1e-3)
+    assert losses[0] < -1
+    losses.sum().backward()
+    for network in (policy.local, policy.coarse):
+        assert all(weight.grad.abs().max() > 0 for weight in network["synchronous"].parameters())
