@@ -13,6 +13,8 @@ defaults:
 seed: 0
 group: SE3
 resume: null
+data_dir: ${oc.env:DEEPCORD_DATA,null}
+threads: 1  # PyTorch threads in each process; null leaves its default
 
 paths:
   outputs: outputs

@@ -2,21 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
+from deepcord.datamodules.folder import Folder
+from deepcord.datamodules.mixture import Mixture, Source
+from deepcord.datamodules.synthetic import Topologies
 from deepcord.errors import InputError
-from deepcord.graph import Problem
 from deepcord.network import Links
 from deepcord.training import Episode
-
-
-class Source(Protocol):
-    def draw(self, random: np.random.Generator, validation: bool) -> Problem:
-        """A problem of the training or the validation split, decided by `random` alone."""
 
 
 class EpisodeDataModule(LightningDataModule):
@@ -26,7 +22,11 @@ class EpisodeDataModule(LightningDataModule):
     have seen, and the batches are the same however many ranks share them.
 
     Args:
-        source: where problems come from.
+        sources: the kinds of graphs, each with its weight.
+        group, groups: each batch is on one group, drawn by the weights `groups`, or else `group`.
+        poses, robots: the least and the greatest number, between which each graph's is drawn.
+        starts: the weights of "chordal", "align" and "perturbed".
+        folder, folder_weight: the user's own graphs, and their weight among the sources.
         regimes: the kinds of links, which successive batches take in turn.
         batch_size: problems in a batch, over all ranks together.
         burn_in: each batch first runs up to this many unscored rounds, drawn uniformly.
@@ -35,11 +35,18 @@ class EpisodeDataModule(LightningDataModule):
 
     def __init__(
         self,
-        source: Source,
+        sources: Mapping[str, Source],
+        group: str,
+        poses: Sequence[int],
+        robots: Sequence[int],
+        starts: Mapping[str, float],
         regimes: Mapping[str, Links],
         batch_size: int,
         batches_per_epoch: int,
         validation_batches: int,
+        groups: Mapping[str, float] | None = None,
+        folder: str | None = None,
+        folder_weight: float = 1.0,
         burn_in: int = 0,
         seed: int = 0,
         validation_seed: int = 0,
@@ -52,7 +59,12 @@ class EpisodeDataModule(LightningDataModule):
         if not regimes:
             raise InputError("network must name at least one kind of links.")
         links = tuple(regimes.values())
-        self._training = _Episodes(source, links, batch_size, burn_in, seed, batches_per_epoch)
+        if folder is not None:
+            sources = {**sources, "folder": Folder(path=str(folder), weight=folder_weight)}
+        self.mixture = Mixture(sources, groups or {group: 1}, starts, poses, robots, Topologies())
+        self._training = _Episodes(
+            self.mixture, links, batch_size, burn_in, seed, batches_per_epoch
+        )
         self._validation = replace(
             self._training, seed=validation_seed, count=validation_batches, validation=True
         )
@@ -78,7 +90,7 @@ class EpisodeDataModule(LightningDataModule):
 class _Episodes(Dataset[Episode]):
     """One rank's share of `count` batches, numbered from `first`."""
 
-    source: Source
+    mixture: Mixture
     regimes: Sequence[Links]
     batch_size: int
     burn_in: int
@@ -97,8 +109,9 @@ class _Episodes(Dataset[Episode]):
         batch = np.random.default_rng([self.seed, self.validation, number])
         places = batch.spawn(self.batch_size)[self.rank :: self.ranks]
         regime = self.regimes[number % len(self.regimes)]
+        group = self.mixture.group(batch)
         return Episode(
-            [self.source.draw(random, self.validation) for random in places],
+            [self.mixture.draw(group, random, self.validation) for random in places],
             [replace(regime, seed=int(random.integers(2**63))) for random in places],
             int(batch.integers(self.burn_in + 1)),
         )

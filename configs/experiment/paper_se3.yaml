@@ -1,15 +1,10 @@
 # @package _global_
-# The paper's network, loss and optimiser, on generated graphs of its size.
+# The paper's network, data, loss and optimiser.
 defaults:
   - override /policy: gps
+  - override /data: paper
 
 group: SE3
-data:
-  source:
-    poses: [500, 500]
-    robots: [4, 4]
-  batch_size: 16
-  batches_per_epoch: 63
 model:
   rounds: 50
   optimizer:
@@ -17,3 +12,6 @@ model:
 trainer:
   max_epochs: -1
   gradient_clip_val: null
+callbacks:
+  early_stopping:
+    patience: 3

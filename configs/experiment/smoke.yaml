@@ -6,9 +6,8 @@ policy:
   width: 8
   layers: 1
 data:
-  source:
-    poses: [24, 32]
-    robots: [2, 3]
+  poses: [24, 32]
+  robots: [2, 3]
   batch_size: 2
   batches_per_epoch: 4
   validation_batches: 2

@@ -1,0 +1,157 @@
+"""A weighted mixture of sources of graphs, and the starts that turn graphs into problems."""
+
+import logging
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from deepcord.costs import cost_of
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph, Partition, Problem
+from deepcord.graph.starts import chordal_start, perturbed, tree_start
+from deepcord.groups import Group, group_named
+from deepcord.solvers.align import align_start
+
+STARTS = ("chordal", "align", "perturbed")
+# The paper's deviations of a perturbed start, in rad and m.
+_START_ROTATION, _START_TRANSLATION = 0.2, 0.5
+_LEAST_POSES_PER_ROBOT = 3
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The graph that a source is asked for."""
+
+    group: Group
+    poses: int
+    robots: int
+    validation: bool
+
+
+@dataclass(kw_only=True, eq=False)
+class Source(ABC):
+    """One kind of graph.
+
+    Attributes:
+        weight: its share of the mixture, relative to the other sources of the batch's group.
+        groups: the names of the groups that it is drawn for. By default, all.
+        poses, robots: [least, greatest], in place of the mixture's ranges.
+    """
+
+    weight: float = 1.0
+    groups: Sequence[str] | None = None
+    poses: Sequence[int] | None = None
+    robots: Sequence[int] | None = None
+
+    @abstractmethod
+    def graph(self, request: Request, random: np.random.Generator) -> FactorGraph:
+        """A graph of the requested split, decided by `random` alone."""
+
+    def lacks(self, group: Group) -> str | None:
+        """The data that it would need to serve `group` and does not have, if any."""
+        return None
+
+
+class Mixture:
+    """Draws a group for each batch, and a source, a size and a start for each problem.
+
+    A source that lacks its data is left out, with a warning. `fallback` serves a group that is
+    then left with none.
+    """
+
+    def __init__(
+        self,
+        sources: Mapping[str, Source],
+        groups: Mapping[str, float],
+        starts: Mapping[str, float],
+        poses: Sequence[int],
+        robots: Sequence[int],
+        fallback: Source,
+    ) -> None:
+        self._groups, self._starts = _shares(groups, "groups"), _shares(starts, "starts")
+        if unknown := set(starts) - set(STARTS):
+            raise InputError(f"data.starts takes {', '.join(STARTS)}, not {min(unknown)}.")
+        weights = _shares({name: each.weight for name, each in sources.items()}, "sources")
+        self._sources = {name: sources[name] for name in weights} | {"fallback": fallback}
+        self._sizes = {
+            name: _sizes(source.poses or poses, source.robots or robots)
+            for name, source in self._sources.items()
+        }
+        self.shares = {group: self._available(weights, group) for group in self._groups}
+
+    def group(self, random: np.random.Generator) -> str:
+        return _choose(self._groups, random)
+
+    def draw(self, group: str, random: np.random.Generator, validation: bool) -> Problem:
+        name = _choose(self.shares[group], random)
+        poses, robots = (int(random.integers(*ends, endpoint=True)) for ends in self._sizes[name])
+        request = Request(group_named(group), poses, robots, validation)
+        graph = self._sources[name].graph(request, random)
+        partition = Partition.of(graph, min(robots, graph.node_count))
+        start = _start(_choose(self._starts, random), graph, partition, random)
+        return Problem(graph, partition, start)
+
+    def _available(self, weights: Mapping[str, float], group: str) -> dict[str, float]:
+        wanted = [name for name in weights if group in (self._sources[name].groups or [group])]
+        if not wanted:
+            raise InputError(f"no source in data.sources has a weight for {group}. Give one.")
+        lacking = {name: self._sources[name].lacks(group_named(group)) for name in wanted}
+        kept = {name: weights[name] for name in wanted if not lacking[name]} or {"fallback": 1.0}
+        for reason in sorted(set(filter(None, lacking.values()))):
+            names = ", ".join(name for name in kept if name != "fallback") or "topologies"
+            _log.warning(f"{reason}. For {group}, falling back to the sources: {names}.")
+        return _shares(kept, "sources")
+
+
+def _start(
+    kind: str, graph: FactorGraph, partition: Partition, random: np.random.Generator
+) -> Tensor:
+    if kind == "align":
+        return align_start(graph, partition)
+    if kind == "chordal" and cost_of(graph.group).name == "chordal":
+        return chordal_start(graph)
+    own = tree_start(graph) if graph.poses is None else graph.poses
+    # A generated graph's own poses are perturbed already.
+    if kind == "chordal" or graph.ground_truth is not None:
+        return own
+    seed = int(random.integers(2**63))
+    return perturbed(graph.group, own, _START_ROTATION, _START_TRANSLATION, seed)
+
+
+def _choose(shares: Mapping[str, float], random: np.random.Generator) -> str:
+    return list(shares)[random.choice(len(shares), p=list(shares.values()))]
+
+
+def _shares(weights: Mapping[str, float], key: str) -> dict[str, float]:
+    """The positive weights, scaled to sum to 1."""
+    if not (
+        isinstance(weights, Mapping)
+        and all(isinstance(w, int | float) and 0 <= w < math.inf for w in weights.values())
+        and any(weights.values())
+    ):
+        raise InputError(f"data.{key} needs weights from 0 by name, not all 0. It has {weights!r}.")
+    total = sum(weights.values())
+    return {name: weight / total for name, weight in weights.items() if weight}
+
+
+def _sizes(poses: Sequence[int], robots: Sequence[int]) -> tuple[tuple[int, int], tuple[int, int]]:
+    sizes = _bounds(poses, "poses"), _bounds(robots, "robots")
+    if poses[0] < _LEAST_POSES_PER_ROBOT * robots[1]:
+        raise InputError(
+            f"{poses[0]} poses are too few for {robots[1]} robots, which need "
+            f"{_LEAST_POSES_PER_ROBOT} each. Raise data.poses or lower data.robots."
+        )
+    return sizes
+
+
+def _bounds(given: Sequence[int], name: str) -> tuple[int, int]:
+    match given:
+        case [int(least), int(greatest)] if 1 <= least <= greatest:
+            return least, greatest
+    raise InputError(f"data.{name} must be [least,greatest], two positive integers, not {given!r}.")
