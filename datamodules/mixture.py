@@ -20,6 +20,7 @@ STARTS = ("chordal", "align", "perturbed")
 # The paper's deviations of a perturbed start, in rad and m.
 _START_ROTATION, _START_TRANSLATION = 0.2, 0.5
 _LEAST_POSES_PER_ROBOT = 3
+_ATTEMPTS = 10
 
 _log = logging.getLogger(__name__)
 
@@ -92,7 +93,11 @@ class Mixture:
         name = _choose(self.shares[group], random)
         poses, robots = (int(random.integers(*ends, endpoint=True)) for ends in self._sizes[name])
         request = Request(group_named(group), poses, robots, validation)
-        graph = self._sources[name].graph(request, random)
+        for _ in range(_ATTEMPTS):
+            graph = self._sources[name].graph(request, random)
+            # A tree's chordal start is optimal, which leaves only rounding errors to learn from.
+            if graph.edge_count >= graph.node_count:
+                break
         partition = Partition.of(graph, min(robots, graph.node_count))
         start = _start(_choose(self._starts, random), graph, partition, random)
         return Problem(graph, partition, start)
