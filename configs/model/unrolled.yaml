@@ -5,6 +5,7 @@ defaults:
 _target_: deepcord.training.module.UnrolledSolver
 policy: ${policy}
 rounds: 20
+synchronous_rounds: null
 solver:
   _target_: deepcord.training.SolverSettings
   levels: 1

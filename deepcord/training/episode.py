@@ -63,8 +63,8 @@ class SolverSettings:
 
     Attributes:
         gradients: "exact", or "gauss_newton" for the quicker backward pass.
-        coarse_budget: as in `TeamOptions`, but with a floor of 1 KB. A small one gives small graphs the
-            large clusters that dense graphs have.
+        coarse_budget: as in `TeamOptions`, with a floor of 1 KB. A small one gives small graphs
+            the large clusters that dense graphs have.
     """
 
     levels: int = 1

@@ -21,7 +21,8 @@ class UnrolledSolver(LightningModule):
     """Minimises `loss` over `rounds` rounds of CORD, steered by `policy`.
 
     Both steps return {"loss", "trace"}, so that callbacks can draw the schedules. The learning
-    rate falls along a cosine to `final_rate` times its start.
+    rate falls along a cosine to `final_rate` times its start. `synchronous_rounds` is another
+    horizon for synchronous episodes, which converge sooner.
     """
 
     def __init__(
@@ -32,17 +33,20 @@ class UnrolledSolver(LightningModule):
         rounds: int,
         solver: SolverSettings | None = None,
         final_rate: float = 1.0,
+        synchronous_rounds: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(rounds, int) or rounds < 1:
             raise InputError(f"model.rounds must be a positive integer, not {rounds!r}.")
         self.policy, self.loss, self.rounds = policy, loss, rounds
         self.solver, self._final_rate = solver or SolverSettings(), final_rate
+        self._synchronous_rounds = synchronous_rounds or rounds
         self._optimizer = optimizer(policy.parameters())
         self._guards: list[RemovableHandle] = []
 
     def forward(self, episode: Episode) -> Trace:
-        return unroll(self.policy, episode, self.rounds, self.solver)
+        rounds = self._synchronous_rounds if episode.lockstep else self.rounds
+        return unroll(self.policy, episode, rounds, self.solver)
 
     def training_step(self, episode: Episode, index: int) -> dict[str, Any]:
         trace = self(episode)
