@@ -21,6 +21,9 @@ from deepcord.groups import Group, group_named
 class FactorGraph:
     """Nodes X_u and measurements Z_uv ~ X_u^-1 X_v. Build one with `from_arrays`, or load it.
 
+    A prior on a pose is an edge to it from an anchor: a node of the same robot, fixed at the
+    identity. Each pose with priors has one. Anchors come after the poses, and no file shows them.
+
     Attributes:
         keys: [n] the nodes' ids, ascending. Every per-node array is in this order.
         factors: the edges, as indices into `keys`, with their measurements and weights.
@@ -31,6 +34,9 @@ class FactorGraph:
             be written back. The cost uses `factors.weights`.
         ground_truth: [n, size, size] true poses, if known.
         stamps: [n] times in seconds, if known.
+        nanoseconds: [n] the same times as integers, if the source has them. A double rounds today's
+            date to 240 ns.
+        anchor_count: how many of the nodes are anchors.
         warnings: what a user should know about how the source was read.
     """
 
@@ -43,6 +49,8 @@ class FactorGraph:
     information: Tensor | None = None
     ground_truth: Tensor | None = None
     stamps: NDArray[np.float64] | None = None
+    nanoseconds: NDArray[np.uint64] | None = None
+    anchor_count: int = 0
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -94,6 +102,21 @@ class FactorGraph:
         return len(self.keys)
 
     @property
+    def pose_count(self) -> int:
+        """How many nodes are not anchors. They come first."""
+        return self.node_count - self.anchor_count
+
+    @property
+    def anchors(self) -> NDArray[np.bool_]:
+        """[n] the nodes that only stand for the world frame of a prior."""
+        return np.arange(self.node_count) >= self.pose_count
+
+    @property
+    def priors(self) -> NDArray[np.bool_]:
+        """[m] the edges that are priors on their second node."""
+        return self.factors.edges[:, 0].numpy() >= self.pose_count
+
+    @property
     def edge_count(self) -> int:
         return len(self.factors)
 
@@ -104,6 +127,13 @@ class FactorGraph:
         if matrices.shape != expected:
             raise InputError(f"poses must have shape {expected}, not {tuple(matrices.shape)}.")
         return float(edge_costs(matrices, self.factors).sum())
+
+    def with_anchors(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Extend [pose_count] values to [n], giving each anchor the value of its pose."""
+        anchors, poses = self.factors.edges.numpy()[self.priors].T
+        sources = np.minimum(np.arange(self.node_count), self.pose_count - 1)
+        sources[anchors] = poses
+        return values[sources]
 
     def components(self) -> NDArray[np.int64]:
         """[n] the index of each node's connected component."""
@@ -118,17 +148,20 @@ class FactorGraph:
         kept = torch.from_numpy(inside if edges is None else inside & edges)
         factors = self.factors.select(kept)
         renumbered = torch.from_numpy(np.cumsum(nodes) - 1)[factors.edges]
-        per_node = ("keys", "fixed", "poses", "robots", "ground_truth", "stamps")
+        per_node = ("keys", "fixed", "poses", "robots", "ground_truth", "stamps", "nanoseconds")
         present = {name: getattr(self, name) for name in per_node}
         return replace(
             self,
             factors=replace(factors, edges=renumbered),
+            anchor_count=int(nodes[self.pose_count :].sum()),
             information=None if self.information is None else self.information[kept],
             **{name: values[nodes] for name, values in present.items() if values is not None},
         )
 
     def __repr__(self) -> str:
-        return f"FactorGraph({self.group.name}, {self.node_count} nodes, {self.edge_count} edges)"
+        priors = int(self.priors.sum())
+        sizes = f"{self.pose_count} nodes, {self.edge_count - priors} edges"
+        return f"FactorGraph({self.group.name}, {sizes}{f', {priors} priors' if priors else ''})"
 
 
 def label_components(node_count: int, edges: NDArray[np.int64]) -> NDArray[np.int64]:

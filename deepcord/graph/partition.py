@@ -32,7 +32,8 @@ class Partition:
         """The graph's own robots if it names any, and otherwise `robots` contiguous ranges."""
         if graph.robots is not None:
             return cls(graph.robots, graph.robot_names)
-        return cls.contiguous(graph.node_count, 1 if robots is None else robots)
+        ranges = cls.contiguous(graph.pose_count, 1 if robots is None else robots)
+        return cls(graph.with_anchors(ranges.owners), ranges.names)
 
     def __len__(self) -> int:
         return len(self.names)

@@ -13,7 +13,7 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from torch import Tensor
 
-from deepcord.costs import cost_of
+from deepcord.costs import cost_of, edge_costs
 from deepcord.errors import InputError
 from deepcord.graph.factor_graph import FactorGraph
 from deepcord.graph.partition import Partition
@@ -23,13 +23,30 @@ from deepcord.linalg import BlockMatrix, BlockPattern, factorize
 
 
 def file_start(graph: FactorGraph) -> Tensor:
-    """The poses that came with the graph."""
+    """The poses that came with the graph, moved into the frame of its priors.
+
+    A component with no fixed pose moves as one body onto its strongest prior, if that is cheaper.
+    """
     if graph.poses is None:
         raise InputError(
             "The graph does not come with a pose for every node, so it cannot start from them. "
             "Add the poses, or choose another start, such as --init tree."
         )
-    return graph.poses.clone()
+    poses, components = graph.poses.clone(), graph.components()
+    if not graph.anchor_count:
+        return poses
+    priors = graph.factors.select(torch.from_numpy(graph.priors))
+    priors = priors.select(priors.weights.prod(1).argsort(descending=True, stable=True))
+    targets = priors.edges[:, 1]
+    parts = components[targets.numpy()]
+    placed, strongest = np.unique(parts, return_index=True)
+    shifts = graph.group.identity(int(components.max()) + 1)
+    shifts[placed] = (priors.measurements @ graph.group.inverse(poses[targets]))[strongest]
+    moved = torch.where(torch.tensor(graph.fixed)[:, None, None], poses, shifts[components] @ poses)
+    savings = (edge_costs(poses, priors) - edge_costs(moved, priors)).numpy()
+    moves = np.bincount(parts, savings, len(shifts)) > 0
+    moves[components[graph.fixed & ~graph.anchors]] = False
+    return torch.where(torch.from_numpy(moves[components])[:, None, None], moved, poses)
 
 
 def chordal_start(graph: FactorGraph) -> Tensor:
@@ -119,7 +136,7 @@ def _anchors(graph: FactorGraph) -> tuple[NDArray[np.bool_], Tensor]:
     anchors = fixed.copy()
     anchors[leaders] = True
     poses = graph.group.identity(graph.node_count)
-    if fixed.any():
+    if (fixed & ~graph.anchors).any():
         if graph.poses is None:
             raise InputError("The graph has fixed nodes but no poses. Add poses, or fix no node.")
         poses = torch.where(torch.tensor(fixed)[:, None, None], graph.poses, poses)

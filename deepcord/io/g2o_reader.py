@@ -12,7 +12,7 @@ from deepcord.graph import checks
 from deepcord.groups import SE3, Group
 from deepcord.io.g2o_tags import TAGS, VERSION, VERSION_TAG, Tags
 from deepcord.io.information import chordal_weights, from_triangle
-from deepcord.io.records import Records
+from deepcord.io.records import KeyedPoses, Records
 from deepcord.io.rows import Rows, parse_key
 from deepcord.io.text import Text
 
@@ -91,9 +91,8 @@ def _records(
         measurements=_elements(tags, edges, values[:, : tags.pose_width]),
         weights=weights,
         information=information,
-        vertices=distinct,
-        poses=_elements(tags, vertices, vertex_values)[torch.from_numpy(first)],
-        fixed=np.array(fixed, dtype=np.uint64),
+        vertices=KeyedPoses(distinct, _elements(tags, vertices, vertex_values)[first]),
+        fixed=tuple(fixed),
         warnings=tuple(f"{path}: {warning}" for warning in warnings),
     )
 

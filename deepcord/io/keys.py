@@ -1,11 +1,12 @@
 """GTSAM's symbol keys: a letter in the top byte, an optional label in the next, then an index."""
 
+from collections.abc import Mapping
 from string import ascii_letters
 
 import numpy as np
 from numpy.typing import NDArray
 
-_INDEX_BITS = 48
+INDEX_BITS = 48
 _LETTERS = ascii_letters.encode()
 
 
@@ -13,15 +14,19 @@ def are_symbols(keys: NDArray[np.uint64]) -> bool:
     return bool(np.isin(keys >> np.uint64(56), list(_LETTERS)).all())
 
 
-def robots_of(keys: NDArray[np.uint64]) -> tuple[NDArray[np.int64], tuple[str, ...]]:
-    """Each symbol's robot, as an index into the robots' names."""
-    prefixes, owners = np.unique(keys >> np.uint64(_INDEX_BITS), return_inverse=True)
-    return owners, tuple(_name(*divmod(prefix, 256)) for prefix in prefixes.tolist())
+def robots_of(
+    keys: NDArray[np.uint64], names: Mapping[int, str]
+) -> tuple[NDArray[np.int64], tuple[str, ...]]:
+    """Each symbol's robot, as an index into the robots' names. `names` renames by prefix."""
+    prefixes, owners = np.unique(keys >> np.uint64(INDEX_BITS), return_inverse=True)
+    return owners, tuple(
+        names.get(prefix, _name(*divmod(prefix, 256))) for prefix in prefixes.tolist()
+    )
 
 
 def indices_of(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The index in each symbol, or the ids themselves if they are plain."""
-    return keys & np.uint64(2**_INDEX_BITS - 1) if are_symbols(keys) else keys
+    return keys & np.uint64(2**INDEX_BITS - 1) if are_symbols(keys) else keys
 
 
 def _name(letter: int, label: int) -> str:

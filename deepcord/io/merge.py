@@ -1,8 +1,9 @@
 """Join the records of one or several files into a graph."""
 
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.io.information import isotropic_information
 from deepcord.io.keys import are_symbols, robots_of
+from deepcord.io.nodes import anchored, joined, with_estimate, with_times, with_truth
 from deepcord.io.records import Records
 
 Matrix = NDArray[np.float64]
@@ -22,7 +24,7 @@ Matrix = NDArray[np.float64]
 _PRINTING_ERROR, _NEARLY_EQUAL = 1e-7, 1e-5
 
 
-def merge(files: Sequence[Records]) -> FactorGraph:
+def merge(files: Sequence[Records], ignore_priors: bool = False) -> FactorGraph:
     """One graph. An edge that several files hold counts once, and repeats within a file count."""
     group = files[0].group
     for file in files:
@@ -32,38 +34,46 @@ def merge(files: Sequence[Records]) -> FactorGraph:
                 "Solve them separately."
             )
     kept, near_copies = _first_copies(files)
-    ends = np.concatenate([file.edges for file in files])[kept.numpy()]
+    ends = np.concatenate([file.edges for file in files])
+    if ignore_priors:
+        kept &= torch.from_numpy(ends[:, 0] != ends[:, 1])
+    ends = ends[kept.numpy()]
     if not len(ends):
-        names = ", ".join(str(file.path) for file in files)
-        raise InputError(f"{names}: there are no edges between poses, so nothing can be solved.")
-    warnings = [warning for file in files for warning in file.warnings]
+        names = ", ".join(dict.fromkeys(str(file.path) for file in files))
+        unused = "".join(f" {warning}" for file in files for warning in file.warnings)
+        raise InputError(
+            f"{names}: there are no edges between poses, so nothing can be solved.{unused}"
+        )
+    warnings = list(dict.fromkeys(warning for file in files for warning in file.warnings))
     if near_copies:
         warnings.append(
             f"{near_copies} edges nearly equal an edge of another file, and both count. "
             "If they are one measurement, remove a copy."
         )
-    keys, poses = _nodes(files, np.unique(ends), warnings)
+    vertices = joined(group, [file.vertices for file in files])
+    keys = np.union1d(ends, vertices.keys)
+    if isolated := len(keys) - len(np.unique(ends)):
+        warnings.append(f"{isolated} vertices have no edge to another pose.")
+    fixed = [] if ignore_priors else [key for file in files for key in file.fixed]
     factors = Factors(
         group,
         torch.from_numpy(np.searchsorted(keys, ends)),
         torch.cat([file.measurements for file in files])[kept],
         torch.cat([file.weights for file in files])[kept],
     )
-    to_fix = np.unique(np.concatenate([file.fixed for file in files]))
-    fixed = np.isin(keys, to_fix) & (poses is not None)
-    if unfixed := len(to_fix) - int(fixed.sum()):
-        warnings.append(f"FIX is ignored for {unfixed} nodes, which have no pose to stay at.")
-    graph = FactorGraph(
-        keys=keys,
-        factors=factors,
-        fixed=fixed,
-        poses=poses,
-        information=_information(files, kept),
-        warnings=tuple(warnings),
-    )
-    owners, robot_names = robots_of(keys) if are_symbols(keys) else _robots_by_file(files, keys)
+    graph = anchored(keys, factors)
+    graph = replace(graph, information=_information(files, kept), warnings=tuple(warnings))
+    graph = with_estimate(graph, vertices, fixed)
+    graph = with_truth(graph, joined(group, [file.truth for file in files]))
+    graph = with_times(graph, ChainMap(*(file.nanoseconds for file in files)))
+    if are_symbols(keys):
+        owners, robot_names = robots_of(keys, ChainMap(*(file.robot_names for file in files)))
+    else:
+        owners, robot_names = _robots_by_file(files, keys)
     # A lone letter, such as GTSAM's x, names a kind of variable and leaves the team open.
-    return replace(graph, robots=owners, robot_names=robot_names) if robot_names[1:] else graph
+    if len(robot_names) == 1:
+        return graph
+    return replace(graph, robots=graph.with_anchors(owners), robot_names=robot_names)
 
 
 def _first_copies(files: Sequence[Records]) -> tuple[Tensor, int]:
@@ -90,21 +100,6 @@ def _same(first: Matrix, second: Matrix, error: float = _PRINTING_ERROR) -> bool
     return np.allclose(first, second, rtol=error, atol=error)
 
 
-def _nodes(
-    files: Sequence[Records], measured: NDArray[np.uint64], warnings: list[str]
-) -> tuple[NDArray[np.uint64], Tensor | None]:
-    """The graph's ids, and their poses if every one has a vertex."""
-    listed = np.concatenate([file.vertices for file in files])
-    keys, first = np.unique(listed, return_index=True)
-    if missing := len(np.setdiff1d(measured, keys, assume_unique=True)):
-        if len(keys):
-            warnings.append(f"{missing} nodes have no vertex, so no vertex is used.")
-        return measured, None
-    if isolated := len(keys) - len(measured):
-        warnings.append(f"{isolated} vertices have no edge to another pose.")
-    return keys, torch.cat([file.poses for file in files])[torch.from_numpy(first)]
-
-
 def _information(files: Sequence[Records], kept: Tensor) -> Tensor | None:
     if all(file.information is None for file in files):
         return None
@@ -123,11 +118,14 @@ def _robots_by_file(
     """With plain ids, a node belongs to the file that mentions it most, its vertex included."""
     mentions = np.zeros((len(files), len(keys)), dtype=np.int64)
     for row, file in zip(mentions, files, strict=True):
-        named = np.concatenate([file.edges.ravel(), file.vertices[np.isin(file.vertices, keys)]])
-        np.add.at(row, np.searchsorted(keys, named), 1)
+        named = np.concatenate([file.edges.ravel(), joined(file.group, [file.vertices]).keys])
+        np.add.at(row, np.searchsorted(keys, named[np.isin(named, keys)]), 1)
     _refuse_reused_ids(files)
     used, owners = np.unique(mentions.argmax(axis=0), return_inverse=True)
-    stems = [files[index].path.stem for index in used]
+    stems = [
+        files[index].robot or Path(files[index].path.name.removesuffix(".gz")).stem
+        for index in used
+    ]
     distinct = len(set(stems)) == len(stems)
     return owners, tuple(stems if distinct else map(str, used))
 

@@ -1,6 +1,6 @@
 """What one file says, whatever its format."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -10,18 +10,29 @@ from torch import Tensor
 from deepcord.groups import Group
 
 
+@dataclass(frozen=True, eq=False)
+class KeyedPoses:
+    """Poses [v, size, size] for distinct ids [v]."""
+
+    keys: NDArray[np.uint64]
+    poses: Tensor
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Records:
-    """One file's checked contents, with nodes still named by their ids.
+    """The checked contents of one file, or of one robot in it. Nodes are still named by id.
 
     Attributes:
-        edges: [m, 2] ids.
+        edges: [m, 2] ids. A prior names its node twice.
         measurements: [m, size, size].
         weights: [m, weight_count].
         information: [m, dof, dof] in g2o's order, if the format has it.
-        vertices: [v] distinct ids that the file gives a pose.
-        poses: [v, size, size].
+        vertices: the estimate, for any of the nodes.
+        truth: the ground truth, for any of the nodes.
         fixed: ids that must not move.
+        nanoseconds: times by id.
+        robot: whose records these are, if the file holds several robots'.
+        robot_names: by the top 16 bits of a symbol key, where the file does not use letters.
     """
 
     path: Path
@@ -29,8 +40,11 @@ class Records:
     edges: NDArray[np.uint64]
     measurements: Tensor
     weights: Tensor
-    information: Tensor | None
-    vertices: NDArray[np.uint64]
-    poses: Tensor
-    fixed: NDArray[np.uint64]
-    warnings: tuple[str, ...]
+    information: Tensor | None = None
+    vertices: KeyedPoses | None = None
+    truth: KeyedPoses | None = None
+    fixed: tuple[int, ...] = ()
+    nanoseconds: dict[int, int] = field(default_factory=dict)
+    robot: str | None = None
+    robot_names: dict[int, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()

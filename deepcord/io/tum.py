@@ -42,8 +42,12 @@ def write_tum(
 
 
 def tum_lines(graph: FactorGraph, poses: Tensor, nodes: NDArray[np.int64]) -> Iterator[str]:
-    times = indices_of(graph.keys[nodes]) if graph.stamps is None else graph.stamps[nodes]
+    """The lines of these nodes in order of time. Anchors are left out."""
+    nodes = nodes[nodes < graph.pose_count]
+    known = graph.stamps if graph.nanoseconds is None else graph.nanoseconds
+    times = indices_of(graph.keys[nodes]) if known is None else known[nodes]
     order = np.argsort(times, kind="stable")
     packed = SE3.pack(graph.group.to_rigid(poses[torch.from_numpy(nodes[order])]))
     for time, values in zip(times[order].tolist(), spelled(packed), strict=True):
-        yield f"{time} {values}"
+        seconds = time if graph.nanoseconds is None else f"{time // 10**9}.{time % 10**9:09d}"
+        yield f"{seconds} {values}"

@@ -1,0 +1,91 @@
+"""Give a graph what its files say about nodes: priors, estimates, ground truth and times."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.costs import Factors
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph
+from deepcord.graph.starts import tree_start
+from deepcord.groups import Group
+from deepcord.io.records import KeyedPoses
+
+
+def joined(group: Group, parts: Iterable[KeyedPoses | None]) -> KeyedPoses:
+    """All the poses by ascending id. Where parts disagree, the first wins."""
+    given = [KeyedPoses(np.empty(0, np.uint64), group.identity(0)), *filter(None, parts)]
+    keys, first = np.unique(np.concatenate([part.keys for part in given]), return_index=True)
+    return KeyedPoses(keys, torch.cat([part.poses for part in given])[first])
+
+
+def anchored(keys: NDArray[np.uint64], factors: Factors) -> FactorGraph:
+    """The graph in which each factor that names one node twice starts at that node's anchor."""
+    edges = factors.edges.numpy().copy()
+    priors = edges[:, 0] == edges[:, 1]
+    held, ranks = np.unique(edges[priors, 1], return_inverse=True)
+    edges[priors, 0] = len(keys) + ranks
+    spare = range(2**64 - len(held), 2**64)
+    if int(keys[-1]) >= spare.start:
+        raise InputError(f"ids from {spare.start} are reserved for priors. Use smaller ids.")
+    return FactorGraph(
+        keys=np.concatenate([keys, np.array(spare, dtype=np.uint64)]),
+        factors=replace(factors, edges=torch.from_numpy(edges)),
+        fixed=np.arange(len(keys) + len(held)) >= len(keys),
+        anchor_count=len(held),
+    )
+
+
+def with_estimate(graph: FactorGraph, vertices: KeyedPoses, fix: Sequence[int]) -> FactorGraph:
+    """Set `poses` and `fixed`. Nodes with no vertex are placed from those that have one."""
+    poses, known = laid_out(graph, vertices)
+    to_fix = np.unique(np.array(fix, dtype=np.uint64))
+    fixed = np.isin(graph.keys, to_fix) & known & ~graph.anchors
+    if unfixed := len(to_fix) - int(fixed.sum()):
+        graph = _warned(
+            graph, f"FIX is ignored for {unfixed} nodes, which have no pose to stay at."
+        )
+    if not len(vertices.keys):
+        return graph
+    if missing := int((~known).sum()):
+        poses = tree_start(replace(graph, poses=poses, fixed=known))
+        graph = _warned(graph, f"{missing} nodes have no vertex, and were placed along the edges.")
+    return replace(graph, poses=poses, fixed=fixed | graph.anchors)
+
+
+def with_truth(graph: FactorGraph, truth: KeyedPoses) -> FactorGraph:
+    """Set `ground_truth`, if it covers every pose."""
+    if not len(truth.keys):
+        return graph
+    poses, known = laid_out(graph, truth)
+    if missing := int((~known).sum()):
+        return _warned(graph, f"the ground truth lacks {missing} poses, so it is not used.")
+    return replace(graph, ground_truth=poses)
+
+
+def with_times(graph: FactorGraph, nanoseconds: Mapping[int, int]) -> FactorGraph:
+    """Set `stamps` and `nanoseconds`, if every pose has a time."""
+    if not nanoseconds:
+        return graph
+    times = [nanoseconds.get(key) for key in graph.keys[: graph.pose_count].tolist()]
+    if missing := times.count(None):
+        return _warned(graph, f"{missing} poses have no timestamp, so no timestamp is used.")
+    exact = graph.with_anchors(np.array(times, dtype=np.uint64))
+    seconds = np.array([time / 10**9 for time in exact.tolist()])
+    return replace(graph, stamps=seconds, nanoseconds=exact)
+
+
+def laid_out(graph: FactorGraph, given: KeyedPoses) -> tuple[Tensor, NDArray[np.bool_]]:
+    """[n, size, size] poses in the graph's order, and which are known. Anchors always are."""
+    _, nodes, rows = np.intersect1d(graph.keys[: graph.pose_count], given.keys, return_indices=True)
+    poses, known = graph.group.identity(graph.node_count), graph.anchors
+    poses[nodes], known[nodes] = given.poses[rows], True
+    return poses, known
+
+
+def _warned(graph: FactorGraph, warning: str) -> FactorGraph:
+    return replace(graph, warnings=(*graph.warnings, warning))
