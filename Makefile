@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 ARGS ?=
+SWEEP_ID ?=
 
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install data train eval test lint
+.PHONY: help install data train sweep eval test lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -18,6 +19,13 @@ data: $(STAMP) ## Download the standard benchmarks into DEEPCORD_DATA, or else d
 
 train: $(STAMP) ## Train a policy; ARGS="seed=1" passes Hydra overrides
 	$(BIN)/deepcord-train $(ARGS)
+
+sweep: $(STAMP) ## Run a W&B agent for SWEEP_ID=entity/project/id, or without one a local sweep
+ifeq ($(SWEEP_ID),)
+	$(BIN)/deepcord-train sweep=learning_rate $(ARGS)
+else
+	PATH="$(abspath $(BIN)):$$PATH" wandb agent $(ARGS) $(SWEEP_ID)
+endif
 
 eval: $(STAMP) ## Compare solvers; ARGS="evaluation=cost" passes Hydra overrides
 	$(BIN)/deepcord-eval $(ARGS)

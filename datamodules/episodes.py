@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 from lightning import LightningDataModule
@@ -11,6 +12,7 @@ from deepcord.datamodules.folder import Folder
 from deepcord.datamodules.mixture import Mixture, Source
 from deepcord.datamodules.synthetic import Topologies
 from deepcord.errors import InputError
+from deepcord.graph import Problem
 from deepcord.network import Links
 from deepcord.training import Episode
 
@@ -76,6 +78,11 @@ class EpisodeDataModule(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[Episode]:
         return self._loader(self._validation)
+
+    def validation_problems(self, count: int) -> list[Problem]:
+        """The first `count` problems of validation, or all if they are fewer, on any rank."""
+        batches = (self._validation[index] for index in range(self._validation.count))
+        return list(islice((problem for batch in batches for problem in batch.problems), count))
 
     def _loader(self, episodes: "_Episodes") -> DataLoader[Episode]:
         if self.trainer:

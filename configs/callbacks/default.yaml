@@ -22,5 +22,17 @@ early_stopping:
   monitor: val/loss
   patience: 3
   check_finite: false
+throughput:
+  _target_: deepcord.callbacks.throughput.Throughput
+figures:
+  _target_: deepcord.callbacks.figures.Figures
+  folder: ${paths.run}/figures
+  every_n_epochs: 10  # and when training ends; 0 is only then
+  graphs: 4
+  rounds: 40
+  delays: [0, 4, 10]
+  drop: 0.1
+  baselines: [cord, cord_paper, dj]
+  gap: 1.0e-2
 progress:
   _target_: lightning.pytorch.callbacks.RichProgressBar

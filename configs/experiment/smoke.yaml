@@ -17,3 +17,5 @@ model:
     lr: 1.0e-2
 trainer:
   max_epochs: 2
+callbacks:
+  figures: {graphs: 2, rounds: 6}

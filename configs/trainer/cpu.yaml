@@ -7,3 +7,4 @@ num_sanity_val_steps: 0
 log_every_n_steps: 1
 enable_model_summary: false
 default_root_dir: ${paths.run}
+accumulate_grad_batches: 1

@@ -9,6 +9,7 @@ from torch.nn.functional import softplus
 from deepcord.policy.base import Parameters
 
 _FLOOR = 1e-2
+_WARMUP = 15
 
 
 def free_parameters(outputs: Tensor) -> Parameters:
@@ -26,8 +27,13 @@ def anchored_parameters(outputs: Tensor, round_: int, lockstep: bool) -> Paramet
 
     Stored weights mean departures from the numbers below, so these cannot follow `tuned_schedule`.
     """
-    rate, friction = _synchronous(outputs[:, :2], round_) if lockstep else _lossy(outputs[:, 2:])
-    return Parameters(1 / rate, friction / rate, torch.ones_like(rate))
+    if lockstep:
+        rate, friction = _synchronous(outputs[:, :2], round_)
+    else:
+        rate, friction = _lossy(outputs[:, 2:], round_)
+    # The warm-up's long steps must not be extrapolated over a late ghost's age.
+    prediction = None if lockstep or round_ >= _WARMUP else torch.zeros_like(rate)
+    return Parameters(1 / rate, friction / rate, torch.ones_like(rate), prediction)
 
 
 def _synchronous(outputs: Tensor, round_: int) -> tuple[Tensor, Tensor]:
@@ -39,11 +45,12 @@ def _synchronous(outputs: Tensor, round_: int) -> tuple[Tensor, Tensor]:
     return rate * _factor(outputs[:, 0], 0.4, 1.05), friction
 
 
-def _lossy(outputs: Tensor) -> tuple[Tensor, Tensor]:
-    """Around rate 0.03 and momentum 0.9."""
-    friction = 0.1 * _factor(outputs[:, 1], 0.8, 4.0)
-    # Under delay it is the terminal speed, rate / friction, that decides stability.
-    return 0.3 * friction * _factor(outputs[:, 0], 0.25, 1.1), friction
+def _lossy(outputs: Tensor, round_: int) -> tuple[Tensor, Tensor]:
+    """Around Jacobi steps during the warm-up, and rate 0.03 and momentum k / (k + 3) after it."""
+    if round_ < _WARMUP:
+        return _factor(outputs[:, 0], 0.4, 1.05), torch.ones_like(outputs[:, 0])
+    friction = 3 / (round_ - _WARMUP + 3) * _factor(outputs[:, 1], 0.8, 4.0)
+    return 0.03 * _factor(outputs[:, 0], 0.25, 2.0), friction.clamp(max=1)
 
 
 def _factor(output: Tensor, low: float, high: float) -> Tensor:

@@ -1,10 +1,14 @@
 """One training run, from a Hydra configuration to files."""
 
+import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from lightning import Trainer, seed_everything
@@ -31,6 +35,24 @@ class Outcome:
 
 def train(cfg: DictConfig) -> Outcome:
     """Train as `configs/train.yaml` describes, and write to `cfg.paths.run`."""
+    with _threads(cfg.threads):
+        return _train(cfg)
+
+
+@contextmanager
+def _threads(count: int | None) -> Iterator[None]:
+    """The operations are small, and threads that share a core spin while waiting for each other."""
+    if count is not None and (not isinstance(count, int) or count < 1):
+        raise InputError(f"threads must be a positive integer or null, not {count!r}.")
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _train(cfg: DictConfig) -> Outcome:
     if not isinstance(cfg.seed, int) or not 0 <= cfg.seed < 2**32:
         raise InputError(f"seed must be an integer from 0 to 2**32 - 1, not {cfg.seed!r}.")
     # W&B reports its own errors over the network even when it is offline, and has no other switch.
@@ -54,7 +76,8 @@ def train(cfg: DictConfig) -> Outcome:
     try:
         if logger:
             logger.log_hyperparams(cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True)))
-        before = trainer.validate(model, data, verbose=False)[0][VALIDATION_LOSS]
+        untrained = trainer.validate(model, data, verbose=False)
+        before = untrained[0][VALIDATION_LOSS] if untrained else math.nan
         trainer.fit(model, data, ckpt_path=cfg.resume, weights_only=True)
         exit_code = 0
     finally:

@@ -14,6 +14,7 @@ from deepcord.policy.attributes import Attributes, AugmentedGraph, symlog
 from deepcord.policy.gps import GpsPolicy
 from deepcord.policy.heads import anchored_parameters, free_parameters
 from deepcord.policy.rwse import return_probabilities
+from deepcord.policy.schedule import heavy_ball
 from deepcord.solvers import Cord
 
 
@@ -146,14 +147,15 @@ def test_attention_allocates_no_quadratic_matrix(training):
 @pytest.mark.parametrize(
     ("links", "schedule"),
     [
-        (SYNCHRONOUS, Schedule(mass=1 / 1.5, step=1.0, decaying=2.0, offset=3.0)),
-        (LOSSY, Schedule(mass=1 / 0.03, step=1.0, damping=0.1 / 0.03)),
+        (SYNCHRONOUS, heavy_ball(1.5, 3)),
+        (LOSSY, heavy_ball(0.03, 3, warmup=15)),
     ],
 )
 def test_an_untrained_anchored_policy_follows_its_schedule(links, schedule):
     policies = small_policy(anchored=True), schedule
     solvers = [Cord(policy, lockstep=links.synchronous) for policy in policies]
-    learned, fixed = (unroll(each, [make_problem()], [links], 6)[1][-1] for each in solvers)
+    learned, fixed = (unroll(each, [make_problem()], [links], 20)[1][-1] for each in solvers)
+    torch.testing.assert_close(learned.poses, fixed.poses)
     torch.testing.assert_close(stacked(learned.parameters), stacked(fixed.parameters))
 
 
@@ -161,7 +163,7 @@ def test_an_untrained_anchored_policy_follows_its_schedule(links, schedule):
 def test_no_departure_takes_the_anchored_head_far_from_stability(lockstep):
     corners = torch.cartesian_prod(*[torch.tensor([-30.0, 30.0], dtype=torch.float64)] * 4)
     chosen = anchored_parameters(corners, 50, lockstep)
-    limit = 1 + chosen.momentum if lockstep else 0.34 * (1 - chosen.momentum)
+    limit = 1 + chosen.momentum if lockstep else 0.061
     assert (chosen.rate > 0).all() and (chosen.rate < limit).all()
     assert (chosen.momentum >= 0).all() and (chosen.momentum < 1).all()
 

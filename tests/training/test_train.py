@@ -35,7 +35,7 @@ def configure(folder, *overrides):
 
 
 def smoke(folder, *overrides):
-    return configure(folder, "experiment=smoke", "~logger", *overrides)
+    return configure(folder, "experiment=smoke", "~logger", "~callbacks.figures", *overrides)
 
 
 def starts(loader):
@@ -44,12 +44,12 @@ def starts(loader):
 
 @pytest.mark.parametrize("choice", CHOICES)
 def test_every_config_builds(choice, tmp_path):
-    cfg = configure(tmp_path, choice)
-    for node in (cfg.model, cfg.logger, *cfg.callbacks.values()):
+    cfg = configure(tmp_path, choice, "data_dir=null")
+    for node in (cfg.model, cfg.logger, *filter(None, cfg.callbacks.values())):
         instantiate(node, _convert_="all")
     instantiate(cfg.trainer, accelerator="cpu", logger=False)
     episode = instantiate(cfg.data, _convert_="all", batch_size=1).val_dataloader().dataset[0]
-    assert episode.problems[0].graph.group.name == cfg.group
+    assert episode.problems[0].graph.group.name in (cfg.data.groups or [cfg.group])
 
 
 def test_batches_are_seeded_distinct_and_shared_among_ranks(tmp_path):
@@ -82,7 +82,27 @@ def test_the_command_lowers_the_loss_and_writes_its_files(tmp_path, monkeypatch,
     paths = [line.split(": ")[1] for line in summary.splitlines()[1:]]
     checkpoint, *exported = (load_policy(path).state_dict() for path in paths)
     torch.testing.assert_close(exported, [checkpoint] * 2, atol=0, rtol=0)
-    assert list(tmp_path.glob("run/wandb/offline-run-*/*.wandb"))
+    card = load_card("latest.safetensors")
+    assert card["command"] == "deepcord-train experiment=smoke"
+    assert card["sources"] == {"SE3": {"topologies": 1.0}}
+    assert card["validation_before"]["val/loss"] == pytest.approx(before, 1e-3)
+
+
+def test_the_paper_experiments_have_the_papers_values(tmp_path):
+    for name, group in (("paper_se3", "SE3"), ("paper_sl4", "SL4")):
+        cfg = configure(tmp_path, f"experiment={name}")
+        policy, model, loss = cfg.policy, cfg.model, cfg.model.loss
+        assert (policy.group, policy.layers, policy.width, policy.heads) == (group, 4, 128, 8)
+        assert policy.recompute and not policy.anchored and not policy.detach_attributes
+        assert (model.rounds, model.optimizer.lr, model.final_rate) == (50, 5e-5, 1)
+        assert (loss.monotonicity, loss.damping, loss.decay_rate, loss.decay_offset) == (
+            1,
+            5,
+            0.5,
+            5,
+        )
+        assert cfg.data.batch_size * cfg.trainer.accumulate_grad_batches == 16
+        assert cfg.callbacks.early_stopping.patience == 3
 
 
 def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
@@ -117,8 +137,14 @@ def test_a_lost_rollout_leaves_the_weights_finite(tmp_path):
         ("model.loss.damping=-1", "damping must be"),
         ("model.optimizer.lr=-1", "learning rate"),
         ("data.batch_size=0", "data.batch_size"),
-        ("data.source.poses=50", "least,greatest"),
-        ("data.source.topologies=[cube]", "cube"),
+        ("data.poses=50", "least,greatest"),
+        ("data.sources.topologies.topologies=[cube]", "cube"),
+        ("data.robots=[2,20]", "too few"),
+        ("data.starts.perturbed=0", "not all 0"),
+        ("data.groups={SE3:-1}", "data.groups"),
+        ("data.folder=nowhere", "folder of .g2o files"),
+        ("threads=0", "threads must be"),
+        ("callbacks.figures.rounds=1", "figures.rounds"),
         ("network.lossy.drop=2", "drop must be"),
         ("trainer.accelerator=abacus", "abacus"),
         ("resume=missing.ckpt", "no policy file"),

@@ -1,0 +1,10 @@
+# @package _global_
+# The recipe of the shipped gps_sl4.
+defaults:
+  - gps_se3
+  - _self_
+
+group: SL4
+data:
+  poses: [80, 250]
+  robots: [2, 6]

@@ -1,0 +1,136 @@
+"""What W&B receives, and the sweeps."""
+
+import json
+import os
+import struct
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import MagicMock
+
+import pytest
+import yaml
+from hydra import compose, initialize_config_module
+from lightning.pytorch.loggers import WandbLogger
+from wandb import wandb_agent
+from wandb.proto.wandb_internal_pb2 import Record
+
+from deepcord import configs
+from deepcord.callbacks.export import ExportPolicy
+from deepcord.cli.train import main
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|is not empty|LeafSpec)")
+
+SWEEPS = Path(configs.__file__).with_name("wandb_sweeps")
+REPOSITORY = Path(__file__).parents[2]
+BRIEF = ["experiment=smoke", "data.batches_per_epoch=2"]
+
+
+def records(path):
+    """The records of a .wandb file, which is a LevelDB log after a header of 7 bytes."""
+    data, at, pending, block = path.read_bytes(), 7, b"", 32768
+    while at + 7 <= len(data):
+        if block - at % block < 7:
+            at += block - at % block
+            continue
+        _, length, kind = struct.unpack_from("<IHB", data, at)
+        pending, at = pending + data[at + 7 : at + 7 + length], at + 7 + length
+        if kind in (1, 4):
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def history(run):
+    """Every logged value, by key."""
+    logged = {}
+    for record in records(next(run.glob("*.wandb"))):
+        for item in record.history.item:
+            key = item.key or ".".join(item.nested_key)
+            logged.setdefault(key, []).append(json.loads(item.value_json))
+    return logged
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WANDB_DATA_DIR", str(tmp_path))
+
+    def run(*overrides):
+        monkeypatch.setattr(sys, "argv", ["deepcord-train", *overrides])
+        main()
+
+    return run
+
+
+def test_the_offline_run_holds_the_schedules_and_the_profiles(command, tmp_path):
+    command(*BRIEF, "hydra.run.dir=run", "callbacks.figures.every_n_epochs=1")
+    (run,) = tmp_path.glob("run/wandb/offline-run-*")
+    logged = history(run)
+    for key in ("cost", "monotonicity", "damping", "loss", "graphs_per_second"):
+        assert len(logged[f"train/{key}"]) == 4
+    for name in ("schedules", "phases", "profiles", "trajectory"):
+        assert len(logged[f"figures/{name}.filenames"]) == 2
+        uploaded = run / "files" / logged[f"figures/{name}.filenames"][-1][0]
+        local = tmp_path / f"run/figures/step_000004/{name}.png"
+        assert uploaded.read_bytes() == local.read_bytes()
+
+    def table(name):
+        return json.loads((run / "files" / logged[f"tables/{name}.path"][-1]).read_text())["data"]
+
+    schedules, profiles = table("schedules"), table("profiles")
+    assert [row[:2] for row in schedules] == [[d, k] for d in (0, 4, 10) for k in range(1, 7)]
+    early_mass = (schedules[0][2] + schedules[1][2]) / 2
+    assert logged["schedule/delay_0/m_early"][-1] == pytest.approx(early_mass)
+    assert {row[1] for row in profiles} == {"policy", "cord", "cord_paper", "dj"}
+    solved = [row[3] for row in profiles if row[:2] == [0, "policy"]]
+    assert logged["profile/delay_0/policy"][-1] == pytest.approx(sum(solved[1:]) / 6)
+
+
+@pytest.mark.parametrize("offline", [False, True])
+def test_the_policy_is_an_artifact_only_online(offline, tmp_path):
+    file = tmp_path / "policy.safetensors"
+    file.touch()
+    logger = MagicMock(WandbLogger, experiment=MagicMock(offline=offline, disabled=False))
+    trainer = SimpleNamespace(is_global_zero=True, loggers=[logger])
+    ExportPolicy([str(file)], "val/loss").on_train_end(trainer, None)
+    sent = [call.args for call in logger.experiment.log_artifact.call_args_list]
+    assert sent == ([] if offline else [(str(file),)])
+
+
+@pytest.mark.parametrize("file", sorted(SWEEPS.glob("*.yaml")), ids=lambda file: file.stem)
+def test_the_command_line_of_an_agent_trains(file, command, tmp_path, monkeypatch):
+    sweep = yaml.safe_load(file.read_text())
+    trial = {key: p.get("values", [p.get("min")])[0] for key, p in sweep["parameters"].items()}
+    order = {"args": {key: {"value": value} for key, value in trial.items()}, "run_id": "trial"}
+    # W&B's own agent builds the line. Only the server's order and the launch are stood in for.
+    agent, launch = MagicMock(_sweep_command=sweep["command"], _function=None), MagicMock()
+    agent._in_jupyter = False
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "environ", {"WANDB_SWEEP_ID": "sweep"})
+        patch.setattr(wandb_agent, "AgentProcess", launch)
+        wandb_agent.Agent._command_run(agent, {**order, "program": sweep["program"]})
+    _, interpreter, program, *overrides = launch.call_args.kwargs["command"]
+    assert interpreter == "python" and (REPOSITORY / program).is_file()
+
+    with (
+        monkeypatch.context() as patch,
+        initialize_config_module("deepcord.configs", version_base="1.3"),
+    ):
+        patch.delenv("WANDB_MODE")
+        assert compose("train", overrides).logger.mode == "online"
+    for name, value in launch.call_args.kwargs["env"].items():
+        monkeypatch.setenv(name, value)
+    # W&B reads the environment once, when it is set up.
+    wandb_agent.wandb.teardown()
+    try:
+        command(*overrides, *BRIEF, "trainer.max_epochs=1", "~callbacks.figures")
+    finally:
+        wandb_agent.wandb.teardown()
+    (run,) = tmp_path.glob("outputs/sweep/sweep/trial/wandb/offline-run-*-trial")
+    assert history(run)[sweep["metric"]["name"]]
+
+
+def test_the_local_sweep_makes_a_run_for_each_trial(command, tmp_path):
+    command(*BRIEF, "sweep=learning_rate", "trainer.max_epochs=1", "~callbacks.figures")
+    runs = list(tmp_path.glob("outputs/sweep/*/*/wandb/offline-run-*"))
+    assert len({history(run)["val/loss"][-1] for run in runs}) == len(runs) == 3
