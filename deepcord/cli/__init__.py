@@ -10,10 +10,16 @@ import sys
 from collections.abc import Sequence
 
 from deepcord import __version__
-from deepcord.cli import certify, generate, solve
+from deepcord.cli import certify, convert, generate, info, solve
 from deepcord.errors import DeepCordError, InputError
 
-_COMMANDS = {"solve": solve, "generate": generate, "certify": certify}
+_COMMANDS = {
+    "solve": solve,
+    "info": info,
+    "convert": convert,
+    "generate": generate,
+    "certify": certify,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

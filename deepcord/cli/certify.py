@@ -1,17 +1,16 @@
 """Check whether the vertices of an SE(2) or SE(3) graph are globally optimal."""
 
 import json
-import sys
 from argparse import ArgumentParser, Namespace
-from pathlib import Path
 from typing import Any
 
+from deepcord.cli.inputs import add_inputs, warn
 from deepcord.errors import InputError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser)
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="FILE", help="such as the solution.g2o of a solve")
     add(
         "--tolerance",
         type=float,
@@ -26,12 +25,11 @@ def run(arguments: Namespace) -> None:
     from deepcord.io import load
     from deepcord.solvers.certificate import certify
 
-    graph = load(arguments.inputs)
-    for warning in graph.warnings:
-        print(f"deepcord: warning: {warning}", file=sys.stderr)
+    graph = load(arguments.inputs, ignore_priors=arguments.ignore_priors).with_one_anchor()
+    warn(graph.warnings)
     if graph.poses is None:
         raise InputError(
-            "the graph does not have a vertex for every node, so there is nothing to certify. "
+            "the graph has no vertices, so there is nothing to certify. "
             "Run deepcord solve with --out DIR, and certify DIR/solution.g2o."
         )
     summary = certify(graph, graph.poses, tolerance=arguments.tolerance).summary()

@@ -122,11 +122,23 @@ class FactorGraph:
 
     def cost(self, poses: ArrayLike) -> float:
         """The sum of the weighted squared residuals at `poses`, with no factor of one half."""
+        return float(edge_costs(self.node_poses(poses), self.factors).sum())
+
+    def node_poses(self, poses: ArrayLike) -> Tensor:
+        """[n, size, size] from a caller's poses, which may leave the anchors out."""
         matrices = torch.as_tensor(poses, dtype=torch.float64)
-        expected = (self.node_count, self.group.size, self.group.size)
-        if matrices.shape != expected:
+        expected = (self.pose_count, self.group.size, self.group.size)
+        if self.anchor_count and matrices.shape == expected:
+            return torch.cat([matrices, self.group.identity(self.anchor_count)])
+        if matrices.shape != (self.node_count, *expected[1:]):
             raise InputError(f"poses must have shape {expected}, not {tuple(matrices.shape)}.")
-        return float(edge_costs(matrices, self.factors).sum())
+        return matrices
+
+    def with_one_anchor(self) -> "FactorGraph":
+        """The same cost with all priors on one anchor, which a certificate needs to be tight."""
+        edges = self.factors.edges.clamp(max=self.pose_count)
+        shared = replace(self, factors=replace(self.factors, edges=edges))
+        return shared.subgraph(np.arange(self.node_count) <= self.pose_count)
 
     def with_anchors(self, values: NDArray[Any]) -> NDArray[Any]:
         """Extend [pose_count] values to [n], giving each anchor the value of its pose."""

@@ -1,5 +1,6 @@
 """Write files so that a failure leaves what was there before."""
 
+import gzip
 import os
 import shutil
 import uuid
@@ -22,7 +23,10 @@ def check_writable(path: Path) -> None:
 
 
 def write_files(contents: Mapping[Path, Iterable[str]]) -> None:
-    """Write each path's lines as UTF-8. No file is replaced until all are safely on disk."""
+    """Write each path's lines as UTF-8, gzipped if its name ends in .gz.
+
+    No file is replaced until all are safely on disk.
+    """
     for path in contents:
         check_writable(path)
     drafts: dict[Path, Path] = {}
@@ -32,8 +36,13 @@ def write_files(contents: Mapping[Path, Iterable[str]]) -> None:
             target.parent.mkdir(parents=True, exist_ok=True)
             draft = target.with_name(f".{uuid.uuid4().hex}.part")
             drafts[draft] = target
-            with draft.open("x", encoding="utf-8", newline="\n") as file:
-                file.writelines(f"{line}\n" for line in lines)
+            encoded = (f"{line}\n".encode() for line in lines)
+            with draft.open("xb") as file:
+                if path.suffix == ".gz":
+                    with gzip.GzipFile("", "wb", fileobj=file, mtime=0) as packed:
+                        packed.writelines(encoded)
+                else:
+                    file.writelines(encoded)
                 file.flush()
                 os.fsync(file.fileno())
             if target.exists():

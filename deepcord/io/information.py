@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from deepcord.costs import cost_of
+from deepcord.graph import FactorGraph
 from deepcord.groups import Group
 
 
@@ -37,6 +38,13 @@ def isotropic_information(group: Group, weights: Tensor) -> Tensor:
     rotation, translation = (weights / _unit_weights(group)).unbind(1)
     diagonal = [translation] * group.space_dim + [rotation] * (group.dof - group.space_dim)
     return torch.diag_embed(torch.stack(diagonal, dim=1))
+
+
+def information_of(graph: FactorGraph) -> Tensor:
+    """[m, dof, dof] the source's matrices, or else isotropic ones."""
+    if graph.information is not None:
+        return graph.information
+    return isotropic_information(graph.group, graph.factors.weights)
 
 
 def _unit_weights(group: Group) -> Tensor:

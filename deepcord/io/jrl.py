@@ -20,9 +20,10 @@ from deepcord.groups import SE2, SE3, Group
 from deepcord.io.information import chordal_weights
 from deepcord.io.records import KeyedPoses, Records
 from deepcord.io.tally import tally
-from deepcord.io.text import Text, read_text
+from deepcord.io.text import LARGEST, Text, read_text
 
 POSE_TYPES = {SE2: "Pose2", SE3: "Pose3"}
+_LABELS = ("outlier_factors", "potential_outlier_factors")
 _FACTOR_TYPES = {
     f"{kind}Factor{name}": group
     for group, name in POSE_TYPES.items()
@@ -59,7 +60,7 @@ def read_jrl(text: Text) -> list[Records]:
     group = groups.pop()
     estimates = _values(text.path, log, "initialization", group, skipped)
     truths = _values(text.path, log, "groundtruth", group, skipped)
-    times = _times(factors)
+    times = _times(log, factors)
     left_out = f"{text.path}: items that cannot be used were left out: {tally(skipped)}."
     records = []
     for robot in dict.fromkeys([*factors, *estimates, *truths]):
@@ -77,6 +78,7 @@ def read_jrl(text: Text) -> list[Records]:
                 truth=truths.get(robot),
                 nanoseconds={} if records else times,
                 robot=robot,
+                unread=("the outlier labels",) if any(map(log.get, _LABELS)) else (),
                 warnings=(left_out,) if skipped else (),
             )
         )
@@ -84,7 +86,7 @@ def read_jrl(text: Text) -> list[Records]:
 
 
 def outlier_labels(path: str | PathLike[str], graph: FactorGraph) -> NDArray[np.bool_]:
-    """[m] the edges of `graph` that the file lists as outliers. For evaluation, never for solving."""
+    """[m] the edges of `graph` that the file lists as outliers. For evaluation only."""
     text = read_text(Path(path))
     log = _parsed(text)
     if "outlier_factors" not in log:
@@ -181,7 +183,9 @@ def _whole(value: Any, name: str) -> int:
 
 
 def _numbers(values: Any, count: int, name: str) -> list[float]:
-    if len(values) != count or not all(type(x) in (int, float) and abs(x) < 1e100 for x in values):
+    if len(values) != count or not all(
+        type(x) in (int, float) and abs(x) < LARGEST for x in values
+    ):
         raise ValueError(f"{name} must be {count} finite numbers")
     return [float(value) for value in values]
 
@@ -242,12 +246,22 @@ def _values(
     }
 
 
-def _times(factors: dict[str, list[_Factor]]) -> dict[int, int]:
-    """A pose dates from the first entry of its own robot that names it, or else of any robot."""
+def _times(log: dict[str, Any], factors: dict[str, list[_Factor]]) -> dict[int, int]:
+    """A pose dates from the first entry of its own robot that names it, or else of any robot.
+
+    A robot with one entry for each pose is read in step, which also dates a first pose that has
+    no prior and so an empty entry.
+    """
     mentions = [
         (not _owns(robot, key), factor.stamp, key)
         for robot, listed in factors.items()
         for factor in listed
         for key in factor.ends
     ]
-    return {key: stamp for _, stamp, key in sorted(mentions, reverse=True)}
+    times = {key: stamp for _, stamp, key in sorted(mentions, reverse=True)}
+    for robot, entries in log["measurements"].items():
+        own = sorted(key for key in times if _owns(robot, key))
+        stamps = [entry.get("stamp") for entry in entries or []]
+        if len(own) == len(stamps) and all(type(t) is int and 0 <= t < 2**64 for t in stamps):
+            times.update({key: min(times[key], t) for key, t in zip(own, stamps, strict=True)})
+    return times

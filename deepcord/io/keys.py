@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from string import ascii_letters
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 INDEX_BITS = 48
+NUMBERED_ROBOTS = 26 + 26 * 256
 _LETTERS = ascii_letters.encode()
 
 
@@ -27,6 +29,13 @@ def robots_of(
 def indices_of(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The index in each symbol, or the ids themselves if they are plain."""
     return keys & np.uint64(2**INDEX_BITS - 1) if are_symbols(keys) else keys
+
+
+def numbered_keys(robots: NDArray[Any], indices: NDArray[Any]) -> NDArray[np.uint64]:
+    """Symbols for robots numbered from 0: a to z, and then capitals with a label."""
+    numbers = robots.astype(np.int64)
+    prefixes = np.where(numbers < 26, (ord("a") + numbers) * 256, ord("A") * 256 + numbers - 26)
+    return prefixes.astype(np.uint64) << np.uint64(INDEX_BITS) | indices.astype(np.uint64)
 
 
 def _name(letter: int, label: int) -> str:

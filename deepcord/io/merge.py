@@ -33,6 +33,7 @@ def merge(files: Sequence[Records], ignore_priors: bool = False) -> FactorGraph:
                 f"{file.path} holds {file.group.name}, but {files[0].path} holds {group.name}. "
                 "Solve them separately."
             )
+    _refuse_reused_ids(files)
     kept, near_copies = _first_copies(files)
     ends = np.concatenate([file.edges for file in files])
     if ignore_priors:
@@ -84,7 +85,15 @@ def _first_copies(files: Sequence[Records]) -> tuple[Tensor, int]:
     kept, near_copies = [], 0
     for file in files:
         unmatched = {pair: list(measurements) for pair, measurements in earlier.items()}
-        for (u, v), measurement in zip(file.edges.tolist(), file.measurements.numpy(), strict=True):
+        inverses = file.group.inverse(file.measurements).numpy()
+        for (u, v), measurement, inverse in zip(
+            file.edges.tolist(), file.measurements.numpy(), inverses, strict=True
+        ):
+            # The other robot may have written the same measurement from its own side.
+            if not unmatched.get((u, v)) and any(
+                _same(inverse, z) for z in unmatched.get((v, u), [])
+            ):
+                u, v, measurement = v, u, inverse
             candidates = unmatched.get((u, v), [])
             twins = [k for k, other in enumerate(candidates) if _same(measurement, other)]
             kept.append(not twins)
@@ -120,7 +129,6 @@ def _robots_by_file(
     for row, file in zip(mentions, files, strict=True):
         named = np.concatenate([file.edges.ravel(), joined(file.group, [file.vertices]).keys])
         np.add.at(row, np.searchsorted(keys, named[np.isin(named, keys)]), 1)
-    _refuse_reused_ids(files)
     used, owners = np.unique(mentions.argmax(axis=0), return_inverse=True)
     stems = [
         files[index].robot or Path(files[index].path.name.removesuffix(".gz")).stem
@@ -139,11 +147,11 @@ def _refuse_reused_ids(files: Sequence[Records]) -> None:
         for row in np.flatnonzero(file.edges[:, 1] == file.edges[:, 0] + np.uint64(1)).tolist():
             key = int(file.edges[row, 0])
             other, other_row = steps.setdefault(key, (file, row))
-            if other is not file and not _same(
+            if other.path != file.path and not _same(
                 other.measurements[other_row].numpy(), file.measurements[row].numpy(), _NEARLY_EQUAL
             ):
                 raise InputError(
                     f"{other.path} and {file.path} give different steps from node {key} to "
                     f"{key + 1}, so their robots seem to reuse ids. Give each robot its own ids, "
-                    "or join the files into one if they do share nodes."
+                    "load separate runs one at a time, or join the files if they do share nodes."
                 )

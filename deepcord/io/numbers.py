@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -23,8 +22,7 @@ def poses_to_write(graph: FactorGraph, poses: ArrayLike | None) -> Tensor | None
     """`poses` once checked, or else the graph's own."""
     if poses is None:
         return graph.poses
-    matrices = torch.as_tensor(poses, dtype=torch.float64)
-    expected = (graph.node_count, graph.group.size, graph.group.size)
-    if matrices.shape != expected or not matrices.isfinite().all():
-        raise InputError(f"poses must be finite and have shape {expected}.")
+    matrices = graph.node_poses(poses)
+    if not matrices.isfinite().all():
+        raise InputError("poses must be finite. Check for NaN or infinity.")
     return matrices

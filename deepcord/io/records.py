@@ -33,6 +33,7 @@ class Records:
         nanoseconds: times by id.
         robot: whose records these are, if the file holds several robots'.
         robot_names: by the top 16 bits of a symbol key, where the file does not use letters.
+        unread: labels that the file has and a graph must not, for a conversion to list as lost.
     """
 
     path: Path
@@ -47,4 +48,5 @@ class Records:
     nanoseconds: dict[int, int] = field(default_factory=dict)
     robot: str | None = None
     robot_names: dict[int, str] = field(default_factory=dict)
+    unread: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.io.text import Text
+from deepcord.io.text import LARGEST, Text
 
 
 def parse_key(text: Text, number: int, token: str) -> int:
@@ -58,12 +58,20 @@ class Rows:
             values = np.array([self._parse(row, widths[0]) for row in range(len(self))])
         table = torch.from_numpy(values)
         self.require(table.isfinite().all(1), "a value is NaN or infinite. Correct the line.")
+        self.require((table.abs() < LARGEST).all(1), f"a value is over {LARGEST}. Correct it.")
         return table
 
     def require(self, holds: NDArray[np.bool_] | Tensor, message: str) -> None:
         """Raise `message` at the first row for which `holds` [rows] is false."""
         if len(failed := np.flatnonzero(~np.asarray(holds))):
             raise self.text.error(self.numbers[failed[0]], message)
+
+    def require_quaternions(self, quaternions: Tensor) -> None:
+        length = quaternions.norm(dim=1)
+        self.require(
+            (length > 1e-100) & (length < 1e100),
+            "the quaternion cannot be normalised. Write '0 0 0 1' for no rotation.",
+        )
 
     def _parse(self, row: int, width: int) -> list[float]:
         """The slow path, which can say what is wrong."""

@@ -129,7 +129,7 @@ def test_an_error_names_file_line_and_cause(file, line, cause):
     ("text", "cause"),
     [
         ("", "no vertices or edges"),
-        ("EDGE2 0 1 1 0 0", "1 EDGE2"),
+        ("BR 0 1 1 0 0", "1 BR"),
         ("VERTEX_SE2 0 0 0 0", "no edges"),
         ("\x1f\0\0\0binary", "not a text file"),
         (f"EDGE_SE3:QUAT 0 1 0 0 0 0 0 0 0 {SPATIAL}", "line 1: the quaternion"),
@@ -146,11 +146,11 @@ def test_unusable_files(file, text, cause):
 
 
 def test_what_is_left_out_or_assumed_is_reported(file):
-    graph = load(file("My map\nVERTEX_XY 9 0 0\nVERTEX_SE2 0 0 0 0\nFIX 0\nEDGE_SE2 0 1 1 0 0"))
+    graph = load(file("My map\nVERTEX_XY 9 0 0\nVERTEX_SE2 0 0 0 0\nFIX 0 1\nEDGE_SE2 0 1 1 0 0"))
     for expected in ["1 VERTEX_XY", "every weight is 1", "1 nodes have no vertex", "FIX is"]:
         assert expected in " ".join(graph.warnings)
-    assert graph.poses is None
-    assert not graph.fixed.any()
+    assert graph.poses[1, :2, 2].tolist() == [1, 0]
+    assert graph.fixed.tolist() == [True, False]
 
 
 def test_fix_survives_a_round_trip(file):
