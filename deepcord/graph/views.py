@@ -13,6 +13,8 @@ from deepcord.costs import Factors
 from deepcord.groups import Group
 from deepcord.linalg import BlockPattern
 
+_LEAST_TRUST = 1e-9
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Views:
@@ -40,6 +42,8 @@ class Views:
         ghost_link: [G] the link over which each ghost arrives.
         shared: [S] the own nodes that the links carry out, link by link.
         shared_link: [S] the link that carries each of them.
+        measured: the factors as they were measured, once `weighted` has changed them.
+        trust: [E] the share of its measured weight that each edge then has.
     """
 
     robots: NDArray[np.int64]
@@ -58,6 +62,8 @@ class Views:
     ghost_link: Tensor
     shared: Tensor
     shared_link: Tensor
+    measured: Factors | None = None
+    trust: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.robots)
@@ -92,6 +98,12 @@ class Views:
     def edge_inter(self) -> Tensor:
         """[E] edges that lead to another robot."""
         return (self.factors.edges >= self.own_count).any(dim=1)
+
+    @cached_property
+    def edge_link(self) -> Tensor:
+        """[E] the link to the robot at each edge's other end, or -1."""
+        node_link = torch.cat([torch.full_like(self.own_view, -1), self.ghost_link])
+        return node_link[self.factors.edges].amax(dim=1)
 
     @cached_property
     def own_offsets(self) -> NDArray[np.int64]:
@@ -144,6 +156,66 @@ class Views:
     def sum_over_edges(self, values: Tensor) -> Tensor:
         """[E, ...] -> [R, ...], summed over each view's edges."""
         return values.new_zeros(len(self), *values.shape[1:]).index_add(0, self.edge_view, values)
+
+    @property
+    def as_measured(self) -> Factors:
+        return self.factors if self.measured is None else self.measured
+
+    @property
+    def edge_trust(self) -> Tensor:
+        """[E] `trust`, or ones."""
+        ones = self.factors.weights.new_ones(len(self.factors))
+        return ones if self.trust is None else self.trust
+
+    def weighted(self, trust: Tensor, poses: Tensor) -> "Views":
+        """These views with each edge's measured weights times `trust` [E].
+
+        An edge without trust becomes a very weak spring, at rest at the [V, size, size] `poses`.
+        No block turns singular that way, and an error without a logarithm does no harm.
+        """
+        measured = self.as_measured
+        at_rest = self.group.between(*measured.ends(poses))
+        factors = replace(
+            measured,
+            measurements=measured.measurements.where(trust[:, None, None] > 0, at_rest),
+            weights=measured.weights * trust.clamp(min=_LEAST_TRUST)[:, None],
+        )
+        views = replace(self, factors=factors, measured=measured, trust=trust)
+        # The sparsity is the same, and so is its symbolic factorisation.
+        vars(views)["pattern"] = self.pattern
+        return views
+
+    def single(self, view: int) -> tuple["Views", Tensor]:
+        """One view as a batch of its own, and the places of its nodes among the V."""
+        own = slice(*self.own_offsets[view : view + 2])
+        links = slice(*self.link_offsets[view : view + 2])
+        edges = slice(*self.edge_offsets[view : view + 2])
+        ghosts = slice(*self.ghost_offsets[[links.start, links.stop]])
+        shared = slice(*self.shared_offsets[[links.start, links.stop]])
+        nodes = (self.node_view == view).nonzero()[:, 0]
+
+        def renumbered(factors: Factors) -> Factors:
+            return replace(factors, edges=torch.searchsorted(nodes, factors.edges))
+
+        alone = Views(
+            robots=self.robots[view : view + 1],
+            teams=np.zeros(1, dtype=np.int64),
+            team_sizes=self.team_sizes[view : view + 1],
+            keys=self.keys[nodes.cpu().numpy()],
+            node_index=self.node_index[nodes],
+            node_view=torch.zeros_like(nodes),
+            held=self.held[own],
+            factors=renumbered(self.factors.select(edges)),
+            edge_index=self.edge_index[edges],
+            edge_view=self.edge_view[edges] - view,
+            halo=renumbered(self.halo.select(self.node_view[self.halo.edges[:, 0]] == view)),
+            link_view=self.link_view[links] - view,
+            link_peer=self.link_peer[links],
+            ghost_link=self.ghost_link[ghosts] - links.start,
+            shared=self.shared[shared] - own.start,
+            shared_link=self.shared_link[shared] - links.start,
+        )
+        return alone, nodes
 
     def to(self, device: torch.device | str) -> "Views":
         if torch.device(device) == self.device:

@@ -15,15 +15,19 @@ Indices = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Roster:
-    """The neighbours that `origin` could hear in round `stamp`. It is flooded to the whole team."""
+    """The neighbours that `origin` could hear in round `stamp`. It is flooded to the whole team.
+
+    `joined` is the round in which `origin` began, and travels only if that is not 0.
+    """
 
     origin: int
     stamp: int
     peers: frozenset[int]
+    joined: int = 0
 
     @property
     def byte_count(self) -> int:
-        return 11 + 2 * len(self.peers)
+        return 11 + 2 * len(self.peers) + 4 * bool(self.joined)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +96,7 @@ class Report:
         peers: the neighbours that it expects to move with the team.
         complete: whether those are all of its neighbours.
         model: None when the team works on one level.
+        provisional: whether its weights may still change. It shares a byte with `complete`.
     """
 
     origin: int
@@ -104,6 +109,7 @@ class Report:
     peers: frozenset[int]
     complete: bool
     model: CoarseModel | None
+    provisional: bool = False
 
     @property
     def byte_count(self) -> int:

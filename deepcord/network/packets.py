@@ -74,6 +74,38 @@ class Packets:
             None if steps is None else steps[views.link_view],
         )
 
+    @classmethod
+    def joined(cls, parts: Sequence["Packets"]) -> "Packets":
+        """The packets of several batches, as those of one."""
+        firsts = np.cumsum([0, *(len(part.stamps) for part in parts)]).tolist()
+        velocities = [part.velocities for part in parts if part.velocities is not None]
+        steps = [part.steps for part in parts if part.steps is not None]
+        return cls(
+            np.concatenate([part.stamps for part in parts]),
+            np.concatenate([part.epochs for part in parts]),
+            torch.cat([part.poses for part in parts]),
+            torch.cat(velocities) if velocities else None,
+            torch.cat(steps) if steps else None,
+            {
+                first + link: notes
+                for first, part in zip(firsts, parts, strict=False)
+                for link, notes in part.notes.items()
+            },
+        )
+
+    def reaching(self, views: Views, view: int) -> "Packets":
+        """One view's part of these incoming packets."""
+        first, last = views.link_offsets[view : view + 2].tolist()
+        links, rows = slice(first, last), slice(*views.ghost_offsets[[first, last]])
+        return Packets(
+            self.stamps[links],
+            self.epochs[links],
+            self.poses[rows],
+            None if self.velocities is None else self.velocities[rows],
+            None if self.steps is None else self.steps[links],
+            {link - first: notes for link, notes in self.notes.items() if first <= link < last},
+        )
+
     def overlaid(self, arrivals: "Packets", views: Views) -> "Packets":
         """Incoming packets with the newest state of every link, from here or from `arrivals`."""
         newer = arrivals.stamps >= np.maximum(self.stamps, 0)

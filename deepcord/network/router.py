@@ -11,6 +11,11 @@ _LOCKSTEP_PATIENCE, _LOSSY_PATIENCE = 2, 20
 _AGE_WEIGHT = 0.1
 
 
+def patience(lockstep: bool) -> int:
+    """After how many rounds without a packet a neighbour counts as silent."""
+    return _LOCKSTEP_PATIENCE if lockstep else _LOSSY_PATIENCE
+
+
 class Router:
     """Link-state routing over the robot's links. Nothing skips a hop, or arrives early.
 
@@ -21,20 +26,20 @@ class Router:
         topology: None until the rosters of all robots within reach are in.
     """
 
-    def __init__(self, robot: int, peers: Sequence[int], lockstep: bool) -> None:
+    def __init__(self, robot: int, peers: Sequence[int], lockstep: bool, joined: int = 0) -> None:
         self.robot = robot
-        self.patience = _LOCKSTEP_PATIENCE if lockstep else _LOSSY_PATIENCE
+        self.patience = patience(lockstep)
         self.alive = frozenset(peers)
         self.hop_rounds = 1.0
         self._lockstep = lockstep
-        self._stamps = dict.fromkeys(peers, 0)
+        self._stamps = dict.fromkeys(peers, joined)
         self._channels = {peer: Channel(lockstep) for peer in peers}
         self._quiet_rounds = dict.fromkeys(peers, 0)
         self._labels: dict[int, list[Labels]] = {peer: [] for peer in peers}
         self._rosters: dict[int, Roster] = {}
         self._newest: dict[Hashable, int] = {}
         self._loopback: list[Report | Answer] = []
-        self._learn(Roster(robot, 0, self.alive))
+        self._learn(Roster(robot, joined, self.alive, joined))
         self.topology = Topology.of(robot, self._rosters)
 
     def receive(
@@ -59,7 +64,7 @@ class Router:
                 changed |= self._learn(message, peer)
         own = self._rosters[self.robot]
         if own.peers != self.alive:
-            self._learn(Roster(self.robot, max(round_, own.stamp + 1), self.alive))
+            self._learn(Roster(self.robot, max(round_, own.stamp + 1), self.alive, own.joined))
         if changed:
             self.topology = Topology.of(self.robot, self._rosters)
 
@@ -118,6 +123,8 @@ class Router:
         if known is not None and known.stamp >= roster.stamp:
             return False
         self._rosters[roster.origin] = roster
+        if known is not None and known.joined != roster.joined and roster.origin in self._channels:
+            self.greet(roster.origin)
         # The origin's own neighbours get the roster from the origin itself.
         informed = {source, roster.origin} | (set() if source is None else roster.peers)
         for peer in self._channels.keys() - informed:

@@ -1,7 +1,7 @@
 """The interface that every solver gives the driver."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -44,6 +44,11 @@ class State:
         """[n, size, size] the poses that the robots would hand to their users now."""
         return self.poses
 
+    @property
+    def rejected(self) -> Tensor | None:
+        """[E] the views' edges that now count as outliers, or None if the solver judges none."""
+        return None
+
     def with_ghosts(self, ghosts: Packets) -> Tensor:
         """[V, size, size] own poses, followed by those of `ghosts`."""
         return torch.cat([self.poses, ghosts.poses])
@@ -63,6 +68,19 @@ class Solver(ABC, Generic[AnyState]):
     @abstractmethod
     def init(self, views: Views, start: Tensor) -> AnyState:
         """The state before the first round, from the [V, size, size] start of the views' nodes."""
+
+    def join(self, views: Views, start: Tensor, round_: int) -> AnyState:
+        """Like `init`, for robots that begin when the team's clock shows `round_`."""
+        state = self.init(views, start)
+        ghosts = replace(state.ghosts, stamps=np.full(views.link_count, round_))
+        return replace(state, round=round_, ghosts=ghosts)
+
+    def reweighted(self, state: AnyState, views: Views) -> AnyState:
+        """Carry on from rest with `views`, which `Views.weighted` made from the state's own."""
+        fresh = self.init(views, state.with_ghosts(state.ghosts))
+        return replace(
+            fresh, round=state.round, ghosts=state.ghosts, since_correction=state.since_correction
+        )
 
     def send(self, state: AnyState) -> Packets:
         return Packets.of_boundary(state.views, state.round, state.poses)

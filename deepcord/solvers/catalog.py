@@ -4,12 +4,15 @@ from typing import Any
 
 from deepcord.errors import InputError
 from deepcord.policy import Policy, published_schedule, tuned_schedule
+from deepcord.solvers.aligned import Aligned
 from deepcord.solvers.amm import Amm
 from deepcord.solvers.base import Solver
 from deepcord.solvers.central import Central
 from deepcord.solvers.cord import Cord
 from deepcord.solvers.jacobi import Jacobi
 from deepcord.solvers.robo import Robo
+from deepcord.solvers.robust import robustly
+from deepcord.solvers.separately import Separately
 from deepcord.solvers.team import Team, TeamOptions
 
 
@@ -24,6 +27,8 @@ def make_solver(
     tolerance: float | None = None,
     overlap: int = 1,
     coarse_budget: float = TeamOptions.budget,
+    robust: bool = False,
+    align: bool = False,
 ) -> Solver[Any]:
     """The solver `name`.
 
@@ -37,8 +42,16 @@ def make_solver(
         tolerance: stop at this relative change of the cost. None never stops.
         overlap: how many hops beyond its own nodes a `robo` robot optimises.
         coarse_budget: see `TeamOptions.budget`.
+        robust: reject false loop closures. It implies `align`.
+        align: the robots start in frames of their own, and agree on one by messages.
     """
+    if (robust or align) and name in ("amm", "robo"):
+        raise InputError(
+            f"{name} can neither reject outliers nor align frames. Use deepcord, cord or dj."
+        )
     if name == "central":
+        if robust:
+            return robustly(Team(Central(), TeamOptions(lockstep, tolerance=tolerance)))
         return Central(tolerance=tolerance)
     if levels is None:
         levels = 2 if name == "deepcord" and not faithful else 1
@@ -52,13 +65,16 @@ def make_solver(
         )
     else:
         local = _baseline(name, overlap)
-    if levels == 1 and tolerance is None:
+    if levels == 1 and tolerance is None and not (robust or align):
         return local
     coarse_policy = local.policy if levels == 2 and isinstance(local, Cord) else None
     options = TeamOptions(
         lockstep, coarse_policy, budget=coarse_budget, safeguard=guarded, tolerance=tolerance
     )
-    return Team(local, options)
+    team = Team(local, options)
+    if robust:
+        return robustly(team)
+    return Separately(Aligned(team, lockstep)) if align else team
 
 
 def _baseline(name: str, overlap: int) -> Solver[Any]:

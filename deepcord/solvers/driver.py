@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.costs import Factors, edge_costs
 from deepcord.graph import Batch, Problem
 from deepcord.network import Links, Simulator
 from deepcord.solvers.base import AnyState, Solver
@@ -24,9 +25,11 @@ class Run:
 
     Attributes:
         poses: [n, size, size] the last estimate with a finite cost, in the graph's node order.
-        costs: [K + 1] the team's true cost.
+        costs: [K + 1] the team's true cost. Where a solver rejects edges, the first and the last
+            are over the edges that it finally kept, and the others over those kept at the time.
         bytes_sent: [K + 1, R] what each robot had sent in all.
         parameters: [K, R, 3] m, d and dt, for solvers that a policy steers.
+        rejected: [m] the graph's edges that were judged to be outliers, for solvers that judge.
     """
 
     poses: Tensor
@@ -34,6 +37,7 @@ class Run:
     bytes_sent: NDArray[np.int64]
     parameters: NDArray[np.float64] | None
     status: Status
+    rejected: NDArray[np.bool_] | None = None
 
     @property
     def rounds(self) -> int:
@@ -59,18 +63,20 @@ def run(
     batch = Batch.of([problem], solver.reach)
     network = Simulator(batch.views, [links])
     state = solver.init(batch.views, batch.start)
-    poses, status = state.poses, Status.ROUND_LIMIT
-    costs = [float(batch.robot_costs(poses).sum())]
+    start = poses = state.poses
+    status, rejected = Status.ROUND_LIMIT, _owners_verdicts(batch, state.rejected)
+    costs = [_cost(batch, poses, rejected)]
     bytes_sent, parameters = [np.zeros_like(network.bytes_sent)], []
     states = rollout(solver, state, network)
     while len(costs) <= rounds and status is Status.ROUND_LIMIT:
         state = next(states)
         estimate = state.estimate
-        cost = float(batch.robot_costs(estimate).sum())
+        verdicts = _owners_verdicts(batch, state.rejected)
+        cost = _cost(batch, estimate, verdicts)
         if not math.isfinite(cost):
             status = Status.DIVERGED
             break
-        poses = estimate
+        poses, rejected = estimate, verdicts
         costs.append(cost)
         bytes_sent.append(network.bytes_sent.copy())
         if (chosen := state.parameters) is not None:
@@ -80,4 +86,25 @@ def run(
         if state.converged:
             status = Status.CONVERGED
     history = np.array(parameters) if parameters else None
-    return Run(batch.gather(poses), np.array(costs), np.array(bytes_sent), history, status)
+    by_edge = None
+    if rejected is not None:
+        costs[0] = _cost(batch, start, rejected)
+        by_edge = rejected[batch.views.edge_index[batch.views.edge_owned].argsort()].numpy()
+    return Run(batch.gather(poses), np.array(costs), np.array(bytes_sent), history, status, by_edge)
+
+
+def _owners_verdicts(batch: Batch, rejected: Tensor | None) -> Tensor | None:
+    """Each edge's verdict once, in the order of the views."""
+    return None if rejected is None else rejected[batch.views.edge_owned]
+
+
+def _cost(batch: Batch, poses: Tensor, rejected: Tensor | None) -> float:
+    if rejected is None:
+        return float(batch.robot_costs(poses).sum())
+
+    def kept_costs(poses: Tensor, factors: Factors) -> Tensor:
+        # An outlier that has not been judged yet may have no logarithm. That is no divergence.
+        costs = edge_costs(poses, factors)
+        return costs.masked_fill(rejected | costs.isnan(), 0.0)
+
+    return float(batch.robot_costs(poses, kept_costs).sum()) if poses.isfinite().all() else math.inf

@@ -48,7 +48,10 @@ class Leader:
         latency = round_ - min(report.stamp for report in reports)
         models = [report.model for report in reports if report.model is not None]
         twists = None if self._step is None else self._step(models, cost, latency)
-        self._review(round_, topology.members, cost, sum(report.rounding for report in reports))
+        if any(report.provisional for report in reports):
+            self._rule, self._settled = None, False
+        else:
+            self._review(round_, topology.members, cost, sum(r.rounding for r in reports))
         twists = None if self._settled else twists
         hops = topology.radius + (0 if self._options.lockstep else _SPARE_HOPS)
         margin = math.ceil(hops * self._router.hop_rounds)

@@ -51,11 +51,13 @@ class Member:
         epoch: the last correction that the robot's poses include.
         corrections: the latest few, for ghosts that were sent before them.
         verdict: the leader's last answer.
+        provisional: set while the robot's weights may change, which keeps the team from stopping.
     """
 
-    def __init__(self, view: LocalView, options: TeamOptions) -> None:
+    def __init__(self, view: LocalView, options: TeamOptions, joined: int = 0) -> None:
         self.view, self._calculus = view, options.calculus
-        self.router = Router(view.robot, list(view.links), options.lockstep)
+        self.router = Router(view.robot, list(view.links), options.lockstep, joined)
+        self.provisional = False
         self.epoch = 0
         self.corrections: deque[Correction] = deque(maxlen=_CORRECTIONS_KEPT)
         self.verdict: Answer | None = None
@@ -74,6 +76,15 @@ class Member:
     @property
     def waiting(self) -> bool:
         return self._outstanding is not None
+
+    @property
+    def may_reweight(self) -> bool:
+        """False while the leader could stop the team on the word that the weights are final."""
+        return self._outstanding is None or self._outstanding.report.provisional
+
+    def reweight(self, view: LocalView) -> None:
+        """Take a view that differs from the present one in its factors' values only."""
+        self.view, self._space = view, None
 
     def receive(
         self, round_: int, heard: Mapping[int, int], notes: Mapping[int, Sequence[Note]]
@@ -131,6 +142,7 @@ class Member:
             peers=self.router.alive,
             complete=False,
             model=None,
+            provisional=self.provisional,
         )
         return _Outstanding(report, None, self._space, snapshot)
 

@@ -55,13 +55,30 @@ class Team(Solver[TeamState]):
         return self.local.reach
 
     def init(self, views: Views, start: Tensor) -> TeamState:
-        local, on_host = self.local.init(views, start), views.to("cpu")
-        members = (Member(LocalView.of(on_host, view), self.options) for view in range(len(views)))
+        return self.join(views, start, 0)
+
+    def join(self, views: Views, start: Tensor, round_: int) -> TeamState:
+        local, on_host = self.local.join(views, start, round_), views.to("cpu")
+        members = tuple(
+            Member(LocalView.of(on_host, view), self.options, round_) for view in range(len(views))
+        )
         if self.options.coarse_policy is not None:
             local = replace(local, since_correction=np.full(len(views), NOTHING))
         return TeamState(
-            views=views, poses=local.poses, ghosts=local.ghosts, local=local, members=tuple(members)
+            views=views,
+            round=round_,
+            poses=local.poses,
+            ghosts=local.ghosts,
+            parameters=local.parameters,
+            local=local,
+            members=members,
         )
+
+    def reweighted(self, state: TeamState, views: Views) -> TeamState:
+        on_host = views.to("cpu")
+        for view, member in enumerate(state.members):
+            member.reweight(LocalView.of(on_host, view))
+        return replace(state, views=views, local=self.local.reweighted(state.local, views))
 
     def send(self, state: TeamState) -> Packets:
         notes = {

@@ -1,0 +1,243 @@
+"""A one-robot solver that finds the team's frame, and then runs another solver in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.graph import Reach, Views
+from deepcord.graph.factor_graph import label_components
+from deepcord.network import NOTHING, Note, Packets
+from deepcord.network.router import patience
+from deepcord.solvers.aligned.own_map import best_motion, pieces_of, solved_alone
+from deepcord.solvers.base import Solver, State
+
+WORLD, UNPLACED = -1, 2**15 - 1
+# A frame that comes over few of a robot's edges waits, in case it also comes over more of them.
+_ENOUGH_SUPPORT = 0.25
+_PATIENCES_FOR_SUPPORT, _PATIENCES_FOR_PEERS = 2, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The frame of the poses in the packet of round `stamp`, and the inner solver's notes."""
+
+    stamp: int
+    frame: int
+    running: bool
+    notes: Sequence[Note]
+
+    @property
+    def byte_count(self) -> int:
+        return 4 + sum(note.byte_count for note in self.notes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AlignedState(State):
+    """`ghosts` are in the frames of their senders.
+
+    Attributes:
+        frame: WORLD if it goes back to a fixed node, and otherwise the robot that founded it.
+        placed: [n] the own nodes that are known to be in that frame.
+        since: the round in which the robot entered it.
+        tempted: for how many rounds a better frame has been on offer.
+        running: whether `inner` has begun. Until then it only lends the packets their layout.
+        peer_frames, peers_running: [L] what each neighbour last said of itself.
+        met: [L] the neighbours whose poses `inner` has had. Edges to the others are slack.
+    """
+
+    inner: State
+    frame: int = UNPLACED
+    placed: Tensor
+    since: int = 0
+    tempted: int = 0
+    running: bool = False
+    peer_frames: NDArray[np.int64]
+    peers_running: NDArray[np.bool_]
+    met: NDArray[np.bool_]
+
+    @property
+    def estimate(self) -> Tensor:
+        return self.inner.estimate if self.running else self.poses
+
+    @property
+    def rejected(self) -> Tensor | None:
+        return self.inner.rejected if self.running else None
+
+
+@dataclass(frozen=True)
+class Aligned(Solver[AlignedState]):
+    """Each robot solves its own graph, founds a frame, and moves to any lower one that it hears of.
+
+    So the world's frame spreads from the robots with priors, or else that of the lowest-numbered
+    robot. `inner` begins once the neighbours are in the same frame or silent, hears only those that
+    are in it, and begins again after a move. Wrap it in `Separately` for more than one view.
+    """
+
+    inner: Solver[Any]
+    lockstep: bool
+
+    @property
+    def reach(self) -> Reach:
+        return self.inner.reach
+
+    def init(self, views: Views, start: Tensor) -> AlignedState:
+        idle, nobody = self.inner.init(views, start), np.zeros(views.link_count, dtype=bool)
+        return AlignedState(
+            views=views,
+            poses=idle.poses,
+            ghosts=Packets.at_rest(views, start, with_velocities=False),
+            parameters=idle.parameters,
+            inner=idle,
+            placed=views.held,
+            peer_frames=np.full(views.link_count, UNPLACED),
+            peers_running=nobody,
+            met=nobody,
+        )
+
+    def reweighted(self, state: AlignedState, views: Views) -> AlignedState:
+        state = replace(state, views=views)
+        if not state.running:
+            return state
+        return replace(state, inner=self.inner.reweighted(state.inner, _among_met(state)))
+
+    def send(self, state: AlignedState) -> Packets:
+        packets = self.inner.send(state.inner)
+        if not state.running:
+            own = super().send(state)
+            packets = replace(packets, stamps=own.stamps, poses=own.poses, notes={})
+        notes = {
+            link: [Placement(state.round, state.frame, state.running, packets.notes.get(link, ()))]
+            for link in range(state.views.link_count)
+        }
+        return replace(packets, notes=notes)
+
+    def step(self, state: AlignedState, arrivals: Packets) -> AlignedState:
+        if state.frame == UNPLACED:
+            state = _founded(state)
+        state = self._moved(_listened(state, arrivals))
+        if state.running:
+            state = self._run(state, arrivals)
+        elif self._may_begin(state):
+            state = self._begun(state)
+        return replace(state, round=state.round + 1)
+
+    def _heard(self, state: AlignedState) -> NDArray[np.bool_]:
+        """[L] the neighbours that are not silent."""
+        quiet = state.round - np.maximum(state.ghosts.stamps, state.since)
+        return np.asarray(quiet < patience(self.lockstep))
+
+    def _moved(self, state: AlignedState) -> AlignedState:
+        """The state in the lowest frame that is on offer."""
+        views, frames = state.views, state.peer_frames
+        best = int(frames.min(initial=state.frame))
+        # A founder that restarts finds its old frame in use, and has to enter it like anyone else.
+        returning = not state.running and state.frame == views.robots[0]
+        offering = (frames == best) & (best < state.frame or returning & state.peers_running)
+        if not offering.any():
+            return replace(state, tempted=0)
+        trusted = views.edge_link[views.edge_inter & (views.edge_trust > 0)]
+        support = np.bincount(trusted.numpy(), minlength=views.link_count)
+        weak = support[offering].sum() <= _ENOUGH_SUPPORT * support[self._heard(state)].max(
+            initial=0
+        )
+        if weak and state.tempted < _PATIENCES_FOR_SUPPORT * patience(self.lockstep):
+            return replace(state, tempted=state.tempted + 1)
+        state = _placed(replace(state, placed=views.held), offering, carry=True)
+        since = state.round if best < state.frame else state.since
+        return replace(state, frame=best, since=since, tempted=0, running=False, converged=False)
+
+    def _may_begin(self, state: AlignedState) -> bool:
+        elsewhere = self._heard(state) & (state.peer_frames != state.frame)
+        overdue = state.round - state.since >= _PATIENCES_FOR_PEERS * patience(self.lockstep)
+        return overdue or not elsewhere.any()
+
+    def _begun(self, state: AlignedState) -> AlignedState:
+        met = state.peer_frames == state.frame
+        state = _placed(replace(state, met=met), met, carry=False)
+        start = state.with_ghosts(state.ghosts)
+        inner = self.inner.join(_among_met(state, start), start, state.round + 1)
+        return replace(state, inner=inner, running=True)
+
+    def _run(self, state: AlignedState, arrivals: Packets) -> AlignedState:
+        stamps, notes = np.full_like(arrivals.stamps, NOTHING), {}
+        for link, carried in arrivals.notes.items():
+            ours = [p for p in _placements(carried) if p.running and p.frame == state.frame]
+            if ours:
+                notes[link] = [note for placement in ours for note in placement.notes]
+            if any(placement.stamp == arrivals.stamps[link] for placement in ours):
+                stamps[link] = arrivals.stamps[link]
+        inner = self.inner.step(state.inner, replace(arrivals, stamps=stamps, notes=notes))
+        met = state.met | (stamps != NOTHING)
+        state, before = replace(state, inner=inner, poses=inner.poses, met=met), state.met
+        if (met != before).any():
+            state = self.reweighted(state, state.views)
+        return replace(state, parameters=inner.parameters, converged=inner.converged)
+
+
+def _placements(notes: Sequence[Note]) -> list[Placement]:
+    return [note for note in notes if isinstance(note, Placement)]
+
+
+def _founded(state: AlignedState) -> AlignedState:
+    views, pieces = state.views, pieces_of(state.views)
+    # A piece that meets no other robot is held only to fix its gauge.
+    inner_edges = views.factors.edges[~views.edge_inter].numpy()
+    parts = torch.from_numpy(label_components(views.own_count, inner_edges))
+    anchored = bool(torch.isin(parts[views.held], parts[views.shared]).any())
+    home = pieces[views.held] if anchored else pieces.bincount().argmax()
+    return replace(
+        state,
+        poses=solved_alone(views, state.poses),
+        frame=WORLD if anchored else int(views.robots[0]),
+        placed=torch.isin(pieces, home) | views.held,
+        since=state.round,
+    )
+
+
+def _listened(state: AlignedState, arrivals: Packets) -> AlignedState:
+    frames, running = state.peer_frames.copy(), state.peers_running.copy()
+    for link, notes in arrivals.notes.items():
+        for placement in _placements(notes):
+            if placement.stamp == arrivals.stamps[link] >= state.ghosts.stamps[link]:
+                frames[link], running[link] = placement.frame, placement.running
+    ghosts = state.ghosts.overlaid(arrivals, state.views)
+    return replace(state, ghosts=ghosts, peer_frames=frames, peers_running=running)
+
+
+def _placed(state: AlignedState, links: NDArray[np.bool_], carry: bool) -> AlignedState:
+    """Move each piece that is not yet placed to fit its edges over these [L] links.
+
+    With `carry`, the robot is changing frames: pieces without such edges follow the first that has
+    some, and doubted edges will do where there are no others.
+    """
+    views, pieces = state.views, pieces_of(state.views)
+    everything = state.with_ghosts(state.ghosts)
+    usable = _over(views, links)
+    trusted = usable & (views.edge_trust > 0)
+    usable = usable if carry and not trusted.any() else trusted
+    bridges = views.as_measured.select(usable)
+    bridge_pieces = pieces[bridges.edges.amin(dim=1)]
+    poses, placed = state.poses.clone(), torch.isin(pieces, pieces[state.placed])
+    for piece in bridge_pieces.unique().tolist():
+        nodes = pieces == piece
+        if not placed[nodes].any():
+            motion = best_motion(bridges.select(bridge_pieces == piece), everything, len(poses))
+            moving = ~placed if carry else nodes
+            poses[moving], placed, carry = motion @ state.poses[moving], placed | nodes, False
+    return replace(state, poses=poses, placed=placed)
+
+
+def _over(views: Views, links: NDArray[np.bool_]) -> Tensor:
+    """[E] the edges that lead over these [L] links."""
+    return torch.from_numpy(np.append(links, False))[views.edge_link]
+
+
+def _among_met(state: AlignedState, poses: Tensor | None = None) -> Views:
+    views = state.views
+    poses = state.inner.with_ghosts(state.inner.ghosts) if poses is None else poses
+    return views.weighted(views.edge_trust.masked_fill(_over(views, ~state.met), 0.0), poses)

@@ -1,0 +1,167 @@
+"""A one-robot solver that changes its edges' weights between the team's corrections."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from deepcord.costs import edge_costs
+from deepcord.graph import Reach, Views
+from deepcord.network import Packets
+from deepcord.network.bulletin import Bulletin
+from deepcord.solvers.base import Solver, State
+from deepcord.solvers.robust.annealing import Annealing
+from deepcord.solvers.robust.odometry import trusted_in
+from deepcord.solvers.robust.threshold import rounding_costs
+from deepcord.solvers.team import Team, TeamState
+
+_TOPIC = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """[k] float32 trust in the edges that the sender owns on one link, in `edges_over` order."""
+
+    trust: Tensor
+
+    @property
+    def byte_count(self) -> int:
+        return 5 + 4 * len(self.trust)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GraduatedState(State):
+    """`views` carry the screening's verdicts, and those of `local` the present weights."""
+
+    local: TeamState
+    annealing: Annealing
+    bulletin: Bulletin[Weights]
+    trusted: Tensor
+    told: Tensor
+
+    @property
+    def estimate(self) -> Tensor:
+        return self.local.estimate
+
+    @property
+    def rejected(self) -> Tensor:
+        trust = self.local.views.edge_trust
+        return ~self.trusted & (trust < 0.5 if self.annealing.sharp else trust == 0)
+
+
+@dataclass(frozen=True)
+class Graduated(Solver[GraduatedState]):
+    """An edge's owner sets its weight and tells the other end. The team stops only after that."""
+
+    team: Team
+
+    @property
+    def reach(self) -> Reach:
+        return self.team.reach
+
+    def init(self, views: Views, start: Tensor) -> GraduatedState:
+        return self.join(views, start, 0)
+
+    def join(self, views: Views, start: Tensor, round_: int) -> GraduatedState:
+        local, trusted = self.team.join(views, start, round_), trusted_in(views)
+        local.members[0].provisional = True
+        state = GraduatedState(
+            views=views,
+            round=round_,
+            poses=local.poses,
+            ghosts=local.ghosts,
+            parameters=local.parameters,
+            local=local,
+            annealing=Annealing(trusted, views.edge_trust > 0),
+            bulletin=Bulletin(_TOPIC, Weights, views.link_count),
+            trusted=trusted,
+            told=torch.zeros_like(trusted),
+        )
+        _announce(state, torch.ones_like(trusted))
+        return state
+
+    def reweighted(self, state: GraduatedState, views: Views) -> GraduatedState:
+        """New verdicts, as when a neighbour joins late, start the schedule again."""
+        state.local.members[0].provisional = True
+        annealing = Annealing(state.trusted, views.edge_trust > 0)
+        trust = views.edge_trust.where(~state.told, state.local.views.edge_trust)
+        return self._with_trust(replace(state, views=views, annealing=annealing), trust)
+
+    def send(self, state: GraduatedState) -> Packets:
+        return state.bulletin.attached(self.team.send(state.local), state.round)
+
+    def step(self, state: GraduatedState, arrivals: Packets) -> GraduatedState:
+        member = state.local.members[0]
+        verdict, local = member.verdict, self.team.step(state.local, arrivals)
+        state = replace(
+            state,
+            round=local.round,
+            poses=local.poses,
+            ghosts=local.ghosts,
+            parameters=local.parameters,
+            converged=local.converged,
+            local=local,
+        )
+        trust, told = local.views.edge_trust.clone(), state.told.clone()
+        for link, weights in state.bulletin.read(arrivals).items():
+            edges = edges_over(state.views, link, owned=False)
+            trust[edges], told[edges] = weights.trust.to(trust), True
+        if member.verdict is not verdict and not local.converged:
+            trust = _reviewed(state, trust)
+        return self._with_trust(replace(state, told=told), trust)
+
+    def _with_trust(self, state: GraduatedState, trust: Tensor) -> GraduatedState:
+        changed = trust != state.local.views.edge_trust
+        if not changed.any():
+            return state
+        views = state.views.weighted(trust, _poses(state))
+        state = replace(state, local=self.team.reweighted(state.local, views))
+        _announce(state, changed)
+        return state
+
+
+def edges_over(views: Views, link: int, owned: bool) -> Tensor:
+    """The edges on a link that this end owns, or the other, in an order that both ends share.
+
+    It is that of their nodes' keys, since each robot's file may list them in an order of its own.
+    """
+    edges = ((views.edge_link == link) & (views.edge_owned == owned)).nonzero()[:, 0]
+    first, second = views.factors.edges[edges].unbind(1)
+    return edges[(first * len(views.keys) + second).argsort(stable=True)]
+
+
+def _poses(state: GraduatedState) -> Tensor:
+    """[V, size, size] with the ghosts brought up to date with the team's corrections."""
+    innermost = state.local.local
+    return innermost.with_ghosts(innermost.ghosts)
+
+
+def _reviewed(state: GraduatedState, trust: Tensor) -> Tensor:
+    """The [E] weights after one of the leader's answers."""
+    views, annealing, member = state.views, state.annealing, state.local.members[0]
+    if state.trusted.all():
+        member.provisional = False
+        return trust
+    poses, measured = _poses(state), views.as_measured
+    costs = edge_costs(poses, measured)
+    if not annealing.due(float((costs * trust).nansum())):
+        return trust
+    floor = rounding_costs(state.poses, measured.weights)
+    present = [peer in member.router.alive for peer in views.link_peer.tolist()]
+    # The ghosts of a silent neighbour say nothing about the edges that lead to it.
+    judged = views.edge_owned & torch.tensor([*present, True])[views.edge_link]
+    weights = annealing.proposal(costs, floor, trust).float().to(trust).where(judged, trust)
+    unconfirmed = any(p and not d for p, d in zip(present, state.bulletin.delivered, strict=True))
+    member.provisional = not annealing.sharp or unconfirmed or not weights.equal(trust)
+    if not member.may_reweight:
+        return trust
+    annealing.record(trust, weights)
+    return weights
+
+
+def _announce(state: GraduatedState, changed: Tensor) -> None:
+    views, trust = state.views, state.local.views.edge_trust
+    for link in range(views.link_count):
+        edges = edges_over(views, link, owned=True)
+        if changed[edges].any():
+            state.bulletin.post(link, state.round, Weights(trust[edges].float()))

@@ -1,0 +1,109 @@
+"""Which edges are beyond doubt, and what those alone say about a robot's path."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.costs import Factors, cost_of
+from deepcord.graph import FactorGraph, Partition, Views
+from deepcord.graph.starts import tree_start
+from deepcord.groups import Group
+
+
+@dataclass(frozen=True, eq=False)
+class Odometry:
+    """Dead reckoning at k nodes. A chain is a run of nodes that odometry joins without a gap.
+
+    Attributes:
+        chains: [k] each node's chain, or -1 where nothing is known.
+        steps: [k] its place among its robot's nodes.
+        poses: [k, size, size] in the frame of the chain's first node.
+        drift: [k, dof, dof] the sum of Ad(X) S Ad(X)^T over the steps so far, for step covariances
+            S. The difference between two nodes is the covariance of the path between them.
+    """
+
+    group: Group
+    chains: Tensor
+    steps: Tensor
+    poses: Tensor
+    drift: Tensor
+
+    @classmethod
+    def of(cls, factors: Factors, node_count: int) -> "Odometry":
+        """From those of `factors` that join successive nodes among the first `node_count`."""
+        group, (first, second) = factors.group, factors.edges.unbind(1)
+        later = torch.maximum(first, second)
+        found = (((first - second).abs() == 1) & (later < node_count)).nonzero()[:, 0]
+        chosen = found[np.unique(later[found].numpy(), return_index=True)[1]]
+        moves, reached = factors.select(chosen), later[chosen]
+        forwards = (second > first)[chosen, None, None]
+        poses, starts = group.identity(node_count), torch.ones(node_count, dtype=torch.bool)
+        poses[reached] = moves.measurements.where(forwards, group.inverse(moves.measurements))
+        starts[reached] = False
+        path = poses.numpy()
+        for node in reached.tolist():
+            path[node] = path[node - 1] @ path[node]
+        drift = poses.new_zeros(node_count, group.dof, group.dof)
+        drift[reached] = moved(group, poses[moves.edges[:, 1]], covariances(moves))
+        return cls(group, starts.cumsum(0) - 1, torch.arange(node_count), poses, drift.cumsum(0))
+
+    def at(self, nodes: Tensor) -> "Odometry":
+        parts = self.chains, self.steps, self.poses, self.drift
+        return Odometry(self.group, *(part[nodes] for part in parts))
+
+    @property
+    def byte_count(self) -> int:
+        triangle = self.group.dof * (self.group.dof + 1) // 2
+        return 5 + len(self.chains) * (8 + 8 * (self.group.packed_size + triangle))
+
+
+def covariances(factors: Factors) -> Tensor:
+    """[m, dof, dof] of the twist d in Z exp(d), as the weights imply it."""
+    count = len(factors)
+    poses = torch.cat([factors.group.identity(count), factors.measurements])
+    exact = replace(factors, edges=torch.arange(2 * count).view(2, count).T.contiguous())
+    jacobians = cost_of(factors.group).jacobians(poses, exact)[1]
+    inverses: Tensor = torch.linalg.inv_ex(jacobians.mT @ jacobians).inverse
+    return inverses.nan_to_num(0.0, 0.0, 0.0)
+
+
+def moved(group: Group, poses: Tensor, covariance: Tensor) -> Tensor:
+    """Ad(X) S Ad(X)^T."""
+    adjoint = group.adjoint(poses)
+    return adjoint @ covariance @ adjoint.mT
+
+
+def trusted_edges(graph: FactorGraph, partition: Partition) -> NDArray[np.bool_]:
+    """[m] odometry and priors. All other edges are loop closures, which may be rejected."""
+    edges = graph.factors.edges.numpy()
+    owners = partition.owners[edges]
+    return _is_odometry(graph.keys, edges, owners[:, 0] == owners[:, 1]) | graph.priors
+
+
+def trusted_in(views: Views) -> Tensor:
+    """[E] `trusted_edges`, as one robot finds them in its view."""
+    edges = views.factors.edges.numpy()
+    odometry = _is_odometry(views.keys, edges, ~views.edge_inter.numpy())
+    # An anchor is a held node with a single neighbour.
+    pairs = np.unique(np.sort(edges, axis=1), axis=0)
+    anchors = np.bincount(pairs.ravel(), minlength=len(views.keys)) == 1
+    anchors &= np.pad(views.held.numpy(), (0, len(views.ghost_link)))
+    return torch.from_numpy(odometry | anchors[edges[:, 0]])
+
+
+def odometry_start(graph: FactorGraph, partition: Partition) -> Tensor:
+    """[n, size, size] each robot's dead reckoning, from its prior or else from the identity."""
+    owners = partition.owners[graph.factors.edges.numpy()]
+    own = trusted_edges(graph, partition) & (owners[:, 0] == owners[:, 1])
+    return tree_start(graph.subgraph(np.ones(graph.node_count, dtype=bool), own))
+
+
+def _is_odometry(
+    keys: NDArray[np.uint64], edges: NDArray[np.int64], inside: NDArray[np.bool_]
+) -> NDArray[np.bool_]:
+    ends = np.sort(keys[edges], axis=1)
+    successive = inside & (np.abs(edges[:, 0] - edges[:, 1]) == 1)
+    return np.asarray(successive | (ends[:, 1] - ends[:, 0] == 1))
