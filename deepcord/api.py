@@ -13,12 +13,14 @@ from deepcord.costs import cost_of
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.starts import chordal_start, file_start, tree_start
+from deepcord.io.ground_truth import attach_ground_truth
 from deepcord.network import Links
 from deepcord.policy import Policy
 from deepcord.solution import Solution
 from deepcord.solvers import Progress, Status, run
 from deepcord.solvers.align import align_start
 from deepcord.solvers.catalog import make_solver
+from deepcord.solvers.robust import odometry_start, suspect_edges
 
 _STARTS = {"chordal": chordal_start, "tree": tree_start, "file": file_start}
 _ROUNDING = 1e-12
@@ -39,6 +41,10 @@ def solve(
     seed: int = 0,
     tolerance: float = choices.TOLERANCE,
     faithful: bool = False,
+    robust: bool = False,
+    safeguard: bool | None = None,
+    coarse_budget: float | None = None,
+    ground_truth: str | PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Solution:
     """Optimise `graph` with a team of robots that talk over a simulated network.
@@ -50,13 +56,18 @@ def solve(
         policy: what steers `deepcord`: a policy, the name of one, or its file.
         overlap: how many hops beyond its own nodes a `robo` robot optimises; 1 by default.
         init: "chordal", "align", "tree" or "file". By default chordal for SE(2) and SE(3), and
-            otherwise the graph's poses, or the tree if it has none.
+            otherwise the graph's poses, or the tree if it has none. If `robust`, odometry.
         rounds: run exactly this many. By default, run until converged, or 2000 rounds.
         delay: each packet is late by 0 to this many rounds.
         drop: the probability that a packet is lost.
         seed: fixes the delays and losses.
         tolerance: the relative decrease of the cost that counts as converged.
         faithful: run the method as published, without any of our changes.
+        robust: find false loop closures, and leave them out of the cost.
+        safeguard: limit harmful steps of `deepcord` and `cord`. On by default, unless `faithful`.
+        coarse_budget: a robot's traffic for the team-wide correction, as a multiple of the bytes
+            of its boundary poses; 2 by default.
+        ground_truth: a file or folder of true poses, in place of any that the graph has.
         progress: called with the round and its cost after every round.
 
     Raises:
@@ -65,6 +76,7 @@ def solve(
     if not isinstance(graph, FactorGraph):
         raise InputError("solve needs a FactorGraph. Read a file with deepcord.load first.")
     _check_solver(solver, levels, policy is not None, overlap)
+    _check_correction(solver, levels, faithful, safeguard, coarse_budget)
     _check_count("robots", robots, least=1)
     _check_count("rounds", rounds, least=0)
     _check_count("seed", seed, least=0)
@@ -73,6 +85,8 @@ def solve(
     links = Links(delay, drop, seed)
     if solver == "central" and not links.synchronous:
         raise InputError("central uses no network. Leave out delay and drop.")
+    if ground_truth is not None:
+        graph = attach_ground_truth(graph, ground_truth)
 
     began = time.perf_counter()
     method = make_solver(
@@ -83,10 +97,13 @@ def solve(
         faithful=faithful,
         tolerance=tolerance if rounds is None else None,
         overlap=1 if overlap is None else overlap,
+        robust=robust,
+        safeguard=safeguard,
+        coarse_budget=choices.COARSE_BUDGET if coarse_budget is None else coarse_budget,
     )
     partition = Partition.of(graph, robots)
     workers = Partition.contiguous(graph.node_count, 1) if solver == "central" else partition
-    problem = Problem(graph, workers, _start(graph, partition, init))
+    problem = Problem(graph, workers, _start(graph, partition, init, robust))
     result = run(method, problem, links, choices.ROUND_CAP if rounds is None else rounds, progress)
 
     warnings = [*graph.warnings, *_graph_warnings(graph, partition, robots)]
@@ -100,16 +117,24 @@ def solve(
         )
     if cost > initial_cost:
         poses, cost = problem.start, initial_cost
+    seconds = time.perf_counter() - began
+    if not robust and (suspects := suspect_edges(graph, poses)):
+        warnings.append(
+            f"the residuals suggest outliers: {suspects} of the loop closures fit badly and "
+            "contradict their neighbours. Try --robust."
+        )
     return Solution(
         graph=graph,
         partition=partition,
         solver=solver,
-        poses=poses,
+        poses=poses[: graph.pose_count],
+        start=problem.start[: graph.pose_count],
+        rejected=result.rejected,
         cost=cost,
         costs=result.costs,
         bytes_by_robot=np.pad(result.bytes_sent[-1], (0, len(partition) - len(workers))),
         parameters=result.parameters,
-        seconds=time.perf_counter() - began,
+        seconds=seconds,
         status=result.status,
         warnings=tuple(warnings),
     )
@@ -126,6 +151,19 @@ def _check_solver(solver: str, levels: int | None, has_policy: bool, overlap: in
     _check_count("overlap", overlap, least=0)
     if overlap is not None and solver != "robo":
         raise InputError(f"{solver} has no overlap. Leave out the overlap, or use robo.")
+
+
+def _check_correction(
+    solver: str, levels: int | None, faithful: bool, safeguard: bool | None, budget: float | None
+) -> None:
+    if safeguard is not None and solver not in choices.SOLVERS_WITH_LEVELS:
+        raise InputError(f"{solver} has no safeguard. Leave out that option, or use deepcord.")
+    if budget is None:
+        return
+    if not 0 < budget < math.inf:
+        raise InputError(f"coarse_budget must be finite and above 0, not {budget}.")
+    if levels == 1 or (levels is None and (solver != "deepcord" or faithful)):
+        raise InputError("coarse_budget needs the team-wide correction. Ask for 2 levels.")
 
 
 def _check_choice(name: str, value: object, allowed: Sequence[object]) -> None:
@@ -147,7 +185,10 @@ def _loaded(policy: Policy | str | PathLike[str] | None) -> Policy | None:
     return load_policy(fspath(policy))
 
 
-def _start(graph: FactorGraph, partition: Partition, init: str | None) -> Tensor:
+def _start(graph: FactorGraph, partition: Partition, init: str | None, robust: bool) -> Tensor:
+    if init is None and robust:
+        # Every other start trusts the loop closures.
+        return odometry_start(graph, partition)
     if init is None and cost_of(graph.group).name == "chordal":
         init = "chordal"
     elif init is None:
@@ -166,9 +207,12 @@ def _graph_warnings(graph: FactorGraph, partition: Partition, robots: int | None
     warnings = []
     if robots not in (None, len(partition)):
         warnings.append(f"the graph names {len(partition)} robots, so {robots} were not used.")
-    pieces = int(graph.components().max()) + 1
+    components = graph.components()
+    pieces = int(components.max()) + 1
+    held = np.bincount(components[graph.fixed], minlength=pieces)
     if pieces > 1:
-        warnings.append(f"the graph has {pieces} unconnected parts, each in its own frame.")
-    if graph.edge_count == graph.node_count - pieces and graph.fixed.sum() <= 1:
+        frames = "placed by their priors or fixed poses" if held.all() else "each in its own frame"
+        warnings.append(f"the graph has {pieces} unconnected parts, {frames}.")
+    if graph.edge_count == graph.node_count - pieces and held.max() <= 1:
         warnings.append("the graph has no loops, so all edges can be met and the best cost is 0.")
     return warnings

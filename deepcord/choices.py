@@ -5,4 +5,5 @@ SOLVERS_WITH_LEVELS = ("deepcord", "cord")
 LEVELS = (1, 2)
 STARTS = ("chordal", "align", "tree", "file")
 TOLERANCE = 1e-6
+COARSE_BUDGET = 2.0
 ROUND_CAP = 2000

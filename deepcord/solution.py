@@ -1,6 +1,7 @@
 """The result of a solve, and the files that it is saved as."""
 
 import json
+import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,13 +14,18 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.graph import FactorGraph, Partition
+from deepcord.graph.alignment import trajectory_error
 from deepcord.io.atomic import write_files
 from deepcord.io.g2o_writer import g2o_lines
 from deepcord.io.tum import tum_lines
+from deepcord.report.page import report_page
+from deepcord.report.rejected import rejected_edges, rejected_lines
+from deepcord.report.scene import scene
 from deepcord.solvers import Status
 
 SUMMARY_VERSION = 1
 SUMMARY_FILE = "summary.json"
+_REJECTED_FILE = "rejected.csv"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,8 +37,11 @@ class Solution:
         partition: the robot that owned each node.
         solver: the solver's name.
         poses: [n, size, size] float64, in the order of `keys`.
-        cost: the cost of `poses`, never above `initial_cost`.
-        costs: [rounds + 1], where index k is the cost after k rounds.
+        start: the poses that the first round began from, in the same order.
+        rejected: [m] the graph's edges that a robust solve left out, and None for any other solve.
+        cost: the cost of `poses` without the rejected edges, never above `initial_cost`.
+        costs: [rounds + 1], where index k is the cost after k rounds. The first and the last leave
+            out the `rejected` edges, and the others those that were rejected at the time.
         bytes_by_robot: [robots] what each robot sent, lost packets included.
         parameters: [rounds, robots, 3] m, d and dt, for solvers that a policy steers.
         seconds: from loaded graph to solution, initialisation included.
@@ -44,6 +53,8 @@ class Solution:
     partition: Partition
     solver: str
     poses: Tensor
+    start: Tensor
+    rejected: NDArray[np.bool_] | None
     cost: float
     costs: NDArray[np.float64]
     bytes_by_robot: NDArray[np.int64]
@@ -55,7 +66,7 @@ class Solution:
     @property
     def keys(self) -> NDArray[np.uint64]:
         """[n] the nodes' ids, ascending."""
-        return self.graph.keys
+        return self.graph.keys[: self.graph.pose_count]
 
     @property
     def initial_cost(self) -> float:
@@ -70,13 +81,31 @@ class Solution:
         """What the whole team sent."""
         return int(self.bytes_by_robot.sum())
 
+    @property
+    def rejected_edges(self) -> list[dict[str, Any]] | None:
+        """The rows of `rejected.csv`, or None if the solve was not robust."""
+        if self.rejected is None:
+            return None
+        poses = self.graph.node_poses(self.poses)
+        return rejected_edges(self.graph, self.partition, poses, self.rejected)
+
+    @property
+    def trajectory_error(self) -> float | None:
+        """The RMS distance to the true positions, after one rigid alignment of the whole team."""
+        if self.graph.ground_truth is None:
+            return None
+        truth = self.graph.ground_truth[: self.graph.pose_count]
+        return trajectory_error(self.graph.group, self.poses, truth)
+
     def summary(self) -> dict[str, Any]:
         """Everything but the poses, as plain values that JSON can hold."""
+        priors, error = int(self.graph.priors.sum()), self.trajectory_error
         return {
             "format_version": SUMMARY_VERSION,
             "group": self.graph.group.name,
-            "poses": self.graph.node_count,
-            "edges": self.graph.edge_count,
+            "poses": self.graph.pose_count,
+            "edges": self.graph.edge_count - priors,
+            "priors": priors,
             "robots": len(self.partition),
             "robot_names": list(self.partition.names),
             "solver": self.solver,
@@ -87,28 +116,54 @@ class Solution:
             "bytes_sent": self.bytes_sent,
             "seconds": self.seconds,
             "status": self.status.value,
+            "trajectory_error": error if error is not None and math.isfinite(error) else None,
+            "robust": self.rejected is not None,
+            "rejected_edges": self.rejected_edges,
             "warnings": list(self.warnings),
         }
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write `solution.g2o`, `summary.json` and a `robot_<name>.tum` for each robot.
+        """Write `solution.g2o`, `summary.json`, `report.html` and each `robot_<name>.tum`.
 
-        They replace an earlier solution in the folder, but only once all have been written.
+        After a robust solve, the rejected edges are in `rejected.csv` and not in `solution.g2o`.
+        The files replace an earlier solution in the folder, but only once all have been written.
         """
-        folder = Path(folder)
+        folder, graph, summary = Path(folder), self.graph, self.summary()
+        poses = graph.node_poses(self.poses)
+        if self.rejected is not None:
+            graph = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~self.rejected)
         contents: dict[Path, Iterable[str]] = {
-            folder / "solution.g2o": g2o_lines(self.graph, self.poses)
+            folder / "solution.g2o": g2o_lines(graph, poses),
+            folder / "report.html": [self._report(summary)],
         }
         for robot, name in enumerate(_trajectory_files(self.partition.names)):
             nodes = np.flatnonzero(self.partition.owners == robot)
-            contents[folder / name] = tum_lines(self.graph, self.poses, nodes)
-        contents[folder / SUMMARY_FILE] = [json.dumps(self.summary(), indent=2)]
-        # A larger team's trajectories would otherwise pass for part of this solution.
+            contents[folder / name] = tum_lines(graph, poses, nodes)
+        if self.rejected is not None:
+            contents[folder / _REJECTED_FILE] = rejected_lines(summary["rejected_edges"])
+        contents[folder / SUMMARY_FILE] = [json.dumps(summary, indent=2)]
+        # An earlier solution's other files would otherwise pass for part of this one.
         written = {path.name.lower() for path in contents}
-        stale = [name for name in _earlier_trajectories(folder) if name.lower() not in written]
+        stale = [name for name in _earlier_files(folder) if name.lower() not in written]
         write_files(contents)
         for name in stale:
             (folder / name).unlink(missing_ok=True)
+
+    def _report(self, summary: dict[str, Any]) -> str:
+        graph = self.graph.subgraph(~self.graph.anchors)
+        owners = self.partition.owners[: graph.node_count]
+        rejected = np.zeros(graph.edge_count, dtype=bool)
+        if self.rejected is not None:
+            rejected = self.rejected[~self.graph.priors]
+        others = {"input": graph.poses, "start": self.start, "truth": graph.ground_truth}
+        present = {name: poses for name, poses in others.items() if poses is not None}
+        return report_page(
+            summary,
+            scene(graph, owners, self.poses, present, rejected),
+            np.bincount(owners, minlength=len(self.partition)),
+            self.bytes_by_robot,
+            self.parameters,
+        )
 
     def __repr__(self) -> str:
         return (
@@ -125,8 +180,11 @@ def _trajectory_files(robots: Sequence[str]) -> list[str]:
     return [f"robot_{stem}.tum" for stem in stems]
 
 
-def _earlier_trajectories(folder: Path) -> list[str]:
+def _earlier_files(folder: Path) -> list[str]:
+    """The files of the solution in `folder` that the next one may not replace."""
     try:
-        return _trajectory_files(json.loads((folder / SUMMARY_FILE).read_bytes())["robot_names"])
+        summary = json.loads((folder / SUMMARY_FILE).read_bytes())
+        names = _trajectory_files(summary["robot_names"])
+        return [*names, _REJECTED_FILE] if summary.get("robust") else names
     except (OSError, ValueError, KeyError, TypeError):
         return []

@@ -1,0 +1,163 @@
+const data = JSON.parse(byId("data").textContent);
+const { summary, scene } = data;
+const names = summary.robot_names;
+const hiddenRobots = new Set();
+const counted = (count, noun) => `${formatCount(count)} ${noun}${count === 1 ? "" : "s"}`;
+
+function coloured(tag, className, colour) {
+  const node = element(tag, { className });
+  node.style.background = colour;
+  return node;
+}
+
+const swatch = (colour) => coloured("span", "swatch", colour);
+
+function checkbox(id, checked, onchange, ...label) {
+  return element("label", {}, element("input", { type: "checkbox", id, checked, onchange }), ...label);
+}
+
+function fillTable(table, headings, rows) {
+  const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  table.append(row("th", headings), ...rows.map((cells) => row("td", cells)));
+}
+
+/** A symbol key is shown by its index, as GTSAM prints it. The tooltip has the whole id. */
+function nodeLabel(id, robot) {
+  if (id === null) return "prior";
+  const isSymbol = /[a-z]/i.test(String.fromCharCode(Number(BigInt(id) >> 56n)));
+  const index = isSymbol ? BigInt.asUintN(48, BigInt(id)) : id;
+  return element("span", { title: id }, `robot ${robot}, pose ${index}`);
+}
+
+function showSummary() {
+  const size = [counted(summary.poses, "pose"), counted(summary.edges, "edge"), counted(names.length, "robot")];
+  byId("subject").textContent = [summary.group, ...size, `solver ${summary.solver}`].join(" · ");
+  const error = summary.trajectory_error;
+  const figures = {
+    Cost: `${formatNumber(summary.initial_cost, 6)} → ${formatNumber(summary.cost, 6)}`,
+    Rounds: `${formatCount(summary.rounds)}, ${summary.status.replace("_", " ")}`,
+    "Trajectory error (RMS)": error !== null && `${formatNumber(error, 3)} m`,
+    "Rejected edges": summary.robust && formatCount(scene.edge_counts.rejected),
+    Sent: formatBytes(summary.bytes_sent),
+    Time: `${formatNumber(summary.seconds, 3)} s`,
+  };
+  for (const [name, text] of Object.entries(figures).filter((entry) => entry[1])) {
+    byId("figures").append(element("div", {}, element("dt", {}, name), element("dd", {}, text)));
+  }
+  byId("warnings").append(...summary.warnings.map((text) => element("li", {}, text)));
+}
+
+function showTables() {
+  const most = Math.max(1, ...data.bytes_by_robot);
+  const robots = names.map((name, robot) => {
+    const sent = data.bytes_by_robot[robot];
+    const meter = coloured("div", "meter", robotColour(robot));
+    meter.style.width = `${(100 * sent) / most}%`;
+    const label = element("span", { title: name }, swatch(robotColour(robot)), name);
+    return [label, formatCount(data.poses_by_robot[robot]), formatBytes(sent), meter];
+  });
+  fillTable(byId("robots"), ["Robot", "Poses", "Bytes sent", ""], robots);
+
+  const rejected = summary.rejected_edges.map((edge) => [
+    edge.edge,
+    nodeLabel(edge.from, edge.from_robot),
+    nodeLabel(edge.to, edge.to_robot),
+    edge.cost === null ? "not finite" : formatNumber(edge.cost),
+  ]);
+  fillTable(byId("rejected"), ["Edge", "From", "To", "Cost in the solution"], rejected);
+  byId("outliers").hidden = !rejected.length;
+  byId("outlier-note").textContent = `${formatCount(rejected.length)} listed here; rejected.csv has them all`;
+}
+
+function showCharts() {
+  const above = byId("above-least").checked;
+  const least = summary.costs.reduce((a, b) => Math.min(a, b));
+  const values = above ? summary.costs.map((cost) => cost - least) : summary.costs;
+  const name = above ? "cost above the least" : "cost";
+  lineChart(byId("cost"), [...values.keys()], [{ name, colour: "#1c2430", values }]);
+  if (!data.parameters) return;
+  const { rounds } = data.parameters;
+  const history = decode(data.parameters.values, Float32Array);
+  document.querySelectorAll("#parameters .chart").forEach((holder, parameter) => {
+    const series = names.map((name, robot) => {
+      const first = (parameter * names.length + robot) * rounds.length;
+      return { name, colour: robotColour(robot), values: history.subarray(first, first + rounds.length) };
+    });
+    lineChart(holder, rounds, series.filter((_, robot) => !hiddenRobots.has(robot)));
+  });
+}
+
+function showLegend(map) {
+  const update = () => {
+    buttons.forEach((button, robot) => button.setAttribute("aria-pressed", !hiddenRobots.has(robot)));
+    map.redraw();
+    showCharts();
+  };
+  const buttons = names.map((name, robot) => {
+    const onclick = (event) => {
+      if (event.shiftKey) names.forEach((_, other) => hiddenRobots.add(other));
+      if (!hiddenRobots.delete(robot)) hiddenRobots.add(robot);
+      update();
+    };
+    const title = `Robot ${name}: click to hide or show, shift-click to show alone`;
+    return element("button", { onclick, title, ariaPressed: "true" }, swatch(robotColour(robot)), name);
+  });
+  const showAll = () => {
+    hiddenRobots.clear();
+    update();
+  };
+  byId("legend").append(...buttons, element("button", { onclick: showAll }, "All robots"));
+}
+
+function showControls(map) {
+  const button = (text, onclick) => byId("views").append(element("button", { onclick }, text));
+  if (map.dimension === 3) for (const view in VIEWS) button(view, () => map.look(view));
+  button("+", () => map.zoom(1.5));
+  button("−", () => map.zoom(1 / 1.5));
+  button("Fit", () => map.fit());
+  byId("hint").textContent = "Drag to pan · scroll to zoom · shift-drag or right-drag to rotate";
+
+  const layer = (name, colour, text) => {
+    const toggle = (event) => {
+      map.shown[name] = event.target.checked;
+      map.redraw();
+    };
+    byId("layers").append(checkbox(`show-${name}`, true, toggle, swatch(colour), text));
+  };
+  for (const [kind, text] of [["loops", "Loop closures"], ["rejected", "Rejected"]]) {
+    const [drawn, count] = [map.edges[kind].length / 2, scene.edge_counts[kind]];
+    const share = drawn < count ? `${formatCount(drawn)} of ` : "";
+    if (count) layer(kind, EDGE_COLOURS[kind], `${text} (${share}${formatCount(count)})`);
+  }
+  if (map.layers.truth) layer("truth", TRUTH_COLOUR, "Ground truth");
+}
+
+function showMap() {
+  const source = byId("source");
+  if (scene.layers.input) source.append(new Option("input poses", "input"));
+  source.append(new Option("solver's start", "start"));
+  const panes = new Map([[byId("before"), source.value], [byId("after"), "solution"]]);
+  const map = new TrajectoryMap(scene, panes, hiddenRobots);
+  source.onchange = () => {
+    panes.set(byId("before"), source.value);
+    map.redraw();
+  };
+  showLegend(map);
+  showControls(map);
+  const sampled = data.parameters?.rounds.length ?? summary.rounds;
+  const thinned = map.joined.length < summary.poses;
+  byId("footnote").textContent =
+    "The map has the solution's frame; the poses before and any ground truth are rigidly aligned to it. " +
+    "A dot marks each robot's first pose." +
+    (thinned ? ` It draws ${formatCount(map.joined.length)} of the poses.` : "") +
+    (sampled < summary.rounds ? ` m, d and dt are shown for ${formatCount(sampled)} of the rounds.` : "");
+  return map;
+}
+
+showSummary();
+showTables();
+if (summary.robust) byId("cost-title").textContent = "Cost of the accepted edges, by round";
+byId("parameters").hidden = !data.parameters;
+byId("cost-options").append(checkbox("above-least", false, showCharts, "Subtract the least"));
+const map = showMap();
+new ResizeObserver(showCharts).observe(byId("cost"));

@@ -1,0 +1,79 @@
+"""What the page's map draws: each robot's path in several estimates, and the edges between them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.graph import FactorGraph
+from deepcord.graph.alignment import in_frame_of, rigidly_aligned
+from deepcord.groups import Group
+from deepcord.report.arrays import encoded, evenly_spaced
+
+POSE_LIMIT = 40_000
+EDGE_LIMIT = 10_000
+
+
+def scene(
+    graph: FactorGraph,
+    owners: NDArray[np.int64],
+    poses: Tensor,
+    others: Mapping[str, Tensor],
+    rejected: NDArray[np.bool_],
+) -> dict[str, Any]:
+    """The map's data, thinned to about `POSE_LIMIT` poses and `EDGE_LIMIT` edges of each kind.
+
+    Args:
+        graph: without anchors.
+        owners: [n] each node's robot.
+        poses: [n, size, size] the solution, whose frame the map has.
+        others: estimates to compare it with, by name. Each is rigidly aligned to it.
+        rejected: [m] the edges that the solution leaves out.
+    """
+    order = np.argsort(owners, kind="stable")
+    ends = np.sort(np.argsort(order)[graph.factors.edges.numpy()], axis=1)
+    robots = owners[order]
+    along = (ends[:, 1] - ends[:, 0] == 1) & (robots[ends[:, 0]] == robots[ends[:, 1]]) & ~rejected
+    joined = np.zeros(len(order), dtype=bool)
+    joined[ends[along, 1]] = True
+    kinds = {"loops": ends[~along & ~rejected], "rejected": ends[rejected]}
+    drawn = {name: pairs[evenly_spaced(len(pairs), EDGE_LIMIT)] for name, pairs in kinds.items()}
+
+    # Both sides of every gap stay, so that thinning never draws a line across one.
+    kept = ~joined | ~np.roll(joined, -1)
+    kept[evenly_spaced(len(order), POSE_LIMIT)] = True
+    for pairs in drawn.values():
+        kept[pairs] = True
+    index = np.cumsum(kept) - 1
+
+    layers = {name: _aligned(graph.group, other, poses) for name, other in others.items()}
+    layers["solution"] = graph.group.positions(poses)
+    # Single precision cannot hold UTM coordinates, only offsets from them.
+    origin = layers["solution"].nan_to_num(0, 0, 0).median(dim=0).values
+    return {
+        "origin": origin.tolist(),
+        "layers": {
+            name: encoded((points - origin).numpy()[order[kept]], "f4")
+            for name, points in layers.items()
+        },
+        "offsets": np.searchsorted(robots[kept], np.arange(robots[-1] + 2)).tolist(),
+        "joined": encoded(joined[kept], "u1"),
+        "edges": {name: encoded(index[pairs], "u4") for name, pairs in drawn.items()},
+        "edge_counts": {name: len(pairs) for name, pairs in kinds.items()},
+    }
+
+
+def _aligned(group: Group, poses: Tensor, target: Tensor) -> Tensor:
+    """[n, d] the positions of `poses`, laid over those of `target`. Unknown ones are NaN."""
+    goal = group.positions(target)
+    points = torch.full_like(goal, torch.nan)
+    known = group.positions(poses).isfinite().all(1) & goal.isfinite().all(1)
+    if known.any():
+        points[known] = group.positions(in_frame_of(group, poses[known], target[known]))
+        # What overflows single precision cannot be drawn, and would spoil the alignment.
+        known &= points.float().isfinite().all(1)
+        points[known] = rigidly_aligned(points[known], goal[known])
+    return points

@@ -1,0 +1,168 @@
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from browser import CHROMIUM, Browser
+
+import deepcord
+from deepcord.graph import Partition
+from deepcord.report.scene import EDGE_LIMIT, POSE_LIMIT
+
+NAMES = ("</script><script>window.ran=1</script>", "<img src=x onerror=ran=1>", "<!--$data&amp;")
+RED, BLUE, ORANGE = (224, 36, 36), (31, 111, 197), (239, 145, 0)
+
+
+@pytest.fixture(scope="module")
+def browser(tmp_path_factory):
+    if CHROMIUM is None:
+        pytest.skip("chromium is not on PATH")
+    browser = Browser(tmp_path_factory.mktemp("profile"))
+    yield browser
+    browser.close()
+
+
+@pytest.fixture(scope="module")
+def solution():
+    solved = deepcord.solve(deepcord.generate("sphere", poses=90, robots=3), rounds=8)
+    ends = solved.graph.factors.edges.numpy()
+    rejected = np.zeros(len(ends), dtype=bool)
+    rejected[np.flatnonzero(np.ptp(ends, axis=1) > 1)[:6]] = True
+    return replace(solved, rejected=rejected)
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    def show(solution):
+        solution.save(tmp_path)
+        browser.open(tmp_path / "report.html")
+        return browser
+
+    yield show
+    assert browser.problems() == []
+    assert browser.requests() == [(tmp_path / "report.html").as_uri()]
+
+
+def texts(page, selector):
+    return page.evaluate(f"[...document.querySelectorAll('{selector}')].map(n => n.textContent)")
+
+
+def picture(page, pane="after"):
+    return page.evaluate(f"byId('{pane}').toDataURL()")
+
+
+def painted(page, colour):
+    """[k, 2] the pixels of the solution's pane that have this colour."""
+    return np.array(
+        page.evaluate(f"""{{
+            const {{width, height}} = byId('after'), found = [];
+            const rgba = byId('after').getContext('2d').getImageData(0, 0, width, height).data;
+            for (let i = 0; i < width * height; i++)
+                if ({list(colour)}.every((value, k) => Math.abs(rgba[4 * i + k] - value) < 6))
+                    found.push([i % width, Math.floor(i / width)]);
+            return found;
+        }}""")
+    )
+
+
+def test_the_page_shows_the_solution(show, solution):
+    page = show(solution)
+    assert all(len(painted(page, colour)) > 20 for colour in (RED, BLUE, ORANGE))
+    assert picture(page, "before") != picture(page)
+    figures = dict(zip(texts(page, "dt"), texts(page, "dd"), strict=True))
+    assert float(figures["Cost"].split("→")[1]) == pytest.approx(solution.cost, rel=1e-5)
+    assert figures["Trajectory error (RMS)"] == f"{solution.trajectory_error:.3g} m"
+    assert texts(page, "#rejected td:nth-child(2)") == [
+        f"robot {edge['from_robot']}, pose {edge['from'] % 2**48}"
+        for edge in solution.rejected_edges
+    ]
+    sent = [f"{count / 1000:.3g} kB" for count in solution.bytes_by_robot]
+    assert texts(page, "#robots td:nth-child(3)") == sent
+
+
+def test_hovering_reads_each_parameter(show, solution):
+    distinct = np.arange(8.0 * 3 * 3).reshape(8, 3, 3) + 100
+    page = show(replace(solution, parameters=distinct))
+    for parameter in range(3):
+        chart = f"#parameters section:nth-child({parameter + 1})"
+        page.mouse("mouseMoved", f"{chart} svg")
+        name, round_, value = re.split(", round |: ", texts(page, f"{chart} .readout")[0])
+        assert float(value) == distinct[int(round_) - 1, "abc".index(name), parameter]
+
+
+def test_pan_zoom_and_rotate(show, solution):
+    page = show(solution)
+    fitted, blue = picture(page), painted(page, BLUE)
+    page.drag("#before", 12, -8)
+    assert painted(page, BLUE).mean(0) - blue.mean(0) == pytest.approx([12, -8], abs=2)
+    page.mouse("mouseWheel", "#after", deltaX=0, deltaY=np.log(2) / 0.002)
+    page.evaluate("null")
+    assert np.ptp(painted(page, BLUE), 0) == pytest.approx(np.ptp(blue, 0) / 2, abs=6)
+    page.click("#views button:last-child")
+    assert picture(page) == fitted
+    page.drag("#after", 40, -90, shift=True)
+    page.click("#views button:last-child")
+    assert picture(page) != fitted
+
+
+def test_toggles(show, solution):
+    page = show(solution)
+    page.click("#show-rejected")
+    assert len(painted(page, RED)) == 0
+    page.click("#legend button")
+    assert len(painted(page, BLUE)) == 0 < len(painted(page, ORANGE))
+    assert len(texts(page, "#parameters path")) == 3 * 2
+    for toggle in "#show-truth", "#show-loops":
+        earlier = picture(page)
+        page.click(toggle)
+        assert picture(page) != earlier
+
+
+def test_names_stay_text(show, solution):
+    partition = replace(solution.partition, names=NAMES)
+    page = show(replace(solution, partition=partition, warnings=NAMES))
+    assert texts(page, "#legend button")[:3] == texts(page, "#warnings li") == list(NAMES)
+    assert page.evaluate("[window.ran, document.images.length]") == [None, 0]
+
+
+@pytest.mark.parametrize("group", ["SE2", "SL4"])
+def test_a_bare_solve_of_no_rounds(show, group):
+    graph = replace(deepcord.generate(group=group, poses=20), poses=None, ground_truth=None)
+    page = show(deepcord.solve(graph, solver="central", rounds=0))
+    assert len(painted(page, BLUE)) > 20
+    assert page.evaluate("[byId('parameters').hidden, byId('outliers').hidden]") == [True, True]
+    assert ("3D" in texts(page, "#views button")) == (group == "SL4")
+
+
+def test_utm_coordinates_keep_their_detail(show, solution):
+    near = painted(show(solution), BLUE)
+    shift = torch.eye(4, dtype=torch.float64)
+    shift[:2, 3] = torch.tensor([5e5, 9e6])
+    far = painted(show(replace(solution, poses=shift @ solution.poses)), BLUE)
+    assert len(set(map(tuple, near)) ^ set(map(tuple, far))) < 0.02 * len(near)
+
+
+def test_a_large_team_gives_a_small_page(solution):
+    count, robots, rounds = 100_000, 64, 2000
+    rng = np.random.default_rng(0)
+    chain = np.column_stack([np.arange(count - 1), np.arange(1, count)])
+    edges = np.vstack([chain, rng.integers(count, size=(2 * EDGE_LIMIT, 1)) // 2 + [0, 50]])
+    poses = torch.eye(3, dtype=torch.float64).repeat(count, 1, 1)
+    graph = deepcord.FactorGraph.from_arrays("SE2", edges, poses[:1].expand(len(edges), 3, 3))
+    large = replace(
+        solution,
+        graph=replace(graph, poses=poses, ground_truth=poses),
+        partition=Partition.contiguous(count, robots),
+        poses=poses,
+        start=poses,
+        rejected=None,
+        bytes_by_robot=np.ones(robots, dtype=int),
+        parameters=np.ones((rounds, robots, 3)),
+    )
+    page = large._report(large.summary())
+    data = json.loads(re.search('type="application/json">(.*)</script>', page)[1])
+    assert data["format_version"] == 1
+    assert POSE_LIMIT <= data["scene"]["offsets"][-1] <= POSE_LIMIT + 2 * (EDGE_LIMIT + robots)
+    assert len(page) < 4e6
