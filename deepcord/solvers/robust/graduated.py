@@ -45,8 +45,7 @@ class GraduatedState(State):
 
     @property
     def rejected(self) -> Tensor:
-        trust = self.local.views.edge_trust
-        return ~self.trusted & (trust < 0.5 if self.annealing.sharp else trust == 0)
+        return ~self.trusted & self.annealing.beyond
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Graduated(Solver[GraduatedState]):
             ghosts=local.ghosts,
             parameters=local.parameters,
             local=local,
-            annealing=Annealing(trusted, views.edge_trust > 0),
+            annealing=Annealing(views, trusted),
             bulletin=Bulletin(_TOPIC, Weights, views.link_count),
             trusted=trusted,
             told=torch.zeros_like(trusted),
@@ -83,7 +82,7 @@ class Graduated(Solver[GraduatedState]):
     def reweighted(self, state: GraduatedState, views: Views) -> GraduatedState:
         """New verdicts, as when a neighbour joins late, start the schedule again."""
         state.local.members[0].provisional = True
-        annealing = Annealing(state.trusted, views.edge_trust > 0)
+        annealing = Annealing(views, state.trusted)
         trust = views.edge_trust.where(~state.told, state.local.views.edge_trust)
         return self._with_trust(replace(state, views=views, annealing=annealing), trust)
 

@@ -21,8 +21,9 @@ class Odometry:
         chains: [k] each node's chain, or -1 where nothing is known.
         steps: [k] its place among its robot's nodes.
         poses: [k, size, size] in the frame of the chain's first node.
-        drift: [k, dof, dof] the sum of Ad(X) S Ad(X)^T over the steps so far, for step covariances
-            S. The difference between two nodes is the covariance of the path between them.
+        drift: [k, 2, dof, dof] the sum of Ad(X) S Ad(X)^T over the steps so far, for step covariances
+            S in the two parts of `covariances`. The difference between two nodes is the covariance
+            of the path between them.
     """
 
     group: Group
@@ -46,7 +47,7 @@ class Odometry:
         path = poses.numpy()
         for node in reached.tolist():
             path[node] = path[node - 1] @ path[node]
-        drift = poses.new_zeros(node_count, group.dof, group.dof)
+        drift = poses.new_zeros(node_count, 2, group.dof, group.dof)
         drift[reached] = moved(group, poses[moves.edges[:, 1]], covariances(moves))
         return cls(group, starts.cumsum(0) - 1, torch.arange(node_count), poses, drift.cumsum(0))
 
@@ -57,22 +58,32 @@ class Odometry:
     @property
     def byte_count(self) -> int:
         triangle = self.group.dof * (self.group.dof + 1) // 2
-        return 5 + len(self.chains) * (8 + 8 * (self.group.packed_size + triangle))
+        return 5 + len(self.chains) * (8 + 8 * (self.group.packed_size + 2 * triangle))
 
 
 def covariances(factors: Factors) -> Tensor:
-    """[m, dof, dof] of the twist d in Z exp(d), as the weights imply it."""
+    """[m, 2, dof, dof] of the twist d in Z exp(d), as the weights imply it.
+
+    The first part is that of the turning axes, and the second that of the translation.
+    """
     count = len(factors)
     poses = torch.cat([factors.group.identity(count), factors.measurements])
     exact = replace(factors, edges=torch.arange(2 * count).view(2, count).T.contiguous())
     jacobians = cost_of(factors.group).jacobians(poses, exact)[1]
     inverses: Tensor = torch.linalg.inv_ex(jacobians.mT @ jacobians).inverse
-    return inverses.nan_to_num(0.0, 0.0, 0.0)
+    turning = turning_axes(factors.group)
+    parts = torch.stack([turning, ~turning])
+    return inverses.nan_to_num(0.0, 0.0, 0.0)[:, None] * (parts[:, :, None] & parts[:, None])
+
+
+def turning_axes(group: Group) -> Tensor:
+    """[dof] the axes of a twist other than translation."""
+    return group.distortion(torch.eye(group.dof, dtype=torch.float64)) > 0
 
 
 def moved(group: Group, poses: Tensor, covariance: Tensor) -> Tensor:
-    """Ad(X) S Ad(X)^T."""
-    adjoint = group.adjoint(poses)
+    """Ad(X) S Ad(X)^T, for [m, size, size] poses and [m, 2, dof, dof] covariances."""
+    adjoint = group.adjoint(poses)[:, None]
     return adjoint @ covariance @ adjoint.mT
 
 

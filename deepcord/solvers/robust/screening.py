@@ -1,39 +1,63 @@
 """Tests each loop closure against its nearest neighbours, around cycles closed by odometry."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.solvers.robust.odometry import Odometry, covariances, moved
+from deepcord.solvers.robust.odometry import Odometry, covariances, moved, turning_axes
 from deepcord.solvers.robust.threshold import fence, rounding_costs
 
 _SEARCHED, _CONSULTED = 16, 10
 _WITNESSES = 2
-_CORE_QUANTILE, _CORE_RATIO = 0.1, 30.0
-_PAIRS_AT_ONCE = 2**15
+_CORE_QUANTILE, _CORE_RATIO, _LEAST_CORE = 0.1, 50.0, 6
+_CALIBRATING, _CALIBRATIONS, _LEAST_CYCLES, _MOST_RESCALING = 3, 2, 12, 1e3
+_PAIRS_AT_ONCE = 2**12
 
 
-def inconsistency(loops: Factors, odometry: Odometry) -> Tensor:
-    """[m] how far each loop closure is from agreeing with its neighbours. Above 1 is too far.
+@dataclass(frozen=True, eq=False)
+class Screening:
+    """What the cycles say about m loop closures.
 
-    The core is the closures that two neighbours agree with, so it can be found among a majority of
-    outliers. Each closure then scores the median of its cycles with the nearest of the core. One
-    that has no neighbours scores 0.
+    Attributes:
+        inconsistency: [m] how far each is from agreeing with its neighbours. Above 1 is too far.
+        witnessed: [m] those that two others confirm closely. A long cycle can drift so far that
+            it agrees with anything, and then it confirms nothing.
+    """
+
+    inconsistency: Tensor
+    witnessed: Tensor
+
+    @property
+    def passed(self) -> Tensor:
+        return self.witnessed & (self.inconsistency <= 1)
+
+
+def screen(loops: Factors, odometry: Odometry) -> Screening:
+    """Find the witnessed closures, and score all by their median cycle with the nearest of those.
+
+    The witnessed ones set the scale, so outliers may be in the majority and weights may be wrong.
     """
     if not len(loops):
-        return loops.weights.new_zeros(0)
+        return Screening(loops.weights.new_zeros(0), torch.zeros(0, dtype=torch.bool))
     cycles = _Cycles(loops, odometry)
     floor = rounding_costs(odometry.poses, loops.weights)
-    errors = cycles.errors(torch.ones(len(loops), dtype=torch.bool), _SEARCHED)
-    witnessed = errors.sort(dim=1).values[:, _WITNESSES - 1]
-    core = witnessed.isnan()
-    if not core.all():
-        best = witnessed[~core].quantile(_CORE_QUANTILE, interpolation="higher")
-        core |= witnessed <= (_CORE_RATIO * best).maximum(floor)
+    cycles.calibrate(_witnessed(cycles, floor))
+    core = _witnessed(cycles, floor)
     scores = cycles.errors(core, _CONSULTED).nanmedian(dim=1).values
-    return (scores / floor.clamp(min=fence(scores[core]))).nan_to_num(0.0)
+    return Screening((scores / floor.clamp(min=fence(scores[core]))).nan_to_num(0.0), core)
+
+
+def _witnessed(cycles: "_Cycles", floor: Tensor) -> Tensor:
+    everyone = torch.ones_like(floor, dtype=torch.bool)
+    errors = cycles.errors(everyone, _SEARCHED, drifting=False).nan_to_num(torch.inf)
+    gaps = errors.sort(dim=1).values[:, _WITNESSES - 1]
+    ranked = gaps.sort().values
+    usual = _CORE_RATIO * ranked[int(_CORE_QUANTILE * len(gaps))]
+    return gaps <= floor.clamp(min=usual.maximum(ranked[:_LEAST_CORE][-1]))
 
 
 class _Cycles:
@@ -54,20 +78,48 @@ class _Cycles:
         self._frames = reached @ group.inverse(self._far.poses)
         self._noise = moved(group, self._near.poses.where(flip, reached), covariances(loops))
         self._adjoints = group.adjoint(self._frames)
+        self._turning_scale = 1.0
 
-    def errors(self, among: Tensor, count: int) -> Tensor:
+    def calibrate(self, core: Tensor) -> None:
+        """Scale the turning variances until they explain the core's cycles as the others do.
+
+        A file that doubts its rotations too much makes every long cycle look consistent.
+        """
+        others = self._nearest(core.numpy(), _CALIBRATING)
+        rows, columns = ((others >= 0) & core[:, None]).nonzero().unbind(1)
+        if len(rows) < _LEAST_CYCLES:
+            return
+        every = slice(None, None, -(-len(rows) // _PAIRS_AT_ONCE))
+        twists, parts = self._between(rows[every], others[rows, columns][every], True)
+        axes = turning_axes(self._group)
+        for _ in range(_CALIBRATIONS):
+            covariance = self._combined(parts)
+            turning = _whitened(twists[:, axes], covariance[:, axes][:, :, axes])
+            shifting = (_whitened(twists, covariance) - turning).abs()
+            ratio = (turning.quantile(0.75) / axes.sum()) / (
+                shifting.quantile(0.75) / (~axes).sum()
+            )
+            scale = (self._turning_scale * ratio).nan_to_num(1.0)
+            self._turning_scale = float(scale.clamp(1 / _MOST_RESCALING, _MOST_RESCALING))
+
+    def errors(self, among: Tensor, count: int, drifting: bool = True) -> Tensor:
         """[m, count + 1] squared Mahalanobis errors, or NaN where there is no such cycle.
 
         The cycles are those with the `count` nearest closures `among` the m, and with odometry.
+        Unless `drifting`, odometry counts as exact.
         """
         others = self._nearest(among.numpy(), count)
         errors = self._frames.new_full((len(others), count + 1), torch.nan)
         for pairs in (others >= 0).nonzero().split(_PAIRS_AT_ONCE):
             rows, columns = pairs.unbind(1)
-            errors[rows, columns] = self._between(rows, others[rows, columns])
+            twists, parts = self._between(rows, others[rows, columns], drifting)
+            errors[rows, columns] = _whitened(twists, self._combined(parts))
         inside = (self._near.chains == self._far.chains).nonzero()[:, 0]
         drift = self._far.drift[inside] - self._near.drift[inside]
-        errors[inside, -1] = self._whitened(self._frames[inside], self._noise[inside] + drift)
+        twists = self._group.error_twist(self._frames[inside])
+        errors[inside, -1] = _whitened(
+            twists, self._combined(self._noise[inside] + drifting * drift)
+        )
         return errors
 
     def _nearest(self, among: np.ndarray, count: int) -> Tensor:
@@ -82,21 +134,25 @@ class _Cycles:
         last = np.argsort(others == np.arange(len(others))[:, None], axis=1, kind="stable")
         return torch.from_numpy(np.take_along_axis(others, last[:, :count], axis=1))
 
-    def _between(self, one: Tensor, other: Tensor) -> Tensor:
+    def _between(self, one: Tensor, other: Tensor, drifting: bool) -> tuple[Tensor, Tensor]:
+        """The twists [k, dof] of k cycles, and the parts [k, 2, dof, dof] of their covariance."""
+
         def drift(end: Odometry) -> Tensor:
-            sign = (end.steps[one] - end.steps[other]).sign()[:, None, None]
+            sign = (end.steps[one] - end.steps[other]).sign()[:, None, None, None]
             return sign * (end.drift[one] - end.drift[other])
 
-        # The other closure carries the far chain's drift over, as this one may be wildly wrong.
-        adjoints = self._adjoints[other]
-        covariance = self._noise[one] + self._noise[other] + drift(self._near)
-        covariance += adjoints @ drift(self._far) @ adjoints.mT
+        covariance = self._noise[one] + self._noise[other]
+        if drifting:
+            # The other closure carries the far chain's drift over, as this one may be far off.
+            adjoints = self._adjoints[other, None]
+            covariance += drift(self._near) + adjoints @ drift(self._far) @ adjoints.mT
         difference = self._frames[one] @ self._group.inverse(self._frames[other])
-        return self._whitened(difference, covariance)
+        return self._group.error_twist(difference), covariance
 
-    def _whitened(self, differences: Tensor, covariance: Tensor) -> Tensor:
-        if not len(differences):
-            return differences.new_zeros(0)
-        twists = self._group.error_twist(differences)
-        errors = (twists * torch.linalg.solve_ex(covariance, twists).result).sum(dim=1)
-        return errors.abs().nan_to_num(1e100, 1e100)
+    def _combined(self, parts: Tensor) -> Tensor:
+        return parts[:, 0] * self._turning_scale + parts[:, 1]
+
+
+def _whitened(twists: Tensor, covariance: Tensor) -> Tensor:
+    errors: Tensor = (twists * torch.linalg.solve_ex(covariance, twists).result).sum(dim=1)
+    return errors.abs().nan_to_num(1e100, 1e100)

@@ -14,7 +14,7 @@ from deepcord.solvers.aligned import Aligned, AlignedState
 from deepcord.solvers.base import Solver, State
 from deepcord.solvers.robust.graduated import Graduated
 from deepcord.solvers.robust.odometry import Odometry, trusted_in
-from deepcord.solvers.robust.screening import inconsistency
+from deepcord.solvers.robust.screening import screen
 from deepcord.solvers.separately import Separately
 from deepcord.solvers.team import Team
 
@@ -121,7 +121,7 @@ class Screened(Solver[ScreenedState]):
         loops = ~trusted_in(views)
         unheard = loops & (odometry.chains[views.factors.edges] < 0).any(dim=1)
         tested, doubted = loops & ~unheard, unheard.clone()
-        doubted[tested] = inconsistency(views.factors.select(tested), odometry) > 1
+        doubted[tested] = ~screen(views.factors.select(tested), odometry).passed
         weighted = views.weighted((~doubted).to(state.poses), state.with_ghosts(state.ghosts))
         inner = self.inner.reweighted(state.inner, weighted)
         return replace(state, inner=inner, doubted=doubted, unheard=unheard)

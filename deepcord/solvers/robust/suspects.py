@@ -6,7 +6,7 @@ from torch import Tensor
 from deepcord.costs import edge_costs
 from deepcord.graph import FactorGraph, Partition
 from deepcord.solvers.robust.odometry import Odometry, trusted_edges
-from deepcord.solvers.robust.screening import inconsistency
+from deepcord.solvers.robust.screening import screen
 
 _MARGIN = 30.0
 
@@ -21,5 +21,5 @@ def suspect_edges(graph: FactorGraph, poses: Tensor) -> int:
     if not len(loops):
         return 0
     costs = edge_costs(poses, loops).nan_to_num(torch.inf)
-    scores = inconsistency(loops, Odometry.of(graph.factors, graph.node_count))
+    scores = screen(loops, Odometry.of(graph.factors, graph.node_count)).inconsistency
     return int(((scores > _MARGIN) & (costs >= costs.median())).sum())
