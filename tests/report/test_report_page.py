@@ -144,6 +144,17 @@ def test_utm_coordinates_keep_their_detail(show, solution):
     assert len(set(map(tuple, near)) ^ set(map(tuple, far))) < 0.02 * len(near)
 
 
+def test_a_large_scene_is_drawn_whole_once_it_rests(show, solution):
+    graph = deepcord.generate("helix", poses=12_000, robots=3, loop_density=0.01)
+    poses = {"poses": graph.ground_truth, "start": graph.poses}
+    page = show(
+        replace(solution, graph=graph, partition=Partition.of(graph), rejected=None, **poses)
+    )
+    page.drag("#after", 10, 10)
+    page.evaluate("new Promise(done => setInterval(() => map.stride === 1 && done(), 20))")
+    assert len(painted(page, BLUE)) > 20
+
+
 def test_a_large_team_gives_a_small_page(solution):
     count, robots, rounds = 100_000, 64, 2000
     rng = np.random.default_rng(0)
