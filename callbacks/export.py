@@ -4,14 +4,13 @@ import math
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.trainer.states import TrainerFn
 
-from deepcord.datamodules.episodes import EpisodeDataModule
 from deepcord.policy import Policy
 from deepcord.policy.storage import save_policy
 
@@ -41,8 +40,8 @@ class ExportPolicy(Callback):
             overrides = HydraConfig.get().overrides.task
             kept = [each for each in overrides if not each.startswith(_LOCAL_OVERRIDES)]
             self._card["command"] = shlex.join(["deepcord-train", *kept])
-        if isinstance(data := getattr(trainer, "datamodule", None), EpisodeDataModule):
-            self._card["sources"] = data.mixture.shares
+        if mixture := getattr(cast(Any, trainer).datamodule, "mixture", None):
+            self._card["sources"] = mixture.shares
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}

@@ -9,8 +9,6 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 from matplotlib.figure import Figure
 
-from deepcord.callbacks.probe import Probe
-from deepcord.callbacks.trajectories import trajectory_figure
 from deepcord.errors import InputError
 from deepcord.evaluation.metrics import Array
 from deepcord.evaluation.profiles import performance_profile, profile_area, profile_figure
@@ -26,6 +24,9 @@ from deepcord.solvers import Solver
 from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.driver import Run
 from deepcord.training.module import UnrolledSolver
+
+from .probe import Probe
+from .trajectories import trajectory_figure
 
 BASELINES = ("cord", "cord_paper", "dj")
 _POLICY = "policy"
@@ -85,7 +86,7 @@ class Figures(Callback):
         self._drawn_at = trainer.global_step
         probe = self._probe = self._probe or self._run_baselines(trainer, module)
         # A copy, because the driver works on the host and the module may not.
-        policy = type(module.policy)(**module.policy.config)
+        policy = type(module.policy)(**cast(Any, module.policy).config)
         policy.load_state_dict(module.policy.state_dict())
         learned = self._runs(probe, partial(module.solver.build, policy.eval()))
 

@@ -8,13 +8,14 @@ import numpy as np
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from deepcord.datamodules.folder import Folder
-from deepcord.datamodules.mixture import Mixture, Source
-from deepcord.datamodules.synthetic import Topologies
 from deepcord.errors import InputError
 from deepcord.graph import Problem
 from deepcord.network import Links
 from deepcord.training import Episode
+
+from .folder import Folder
+from .mixture import Mixture, Source
+from .synthetic import Topologies
 
 
 class EpisodeDataModule(LightningDataModule):

@@ -9,12 +9,13 @@ import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from deepcord.datamodules.mixture import Request, Source
-from deepcord.datamodules.splits import split, visible_files
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.groups import Group
 from deepcord.io import load
+
+from .mixture import Request, Source
+from .splits import split, visible_files
 
 _LOOPS_KEPT = 0.9
 

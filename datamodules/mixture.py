@@ -54,6 +54,9 @@ class Source(ABC):
     def graph(self, request: Request, random: np.random.Generator) -> FactorGraph:
         """A graph of the requested split, decided by `random` alone."""
 
+    def serves(self, group: Group) -> bool:
+        return self.groups is None or group.name in self.groups
+
     def lacks(self, group: Group) -> str | None:
         """The data that it would need to serve `group` and does not have, if any."""
         return None
@@ -76,6 +79,7 @@ class Mixture:
         fallback: Source,
     ) -> None:
         self._groups, self._starts = _shares(groups, "groups"), _shares(starts, "starts")
+        self._named = {name: group_named(name) for name in self._groups}
         if unknown := set(starts) - set(STARTS):
             raise InputError(f"data.starts takes {', '.join(STARTS)}, not {min(unknown)}.")
         weights = _shares({name: each.weight for name, each in sources.items()}, "sources")
@@ -92,7 +96,7 @@ class Mixture:
     def draw(self, group: str, random: np.random.Generator, validation: bool) -> Problem:
         name = _choose(self.shares[group], random)
         poses, robots = (int(random.integers(*ends, endpoint=True)) for ends in self._sizes[name])
-        request = Request(group_named(group), poses, robots, validation)
+        request = Request(self._named[group], poses, robots, validation)
         for _ in range(_ATTEMPTS):
             graph = self._sources[name].graph(request, random)
             # A tree's chordal start is optimal, which leaves only rounding errors to learn from.
@@ -103,10 +107,10 @@ class Mixture:
         return Problem(graph, partition, start)
 
     def _available(self, weights: Mapping[str, float], group: str) -> dict[str, float]:
-        wanted = [name for name in weights if group in (self._sources[name].groups or [group])]
+        wanted = [name for name in weights if self._sources[name].serves(self._named[group])]
         if not wanted:
             raise InputError(f"no source in data.sources has a weight for {group}. Give one.")
-        lacking = {name: self._sources[name].lacks(group_named(group)) for name in wanted}
+        lacking = {name: self._sources[name].lacks(self._named[group]) for name in wanted}
         kept = {name: weights[name] for name in wanted if not lacking[name]} or {"fallback": 1.0}
         for reason in sorted(set(filter(None, lacking.values()))):
             names = ", ".join(name for name in kept if name != "fallback") or "topologies"

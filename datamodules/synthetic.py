@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from deepcord.datamodules.mixture import Request, Source
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.synthetic import TOPOLOGIES, generate, paths, submap_graph
 from deepcord.synthetic.varied import varied_graph
+
+from .mixture import Request, Source
 
 # A submap of 16 new images repeats one, and its loop closure adds two nodes.
 _KEYFRAMES_PER_NODE = 16 / 19
@@ -35,7 +36,7 @@ class Topologies(Source):
 
     def graph(self, request: Request, random: np.random.Generator) -> FactorGraph:
         return generate(
-            self.topologies[random.integers(len(self.topologies))],
+            self.topologies[int(random.integers(len(self.topologies)))],
             group=request.group,
             poses=request.poses,
             robots=request.robots,

@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation, Slerp
 
-from deepcord.datamodules.mixture import Request, Source
-from deepcord.datamodules.splits import split, visible_files
-from deepcord.datamodules.synthetic import filmed, keyframe_count
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.groups import Group
 from deepcord.io.trajectories import read_trajectory
 from deepcord.synthetic import LoopRule, graph_from_trajectories, paths
 from deepcord.synthetic.varied import varied_measurements
+
+from .mixture import Request, Source
+from .splits import split, visible_files
+from .synthetic import filmed, keyframe_count
 
 Array = NDArray[np.float64]
 

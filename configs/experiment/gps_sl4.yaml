@@ -8,3 +8,5 @@ group: SL4
 data:
   poses: [80, 250]
   robots: [2, 6]
+trainer:
+  max_epochs: 5

@@ -118,10 +118,10 @@ def test_own_graphs_are_cut_into_pieces_and_split_by_file(tmp_path):
         return {value for p in drawn for value in p.graph.factors.measurements[:, 0, 3].tolist()}
 
     own = [f"data.folder={tmp_path}", *without("topologies", "varied")]
-    main(["generate", "grid", "--poses", "100", "-o", str(tmp_path / "a.g2o")])
+    main(["generate", "grid", "--poses", "100", "--out", str(tmp_path / "a.g2o")])
     with pytest.raises(Exception, match="too few SE3 graphs") as refusal:
         module(*own)
     assert isinstance(refusal.value.__cause__, InputError)
-    main(["generate", "helix", "--poses", "100", "--seed", "1", "-o", str(tmp_path / "b.g2o")])
+    main(["generate", "helix", "--poses", "100", "--seed", "1", "--out", str(tmp_path / "b.g2o")])
     data = module(*own)
     assert not measurements(data.train_dataloader()) & measurements(data.val_dataloader())
