@@ -21,6 +21,8 @@ from deepcord.groups import Group
 from deepcord.groups.affine import affine
 from deepcord.linalg import BlockMatrix, BlockPattern, factorize
 
+_WEIGHT_RANGE = 1e13
+
 
 def file_start(graph: FactorGraph) -> Tensor:
     """The poses that came with the graph, moved into the frame of its priors.
@@ -64,7 +66,7 @@ def chordal_start(graph: FactorGraph) -> Tensor:
     anchors, guess = _anchors(graph)
     factors = factors.select(factors.edges[:, 0] != factors.edges[:, 1])
     edges, measurements = factors.edges, factors.measurements
-    kappa, tau = factors.weights.unbind(1)
+    kappa, tau = (_within_precision(weights) for weights in factors.weights.unbind(1))
     free = torch.from_numpy(~anchors)
     rows = torch.where(free, free.cumsum(0) - 1, -1)
     pattern = BlockPattern.from_pairs(int(free.sum()), rows[edges])
@@ -142,6 +144,11 @@ def _anchors(graph: FactorGraph) -> tuple[NDArray[np.bool_], Tensor]:
         poses = torch.where(torch.tensor(fixed)[:, None, None], graph.poses, poses)
     sources = np.where(anchors, np.arange(graph.node_count), leaders[components])
     return anchors, poses[torch.from_numpy(sources)]
+
+
+def _within_precision(weights: Tensor) -> Tensor:
+    """Raise the weights that would vanish beside the largest and leave a singular system."""
+    return weights.clamp(min=float(weights.max()) / _WEIGHT_RANGE) if len(weights) else weights
 
 
 def _least_squares_step(

@@ -31,7 +31,7 @@ def is_dpgo(text: Text) -> bool:
 def read_dpgo(text: Text) -> list[Records]:
     """The edges, with robot r's pose i as a symbol key. Columns are found by name."""
     header = _header_line(text) or 0
-    delimiter = max(",;\t| ", key=text.lines[header].replace(", ", ",").replace("; ", ";").count)
+    delimiter = next((mark for mark in ";,\t|" if mark in text.lines[header]), " ")
     names = [name.lower() for name in _cells(text, header + 1, delimiter)]
     weighted = any(name in names for name in _WEIGHTS)
     wanted = (*_IDS, *_POSE, *(_WEIGHTS if weighted else ()))
@@ -40,6 +40,7 @@ def read_dpgo(text: Text) -> list[Records]:
             message = f"there are {names.count(name)} columns called {name}. Give exactly one."
             raise text.error(header + 1, message)
     columns, rows = [names.index(name) for name in wanted], Rows(text, 4, " ".join(wanted))
+    marks: set[str] = set()
     for number in range(header + 2, len(text.lines) + 1):
         cells = _cells(text, number, delimiter)
         if not cells or cells[0].startswith("#") or [cell.lower() for cell in cells] == names:
@@ -54,8 +55,12 @@ def read_dpgo(text: Text) -> list[Records]:
             if len(cells[column].split()) != 1:
                 raise text.error(number, f"{name} is {cells[column][:30]!r}. Write one number.")
         ids = [cells[column].removesuffix(".0") for column in columns[:4]]
-        values = [cells[column].replace(",", ".") for column in columns[4:]]
-        rows.add(number, " ".join([*ids, *values]))
+        values = " ".join(cells[column] for column in columns[4:])
+        marks.update(mark for mark in ".," if mark in values)
+        if len(marks) > 1:
+            message = "numbers have both points and commas. Remove the thousands separators."
+            raise text.error(number, message)
+        rows.add(number, " ".join([*ids, values.replace(",", ".")]))
     return [_records(rows, weighted, tuple(name for name in _VERDICTS if name in names))]
 
 

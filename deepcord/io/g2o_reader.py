@@ -91,7 +91,8 @@ def _split(line: str) -> tuple[str, str]:
     """A line's tag in upper case, and its fields. The tag of a blank line is empty."""
     line = line.partition("#")[0]
     if ";" in line:
-        line = line.replace(",", ".").replace(";", " ")
+        # Beside a point, a comma may separate thousands, and is left to be reported.
+        line = (line if "." in line else line.replace(",", ".")).replace(";", " ")
     tag, fields, *_ = *line.split(None, 1), "", ""
     return tag.upper(), fields
 

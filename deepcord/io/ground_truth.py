@@ -46,7 +46,8 @@ def _by_id(graph: FactorGraph, path: Path, files: list[Path]) -> Tensor:
             f"{other.path} holds {other.group.name}, but the graph is in {graph.group.name}. "
             "Give ground truth in the same group, or as a trajectory."
         )
-    given = [part.truth for part in records if part.truth] or [part.vertices for part in records]
+    has_truth = any(part.truth for part in records)
+    given = [part.truth if has_truth else part.vertices for part in records]
     poses, known = laid_out(graph, joined(graph.group, given))
     if not known.all():
         raise InputError(

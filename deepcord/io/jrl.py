@@ -62,7 +62,7 @@ def read_jrl(text: Text) -> list[Records]:
     truths = _values(text.path, log, "groundtruth", group, skipped)
     times = _times(log, factors)
     left_out = f"{text.path}: items that cannot be used were left out: {tally(skipped)}."
-    records = []
+    records: list[Records] = []
     for robot in dict.fromkeys([*factors, *estimates, *truths]):
         listed = factors.get(robot, [])
         information, weights = _noise(text.path, robot, group, listed)

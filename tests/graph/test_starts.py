@@ -75,10 +75,9 @@ def test_chordal_start_weighs_rotations_and_translations_separately():
     assert SE2.pack(chordal_start(graph))[1].tolist() == pytest.approx([2, 0, np.arctan2(2, 1)])
 
 
-def test_chordal_start_refuses_weights_beyond_double_precision():
+def test_chordal_start_copes_with_weights_beyond_double_precision():
     graph = FactorGraph.from_arrays(SE2, [[0, 1], [1, 2]], SE2.identity(2), [[1e-30, 1], [1, 1]])
-    with pytest.raises(InputError, match="singular"):
-        chordal_start(graph)
+    assert torch.allclose(chordal_start(graph), SE2.identity(3))
 
 
 @pytest.mark.parametrize("group", [Sim3, SL4])

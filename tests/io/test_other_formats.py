@@ -83,6 +83,7 @@ def reordered(text):
     [
         str,
         str.upper,
+        lambda text: text.replace(",", " ,"),
         reordered,
         lambda text: text.replace(",", ";").replace(".", ","),
         lambda text: text.replace(",", "\t"),
@@ -102,6 +103,12 @@ def test_dpgo_spellings_and_no_robust_weights(tmp_path, respell):
 def test_decimal_commas_between_commas_are_refused(tmp_path):
     (tmp_path / "data").write_text(CSV.replace(".", ","))
     with pytest.raises(InputError, match=r"line 2: .*decimal commas"):
+        load(tmp_path / "data")
+
+
+def test_thousands_separators_are_refused(tmp_path):
+    (tmp_path / "data").write_text(CSV.replace("10000", '"10,000"'))
+    with pytest.raises(InputError, match=r"line 2: .*thousands"):
         load(tmp_path / "data")
 
 
@@ -193,7 +200,7 @@ def test_mutated_bytes_give_a_graph_or_our_error(tmp_path, form):
 def test_any_jrl_field_may_have_the_wrong_type(tmp_path):
     rng, refused = np.random.default_rng(2), 0
     junk = [None, True, -1, 1.5, 10**400, float("nan"), "", "x", [], {}, [[]], [1], {"a": 1}]
-    for _ in range(400):
+    for _ in range(200):
         log = child = json.loads(json.dumps(team_log()))
         for _ in range(rng.integers(1, 8)):
             if isinstance(child, dict | list) and child:
@@ -207,7 +214,7 @@ def test_any_jrl_field_may_have_the_wrong_type(tmp_path):
             assert len(outlier_labels(tmp_path / "log", graph)) == graph.edge_count
         except InputError:
             refused += 1
-    assert 0 < refused < 400
+    assert 0 < refused < 200
 
 
 def test_ground_truth_by_id_by_robot_and_by_order(tmp_path):

@@ -122,3 +122,12 @@ def test_the_scale_of_the_weights_only_scales_the_cost(scale):
     )
     optimum = solve(unit, solver="central").cost
     assert solve(scaled, solver="cord", levels=2).cost / scale == pytest.approx(optimum, rel=1e-4)
+
+
+def test_weights_from_1e_minus_6_to_1e12_in_one_graph():
+    graph = generate(group="SE2", poses=40, robots=3)
+    weights = 10 ** np.random.default_rng(0).uniform(-6, 12, (graph.edge_count, 1)).repeat(2, 1)
+    graph = replace(graph, factors=replace(graph.factors, weights=torch.from_numpy(weights)))
+    optimum = solve(graph, solver="central").cost
+    cost = solve(graph, solver="cord", levels=2, rounds=100).cost
+    assert cost == pytest.approx(optimum, rel=1e-3)
