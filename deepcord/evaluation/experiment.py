@@ -9,6 +9,7 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from deepcord.evaluation.cache import Cache, source_digest
 from deepcord.evaluation.methods import load_method
+from deepcord.evaluation.outliers import outlier_tables
 from deepcord.evaluation.output import Findings, log_findings, write_findings
 from deepcord.evaluation.plan import Case, plan
 from deepcord.evaluation.reports import REPORTS
@@ -37,6 +38,10 @@ def evaluate(cfg: DictConfig) -> Findings:
         notes.append(text)
         console.print(text, soft_wrap=True)
 
+    if settings.outliers is not None:
+        scores = outlier_tables(settings, settings.outliers, note, console.print)
+        return _published(Findings(settings, source_digest(), notes, [], scores, {}))
+
     loaded = {label: load_method(label, settings.method[label]) for label in settings.methods}
     methods = [method for method in loaded.values() if method is not None]
     for label in (label for label, method in loaded.items() if method is None):
@@ -57,10 +62,13 @@ def evaluate(cfg: DictConfig) -> Findings:
     items = [item for name in settings.reports for item in REPORTS[name](results, settings)]
     tables = [item for item in items if isinstance(item, Table)]
     figures = {slug(item[0]): item[1] for item in items if not isinstance(item, Table)}
-    findings = Findings(settings, cache.source, notes, results, tables, figures)
+    return _published(Findings(settings, cache.source, notes, results, tables, figures))
+
+
+def _published(findings: Findings) -> Findings:
     write_findings(findings)
-    if settings.wandb is not None:
-        log_findings(findings, settings.wandb)
+    if findings.settings.wandb is not None:
+        log_findings(findings, findings.settings.wandb)
     return findings
 
 

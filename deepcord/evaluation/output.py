@@ -60,8 +60,9 @@ def write_findings(findings: Findings) -> None:
     files = {
         folder / "results.md": ["\n\n".join(sections)],
         folder / "results.json": [json.dumps(_finite(document), allow_nan=False)],
-        folder / "runs.csv": _csv([rows[0], *(row.values() for row in rows)]),
     }
+    if rows:
+        files[folder / "runs.csv"] = _csv([rows[0], *(row.values() for row in rows)])
     for table in findings.tables:
         files[folder / "tables" / f"{table.slug}.csv"] = _csv([table.columns, *table.rows])
     write_files(files)
@@ -79,9 +80,9 @@ def log_findings(findings: Findings, options: Mapping[str, Any]) -> None:
     rows = [result.row() for result in findings.results]
     config = asdict(findings.settings)
     with wandb.init(dir=findings.folder, config=config, job_type="eval", **options) as run:
-        logged: dict[str, Any] = {
-            "runs": wandb.Table(list(rows[0]), [list(row.values()) for row in rows])
-        }
+        logged: dict[str, Any] = {}
+        if rows:
+            logged["runs"] = wandb.Table(list(rows[0]), [list(row.values()) for row in rows])
         for table in findings.tables:
             logged[f"tables/{table.slug}"] = wandb.Table(list(table.columns), table.rows)
         for name in findings.figures:

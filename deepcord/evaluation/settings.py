@@ -20,6 +20,14 @@ class Paths:
 
 
 @dataclass
+class Outliers:
+    parts: list[str]
+    shares: list[float]
+    regime: str
+    tolerance: float
+
+
+@dataclass
 class Settings:
     name: str
     data_dir: str | None
@@ -47,6 +55,7 @@ class Settings:
     threads: int
     paths: Paths
     wandb: dict[str, Any] | None
+    outliers: Outliers | None = None
 
     @classmethod
     def of(cls, cfg: DictConfig) -> "Settings":

@@ -41,8 +41,8 @@ class Instance:
     central: Tensor | None
 
 
-def load_suite(settings: Settings, cache: Cache, note: Note) -> list[Instance]:
-    """The graphs that `settings` ask for. `note` is told of each one that is left out."""
+def suite_graphs(settings: Settings, note: Note) -> tuple[Named, Path | None]:
+    """The named graphs of the suite, whatever their size, and the folder that they are in."""
     suite, folder = settings.suite, None
     if suite == "auto":
         suite = "benchmarks" if settings.data_dir else "generated"
@@ -59,7 +59,12 @@ def load_suite(settings: Settings, cache: Cache, note: Note) -> list[Instance]:
     else:
         folder = Path(suite).expanduser()
         graphs = _files(folder, settings.graphs, note)
+    return graphs, folder
 
+
+def load_suite(settings: Settings, cache: Cache, note: Note) -> list[Instance]:
+    """The graphs that `settings` ask for. `note` is told of each one that is left out."""
+    graphs, folder = suite_graphs(settings, note)
     instances, large = [], []
     for name, graph in graphs:
         if graph.node_count > (settings.max_poses or math.inf):
@@ -69,7 +74,9 @@ def load_suite(settings: Settings, cache: Cache, note: Note) -> list[Instance]:
     if large:
         note(f"Left out by max_poses={settings.max_poses}: {', '.join(large)}.")
     if not instances:
-        raise InputError(f"suite {suite} has no graph to run. Check suite, graphs and max_poses.")
+        raise InputError(
+            f"suite {settings.suite} has no graph to run. Check suite, graphs and max_poses."
+        )
     return instances
 
 
@@ -126,7 +133,7 @@ def _with_truth(graph: FactorGraph, name: str, data: Path) -> FactorGraph:
     """g2o holds no ground truth, but the JRL file that a benchmark was made from may."""
     for path in sorted(data.glob(f"teams/*/{name}.jrl")):
         try:
-            source = load(path)
+            source = load(path, ignore_priors=True)
         except InputError:
             continue
         if source.ground_truth is not None and np.array_equal(source.keys, graph.keys):

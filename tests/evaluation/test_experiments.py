@@ -47,7 +47,7 @@ def table(findings, title):
     return {row[0]: dict(zip(found.columns, row, strict=True)) for row in found.rows}
 
 
-@pytest.mark.parametrize("experiment", EXPERIMENTS)
+@pytest.mark.parametrize("experiment", [name for name in EXPERIMENTS if name != "outliers"])
 def test_every_experiment_runs(run, experiment):
     graphs = "tum_fr3_household" if experiment == "sl4" else "grid"
     findings = run(f"graphs={graphs}", "seeds=1", experiment=experiment, methods="[cord]")
@@ -55,6 +55,14 @@ def test_every_experiment_runs(run, experiment):
     assert "failed" not in (findings.folder / "runs.csv").read_text()
     assert all((findings.folder / f"figures/{name}.png").is_file() for name in findings.figures)
     assert ("simulated" in findings.results[0].case.instance.name) == (experiment == "sl4")
+
+
+def test_the_outlier_experiment_scores_injected_and_clean_graphs(run):
+    findings = run("seeds=1", "outliers.shares=[0.2]", "generated.poses=200", experiment="outliers")
+    (injected,) = table(findings, "Injected").values()
+    assert int(injected["outliers"]) > 0 and injected["recall"] == "100%"
+    assert table(findings, "Graphs without")["grid"]["rejected"] == "0"
+    assert "Injected outliers" in (findings.folder / "results.md").read_text()
 
 
 def test_files_agree_with_each_other(run):

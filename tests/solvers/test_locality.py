@@ -17,6 +17,8 @@ SOLVERS = {
     "cord": {"name": "cord"},
     "cord-published": {"name": "cord", "faithful": True},
     "cord-two-level": {"name": "cord", "levels": 2, "tolerance": 1e-9},
+    "aligned": {"name": "cord", "levels": 2, "align": True},
+    "robust": {"name": "cord", "levels": 2, "tolerance": 1e-9, "robust": True},
     "amm": {"name": "amm"},
     "robo": {"name": "robo"},
 }

@@ -21,7 +21,7 @@ class Odometry:
         chains: [k] each node's chain, or -1 where nothing is known.
         steps: [k] its place among its robot's nodes.
         poses: [k, size, size] in the frame of the chain's first node.
-        drift: [k, 2, dof, dof] the sum of Ad(X) S Ad(X)^T over the steps so far, for step covariances
+        drift: [k, 2, dof, dof] the sum so far of Ad(X) S Ad(X)^T, for the steps' covariances
             S in the two parts of `covariances`. The difference between two nodes is the covariance
             of the path between them.
     """

@@ -8,7 +8,7 @@ from deepcord.graph import FactorGraph, Partition
 from deepcord.solvers.robust.odometry import Odometry, trusted_edges
 from deepcord.solvers.robust.screening import screen
 
-_MARGIN = 30.0
+_MARGIN = 3.0
 
 
 def suspect_edges(graph: FactorGraph, poses: Tensor) -> int:

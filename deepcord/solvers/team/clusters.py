@@ -15,6 +15,8 @@ from deepcord.solvers.team.voronoi import FAR, NO_CELL, Voronoi, coupled_pairs
 
 # An edge between robots is the shorter, so that its two ends tend to fall into one cluster.
 _INTRA_LENGTH, _INTER_LENGTH = 3, 1
+# A cluster moves rigidly, so it must not join the two distant places of a false loop closure.
+_SLACK_LENGTH = 2**25
 _RADII = np.unique(np.geomspace(2, 2**22, 43).round().astype(np.int64)).tolist()
 _LAST_PHASE = 2
 _IDS_PER_ROBOT = 2**20
@@ -38,6 +40,7 @@ class Clustering:
         self._view, self._router = view, router
         inter = (view.edges >= view.own_count).any(axis=1)
         lengths = np.where(inter, _INTER_LENGTH, _INTRA_LENGTH)
+        lengths[view.slack] = _SLACK_LENGTH
         self._voronoi = Voronoi(view.node_count, view.edges, lengths)
         self._on_interface = np.zeros(view.node_count, dtype=bool)
         self._on_interface[view.edges[inter]] = True

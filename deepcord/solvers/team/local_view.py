@@ -22,6 +22,7 @@ class LocalView:
         own_count: how many of them the robot owns.
         held: own nodes that never move.
         edges: [e, 2] every edge that touches an own node.
+        slack: [e] those of them that are not trusted at all.
         owned: the factors that the robot owns.
         links: by neighbour, the link's place among the batch's L.
         ghosts: by neighbour, its ghosts here.
@@ -33,6 +34,7 @@ class LocalView:
     own_count: int
     held: NDArray[np.bool_]
     edges: Indices
+    slack: NDArray[np.bool_]
     owned: Factors
     links: dict[int, int]
     ghosts: dict[int, slice]
@@ -45,7 +47,8 @@ class LocalView:
         first_link, last_link = views.link_offsets[view : view + 2].tolist()
         bounds = views.ghost_offsets[first_link : last_link + 1]
         nodes = np.concatenate([own, views.own_count + np.arange(bounds[0], bounds[-1])])
-        factors = views.factors.select(slice(*views.edge_offsets[view : view + 2]))
+        span = slice(*views.edge_offsets[view : view + 2])
+        factors = views.factors.select(span)
         edges = np.searchsorted(nodes, factors.edges.numpy())
         factors = replace(factors, edges=torch.from_numpy(edges))
         links = {int(views.link_peer[link]): link for link in range(first_link, last_link)}
@@ -57,6 +60,7 @@ class LocalView:
             own_count=len(own),
             held=views.held.numpy()[own],
             edges=edges,
+            slack=views.edge_trust[span].detach().numpy() == 0,
             owned=factors.select(factors.edges[:, 0] < len(own)),
             links=links,
             ghosts={peer: slice(*starts[index : index + 2]) for index, peer in enumerate(links)},
