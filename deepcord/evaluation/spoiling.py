@@ -30,7 +30,9 @@ def spoiled(graph: FactorGraph, share: float, seed: int) -> tuple[FactorGraph, N
     second = (first + rng.integers(2, graph.pose_count - 1, size=count)) % graph.pose_count
     mistaken = torch.arange(count)[:, None] % 2 == 0
     edges = torch.from_numpy(np.column_stack([first, second])).where(mistaken, copies.edges)
-    stride = group.positions(graph.factors.measurements[trusted]).norm(dim=1).median()
+    stride = (
+        group.positions(graph.factors.measurements[torch.from_numpy(trusted)]).norm(dim=1).median()
+    )
     angular, linear = torch.from_numpy(rng.standard_normal((2, count, 3)))
     errors = group.twist(_TURN * angular, _STRIDES * stride * linear) * ~mistaken
     false = Factors(group, edges, group.retract(copies.measurements, errors), copies.weights)
