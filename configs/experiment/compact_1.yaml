@@ -6,23 +6,20 @@ defaults:
   - override /model/loss: scale_free
 
 data:
-  groups: {SE2: 3, SE3: 4, SL4: 1}
-  poses: [200, 1000]
+  groups: {SE2: 1, SE3: 1}
+  poses: [400, 1200]
   robots: [3, 6]
   starts: {chordal: 8, align: 1, perturbed: 1}
   batch_size: 4
-  batches_per_epoch: 40
+  batches_per_epoch: 60
   validation_batches: 8
 
 model:
   rounds: 100
-  loss: {emphasis: 3.0}
+  loss: {emphasis: 4.0, power: 0.25}
   solver: {safeguard: true, gradients: gauss_newton}
-  optimizer: {lr: 6.0e-3}
+  optimizer: {lr: 5.0e-3}
   final_rate: 0.05
 
 trainer:
-  max_epochs: 8
-
-callbacks:
-  early_stopping: {patience: 8}
+  max_epochs: 4

@@ -5,12 +5,10 @@ defaults:
   - _self_
 
 data:
+  poses: [300, 1000]
   robots: [3, 5]
 
 model:
   synchronous_rounds: 50
-  loss: {emphasis: 1.0}
-  solver: {levels: 2, coarse_budget: 0.7}
-
-trainer:
-  max_epochs: 7
+  loss: {emphasis: 1.0, power: 0.15}
+  solver: {levels: 2, coarse_budget: 1.0}

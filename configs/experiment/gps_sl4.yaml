@@ -8,5 +8,6 @@ group: SL4
 data:
   poses: [80, 250]
   robots: [2, 6]
+  starts: {chordal: 0, align: 1, perturbed: 4}
 trainer:
-  max_epochs: 5
+  max_epochs: 3

@@ -61,9 +61,9 @@ def _anchor(observation: Observation) -> Tensor:
     two_levels = observation.since_correction is not None
     if observation.lockstep:
         ramp = 4 if two_levels else 3
-        anchor = (0.7 if two_levels else 0.78) * ones, ramp / (rounds + 1 + ramp), 0.5 * ones
+        anchor = (0.72 if two_levels else 0.82) * ones, ramp / (rounds + 1 + ramp), 0.5 * ones
     elif two_levels:
-        anchor = 0.6 * ones, 0.85 * ones, 0.2 * ones
+        anchor = 0.8 * ones, 0.9 * ones, 0.2 * ones
     else:
         # Jacobi steps give way to slow steps with much momentum and full prediction.
         jacobi = (-0.5 * (rounds - 10)).sigmoid()

@@ -1,5 +1,6 @@
 """Self-supervised losses over an unrolled solve."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -62,14 +63,18 @@ class ScaleFreeLoss:
     The gap is the share of the start's excess over the optimum that is left. So every problem
     counts alike, whatever its weights, and late progress counts as much as early progress. The
     optimum comes from a few central iterations, and never reaches the policy.
+
+    An easy problem has many decades to gain and a hard one few, so the logarithm favours the easy.
+    With a positive `power` p, (x^p - 1) / (p ln 10) takes its place, which favours the hard.
     """
 
     floor: float = 1e-9
     emphasis: float = 1.0
+    power: float = 0.0
 
     def __post_init__(self) -> None:
-        if not (0 < self.floor < 1 and self.emphasis >= 0):
-            raise InputError("the loss's floor must lie between 0 and 1, and its emphasis from 0.")
+        if not (0 < self.floor < 1 and self.emphasis >= 0 and self.power >= 0):
+            raise InputError("the loss needs a floor between 0 and 1, and no negative setting.")
 
     def __call__(self, trace: Trace) -> dict[str, Tensor]:
         costs = trace.batch.sum_by_team(trace.costs)[1:]
@@ -78,7 +83,9 @@ class ScaleFreeLoss:
         gaps = ((costs - best) / (first - best).clamp(min=1e-300)).clamp(min=0)
         rounds = trace.first_round + torch.arange(1, len(costs) + 1).to(costs)
         weights = rounds**self.emphasis
-        return {"log_gap": weights @ (gaps + self.floor).log10() / weights.sum()}
+        logs = (gaps + self.floor).log()
+        scores = (self.power * logs).expm1() / self.power if self.power else logs
+        return {"log_gap": weights @ scores / (weights.sum() * math.log(10))}
 
 
 def _first_and_best(problem: Problem) -> tuple[float, float]:
