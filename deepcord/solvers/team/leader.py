@@ -21,7 +21,7 @@ class Leader:
         self._reports: dict[int, Report] = {}
         self._answers: dict[int, Answer] = {}
         self._rule: StoppingRule | None = None
-        self._members: frozenset[int] = frozenset()
+        self._shape: dict[int, frozenset[int]] = {}
         self._settled = False
 
     def receive(self, round_: int, report: Report) -> None:
@@ -51,7 +51,7 @@ class Leader:
         if any(report.provisional for report in reports):
             self._rule, self._settled = None, False
         else:
-            self._review(round_, topology.members, cost, sum(r.rounding for r in reports))
+            self._review(round_, reports, cost)
         twists = None if self._settled else twists
         hops = topology.radius + (0 if self._options.lockstep else _SPARE_HOPS)
         margin = math.ceil(hops * self._router.hop_rounds)
@@ -70,13 +70,16 @@ class Leader:
             )
             self._router.route(answer)
 
-    def _review(self, round_: int, members: frozenset[int], cost: float, rounding: float) -> None:
+    def _review(self, round_: int, reports: list[Report], cost: float) -> None:
         if self._options.tolerance is None:
             return
-        if self._rule is None or members != self._members:
-            self._rule, self._members = StoppingRule(self._options.tolerance), members
+        # A team that has settled around a cut link has more to do once that link is back.
+        shape = {report.origin: report.peers for report in reports}
+        if self._rule is None or shape != self._shape:
+            self._rule, self._shape = StoppingRule(self._options.tolerance), shape
             self._settled = False
         decrement = None if self._step is None else self._step.decrement
         # A robot alone takes Newton steps, so nothing is hidden from it.
-        decrement = 0.0 if len(members) == 1 else decrement
+        decrement = 0.0 if len(reports) == 1 else decrement
+        rounding = sum(report.rounding for report in reports)
         self._settled |= self._rule(round_, cost, rounding, decrement)

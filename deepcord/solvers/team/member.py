@@ -43,6 +43,11 @@ class _Outstanding:
     space: CoarseSpace | None
     snapshot: Snapshot | None
 
+    def answered_by(self, answer: Answer) -> bool:
+        clusters = 0 if self.report.model is None else len(self.report.model.clusters)
+        fits = answer.twists is None or len(answer.twists) == clusters
+        return fits and answer.taken == self.report.taken
+
 
 class Member:
     """A robot has at most one report outstanding, and keeps taking local steps meanwhile.
@@ -100,7 +105,7 @@ class Member:
         self._leader.decide(round_)
         for message in routed + self.router.collect():
             waiting = self._outstanding
-            if isinstance(message, Answer) and waiting and message.taken == waiting.report.taken:
+            if isinstance(message, Answer) and waiting and waiting.answered_by(message):
                 return self._accept(round_, message, waiting)
         return None
 
