@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deepcord.api import solve
+    from deepcord.deployment import Agent, split
     from deepcord.errors import DeepCordError, InputError
     from deepcord.graph import FactorGraph
     from deepcord.io import load, write_g2o, write_tum
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Agent",
     "Certificate",
     "DeepCordError",
     "FactorGraph",
@@ -35,12 +37,14 @@ __all__ = [
     "load",
     "load_policy",
     "solve",
+    "split",
     "write_g2o",
     "write_tum",
 ]
 
 # Each name is imported on first use, because torch takes seconds to load and `--help` needs none.
 _HOMES = {
+    "Agent": "deployment",
     "Certificate": "solvers.certificate",
     "DeepCordError": "errors",
     "FactorGraph": "graph",
@@ -53,6 +57,7 @@ _HOMES = {
     "load": "io",
     "load_policy": "policy.storage",
     "solve": "api",
+    "split": "deployment",
     "write_g2o": "io",
     "write_tum": "io",
 }

@@ -17,7 +17,7 @@ from deepcord.io.ground_truth import attach_ground_truth
 from deepcord.network import Links
 from deepcord.policy import Policy
 from deepcord.solution import Solution
-from deepcord.solvers import Progress, Status, run
+from deepcord.solvers import Progress, Run, Status, run
 from deepcord.solvers.align import align_start
 from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.robust import odometry_start, suspect_edges
@@ -75,13 +75,19 @@ def solve(
     """
     if not isinstance(graph, FactorGraph):
         raise InputError("solve needs a FactorGraph. Read a file with deepcord.load first.")
-    _check_solver(solver, levels, policy is not None, overlap)
-    _check_correction(solver, levels, faithful, safeguard, coarse_budget)
-    _check_count("robots", robots, least=1)
-    _check_count("rounds", rounds, least=0)
-    _check_count("seed", seed, least=0)
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance must be above 0 and below 1, not {tolerance}.")
+    check_method(
+        solver,
+        levels=levels,
+        has_policy=policy is not None,
+        faithful=faithful,
+        safeguard=safeguard,
+        coarse_budget=coarse_budget,
+        tolerance=tolerance,
+        overlap=overlap,
+    )
+    check_count("robots", robots, least=1)
+    check_count("rounds", rounds, least=0)
+    check_count("seed", seed, least=0)
     links = Links(delay, drop, seed)
     if solver == "central" and not links.synchronous:
         raise InputError("central uses no network. Leave out delay and drop.")
@@ -93,7 +99,7 @@ def solve(
         solver,
         lockstep=links.synchronous,
         levels=levels,
-        policy=_loaded(policy),
+        policy=loaded_policy(policy),
         faithful=faithful,
         tolerance=tolerance if rounds is None else None,
         overlap=1 if overlap is None else overlap,
@@ -103,11 +109,26 @@ def solve(
     )
     partition = Partition.of(graph, robots)
     workers = Partition.contiguous(graph.node_count, 1) if solver == "central" else partition
-    problem = Problem(graph, workers, _start(graph, partition, init, robust))
+    problem = Problem(graph, workers, start_of(graph, partition, init, robust))
     result = run(method, problem, links, choices.ROUND_CAP if rounds is None else rounds, progress)
+    return solution_of(problem, result, partition, solver, robots, rounds, began)
 
+
+def solution_of(
+    problem: Problem,
+    result: Run,
+    partition: Partition,
+    solver: str,
+    robots: int | None,
+    rounds: int | None,
+    began: float,
+) -> Solution:
+    """A run with its warnings. `robots` and `rounds` are as asked for, at the time `began`."""
+    graph, workers = problem.graph, problem.partition
     warnings = [*graph.warnings, *_graph_warnings(graph, partition, robots)]
-    if result.status is Status.DIVERGED or (result.status is Status.ROUND_LIMIT and rounds is None):
+    if result.status is not Status.CONVERGED and (
+        result.status is not Status.ROUND_LIMIT or rounds is None
+    ):
         warnings.append(f"stopped after {result.rounds} rounds. {result.status.advice}")
     poses, initial_cost, cost = result.poses, float(result.costs[0]), float(result.costs[-1])
     if cost > initial_cost + _ROUNDING * (1 + initial_cost):
@@ -118,7 +139,7 @@ def solve(
     if cost > initial_cost:
         poses, cost = problem.start, initial_cost
     seconds = time.perf_counter() - began
-    if not robust and (suspects := suspect_edges(graph, poses)):
+    if result.rejected is None and (suspects := suspect_edges(graph, poses)):
         warnings.append(
             f"the residuals suggest outliers: {suspects} of the loop closures fit badly and "
             "contradict their neighbours. Try --robust."
@@ -140,6 +161,24 @@ def solve(
     )
 
 
+def check_method(
+    solver: str,
+    *,
+    levels: int | None,
+    has_policy: bool,
+    faithful: bool,
+    safeguard: bool | None,
+    coarse_budget: float | None,
+    tolerance: float,
+    overlap: int | None = None,
+) -> None:
+    """Raise `InputError` unless these options of `solve` go together."""
+    _check_solver(solver, levels, has_policy, overlap)
+    _check_correction(solver, levels, faithful, safeguard, coarse_budget)
+    if not 0 < tolerance < 1:
+        raise InputError(f"tolerance must be above 0 and below 1, not {tolerance}.")
+
+
 def _check_solver(solver: str, levels: int | None, has_policy: bool, overlap: int | None) -> None:
     _check_choice("solver", solver, choices.SOLVERS)
     if levels is not None:
@@ -148,7 +187,7 @@ def _check_solver(solver: str, levels: int | None, has_policy: bool, overlap: in
             raise InputError(f"{solver} has no second level. Leave out levels, or use deepcord.")
     if has_policy and solver != "deepcord":
         raise InputError(f"{solver} takes no policy. Leave out the policy, or use deepcord.")
-    _check_count("overlap", overlap, least=0)
+    check_count("overlap", overlap, least=0)
     if overlap is not None and solver != "robo":
         raise InputError(f"{solver} has no overlap. Leave out the overlap, or use robo.")
 
@@ -171,12 +210,12 @@ def _check_choice(name: str, value: object, allowed: Sequence[object]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(str, allowed))}, not {value!r}.")
 
 
-def _check_count(name: str, value: int | None, least: int) -> None:
+def check_count(name: str, value: int | None, least: int) -> None:
     if value is not None and (not isinstance(value, int | np.integer) or value < least):
         raise InputError(f"{name} must be a whole number from {least}, not {value!r}.")
 
 
-def _loaded(policy: Policy | str | PathLike[str] | None) -> Policy | None:
+def loaded_policy(policy: Policy | str | PathLike[str] | None) -> Policy | None:
     if not isinstance(policy, str | PathLike):
         return policy
     # Only a learned policy needs the network libraries, which are slow to import.
@@ -185,7 +224,7 @@ def _loaded(policy: Policy | str | PathLike[str] | None) -> Policy | None:
     return load_policy(fspath(policy))
 
 
-def _start(graph: FactorGraph, partition: Partition, init: str | None, robust: bool) -> Tensor:
+def start_of(graph: FactorGraph, partition: Partition, init: str | None, robust: bool) -> Tensor:
     if init is None and robust:
         # Every other start trusts the loop closures.
         return odometry_start(graph, partition)

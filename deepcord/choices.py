@@ -1,4 +1,4 @@
-"""What `solve` accepts by name. The command line lists these without loading torch."""
+"""What `solve` and agents accept by name. The command line lists these without loading torch."""
 
 SOLVERS = ("deepcord", "cord", "dj", "amm", "robo", "central")
 SOLVERS_WITH_LEVELS = ("deepcord", "cord")
@@ -7,3 +7,9 @@ STARTS = ("chordal", "align", "tree", "file")
 TOLERANCE = 1e-6
 COARSE_BUDGET = 2.0
 ROUND_CAP = 2000
+
+AGENT_SOLVERS = ("deepcord", "cord", "dj")
+RATE = 50.0
+PATIENCE = 10.0
+TIMEOUT = 60.0
+FIRST_PORT = 27450

@@ -172,12 +172,16 @@ class Solution:
         )
 
 
-def _trajectory_files(robots: Sequence[str]) -> list[str]:
-    """File names that are safe and distinct, even where the file system ignores case."""
+def robot_stems(robots: Sequence[str]) -> list[str]:
+    """Stems of file names that are safe and distinct, even where the file system ignores case."""
     stems = [re.sub(r"[^A-Za-z0-9_-]", "_", name)[:100] for name in robots]
     if len({stem.lower() for stem in stems}) < len(stems):
         stems = [f"{index}_{stem}" for index, stem in enumerate(stems)]
-    return [f"robot_{stem}.tum" for stem in stems]
+    return [f"robot_{stem}" for stem in stems]
+
+
+def _trajectory_files(robots: Sequence[str]) -> list[str]:
+    return [f"{stem}.tum" for stem in robot_stems(robots)]
 
 
 def _earlier_files(folder: Path) -> list[str]:

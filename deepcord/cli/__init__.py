@@ -10,8 +10,9 @@ import sys
 from collections.abc import Sequence
 
 from deepcord import __version__
-from deepcord.cli import certify, convert, generate, info, solve
+from deepcord.cli import agent, certify, convert, generate, info, solve, split
 from deepcord.errors import DeepCordError, InputError
+from deepcord.report.text import printable
 
 _COMMANDS = {
     "solve": solve,
@@ -19,6 +20,8 @@ _COMMANDS = {
     "convert": convert,
     "generate": generate,
     "certify": certify,
+    "split": split,
+    "agent": agent,
 }
 
 
@@ -59,5 +62,5 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _fail(message: str, status: int) -> int:
-    print(f"deepcord: error: {message}", file=sys.stderr)
+    print(f"deepcord: error: {printable(message)}", file=sys.stderr)
     return status

@@ -5,6 +5,8 @@ from argparse import ArgumentParser
 from collections.abc import Iterable
 from pathlib import Path
 
+from deepcord.report.text import printable
+
 
 def add_inputs(parser: ArgumentParser) -> None:
     formats = "g2o, TORO, JRL or dpgo CSV files, or a folder of them"
@@ -14,4 +16,4 @@ def add_inputs(parser: ArgumentParser) -> None:
 
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"deepcord: warning: {warning}", file=sys.stderr)
+        print(f"deepcord: warning: {printable(warning)}", file=sys.stderr)

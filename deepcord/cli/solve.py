@@ -1,13 +1,14 @@
 """Optimise a graph with a team of robots."""
 
 import json
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from deepcord import choices
 from deepcord.cli.inputs import add_inputs, warn
-from deepcord.errors import InputError
+from deepcord.cli.method import add_method, method_of, picked
+from deepcord.errors import DeepCordError, InputError
 from deepcord.report.text import printable
 
 _EDGES_SHOWN = 5
@@ -15,38 +16,19 @@ _EDGES_SHOWN = 5
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_inputs(parser)
-    add = parser.add_argument_group("method").add_argument
-    add("--solver", choices=choices.SOLVERS, default="deepcord", help="default: %(default)s")
-    add("--robust", action="store_true", help="find and reject false loop closures")
-    add("--levels", type=int, choices=choices.LEVELS, help="1: robots hear only their neighbours")
-    add("--policy", metavar="NAME_OR_FILE", help="the policy that steers deepcord")
+    add = add_method(parser, choices.SOLVERS).add_argument
     add("--overlap", type=int, metavar="HOPS", help="how far robo's blocks overlap (default: 1)")
-    add("--faithful", action="store_true", help="run the method as published")
-    add(
-        "--safeguard",
-        action=BooleanOptionalAction,
-        help="limit harmful steps of deepcord and cord (default: on, unless --faithful)",
-    )
     add("--init", choices=choices.STARTS, help="the start (default: chordal for SE(2) and SE(3))")
-    add("--rounds", type=int, metavar="K", help="run exactly K rounds (default: until converged)")
-    add(
-        "--tolerance",
-        type=float,
-        default=choices.TOLERANCE,
-        metavar="T",
-        help="the relative decrease of the cost that counts as converged (default: %(default)s)",
-    )
     add = parser.add_argument_group("team and network").add_argument
     add("--robots", type=int, metavar="N", help="share a graph that names no robots among N")
     add("--delay", type=int, default=0, metavar="D", help="delay each packet by 0 to D rounds")
     add("--drop", type=float, default=0.0, metavar="P", help="lose each packet with probability P")
     add("--seed", type=int, default=0, metavar="S", help="fixes the delays and losses")
+    add("--processes", action="store_true", help="run each robot as a process, over Zenoh")
     add(
-        "--coarse-budget",
-        type=float,
-        metavar="B",
-        help="a robot's traffic for the team-wide correction, as a multiple of its boundary "
-        f"poses' bytes (default: {choices.COARSE_BUDGET:g})",
+        "--free-running",
+        action="store_true",
+        help="with --processes: no lockstep, and each robot starts in its own frame",
     )
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help="write the solution, trajectories and report")
@@ -55,49 +37,42 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    try:
-        _solve(arguments)
-    except InputError as error:
-        # The message may quote a file's name or content.
-        raise InputError(printable(str(error))) from None
-
-
-def _solve(arguments: Namespace) -> None:
+    _check_network(arguments)
     from deepcord.api import solve
     from deepcord.cli.progress import round_progress
     from deepcord.io import load
     from deepcord.io.atomic import check_writable
     from deepcord.solution import SUMMARY_FILE
+    from deepcord.solvers import Status
 
     if arguments.out is not None:
         check_writable(arguments.out / SUMMARY_FILE)
     graph = load(arguments.inputs, ignore_priors=arguments.ignore_priors)
-    with round_progress(arguments.rounds) as progress:
-        solution = solve(
-            graph,
-            robots=arguments.robots,
-            solver=arguments.solver,
-            levels=arguments.levels,
-            policy=arguments.policy,
-            overlap=arguments.overlap,
-            init=arguments.init,
-            rounds=arguments.rounds,
-            delay=arguments.delay,
-            drop=arguments.drop,
-            seed=arguments.seed,
-            tolerance=arguments.tolerance,
-            faithful=arguments.faithful,
-            robust=arguments.robust,
-            safeguard=arguments.safeguard,
-            coarse_budget=arguments.coarse_budget,
-            ground_truth=arguments.ground_truth,
-            progress=progress,
-        )
-    warn(map(printable, solution.warnings))
+    options = method_of(arguments) | picked(arguments, "robots", "init", "ground_truth")
+    if arguments.processes:
+        from deepcord.deployment.processes import solve_in_processes
+
+        solution = solve_in_processes(graph, free_running=arguments.free_running, **options)
+    else:
+        options |= picked(arguments, "overlap", "delay", "drop", "seed")
+        with round_progress(arguments.rounds) as progress:
+            solution = solve(graph, progress=progress, **options)
+    warn(solution.warnings)
     if arguments.out is not None:
         solution.save(arguments.out)
     summary = solution.summary()
     print(json.dumps(summary) if arguments.json else _describe(summary, arguments.out))
+    if solution.status in (Status.INTERRUPTED, Status.INCOMPLETE):
+        raise DeepCordError(f"the run was {solution.status.value}.")
+
+
+def _check_network(arguments: Namespace) -> None:
+    if arguments.free_running and not arguments.processes:
+        raise InputError("--free-running needs --processes. To simulate it, use --delay.")
+    if arguments.processes and (arguments.delay or arguments.drop or arguments.overlap is not None):
+        raise InputError(
+            "--delay, --drop and --overlap belong to the simulator. Leave them or --processes out."
+        )
 
 
 def _describe(summary: dict[str, Any], folder: Path | None) -> str:

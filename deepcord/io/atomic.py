@@ -23,7 +23,14 @@ def check_writable(path: Path) -> None:
 
 
 def write_files(contents: Mapping[Path, Iterable[str]]) -> None:
-    """Write each path's lines as UTF-8, gzipped if its name ends in .gz.
+    """Write each path's lines as UTF-8, in the manner of `write_bytes`."""
+    write_bytes(
+        {path: (f"{line}\n".encode() for line in lines) for path, lines in contents.items()}
+    )
+
+
+def write_bytes(contents: Mapping[Path, Iterable[bytes]]) -> None:
+    """Write each path's chunks, gzipped if its name ends in .gz.
 
     No file is replaced until all are safely on disk.
     """
@@ -31,12 +38,11 @@ def write_files(contents: Mapping[Path, Iterable[str]]) -> None:
         check_writable(path)
     drafts: dict[Path, Path] = {}
     try:
-        for path, lines in contents.items():
+        for path, encoded in contents.items():
             target = path.resolve()
             target.parent.mkdir(parents=True, exist_ok=True)
             draft = target.with_name(f".{uuid.uuid4().hex}.part")
             drafts[draft] = target
-            encoded = (f"{line}\n".encode() for line in lines)
             with draft.open("xb") as file:
                 if path.suffix == ".gz":
                     with gzip.GzipFile("", "wb", fileobj=file, mtime=0) as packed:

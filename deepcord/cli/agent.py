@@ -1,0 +1,107 @@
+"""Run one robot from its own file, with its team over Zenoh."""
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from deepcord import choices
+from deepcord.cli.inputs import warn
+from deepcord.cli.method import add_method, method_of, picked
+from deepcord.errors import DeepCordError
+from deepcord.report.text import printable
+
+if TYPE_CHECKING:
+    from deepcord.deployment import Agent
+
+_MISMATCHES = {
+    "other_team": "packets of another team are being dropped. All robots need files from one "
+    "split, and the same method and --lockstep.",
+    "other_version": "packets of another format are being dropped. All robots need the same "
+    "version of DeepCORD.",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the robot's file, from split")
+    add = parser.add_argument_group("network (default: loopback only)").add_argument
+    endpoint: dict[str, Any] = {"action": "append", "default": [], "metavar": "ENDPOINT"}
+    add("--listen", **endpoint, help="such as tcp/192.168.1.7:7447; may be repeated")
+    add("--connect", **endpoint, help="a neighbour's or a router's endpoint; may be repeated")
+    add("--zenoh-config", type=Path, metavar="FILE", help="Zenoh's own settings, as for mutual TLS")
+    add_method(parser, choices.AGENT_SOLVERS)
+    add = parser.add_argument_group("timing").add_argument
+    add("--lockstep", action="store_true", help="wait for every neighbour in every round")
+    for flag, default, unit, meaning in (
+        ("--rate", choices.RATE, "HZ", "the most rounds in a second, when free-running"),
+        ("--patience", choices.PATIENCE, "SECONDS", "until a quiet neighbour counts as missing"),
+        ("--timeout", choices.TIMEOUT, "SECONDS", "how long a settled team awaits missing robots"),
+    ):
+        add(flag, type=float, default=default, metavar=unit, help=f"{meaning} ({default:g})")
+    add = parser.add_argument_group("output").add_argument
+    add("--out", type=Path, metavar="DIR", help="for results and the checkpoint (default: FILE's)")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+
+
+def run(arguments: Namespace) -> None:
+    from deepcord.deployment import Agent, Share
+    from deepcord.deployment.endpoints import configure
+    from deepcord.deployment.results import result_path
+    from deepcord.deployment.transport import Transport, drive, stop_requests
+    from deepcord.io.atomic import check_writable
+    from deepcord.solvers import Status
+
+    share, folder = Share.load(arguments.file), arguments.out or arguments.file.parent
+    check_writable(result_path(folder, share))
+    config, warnings = configure(share, arguments.listen, arguments.connect, arguments.zenoh_config)
+    warn(warnings)
+    settings = method_of(arguments) | picked(arguments, "lockstep", "rate", "patience", "timeout")
+    with stop_requests() as stopping:
+        agent = Agent(share, checkpoint=folder / f"{share.stem}.checkpoint", **settings)
+        with closing(Transport(share, config)) as transport:
+            drive(agent, transport, stopping, _Narrator(agent))
+            agent.save(folder)
+    summary = agent.summary()
+    print(json.dumps(summary) if arguments.json else _describe(summary, folder))
+    if agent.status is not None and agent.status not in (Status.CONVERGED, Status.ROUND_LIMIT):
+        missing = f" Missing: {', '.join(agent.missing)}." if agent.missing else ""
+        raise DeepCordError(f"{agent.status.value}.{missing} {agent.status.advice}")
+    if agent.status is Status.ROUND_LIMIT and arguments.rounds is None:
+        warn([agent.status.advice])
+
+
+class _Narrator:
+    """Says on stderr what has changed."""
+
+    def __init__(self, agent: "Agent") -> None:
+        self._agent, self._running = agent, False
+        self._missing: list[str] = []
+        self._unsaid = dict(_MISMATCHES)
+        self._say("is calling its team" + (", and has its checkpoint" if agent.resumed else ""))
+
+    def __call__(self) -> None:
+        agent = self._agent
+        if agent.steps and not self._running:
+            self._running = True
+            self._say(f"is running, from round {agent.round - 1}")
+        if agent.missing != self._missing:
+            self._missing = agent.missing
+            self._say(f"is missing {', '.join(self._missing) or 'nobody'}, in round {agent.round}")
+        warn([self._unsaid.pop(fault) for fault in list(self._unsaid) if agent.dropped[fault]])
+
+    def _say(self, news: str) -> None:
+        print(printable(f"deepcord: robot {self._agent.share.name} {news}"), file=sys.stderr)
+
+
+def _describe(summary: dict[str, Any], folder: Path) -> str:
+    dropped = ", ".join(f"{count} {fault}" for fault, count in summary["dropped"].items() if count)
+    rows = {
+        "robot": "{robot}, rounds: {steps}, status: {status}".format_map(summary),
+        "cost": "{cost:.7g} on its own edges".format_map(summary),
+        "effort": "{seconds:.2f} s, {bytes_sent:,} bytes sent".format_map(summary),
+        "dropped": dropped or "no packets",
+        "saved": str(folder),
+    }
+    return "\n".join(f"{name:<9}{printable(text)}" for name, text in rows.items())

@@ -1,0 +1,49 @@
+"""The flags that choose a method, which `solve` and `agent` share."""
+
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace, _ArgumentGroup
+from collections.abc import Sequence
+from typing import Any
+
+from deepcord import choices
+
+
+def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup:
+    group = parser.add_argument_group("method")
+    add = group.add_argument
+    add("--solver", choices=solvers, default="deepcord", help="default: %(default)s")
+    add("--robust", action="store_true", help="find and reject false loop closures")
+    add("--levels", type=int, choices=choices.LEVELS, help="1: robots hear only their neighbours")
+    add("--policy", metavar="NAME_OR_FILE", help="the policy that steers deepcord")
+    add("--faithful", action="store_true", help="run the method as published")
+    add(
+        "--safeguard",
+        action=BooleanOptionalAction,
+        help="limit harmful steps of deepcord and cord (default: on, unless --faithful)",
+    )
+    add(
+        "--coarse-budget",
+        type=float,
+        metavar="B",
+        help="a robot's traffic for the team-wide correction, as a multiple of its boundary "
+        f"poses' bytes (default: {choices.COARSE_BUDGET:g})",
+    )
+    add("--rounds", type=int, metavar="K", help="run exactly K rounds (default: until converged)")
+    add(
+        "--tolerance",
+        type=float,
+        default=choices.TOLERANCE,
+        metavar="T",
+        help="the relative decrease of the cost that counts as converged (default: %(default)s)",
+    )
+    return group
+
+
+def method_of(arguments: Namespace) -> dict[str, Any]:
+    """The flags of `add_method`, as keywords."""
+    switches = picked(arguments, "robust", "faithful", "safeguard")
+    limits = picked(arguments, "coarse_budget", "rounds", "tolerance")
+    return picked(arguments, "solver", "levels", "policy") | switches | limits
+
+
+def picked(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}

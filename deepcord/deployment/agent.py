@@ -1,0 +1,300 @@
+"""One robot of a team, with no transport: packets in, packets out."""
+
+import math
+import time
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord import choices
+from deepcord.deployment.checkpoint import Checkpoint
+from deepcord.deployment.estimator import Estimator
+from deepcord.deployment.radio import Radio
+from deepcord.deployment.results import RESULT_VERSION, write_result
+from deepcord.deployment.settings import Settings
+from deepcord.deployment.share import Share
+from deepcord.deployment.wire import Fault, Flag
+from deepcord.io.atomic import check_writable
+from deepcord.solvers import Status
+
+_CHECKPOINT_INTERVAL = 2.0
+# A quick robot takes several rounds for each of a slow neighbour's.
+_FREE_RUNNING_CAP = 10 * choices.ROUND_CAP
+_PATIENCES_STALLED = 3
+_ENDINGS = {
+    Status.CONVERGED: Flag.FINISHED | Flag.CONVERGED,
+    Status.ROUND_LIMIT: Flag.FINISHED,
+    Status.INCOMPLETE: Flag.LEAVING | Flag.GAVE_UP,
+}
+
+
+class Agent:
+    """Runs the simulator's update for one robot. No method blocks, and none is thread-safe.
+
+        agent = deepcord.Agent("robot_a.deepcord")
+        while not agent.done:
+            for packet in radio.poll(timeout=0.005):
+                agent.receive(packet)
+            for robot, packet in agent.update():
+                radio.send(robot, packet)
+
+    Packets may be lost, repeated, reordered or damaged on the way.
+
+    Args:
+        share: the robot's file from `deepcord.split`.
+        checkpoint: a file to keep the state in, and to carry on from if it exists.
+        clock: gives the time in seconds.
+        settings: the fields of `deepcord.deployment.settings.Settings`.
+
+    Attributes:
+        status: why the robot has stopped, or None while it runs.
+        steps: how many rounds it has taken since it started.
+    """
+
+    def __init__(
+        self,
+        share: Share | str | PathLike[str],
+        *,
+        checkpoint: str | PathLike[str] | None = None,
+        clock: Callable[[], float] = time.monotonic,
+        **settings: Any,
+    ) -> None:
+        self._settings = chosen = Settings(**settings)
+        self.share = share = share if isinstance(share, Share) else Share.load(share)
+        self._path, self._saved = None if checkpoint is None else Path(checkpoint), None
+        if self._path is not None:
+            check_writable(self._path)
+            self._saved = Checkpoint.load(self._path, share) if self._path.exists() else None
+        self._estimator = estimator = Estimator(share, chosen.make_solver(share.start is None))
+        if self._saved is not None:
+            estimator.begin(self._saved.round, self._saved)
+        layouts = {peer: estimator.layout(peer) for peer in share.neighbours}
+        tag = chosen.tag(share, estimator.moving, estimator.coarse)
+        self._radio, self._clock = Radio(share.robot, tag, layouts, chosen, clock), clock
+        self._radio.round = self.round
+        self.status: Status | None = None
+        self.steps = self._working_steps = 0
+        self._begun = self._done = False
+        self._missing: frozenset[int] = frozenset()
+        self._opened: float | None = None
+        self._settled: float | None = None
+        self._stepped = self._kept = self._stopped = -math.inf
+
+    @property
+    def done(self) -> bool:
+        """Whether the robot has stopped, and owes its neighbours nothing more."""
+        return self._done
+
+    @property
+    def resumed(self) -> bool:
+        """Whether it started from a checkpoint."""
+        return self._saved is not None
+
+    @property
+    def round(self) -> int:
+        """The team's round, as this robot knows it."""
+        return self._estimator.state.round
+
+    @property
+    def keys(self) -> NDArray[np.uint64]:
+        """[n] the ids of the robot's poses, ascending."""
+        count = self.share.graph.pose_count
+        return self.share.graph.keys[:count][
+            self.share.partition.owners[:count] == self.share.robot
+        ]
+
+    @property
+    def poses(self) -> Tensor:
+        """[n, size, size] its present estimate, in the order of `keys`."""
+        state = self._estimator.state
+        poses = state.poses if self.status is Status.CONVERGED else state.estimate
+        return poses[: len(self.keys)].clone()
+
+    @property
+    def missing(self) -> list[str]:
+        """The names of the silent neighbours, and of the teammates that nobody can reach."""
+        return [self.share.partition.names[robot] for robot in sorted(self._missing)]
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many packets were refused, by cause."""
+        return {fault.value: self._radio.dropped[fault] for fault in Fault}
+
+    @property
+    def bytes_sent(self) -> int:
+        return self._radio.bytes_sent
+
+    def receive(self, packet: bytes) -> bool:
+        """Take in one packet. False if it was dropped."""
+        return self._radio.receive(bytes(packet))
+
+    def update(self) -> list[tuple[int, bytes]]:
+        """Take a round if one is due. Returns packets, each with the number of its receiver."""
+        now = self._clock()
+        if self._opened is None:
+            self._opened = now
+            self._radio.open()
+        if self.status is not None:
+            self._linger(now)
+        elif self._begun:
+            self._run(now)
+        elif self._radio.strangers():
+            self._radio.call([])
+        else:
+            self._begin()
+        return self._radio.flush()
+
+    def stop(self) -> None:
+        """Stop now. The next `update` returns the packets that tell the neighbours."""
+        if self.status is None:
+            self._finish(Status.INTERRUPTED)
+        self._done = True
+
+    def summary(self) -> dict[str, Any]:
+        """The robot's result but for its poses, as plain values that JSON can hold."""
+        share, rejected = self.share, self._estimator.rejected
+        ended = self._clock() if self.status is None else self._stopped
+        return {
+            "format_version": RESULT_VERSION,
+            "team": share.team,
+            "robot": share.name,
+            "group": share.graph.group.name,
+            "status": None if self.status is None else self.status.value,
+            "cost": self._estimator.cost(),
+            "round": self.round,
+            "steps": self.steps,
+            "seconds": 0.0 if self._opened is None else ended - self._opened,
+            "bytes_sent": self.bytes_sent,
+            "dropped": self.dropped,
+            "missing": self.missing,
+            "resumed": self.resumed,
+            "rejected_edges": None if rejected is None else share.edge_ids[rejected].tolist(),
+        }
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write `robot_<name>.tum` and `robot_<name>.json`."""
+        write_result(Path(folder), self.share, self.poses, self.summary(), self._estimator.history)
+
+    def _begin(self) -> None:
+        """Join at a round above any that the team has heard from an earlier life of this robot."""
+        newest = max(self.round, self._radio.newest)
+        self._estimator.begin(newest + (newest > 0), self._saved)
+        self._begun, self._stepped = True, self._clock()
+        self._conclude()
+
+    def _run(self, now: float) -> None:
+        radio, settings = self._radio, self._settings
+        if settings.lockstep and radio.newest > self.round + 1:
+            self._estimator.skip_to(radio.newest)
+            self._conclude()
+            return
+        paced = self._settled is not None or (radio.links and not settings.lockstep)
+        awaited = radio.awaited()
+        if awaited or (paced and now - self._stepped < 1 / settings.rate):
+            radio.call(awaited)
+            stalled = _PATIENCES_STALLED * settings.patience + settings.timeout
+            if awaited and now - self._stepped > stalled:
+                self._missing |= frozenset(awaited)
+                self._finish(Status.INCOMPLETE)
+            return
+        self._stepped = now
+        self._step()
+
+    def _step(self) -> None:
+        radio, estimator = self._radio, self._estimator
+        if (member := estimator.member) is not None:
+            for peer in radio.restarted:
+                member.router.greet(peer)
+        radio.restarted.clear()
+        until = self.round if self._settings.lockstep else math.inf
+        if not self._settings.lockstep:
+            # A Lamport clock: the next round is max(this one + 1, the newest heard).
+            estimator.skip_to(radio.newest - 1)
+        if not estimator.step({peer: link.take(until) for peer, link in radio.links.items()}):
+            self._finish(Status.DIVERGED)
+            return
+        self.steps += 1
+        self._working_steps += self._settled is None
+        self._conclude()
+        if self.status is None and self._clock() - self._kept >= _CHECKPOINT_INTERVAL:
+            self._keep()
+
+    def _conclude(self) -> None:
+        """Stop if it is time, and otherwise send the new round's packets."""
+        self._radio.round = self.round
+        self._take_attendance()
+        if (status := self._outcome()) is not None:
+            self._finish(status)
+        else:
+            self._radio.send(self._estimator.send())
+
+    def _take_attendance(self) -> None:
+        radio, member = self._radio, self._estimator.member
+        missing = {peer for peer in radio.links if radio.silent(peer)}
+        # With a fixed number of rounds, quick robots leave early and are not missed.
+        if member is not None and self._settings.rounds is None:
+            topology = member.router.topology
+            missing |= (
+                self._missing if topology is None else self.share.teammates - topology.members
+            )
+        content = Flag.FINISHED | Flag.GAVE_UP
+        missing -= {peer for peer, link in radio.links.items() if link.ending & content}
+        verdict = None if member is None else member.verdict
+        if verdict is None or verdict.complete or self._missing - missing:
+            self._settled = None
+        elif verdict.settled and self._settled is None:
+            self._settled = self._clock()
+        self._missing = frozenset(missing)
+
+    def _outcome(self) -> Status | None:
+        settings, links = self._settings, self._radio.links.values()
+        # The verdict is the whole team's, so a neighbour's word for it is enough.
+        told = any(
+            Flag.CONVERGED in link.ending and (link.stamp < self.round or not settings.lockstep)
+            for link in links
+        )
+        if told or self._estimator.state.converged:
+            return Status.CONVERGED
+        if self._settled is not None and (
+            self._clock() - self._settled >= settings.timeout
+            or any(Flag.GAVE_UP in link.ending for link in links)
+        ):
+            return Status.INCOMPLETE
+        if settings.rounds is not None:
+            spent = (self.round if settings.lockstep else self.steps) >= settings.rounds
+        else:
+            cap = choices.ROUND_CAP if settings.lockstep else _FREE_RUNNING_CAP
+            spent = self._working_steps >= cap
+        return Status.ROUND_LIMIT if spent else None
+
+    def _finish(self, status: Status) -> None:
+        self.status, self._stopped = status, self._clock()
+        self._radio.ending = _ENDINGS.get(status, Flag.LEAVING)
+        if status is Status.CONVERGED:
+            self._missing = frozenset()
+            self._radio.send(self._estimator.send())
+        else:
+            self._radio.call([], at_once=True)
+        if status in (Status.INTERRUPTED, Status.INCOMPLETE):
+            self._keep()
+        elif self._path is not None:
+            self._path.unlink(missing_ok=True)
+
+    def _linger(self, now: float) -> None:
+        """Repeat the ending, and serve any last request, until the neighbours have stopped too."""
+        radio = self._radio
+        present = any(not (link.ending or radio.silent(peer)) for peer, link in radio.links.items())
+        late = now - self._stopped > self._settings.patience
+        self._done |= late or not present or Flag.FINISHED not in radio.ending
+        if not self._done:
+            radio.call([])
+
+    def _keep(self) -> None:
+        if self._path is not None:
+            self._estimator.checkpoint().save(self._path, self.share)
+        self._kept = self._clock()

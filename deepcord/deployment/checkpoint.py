@@ -1,0 +1,51 @@
+"""What a robot keeps on disk, to carry on after a restart."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepcord.deployment.archive import read_archive, write_archive
+from deepcord.deployment.share import Share
+from deepcord.errors import InputError
+from deepcord.solvers.aligned.solver import UNPLACED
+
+_KIND, _REMEDY = "checkpoint", "Remove it to start afresh."
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """Clusters, routes and robust weights are left out: a robot works them out again.
+
+    Attributes:
+        poses: [V, size, size] its own poses, and then its ghosts.
+        placed, frame: as in `AlignedState`.
+    """
+
+    round: int
+    poses: Tensor
+    placed: Tensor
+    frame: int = UNPLACED
+
+    def save(self, path: Path, share: Share) -> None:
+        header = {"owner": [share.team, share.robot], "round": self.round, "frame": self.frame}
+        arrays = {"poses": self.poses.numpy(), "placed": self.placed.numpy()}
+        write_archive(path, _KIND, header, arrays)
+
+    @classmethod
+    def load(cls, path: Path, share: Share) -> "Checkpoint":
+        header, arrays = read_archive(path, _KIND, _REMEDY)
+        if header.get("owner") != [share.team, share.robot]:
+            raise InputError(f"{path} belongs to another robot or another graph. {_REMEDY}")
+        size, own = share.graph.group.size, int((share.partition.owners == share.robot).sum())
+        shapes = {"poses": (share.graph.node_count, size, size), "placed": (own,)}
+        if not (
+            {name: array.shape for name, array in arrays.items()} == shapes
+            and np.isfinite(arrays["poses"]).all()
+            and all(isinstance(header.get(name), int) for name in ("round", "frame"))
+        ):
+            raise InputError(f"the contents of {path} do not fit together. {_REMEDY}")
+        poses, placed = torch.tensor(arrays["poses"]), torch.tensor(arrays["placed"])
+        return cls(header["round"], poses.double(), placed.bool(), header["frame"])

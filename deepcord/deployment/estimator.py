@@ -1,0 +1,167 @@
+"""The simulator's solver on one robot's view, fed link by link and set by the team's clock."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.costs import edge_costs
+from deepcord.deployment.checkpoint import Checkpoint
+from deepcord.deployment.share import Share
+from deepcord.deployment.wire import Body, Layout
+from deepcord.graph import Batch, Problem
+from deepcord.network import NOTHING, Packets
+from deepcord.solvers import Solver, State
+from deepcord.solvers.aligned import AlignedState
+from deepcord.solvers.robust import odometry_start
+from deepcord.solvers.team import TeamState
+from deepcord.solvers.team.member import Member
+
+
+class Estimator:
+    """It knows rounds and bodies, and nothing of bytes or seconds.
+
+    Attributes:
+        moving, coarse: as in `Layout`.
+        history: after each step, the round, the cost of the robot's edges, and any m, d and dt.
+    """
+
+    def __init__(self, share: Share, solver: Solver[Any]) -> None:
+        start = odometry_start(share.graph, share.partition) if share.start is None else share.start
+        problem = Problem(share.graph, share.partition, start)
+        batch = Batch.of([problem], solver.reach, share.robot)
+        self._solver, self._start, self.views = solver, batch.start, batch.views
+        self._owned = self.views.factors.select(self.views.edge_owned)
+        self._links = {peer: link for link, peer in enumerate(self.views.link_peer.tolist())}
+        self.begin(0, None)
+        self.moving = solver.send(self.state).velocities is not None
+        self.coarse = any(layer.since_correction is not None for layer in _layers(self.state))
+        self.history: list[list[float]] = []
+
+    def layout(self, peer: int) -> Layout:
+        views, link = self.views, self._links[peer]
+        nodes = int(views.ghost_offsets[link + 1] - views.ghost_offsets[link])
+        edges = int(((views.edge_link == link) & ~views.edge_owned).sum())
+        return Layout(views.group, int(views.team_sizes[0]), nodes, edges, self.moving, self.coarse)
+
+    @torch.no_grad()
+    def begin(self, round_: int, saved: Checkpoint | None) -> None:
+        """Start afresh in the team's round `round_`, from the share or from a checkpoint."""
+        start = self._start if saved is None else saved.poses
+        self.state: State = self._solver.join(self.views, start, round_)
+        if saved is not None:
+            alignment = {"frame": saved.frame, "placed": saved.placed, "since": round_}
+            self._change(lambda layer: alignment if isinstance(layer, AlignedState) else {})
+
+    def skip_to(self, round_: int) -> None:
+        if round_ > self.state.round:
+            self._change(lambda _: {"round": round_})
+
+    @torch.no_grad()
+    def send(self) -> dict[int, Body]:
+        """This round's bodies, by neighbour."""
+        packets, bodies = self._solver.send(self.state), {}
+        for peer, link in self._links.items():
+            rows = slice(*self.views.shared_offsets[link : link + 2])
+            bodies[peer] = Body(
+                stamp=int(packets.stamps[link]),
+                epoch=int(packets.epochs[link]),
+                poses=packets.poses[rows],
+                velocities=None if packets.velocities is None else packets.velocities[rows],
+                step=1.0 if packets.steps is None else float(packets.steps[link]),
+                notes=packets.notes.get(link, ()),
+            )
+        return bodies
+
+    @torch.no_grad()
+    def step(self, bodies: Mapping[int, Sequence[Body]]) -> bool:
+        """Take a round with what each neighbour has sent. One that ends in NaN is undone."""
+        state = self._solver.step(self.state, self._arrivals(bodies))
+        if not state.poses.isfinite().all():
+            return False
+        self.state, chosen = state, state.parameters
+        steering = [] if chosen is None else [chosen.mass, chosen.damping, chosen.step]
+        self.history.append([state.round, self.cost(), *map(float, steering)])
+        return True
+
+    def cost(self) -> float:
+        """Of the kept edges that the robot owns, with its neighbours' poses as last heard."""
+        innermost = self._running()[-1]
+        costs = edge_costs(innermost.with_ghosts(innermost.ghosts), self._owned)
+        if (rejected := self.state.rejected) is not None:
+            costs = costs[~rejected[self.views.edge_owned]]
+        return float(costs.nansum().nan_to_num())
+
+    @property
+    def rejected(self) -> NDArray[np.int64] | None:
+        """The share's edges that the robot owns and counts as outliers."""
+        rejected = self.state.rejected
+        if rejected is None:
+            return None
+        return self.views.edge_index[rejected & self.views.edge_owned].numpy()
+
+    @property
+    def member(self) -> Member | None:
+        """The robot's side of the team's messaging, while that runs."""
+        teams = [layer for layer in self._running() if isinstance(layer, TeamState)]
+        return teams[0].members[0] if teams else None
+
+    def checkpoint(self) -> Checkpoint:
+        state = self.state
+        saved = Checkpoint(state.round, state.with_ghosts(state.ghosts), self.views.held)
+        for layer in _layers(state):
+            if isinstance(layer, AlignedState):
+                saved = replace(saved, placed=layer.placed, frame=layer.frame)
+        return saved
+
+    def _arrivals(self, bodies: Mapping[int, Sequence[Body]]) -> Packets:
+        views = self.views
+        stamps, epochs = np.full(views.link_count, NOTHING), np.zeros(views.link_count, np.int64)
+        poses = self._start[views.own_count :].clone()
+        velocities = poses.new_zeros(len(poses), views.group.dof)
+        steps, notes = poses.new_ones(views.link_count), {}
+        for peer, arrived in bodies.items():
+            if not arrived:
+                continue
+            link, newest = self._links[peer], max(arrived, key=lambda body: body.stamp)
+            rows = slice(*views.ghost_offsets[link : link + 2])
+            stamps[link], epochs[link], poses[rows] = newest.stamp, newest.epoch, newest.poses
+            if newest.velocities is not None:
+                velocities[rows], steps[link] = newest.velocities, newest.step
+            if carried := [note for body in arrived for note in body.notes]:
+                notes[link] = carried
+        motion: tuple[Tensor | None, Tensor | None] = (
+            (velocities, steps) if self.moving else (None, None)
+        )
+        return Packets(stamps, epochs, poses, *motion, notes)
+
+    def _running(self) -> list[State]:
+        """The layers of the state, down to one that has not begun to run those inside it."""
+        layers = []
+        for layer in _layers(self.state):
+            layers.append(layer)
+            if isinstance(layer, AlignedState) and not layer.running:
+                break
+        return layers
+
+    def _change(self, changes: Callable[[State], Mapping[str, Any]]) -> None:
+        def changed(state: State) -> State:
+            inner: dict[str, Any] = {name: changed(layer) for name, layer in _inside(state).items()}
+            return replace(state, **inner, **changes(state))
+
+        self.state = changed(self.state)
+
+
+def _inside(state: State) -> dict[str, State]:
+    return {name: value for name, value in vars(state).items() if isinstance(value, State)}
+
+
+def _layers(state: State) -> Iterator[State]:
+    """A solver that wraps another holds that one's state. These are all, outermost first."""
+    yield state
+    for inner in _inside(state).values():
+        yield from _layers(inner)

@@ -1,0 +1,212 @@
+"""One robot's share of a graph, and the file that holds it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.api import check_count, start_of
+from deepcord.costs import Factors, cost_of
+from deepcord.deployment.archive import Arrays, archived, digest, read_archive
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph, Partition
+from deepcord.graph.factor_graph import label_components
+from deepcord.groups import group_named
+from deepcord.io.atomic import write_bytes
+from deepcord.solution import robot_stems
+
+SUFFIX = ".deepcord"
+# A cluster's id is 32 bits on the wire, of which 20 count within its robot.
+MOST_ROBOTS = 2048
+_KIND, _REMEDY = "robot", "Give one of the files that deepcord split wrote."
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Share:
+    """All that a robot knows before it hears anyone.
+
+    Attributes:
+        team: an id that the shares of one split have in common.
+        robot: its number, which indexes `partition.names`.
+        teammates: the robots that edges join it to, over any number of hops, and itself.
+        graph: its own nodes, the edges that touch them, and the ids at those edges' far ends.
+        partition: the owner of each of these nodes, and the names of the whole team.
+        edge_ids: [m] each edge's index in the graph that was split.
+        start: [n, size, size] in a frame that the team shares, or None if it has none yet.
+    """
+
+    team: str
+    robot: int
+    teammates: frozenset[int]
+    graph: FactorGraph
+    partition: Partition
+    edge_ids: NDArray[np.int64]
+    start: Tensor | None
+
+    @property
+    def name(self) -> str:
+        return self.partition.names[self.robot]
+
+    @property
+    def stem(self) -> str:
+        """What the names of this robot's files begin with."""
+        return robot_stems(self.partition.names)[self.robot]
+
+    @property
+    def neighbours(self) -> list[int]:
+        return sorted(set(self.partition.owners.tolist()) - {self.robot})
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "Share":
+        header, arrays = read_archive(Path(path), _KIND, _REMEDY)
+        try:
+            share = _assembled(header, arrays)
+            if _consistent(share):
+                return share
+        except (KeyError, IndexError, TypeError, ValueError):
+            pass
+        raise InputError(f"the contents of {path} do not fit together. {_REMEDY}")
+
+    def to_bytes(self) -> bytes:
+        header = {
+            "team": self.team,
+            "robot": self.robot,
+            "teammates": sorted(self.teammates),
+            "names": self.partition.names,
+            "group": self.graph.group.name,
+            "anchors": self.graph.anchor_count,
+        }
+        arrays = _arrays_of(self.graph, self.partition, self.start)
+        return archived(_KIND, header, {**arrays, "edge_ids": self.edge_ids})
+
+
+def split(
+    graph: FactorGraph,
+    folder: str | PathLike[str],
+    *,
+    robots: int | None = None,
+    init: str | None = None,
+) -> list[Path]:
+    """Write each robot's own file into `folder`, and return the paths by robot number.
+
+    Args:
+        robots: how many robots share a graph that names none, in contiguous ranges of ids.
+        init: also hand out this start, as in `solve`. By default each robot starts in a frame of
+            its own, and the team aligns by messages.
+    """
+    if not isinstance(graph, FactorGraph):
+        raise InputError("split needs a FactorGraph. Read a file with deepcord.load first.")
+    check_count("robots", robots, least=1)
+    partition = Partition.of(graph, robots)
+    start = None if init is None else start_of(graph, partition, init, robust=False)
+    return write_shares(shares_of(graph, partition, start), Path(folder))
+
+
+def write_shares(shares: Sequence[Share], folder: Path) -> list[Path]:
+    contents = {folder / f"{share.stem}{SUFFIX}": [share.to_bytes()] for share in shares}
+    write_bytes(contents)
+    return list(contents)
+
+
+def shares_of(graph: FactorGraph, partition: Partition, start: Tensor | None) -> list[Share]:
+    if len(partition) > MOST_ROBOTS:
+        raise InputError(f"a team has at most {MOST_ROBOTS} agents, not {len(partition)}.")
+    owners, ends = partition.owners, graph.factors.edges.numpy()
+    team = digest({"names": partition.names}, _arrays_of(graph, partition, start))[:16]
+    parts = label_components(len(partition), owners[ends])
+    shares = []
+    for robot in range(len(partition)):
+        edges, nodes = (owners[ends] == robot).any(axis=1), owners == robot
+        nodes[ends[edges]] = True
+        own = replace(graph, fixed=graph.fixed & (owners == robot)).subgraph(nodes, edges)
+        share = Share(
+            team=team,
+            robot=robot,
+            teammates=frozenset(np.flatnonzero(parts == parts[robot]).tolist()),
+            graph=replace(own, poses=_fixed_poses(own), ground_truth=None),
+            partition=Partition(owners[nodes], partition.names),
+            edge_ids=np.flatnonzero(edges),
+            start=None if start is None else start[torch.from_numpy(nodes)],
+        )
+        shares.append(share)
+    return shares
+
+
+def _fixed_poses(graph: FactorGraph) -> Tensor:
+    """[n, size, size] with the identity for every node that may move."""
+    poses = graph.group.identity(graph.node_count)
+    if graph.poses is None:
+        return poses
+    return graph.poses.where(torch.tensor(graph.fixed)[:, None, None], poses)
+
+
+def _arrays_of(graph: FactorGraph, partition: Partition, start: Tensor | None) -> Arrays:
+    arrays = {
+        "keys": graph.keys,
+        "owners": partition.owners,
+        "fixed": graph.fixed,
+        "fixed_poses": _fixed_poses(graph).numpy()[graph.fixed],
+        "edges": graph.factors.edges.numpy(),
+        "measurements": graph.factors.measurements.numpy(),
+        "weights": graph.factors.weights.numpy(),
+        "stamps": graph.stamps,
+        "nanoseconds": graph.nanoseconds,
+        "start": None if start is None else start.numpy(),
+    }
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def _assembled(header: dict[str, Any], arrays: Arrays) -> Share:
+    def floats(name: str) -> Tensor:
+        return torch.from_numpy(arrays[name].astype(np.float64))
+
+    group, fixed = group_named(header["group"]), arrays["fixed"].astype(bool)
+    poses = group.identity(len(fixed))
+    poses.numpy()[fixed] = arrays["fixed_poses"]
+    edges = torch.from_numpy(arrays["edges"].astype(np.int64))
+    graph = FactorGraph(
+        keys=arrays["keys"].astype(np.uint64),
+        factors=Factors(group, edges, floats("measurements"), floats("weights")),
+        fixed=fixed,
+        poses=poses,
+        stamps=arrays.get("stamps"),
+        nanoseconds=arrays.get("nanoseconds"),
+        anchor_count=int(header["anchors"]),
+    )
+    return Share(
+        team=bytes.fromhex(header["team"]).hex(),
+        robot=int(header["robot"]),
+        teammates=frozenset(map(int, header["teammates"])),
+        graph=graph,
+        partition=Partition(arrays["owners"].astype(np.int64), tuple(map(str, header["names"]))),
+        edge_ids=arrays["edge_ids"].astype(np.int64),
+        start=floats("start") if "start" in arrays else None,
+    )
+
+
+def _consistent(share: Share) -> bool:
+    graph, owners = share.graph, share.partition.owners
+    n, m, size, factors = graph.node_count, graph.edge_count, graph.group.size, graph.factors
+    per_node = (graph.keys, owners, graph.fixed, graph.stamps, graph.nanoseconds)
+    numbers = (factors.measurements, factors.weights, graph.poses, share.start)
+    return (
+        all(values is None or values.shape == (n,) for values in per_node)
+        and (factors.edges.shape, share.edge_ids.shape) == ((m, 2), (m,))
+        and factors.measurements.shape == (m, size, size)
+        and factors.weights.shape == (m, cost_of(graph.group).weight_count)
+        and (share.start is None or share.start.shape == (n, size, size))
+        and all(values is None or values.isfinite().all() for values in numbers)
+        and bool(
+            (factors.weights >= 0).all() and ((factors.edges >= 0) & (factors.edges < n)).all()
+        )
+        and 0 <= graph.anchor_count < n
+        and share.robot in owners
+        and set(owners.tolist()) <= share.teammates <= set(range(len(share.partition)))
+        and len(share.partition) <= MOST_ROBOTS
+    )

@@ -1,0 +1,79 @@
+"""The figures of docs/deployment.md: PYTHONPATH=tests python tests/deployment/measure.py GRAPH"""
+
+import argparse
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from fleet import Fleet, Relay, wait_until
+
+import deepcord
+from deepcord.deployment import Share
+from deepcord.deployment.checkpoint import Checkpoint
+from deepcord.deployment.processes import solve_in_processes
+
+OUTAGE_SECONDS, FAULT_ROUND = 15, 15
+
+
+def lockstep(graph):
+    simulated, real = deepcord.solve(graph, rounds=50), solve_in_processes(graph, rounds=50)
+    sizes = [run.bytes_sent / run.rounds / len(run.partition) for run in (real, simulated)]
+    worst = abs(real.bytes_by_robot / simulated.bytes_by_robot - 1).max()
+    print(
+        f"lockstep: costs differ by {abs(real.cost / simulated.cost - 1):.1e}; "
+        f"{sizes[0]:.0f} bytes a robot and round, {sizes[1]:.0f} simulated, worst robot {worst:.1%}"
+    )
+
+
+def free_running(graph, fault, optimum):
+    with (
+        TemporaryDirectory() as folder,
+        Fleet(graph, Path(folder)) as fleet,
+        Relay(fleet.ports[0]) as relay,
+    ):
+        victim = Share.load(fleet.paths[0]).neighbours[0]
+        share, saved = (
+            Share.load(fleet.paths[victim]),
+            fleet.paths[victim].with_suffix(".checkpoint"),
+        )
+
+        def launch(robot):
+            rate = ("--rate=20", "--rate=10", "--rate=5")[robot % 3]
+            detours = {0: relay.port} if robot == victim else None
+            fleet.launch(robot, rate, "--timeout=300", detours=detours)
+
+        for robot in range(len(fleet.paths)):
+            launch(robot)
+        if fault != "none":
+            wait_until(lambda: saved.exists() and Checkpoint.load(saved, share).round > FAULT_ROUND)
+            (fleet.processes[victim].kill if fault == "kill" else relay.cut)()
+            time.sleep(OUTAGE_SECONDS)
+            fleet.hear(0, "is missing")
+            launch(victim) if fault == "kill" else relay.restore()
+        gap = fleet.cost() / optimum - 1
+        results = [fleet.result(robot) for robot in range(len(fleet.paths))]
+        steps = sorted(result["steps"] for result in results)
+        print(
+            f"{fault}: {gap:.1e} above the optimum, {steps[0]} to {steps[-1]} steps, "
+            f"{max(result['seconds'] for result in results):.0f} s, "
+            f"resumed: {results[victim]['resumed']}",
+            flush=True,
+        )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("graph")
+    parser.add_argument("--cases", nargs="+", default=["lockstep", "none", "kill", "cut"])
+    arguments = parser.parse_args()
+    graph = deepcord.load(arguments.graph)
+    best = deepcord.solve(graph, solver="central", tolerance=1e-12)
+    print(
+        graph, f"optimum {best.cost:.9g}, certified:", deepcord.certify(graph, best.poses).certified
+    )
+    for case in arguments.cases:
+        lockstep(graph) if case == "lockstep" else free_running(graph, case, best.cost)
+
+
+if __name__ == "__main__":
+    main()

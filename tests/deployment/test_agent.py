@@ -1,0 +1,235 @@
+"""Teams of transport-free agents, through loss, silence and restarts."""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from teams import Bench, lossy
+
+import deepcord
+from deepcord import InputError, Status
+from deepcord.graph import Reach
+from deepcord.policy import Policy
+from deepcord.policy.compact import CompactPolicy
+
+
+@cache
+def team_graph(group="SE3", robots=3):
+    return deepcord.generate("sphere", group=group, poses=30 * robots, robots=robots, seed=1)
+
+
+@cache
+def loopy_graph():
+    return deepcord.generate("grid", poses=125, robots=3, seed=1, loop_density=3)
+
+
+@cache
+def optimum(graph):
+    return deepcord.solve(graph, solver="central", tolerance=1e-10).cost
+
+
+def spoiled(graph):
+    """The graph with every fifteenth loop closure false, and the indices of those."""
+    ends = graph.factors.edges
+    false = ((ends[:, 0] - ends[:, 1]).abs() > 1).nonzero()[::15, 0]
+    generator = torch.Generator().manual_seed(0)
+    twists = torch.randn(len(false), graph.group.dof, dtype=torch.float64, generator=generator)
+    measurements = graph.factors.measurements.clone()
+    measurements[false] = measurements[false] @ graph.group.exp(3 * twists)
+    factors = replace(graph.factors, measurements=measurements)
+    return replace(graph, factors=factors, information=None), false.tolist()
+
+
+def rejected_by(bench):
+    return sorted(e for agent in bench.agents.values() for e in agent.summary()["rejected_edges"])
+
+
+def assert_optimal(bench):
+    assert bench.statuses == {Status.CONVERGED}
+    assert bench.cost == pytest.approx(optimum(bench.graph), rel=1e-3)
+    assert not any(agent.missing for agent in bench.agents.values())
+
+
+@pytest.mark.parametrize(
+    ("group", "options"),
+    [
+        ("SE3", {}),
+        ("SE2", {"levels": 1}),
+        ("Sim3", {"solver": "cord", "levels": 2}),
+        ("SL4", {}),
+        ("SE3", {"solver": "dj"}),
+        ("SE3", {"policy": CompactPolicy().eval()}),
+    ],
+)
+def test_lockstep_takes_the_simulators_steps_and_sends_its_bytes(group, options):
+    graph = team_graph(group)
+    simulated = deepcord.solve(graph, rounds=12, init="tree", **options)
+    bench = Bench(graph, graph.node_poses(simulated.start), lockstep=True, rounds=12, **options)
+    bench.run()
+    assert bench.statuses == {Status.ROUND_LIMIT}
+    assert bench.cost == pytest.approx(simulated.cost, rel=1e-9)
+    sent = np.array([agent.bytes_sent for agent in bench.agents.values()])
+    beacons = sent - simulated.bytes_by_robot
+    assert ((beacons % 32 == 0) & (beacons > 0) & (beacons <= 10 * 32)).all()
+
+
+def test_lockstep_survives_loss_unchanged_and_stops_with_the_simulator():
+    graph = team_graph()
+    simulated = deepcord.solve(graph)
+    bench = Bench(graph, simulated.start, lockstep=True, patience=30)
+    bench.carry = lossy(0)
+    assert_optimal(bench.run())
+    assert bench.cost == pytest.approx(simulated.cost, rel=1e-6)
+    assert max(agent.round for agent in bench.agents.values()) == simulated.rounds
+
+
+def test_robust_lockstep_rejects_what_the_simulator_does():
+    graph, false = spoiled(loopy_graph())
+    simulated = deepcord.solve(graph, robust=True, rounds=40)
+    bench = Bench(graph, lockstep=True, robust=True, rounds=40).run()
+    assert set(false) <= set(rejected_by(bench))
+    assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
+    torch.testing.assert_close(bench.poses, simulated.poses, rtol=0, atol=1e-6)
+    sent = sum(agent.bytes_sent for agent in bench.agents.values())
+    assert sent == pytest.approx(simulated.bytes_sent, rel=0.01)
+
+
+def test_free_running_at_different_speeds_over_a_bad_radio():
+    bench = Bench(team_graph(robots=4), periods={1: 3, 2: 7})
+    bench.carry = lossy(1)
+    assert_optimal(bench.run())
+    assert bench.agents[0].steps > 2 * bench.agents[2].steps
+    for agent in bench.agents.values():
+        assert {fault for fault, count in agent.dropped.items() if count} == {"replayed"}
+
+
+def test_a_very_slow_robot_is_waited_for_and_never_missed():
+    bench, missed = Bench(team_graph("SE2"), periods={1: 40}), []
+
+    def finished():
+        missed.extend(name for agent in bench.agents.values() for name in agent.missing)
+        return all(agent.done for agent in bench.agents.values())
+
+    assert_optimal(bench.run(finished))
+    assert not missed
+
+
+@pytest.mark.parametrize("lockstep", [False, True])
+def test_a_late_robot_is_missed_and_then_joins(lockstep):
+    bench = Bench(team_graph("SE2"), absent=[0], lockstep=lockstep).idle(5)
+    assert [agent.missing for agent in bench.agents.values()] == [["a"], ["a"]]
+    assert bench.statuses == {None}
+    bench.launch(0)
+    assert_optimal(bench.run())
+
+
+@pytest.mark.parametrize("lockstep", [False, True])
+@pytest.mark.parametrize(("victim", "away"), [(0, 0.1), (1, 4)])
+def test_a_killed_robot_carries_on_from_its_checkpoint(tmp_path, lockstep, victim, away):
+    periods = dict.fromkeys(range(3), 8)
+    bench = Bench(team_graph("SE2"), folder=tmp_path, lockstep=lockstep, periods=periods)
+    bench.run(lambda: bench.agents[victim].steps == 14)
+    before = bench.agents.pop(victim)
+    bench.periods = {}
+    bench.idle(away)
+    after = bench.launch(victim)
+    assert after.resumed
+    assert 1 < after.round <= before.round
+    torch.testing.assert_close(after.poses, before.poses, rtol=0, atol=1.0)
+    assert_optimal(bench.run())
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_robust_team_survives_a_restart(tmp_path):
+    graph, false = spoiled(loopy_graph())
+    bench = Bench(graph, folder=tmp_path, robust=True)
+    bench.run(lambda: bench.agents[1].steps == 30)
+    bench.launch(1)
+    assert bench.run().statuses == {Status.CONVERGED}
+    assert set(false) <= set(rejected_by(bench))
+    assert len(rejected_by(bench)) <= len(false) + 2
+
+
+@pytest.mark.parametrize(("lockstep", "cut"), [(False, {0, 1}), (True, {1, 2})])
+def test_a_cut_link_is_made_up_for_once_restored(lockstep, cut):
+    graph = deepcord.generate("grid", poses=64, robots=3, seed=2)
+    bench = Bench(graph, lockstep=lockstep, patience=1, rate=20)
+    bench.run(lambda: bench.agents[0].steps == 7)
+    whole, bench.carry = bench.carry, lambda *route: [] if set(route[:2]) == cut else [0]
+    bench.idle(7)
+    assert bench.statuses == {None}
+    assert bench.shares[max(cut)].name in bench.agents[min(cut)].missing
+    bench.carry = whole
+    assert_optimal(bench.run())
+
+
+def test_a_settled_team_gives_up_on_a_robot_and_names_it(tmp_path):
+    bench = Bench(team_graph("SE2", 4), absent=[3], timeout=1, folder=tmp_path).run()
+    assert bench.statuses == {Status.INCOMPLETE}
+    assert [agent.missing for agent in bench.agents.values()] == [["d"]] * 3
+    for robot in range(4):
+        assert bench.launch(robot).resumed == (robot < 3)
+    assert_optimal(bench.run())
+
+
+def test_a_robot_with_other_settings_is_not_of_the_team():
+    bench = Bench(team_graph("SE2"), timeout=0.5)
+    bench.launch(2, robust=True)
+    assert bench.run().statuses == {Status.INCOMPLETE}
+    assert bench.agents[1].dropped["other_team"] > 0
+    assert bench.agents[2].missing == ["a", "b"]
+
+
+def test_a_neighbour_whose_bodies_never_arrive_does_not_hold_a_robot_for_ever():
+    bench = Bench(team_graph("SE2"), lockstep=True, timeout=1)
+    bench.carry = lambda sender, _, packet: [] if sender == 2 and len(packet) > 32 else [0]
+    assert bench.run().statuses == {Status.INCOMPLETE}
+
+
+def test_a_stopped_robot_says_so_and_saves_its_estimate(tmp_path):
+    bench = Bench(team_graph(), folder=tmp_path, patience=100)
+    agent = bench.run(lambda: bench.agents[1].steps == 8).agents[1]
+    agent.stop()
+    bench.post(1, agent.update())
+    assert "b" in bench.idle(0.2).agents[0].missing
+    agent.save(tmp_path)
+    result = json.loads((tmp_path / "robot_b.json").read_text())
+    assert (result["status"], result["keys"]) == ("interrupted", agent.keys.tolist())
+    assert result["poses"] == agent.poses.tolist()
+    assert np.loadtxt(tmp_path / "robot_b.tum").shape == (30, 8)
+    assert bench.launch(1).round == agent.round
+
+
+@pytest.mark.parametrize("owners", [[0] * 6, [0, 0, 0, 1, 1, 1], [0, 1, 1, 2, 3, 3]])
+def test_lone_robots_single_poses_and_separate_maps(owners):
+    edges = [(0, 1), (1, 2), (0, 2), (3, 4), (4, 5), (3, 5)]
+    steps = np.tile(np.eye(3), (6, 1, 1))
+    steps[:, 0, 2] = [1, 1, 2.3, 1, 1, 1.7]
+    graph = deepcord.FactorGraph.from_arrays("SE2", edges, steps, robots=owners)
+    assert_optimal(Bench(graph).run())
+
+
+class FarSighted(Policy):
+    reach = Reach(hops=2)
+
+    def forward(self, observation, memory):
+        raise NotImplementedError
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"solver": "robo"}, "agents run"),
+        ({"policy": FarSighted()}, "2 hops"),
+        ({"rate": 0}, "rate must"),
+        ({"timeout": float("inf")}, "timeout must"),
+        ({"rounds": -1}, "rounds must"),
+        ({"solver": "dj", "levels": 2}, "no second level"),
+    ],
+)
+def test_unusable_settings_are_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        Bench(team_graph(), **settings)

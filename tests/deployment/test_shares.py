@@ -1,0 +1,90 @@
+"""Robots' files and checkpoints."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.numpy import load_file, save_file
+
+import deepcord
+from deepcord import Agent, InputError
+from deepcord.cli import main
+from deepcord.deployment import Share
+from deepcord.deployment.archive import read_archive, write_archive
+
+
+@pytest.fixture(scope="module")
+def graph():
+    return deepcord.generate("sphere", poses=90, robots=3, seed=1)
+
+
+def test_a_file_holds_its_robots_edges_and_no_poses(graph, tmp_path):
+    paths = deepcord.split(graph, tmp_path)
+    assert [path.name for path in paths] == [f"robot_{name}.deepcord" for name in "abc"]
+    for robot, share in enumerate(map(Share.load, paths)):
+        touching = (graph.robots[graph.factors.edges.numpy()] == robot).any(axis=1)
+        assert share.edge_ids.tolist() == np.flatnonzero(touching).tolist()
+        assert share.graph.factors.measurements.equal(graph.factors.measurements[touching])
+        assert share.graph.node_count < graph.node_count
+        assert share.start is None
+        assert share.graph.poses.equal(graph.group.identity(share.graph.node_count))
+
+
+def test_a_start_is_handed_out_and_makes_another_team(graph, tmp_path):
+    plain, again = (Share.load(deepcord.split(graph, tmp_path)[1]) for _ in range(2))
+    started = Share.load(deepcord.split(graph, tmp_path, init="file")[1])
+    assert plain.team == again.team != started.team
+    torch.testing.assert_close(Agent(started).poses, graph.poses[30:60])
+
+
+def test_unusable_files_are_explained(graph, tmp_path):
+    path = deepcord.split(graph, tmp_path)[0]
+    whole, (header, arrays) = path.read_bytes(), read_archive(path, "robot", "")
+    with safe_open(path, framework="np") as file:
+        described = json.loads(file.metadata()["deepcord_robot"])
+    save_file(load_file(path), path, {"deepcord_robot": json.dumps({**described, "version": 2})})
+    newer = path.read_bytes()
+    write_archive(path, "robot", header, {**arrays, "edges": arrays["edges"] + 1})
+    for content, message in (
+        (path.read_bytes(), "do not fit together"),
+        (newer, "format 2"),
+        (whole[:-9], "damaged"),
+        (b"VERTEX_SE2 0 0 0 0\n", "not a robot file"),
+        (whole[:-200] + bytes([whole[-200] ^ 1]) + whole[-199:], "checksum"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(InputError, match=message):
+            Agent(path)
+
+
+def test_a_checkpoint_serves_its_own_robot_only(graph, tmp_path):
+    first, second, _ = deepcord.split(graph, tmp_path)
+    checkpoint = tmp_path / "state"
+    Agent(first, checkpoint=checkpoint).stop()
+    assert Agent(first, checkpoint=checkpoint).resumed
+    with pytest.raises(InputError, match="another robot"):
+        Agent(second, checkpoint=checkpoint)
+    checkpoint.write_bytes(checkpoint.read_bytes()[:100])
+    with pytest.raises(InputError, match="start afresh"):
+        Agent(first, checkpoint=checkpoint)
+
+
+def test_the_split_command_lists_neighbours(graph, tmp_path, capsys):
+    deepcord.write_g2o(tmp_path / "team.g2o", graph)
+    assert main(["split", str(tmp_path / "team.g2o"), "--out", str(tmp_path)]) == 0
+    assert "robot_b.deepcord: robot 1, neighbours: a, c" in capsys.readouterr().out
+
+
+def test_control_characters_never_reach_the_terminal(tmp_path, capsys):
+    assert main(["agent", str(tmp_path / "\x1b[2J")]) == 2
+    assert "\\x1b[2J" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "flags", [["--free-running"], ["--processes", "--delay=2"], ["--processes", "--solver=amm"]]
+)
+def test_flags_that_do_not_suit_processes_are_refused(graph, tmp_path, flags):
+    deepcord.write_g2o(tmp_path / "team.g2o", graph)
+    assert main(["solve", str(tmp_path / "team.g2o"), *flags]) == 2

@@ -1,0 +1,87 @@
+"""A team of agents in one process, on a clock and a radio that the test controls."""
+
+import numpy as np
+import torch
+
+from deepcord import Agent
+from deepcord.deployment.share import shares_of
+from deepcord.graph import Partition
+
+TICK = 0.025
+
+
+class Bench:
+    """`carry(sender, receiver, packet)` gives the delay in ticks of each copy that arrives."""
+
+    def __init__(self, graph, start=None, *, absent=(), folder=None, periods=None, **settings):
+        self.graph, self.partition = graph, Partition.of(graph)
+        self.shares = shares_of(graph, self.partition, start)
+        self.folder, self.periods = folder, periods or {}
+        self.settings = {"patience": 2.0, **settings}
+        self.tick, self.agents, self.in_flight = 0, {}, {}
+        self.carry = lambda sender, receiver, packet: [0]
+        for robot in range(len(self.shares)):
+            if robot not in absent:
+                self.launch(robot)
+
+    def launch(self, robot, **changes):
+        self.agents[robot] = Agent(
+            self.shares[robot],
+            checkpoint=self.folder and self.folder / f"{robot}.checkpoint",
+            clock=lambda: self.tick * TICK,
+            **{**self.settings, **changes},
+        )
+        return self.agents[robot]
+
+    def advance(self):
+        for receiver, packet in self.in_flight.pop(self.tick, []):
+            if receiver in self.agents:
+                self.agents[receiver].receive(packet)
+        for robot, agent in self.agents.items():
+            if not agent.done and self.tick % self.periods.get(robot, 1) == 0:
+                self.post(robot, agent.update())
+        self.tick += 1
+
+    def post(self, sender, packets):
+        for receiver, packet in packets:
+            for delay in self.carry(sender, receiver, packet):
+                self.in_flight.setdefault(self.tick + 1 + delay, []).append((receiver, packet))
+
+    def run(self, until=None, ticks=6000):
+        until = until or (lambda: all(agent.done for agent in self.agents.values()))
+        for _ in range(ticks):
+            if until():
+                return self
+            self.advance()
+        raise AssertionError(f"still running: {[a.summary() for a in self.agents.values()]}")
+
+    def idle(self, seconds):
+        end = self.tick + seconds / TICK
+        return self.run(lambda: self.tick >= end)
+
+    @property
+    def statuses(self):
+        return {agent.status for agent in self.agents.values()}
+
+    @property
+    def poses(self):
+        poses = self.graph.group.identity(self.graph.pose_count)
+        for agent in self.agents.values():
+            poses[torch.from_numpy(np.searchsorted(self.graph.keys[: len(poses)], agent.keys))] = (
+                agent.poses
+            )
+        return poses
+
+    @property
+    def cost(self):
+        return self.graph.cost(self.poses)
+
+
+def lossy(seed, drop=0.1, delay=4, repeat=0.05):
+    generator = np.random.default_rng(seed)
+
+    def carry(sender, receiver, packet):
+        copies = generator.choice(3, p=[drop, 1 - drop - repeat, repeat])
+        return generator.integers(0, delay + 1, copies).tolist()
+
+    return carry
