@@ -70,7 +70,7 @@ class Annealing:
             return (~self.beyond).to(costs).masked_fill(self._trusted, 1.0)
         narrowing = False
         if self._stage is Stage.TIGHT:
-            narrowing = self._rescale(self._prices(costs))
+            narrowing = self._rescale(costs)
         self.beyond = costs > floor.clamp(min=self._threshold)
         widths = floor.clamp(min=self._width)
         if narrowing:
@@ -85,11 +85,14 @@ class Annealing:
         """Note a change of the [E] weights that was carried out."""
         self._flips += (before != after) & self.sharp
 
-    def _rescale(self, prices: Tensor) -> bool:
+    def _rescale(self, costs: Tensor) -> bool:
         """Set c and the threshold, and say whether the believed edges are still spared that c."""
+        prices = self._prices(costs)
+        # Odometry's part is the same in all prices, which hides how widely the closures differ.
+        limit = max(fence(prices), fence(costs[self._sample]) if self._sample.any() else 0.0)
         # Outliers that pull on the map raise all prices, which must not make room for more of them.
         self._width = min(self._width, _TIGHT_RATIO * float(prices.median()))
-        self._threshold = min(self._threshold, fence(prices))
+        self._threshold = min(self._threshold, limit)
         self._ceiling = min(self._ceiling or math.inf, float(prices.max())) / _NARROWING
         return self._ceiling > self._width
 
