@@ -1,5 +1,7 @@
 """A team of agents in one process, on a clock and a radio that the test controls."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -85,3 +87,15 @@ def lossy(seed, drop=0.1, delay=4, repeat=0.05):
         return generator.integers(0, delay + 1, copies).tolist()
 
     return carry
+
+
+def spoiled(graph):
+    """The graph with every fifteenth loop closure false, and the indices of those."""
+    ends = graph.factors.edges
+    false = ((ends[:, 0] - ends[:, 1]).abs() > 1).nonzero()[::15, 0]
+    generator = torch.Generator().manual_seed(0)
+    twists = torch.randn(len(false), graph.group.dof, dtype=torch.float64, generator=generator)
+    measurements = graph.factors.measurements.clone()
+    measurements[false] = measurements[false] @ graph.group.exp(3 * twists)
+    factors = replace(graph.factors, measurements=measurements)
+    return replace(graph, factors=factors, information=None), false.tolist()

@@ -61,8 +61,7 @@ def run(arguments: Namespace) -> None:
     with stop_requests() as stopping:
         agent = Agent(share, checkpoint=folder / f"{share.stem}.checkpoint", **settings)
         with closing(Transport(share, config)) as transport:
-            drive(agent, transport, stopping, _Narrator(agent))
-            agent.save(folder)
+            drive(agent, transport, stopping, _Narrator(agent), folder)
     summary = agent.summary()
     print(json.dumps(summary) if arguments.json else _describe(summary, folder))
     if agent.status is not None and agent.status not in (Status.CONVERGED, Status.ROUND_LIMIT):

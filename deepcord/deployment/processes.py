@@ -110,7 +110,8 @@ def _run_team(shares: Sequence[Share], settings: Settings) -> list[dict[str, Any
             stack.callback(process.wait)
             stack.callback(process.kill)
             processes.append(process)
-        while not stopping() and any(process.poll() is None for process in processes):
+        results = [result_path(folder, share) for share in shares]
+        while not (stopping() or all(path.exists() for path in results)):
             for share, process in zip(shares, processes, strict=True):
                 if process.poll() is not None and not result_path(folder, share).exists():
                     raise _failure(folder, share, process.returncode)
@@ -119,7 +120,7 @@ def _run_team(shares: Sequence[Share], settings: Settings) -> list[dict[str, Any
         for share, process in zip(shares, processes, strict=True):
             if not result_path(folder, share).exists():
                 raise KeyboardInterrupt if stopping() else _failure(folder, share, process.poll())
-        return [json.loads(result_path(folder, share).read_bytes()) for share in shares]
+        return [json.loads(path.read_bytes()) for path in results]
 
 
 def _wind_down(processes: Sequence["subprocess.Popen[bytes]"]) -> None:

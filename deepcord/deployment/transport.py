@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from deepcord.deployment.agent import Agent
@@ -56,10 +57,14 @@ class Transport:
 
 
 def drive(
-    agent: Agent, transport: Transport, stopping: Callable[[], bool], watch: Callable[[], None]
+    agent: Agent,
+    transport: Transport,
+    stopping: Callable[[], bool],
+    watch: Callable[[], None],
+    folder: Path,
 ) -> None:
-    """Run until the agent is done, and call `watch` after each of its updates."""
-    busy = True
+    """Run until the agent is done, and save it. `watch` is called after each of its updates."""
+    busy, running = True, True
     while not agent.done:
         for packet in transport.poll(0 if busy else _IDLE_SECONDS):
             agent.receive(packet)
@@ -70,6 +75,10 @@ def drive(
             transport.send(robot, packet)
         busy = agent.steps > steps
         watch()
+        # The checkpoint is gone by now, so the result must not wait for the neighbours.
+        if running and agent.status is not None:
+            agent.save(folder)
+            running = False
 
 
 @contextmanager

@@ -1,13 +1,12 @@
 """Teams of transport-free agents, through loss, silence and restarts."""
 
 import json
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 import torch
-from teams import Bench, lossy
+from teams import Bench, lossy, spoiled
 
 import deepcord
 from deepcord import InputError, Status
@@ -29,18 +28,6 @@ def loopy_graph():
 @cache
 def optimum(graph):
     return deepcord.solve(graph, solver="central", tolerance=1e-10).cost
-
-
-def spoiled(graph):
-    """The graph with every fifteenth loop closure false, and the indices of those."""
-    ends = graph.factors.edges
-    false = ((ends[:, 0] - ends[:, 1]).abs() > 1).nonzero()[::15, 0]
-    generator = torch.Generator().manual_seed(0)
-    twists = torch.randn(len(false), graph.group.dof, dtype=torch.float64, generator=generator)
-    measurements = graph.factors.measurements.clone()
-    measurements[false] = measurements[false] @ graph.group.exp(3 * twists)
-    factors = replace(graph.factors, measurements=measurements)
-    return replace(graph, factors=factors, information=None), false.tolist()
 
 
 def rejected_by(bench):
@@ -233,3 +220,18 @@ class FarSighted(Policy):
 def test_unusable_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         Bench(team_graph(), **settings)
+
+
+def test_a_real_team_with_priors_and_times_matches_the_simulator(data_dir, tmp_path):
+    graph = deepcord.load(data_dir / "teams/cosmo/cosmo_kth_day_wifi.jrl")
+    simulated = deepcord.solve(graph, robust=True, rounds=15)
+    bench = Bench(graph, lockstep=True, robust=True, rounds=15)
+    bench.shares = deepcord.split(graph, tmp_path)
+    for robot in bench.agents:
+        bench.launch(robot)
+    torch.testing.assert_close(bench.run().poses, simulated.poses, rtol=0, atol=1e-6)
+    assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
+    simulated.save(tmp_path / "simulated")
+    bench.agents[1].save(tmp_path)
+    ours, theirs = (np.loadtxt(path) for path in tmp_path.rglob("robot_b.tum"))
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)

@@ -9,11 +9,13 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pytest
 from fleet import Fleet, Relay, certify, tls_settings, wait_until
+from teams import spoiled
 
 import deepcord
 from deepcord.cli import main
 from deepcord.deployment import Share
 from deepcord.deployment.endpoints import configure
+from deepcord.deployment.processes import solve_in_processes
 
 zenoh = pytest.importorskip("zenoh")
 UNHURRIED = ("--timeout=900", "--patience=900")
@@ -36,6 +38,17 @@ def test_lockstep_gives_the_simulators_cost_and_bytes(tmp_path, capsys):
     assert (real["rounds"], real["status"]) == (40, "round_limit")
     saved = deepcord.load(tmp_path / "solution.g2o")
     assert saved.cost(saved.poses) == pytest.approx(real["cost"])
+
+
+def test_a_robust_free_running_team_is_gathered(tmp_path):
+    graph, false = spoiled(deepcord.generate("grid", poses=125, robots=2, seed=1, loop_density=3))
+    solution = solve_in_processes(graph, free_running=True, robust=True)
+    assert solution.status is deepcord.Status.CONVERGED
+    assert solution.rejected[false].all()
+    kept = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~solution.rejected)
+    assert solution.cost == pytest.approx(optimum(kept), rel=1e-3)
+    solution.save(tmp_path)
+    assert (tmp_path / "rejected.csv").exists()
 
 
 def test_a_team_reaches_the_optimum_after_a_cut_link_and_a_killed_robot(tmp_path):
