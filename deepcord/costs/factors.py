@@ -28,7 +28,12 @@ class Factors:
 
     def select(self, which: Tensor | slice) -> "Factors":
         """The factors picked by an index tensor, a mask or a slice."""
-        return Factors(self.group, self.edges[which], self.measurements[which], self.weights[which])
+        parts = self.edges, self.measurements, self.weights
+        if isinstance(which, slice):
+            return Factors(self.group, *(part[which] for part in parts))
+        # `index_select` copies whole rows, which is several times faster than indexing.
+        rows = torch.arange(len(self), device=self.edges.device)[which]
+        return Factors(self.group, *(part.index_select(0, rows) for part in parts))
 
     def to(self, device: torch.device | str) -> "Factors":
         """The same factors on another device."""

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors, edge_costs
-from deepcord.graph.factor_graph import FactorGraph, label_components
+from deepcord.graph.factor_graph import FactorGraph
 from deepcord.graph.partition import Partition
 from deepcord.graph.views import Views
+from deepcord.linalg.adjacency import label_components
 
 Indices = NDArray[np.int64]
 
@@ -56,8 +57,8 @@ class Batch:
             for cut in _cut(problem, team, reach or Reach(), robot)
         ]
         nodes = [(cut, cut.own) for cut in cuts] + [(cut, cut.ghosts) for cut in cuts]
-        start = torch.cat([cut.problem.start[torch.from_numpy(index)] for cut, index in nodes])
-        return cls(_join(cuts), start)
+        starts = [cut.problem.start.index_select(0, torch.from_numpy(at)) for cut, at in nodes]
+        return cls(_join(cuts), torch.cat(starts))
 
     @cached_property
     def team_count(self) -> int:
@@ -83,7 +84,7 @@ class Batch:
 
     def gather(self, own_poses: Tensor) -> Tensor:
         """[n, size, size] the robots' estimates in the order of their graphs' nodes."""
-        return own_poses[self._own_by_place]
+        return own_poses.index_select(0, self._own_by_place)
 
     def robot_costs(
         self, own_poses: Tensor, score: Callable[[Tensor, Factors], Tensor] = edge_costs
@@ -214,8 +215,13 @@ def join_factors(parts: Sequence[Factors]) -> Factors:
 
 
 def _renumbered(factors: Factors, edges: Indices, place: Indices) -> Factors:
-    chosen = factors.select(torch.from_numpy(edges))
-    return replace(chosen, edges=torch.from_numpy(place)[chosen.edges])
+    chosen = torch.from_numpy(edges)
+    return Factors(
+        factors.group,
+        torch.from_numpy(place[factors.edges.numpy().take(edges, axis=0)]),
+        factors.measurements.index_select(0, chosen),
+        factors.weights.index_select(0, chosen),
+    )
 
 
 def _flat(parts: list[Indices]) -> Tensor:

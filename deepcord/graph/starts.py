@@ -13,13 +13,14 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from torch import Tensor
 
+from deepcord.compiled import kernel
 from deepcord.costs import cost_of, edge_costs
 from deepcord.errors import InputError
 from deepcord.graph.factor_graph import FactorGraph
 from deepcord.graph.partition import Partition
 from deepcord.groups import Group
 from deepcord.groups.affine import affine
-from deepcord.linalg import BlockMatrix, BlockPattern, factorize
+from deepcord.linalg import BlockMatrix, BlockPattern, factorize, host_array
 
 _WEIGHT_RANGE = 1e13
 
@@ -67,16 +68,17 @@ def chordal_start(graph: FactorGraph) -> Tensor:
     factors = factors.select(factors.edges[:, 0] != factors.edges[:, 1])
     edges, measurements = factors.edges, factors.measurements
     kappa, tau = (_within_precision(weights) for weights in factors.weights.unbind(1))
-    free = torch.from_numpy(~anchors)
-    rows = torch.where(free, free.cumsum(0) - 1, -1)
-    pattern = BlockPattern.from_pairs(int(free.sum()), rows[edges])
+    free = torch.from_numpy(np.flatnonzero(~anchors))
+    rows = np.where(anchors, -1, np.cumsum(~anchors) - 1)
+    pattern = BlockPattern.from_pairs(len(free), torch.from_numpy(rows[edges.numpy()]))
 
     # Transposed, R_v^T = R_z^T R_u^T: each column is a problem of its own, with one matrix for all.
-    turns, relaxed = measurements[:, :-1, :-1].mT, guess[:, :-1, :-1].mT.clone()
-    errors = turns @ relaxed[edges[:, 0]] - relaxed[edges[:, 1]]
-    relaxed[free] += _least_squares_step(pattern, kappa, turns, errors)
-    poses = guess.clone()
-    poses[free] = group.normalize(affine(relaxed.mT, guess[:, :-1, -1])[free])
+    turns, relaxed = measurements[:, :-1, :-1].mT, guess[:, :-1, :-1].mT.contiguous()
+    first, second = factors.ends(relaxed)
+    step = _least_squares_step(pattern, kappa, turns, turns @ first - second)
+    relaxed = relaxed.index_select(0, free) + step
+    rounded = group.normalize(affine(relaxed.mT, guess[:, :-1, -1].index_select(0, free)))
+    poses = guess.index_copy(0, free, rounded)
 
     first, second = factors.ends(poses)
     offsets = first[:, :-1, :-1] @ measurements[:, :-1, -1:]
@@ -158,25 +160,48 @@ def _least_squares_step(
 
     `weights` is w [m], `maps` is A [m, b, b], and `errors` is [m, b, k].
     """
-    b, weights = maps.shape[-1], weights[:, None, None]
-    u, v = pattern.rows.unbind(1)
-    # Index -1, which held ends have, lands in one spare entry at the end.
-    blocks = maps.new_zeros(pattern.block_count + 1, b, b)
-    blocks.index_put_((u,), weights * maps.mT @ maps, accumulate=True)
-    blocks.index_put_((v,), weights * torch.eye(b, dtype=maps.dtype), accumulate=True)
-    coupling = -weights * torch.where((v > u)[:, None, None], maps, maps.mT)
-    blocks.index_put_((pattern.slots,), coupling, accumulate=True)
-    rhs = errors.new_zeros(pattern.size + 1, *errors.shape[1:])
-    rhs.index_put_((u,), -weights * maps.mT @ errors, accumulate=True)
-    rhs.index_put_((v,), weights * errors, accumulate=True)
-
-    factor = factorize(BlockMatrix(pattern, blocks[:-1]))
+    b = maps.shape[-1]
+    blocks, rhs = np.zeros((pattern.block_count, b, b)), np.zeros((pattern.size, *errors.shape[1:]))
+    terms = host_array(weights), host_array(maps), host_array(errors)
+    _normal_equations(pattern.rows.numpy(), pattern.slots.numpy(), *terms, blocks, rhs)
+    factor = factorize(BlockMatrix(pattern, torch.from_numpy(blocks)))
     if factor.failed.any():
         raise InputError(
             "The chordal start is singular in double precision, because the edge weights differ "
             "too much. Check the information matrices, or use --init tree."
         )
-    return factor.solve(rhs[:-1])
+    return factor.solve(torch.from_numpy(rhs))
+
+
+@kernel
+def _normal_equations(
+    rows: np.ndarray,
+    slots: np.ndarray,
+    weights: np.ndarray,
+    maps: np.ndarray,
+    errors: np.ndarray,
+    blocks: np.ndarray,
+    rhs: np.ndarray,
+) -> None:
+    _, b, columns = errors.shape
+    for edge in range(len(rows)):
+        u, v, slot, weight = rows[edge, 0], rows[edge, 1], slots[edge], weights[edge]
+        for i in range(b):
+            if v >= 0:
+                blocks[v, i, i] += weight
+                for k in range(columns):
+                    rhs[v, i, k] += weight * errors[edge, i, k]
+            for j in range(b):
+                entry = weight * maps[edge, i, j]
+                if u >= 0:
+                    for k in range(b):
+                        blocks[u, j, k] += entry * maps[edge, i, k]
+                    for k in range(columns):
+                        rhs[u, j, k] -= entry * errors[edge, i, k]
+                if slot >= 0 and v > u:
+                    blocks[slot, i, j] -= entry
+                elif slot >= 0:
+                    blocks[slot, j, i] -= entry
 
 
 def _spanning_forest(

@@ -9,9 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.compiled import kernels_apply
 from deepcord.costs import Factors
+from deepcord.graph.segments import segment_dots, segment_sums
 from deepcord.groups import Group
-from deepcord.linalg import BlockPattern
+from deepcord.linalg import BlockPattern, host_array
 
 _LEAST_TRUST = 1e-9
 
@@ -76,7 +78,7 @@ class Views:
     def device(self) -> torch.device:
         return self.node_view.device
 
-    @property
+    @cached_property
     def own_count(self) -> int:
         return self.held.shape[0]
 
@@ -131,6 +133,11 @@ class Views:
         return _offsets(self.shared_link, self.link_count)
 
     @cached_property
+    def shared_counts(self) -> NDArray[np.int64]:
+        """[L] how many own nodes each link carries out."""
+        return np.diff(self.shared_offsets)
+
+    @cached_property
     def pattern(self) -> BlockPattern:
         """The sparsity of the robots' Hessian blocks: one block row for each own node."""
         rows = torch.full_like(self.node_view, -1)
@@ -153,8 +160,18 @@ class Views:
         """[n, ...] -> [R, ...], summed over each view's own nodes."""
         return values.new_zeros(len(self), *values.shape[1:]).index_add(0, self.own_view, values)
 
+    def dot(self, first: Tensor, second: Tensor) -> Tensor:
+        """[n, dof] and [n, dof] -> [R], each view's inner product."""
+        shape = self.own_count, self.group.dof
+        if first.shape == second.shape == shape and kernels_apply(first, second):
+            arrays = host_array(first), host_array(second)
+            return torch.from_numpy(segment_dots(self.own_offsets, *arrays))
+        return self.sum_over_nodes((first * second).sum(1))
+
     def sum_over_edges(self, values: Tensor) -> Tensor:
         """[E, ...] -> [R, ...], summed over each view's edges."""
+        if values.shape == self.edge_view.shape and kernels_apply(values):
+            return torch.from_numpy(segment_sums(self.edge_offsets, host_array(values)))
         return values.new_zeros(len(self), *values.shape[1:]).index_add(0, self.edge_view, values)
 
     @property

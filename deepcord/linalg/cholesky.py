@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deepcord.compiled import static_size
 from deepcord.linalg import numeric
+from deepcord.linalg.host import host_array
 from deepcord.linalg.matrix import BlockMatrix, check_vector
 from deepcord.linalg.pattern import BlockPattern
 from deepcord.linalg.symbolic import Analysis
@@ -26,6 +27,8 @@ class Factor:
     def failed(self) -> Tensor:
         """[size], true on every row of a component that met a pivot not positive and finite."""
         pivots = self.values[self.pattern.analysis.targets[: self.pattern.size], -1, -1]
+        if not np.isnan(pivots).any():
+            return self.pattern.lower.new_zeros(self.pattern.size, dtype=torch.bool)
         components = self.pattern.components
         broken = torch.from_numpy(np.isnan(pivots)).to(components.device)
         return torch.isin(components, components[broken])
@@ -50,7 +53,7 @@ def factor_values(analysis: Analysis, matrix: BlockMatrix) -> np.ndarray:
     """The blocks of the factor, or of the partial factor, that `analysis` plans."""
     b = matrix.block_size
     block = static_size(b)
-    blocks = matrix.blocks.detach().to("cpu", torch.float64).contiguous().numpy()
+    blocks = host_array(matrix.blocks)
     values = np.zeros((analysis.panels.block_starts[-1], b, b))
     numeric.scatter(block, blocks, matrix.pattern.size, analysis.targets, analysis.flipped, values)
     numeric.eliminate(block, analysis.panels, analysis.eliminated_panels, values)
@@ -63,9 +66,7 @@ def substitute(
     """Run triangular sweeps on a copy of rhs [size, b], in elimination order and on the host."""
     b = values.shape[-1]
     check_vector(rhs, len(analysis.order), b)
-    x = rhs.detach().to("cpu", torch.float64).numpy().take(analysis.order, axis=0)
+    x = host_array(rhs).take(analysis.order, axis=0)
     for sweep in sweeps:
         sweep(static_size(b), analysis.panels, analysis.eliminated_panels, values, x)
-    result = np.empty_like(x)
-    result[analysis.order] = x
-    return torch.from_numpy(result).to(rhs)
+    return torch.from_numpy(x.take(analysis.rank, axis=0)).to(rhs)

@@ -68,12 +68,12 @@ class Reduction:
     ) -> None:
         self._basis = _Basis(elimination, values)
         self.schur = schur
-        self.rhs: Tensor = _LinearMap.apply(rhs, self._basis.restrict, self._basis.extend)
+        self.rhs = _apply(rhs, self._basis.restrict, self._basis.extend)
 
     def extend(self, y: Tensor) -> Tensor:
         """[size, b]: y [kept, b] on the kept rows, -H_II^-1 H_IK y elsewhere. Differentiable."""
         check_vector(y, self.schur.pattern.size, self.schur.block_size)
-        return _LinearMap.apply(y, self._basis.extend, self._basis.restrict)
+        return _apply(y, self._basis.extend, self._basis.restrict)
 
 
 class _Basis:
@@ -85,12 +85,18 @@ class _Basis:
 
     def restrict(self, x: Tensor) -> Tensor:
         swept = substitute(self._analysis, self._values, x.cpu(), numeric.forward)
-        return swept[self._kept].to(x.device)
+        return swept.index_select(0, self._kept).to(x.device)
 
     def extend(self, y: Tensor) -> Tensor:
         x = torch.zeros(len(self._analysis.order), y.shape[1], dtype=y.dtype)
-        x[self._kept] = y.cpu()
+        x.index_copy_(0, self._kept, y.cpu())
         return substitute(self._analysis, self._values, x, numeric.backward).to(y.device)
+
+
+def _apply(
+    x: Tensor, function: Callable[[Tensor], Tensor], transpose: Callable[[Tensor], Tensor]
+) -> Tensor:
+    return _LinearMap.apply(x, function, transpose) if x.requires_grad else function(x)
 
 
 class _LinearMap(torch.autograd.Function):

@@ -56,6 +56,8 @@ def solve(
             tolerance=tolerance,
             max_iterations=max_iterations,
         )
+    if not torch.is_grad_enabled():
+        return inverse(rhs)
     return _ImplicitSolve.apply(matrix.blocks, rhs, matrix.pattern, inverse)
 
 

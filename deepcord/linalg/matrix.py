@@ -11,6 +11,7 @@ from torch import Tensor
 
 from deepcord.compiled import kernel, kernels_apply, static_size
 from deepcord.errors import InputError
+from deepcord.linalg.host import host_array
 from deepcord.linalg.pattern import BlockPattern
 
 
@@ -42,8 +43,8 @@ class BlockMatrix:
         size = self.pattern.size
         check_vector(x, size, self.block_size)
         if kernels_apply(self.blocks, x):
-            arrays = (t.detach().contiguous().numpy() for t in (self.blocks, self.pattern.lower, x))
-            blocks, lower, vector = arrays
+            blocks, vector = host_array(self.blocks), host_array(x)
+            lower = self.pattern.lower.contiguous().numpy()
             return torch.from_numpy(_multiply(static_size(self.block_size), blocks, lower, vector))
         row, column = self.pattern.lower.unbind(1)
         diagonal, below = self.blocks.split([size, len(row)])
@@ -51,15 +52,33 @@ class BlockMatrix:
         product = product.index_add(0, row, (below * x[column, None, :]).sum(2))
         return product.index_add(0, column, (below * x[row, :, None]).sum(1))
 
+    def energies(self, x: Tensor) -> np.ndarray:
+        """[size] terms that sum to x^T H x over each component, on the host and without gradient.
+
+        It takes half the products of `H @ x`.
+        """
+        check_vector(x, self.pattern.size, self.block_size)
+        if not x.is_cpu:
+            return host_array((x * (self @ x)).sum(1))
+        blocks, lower = host_array(self.blocks), self.pattern.lower.contiguous().numpy()
+        return _energies(static_size(self.block_size), blocks, lower, host_array(x))
+
     def damped(self, relative: float | Tensor) -> BlockMatrix:
         """H + relative * diag(H), with `relative` a number or [size].
 
         Zeros on the diagonal become ones, so that a row which no edge touches can be solved.
         """
-        size = self.pattern.size
-        diagonal = self.blocks[:size].diagonal(dim1=1, dim2=2)
-        scale = torch.as_tensor(relative, dtype=diagonal.dtype, device=diagonal.device)
-        blocks = self.blocks.clone()
+        return BlockMatrix(self.pattern, self.blocks.clone()).damp_(relative)
+
+    def damp_(self, relative: float | Tensor) -> BlockMatrix:
+        """`damped`, in place unless gradients are recorded, for blocks that nothing else reads."""
+        size, blocks = self.pattern.size, self.blocks
+        scale = torch.as_tensor(relative, dtype=blocks.dtype, device=blocks.device)
+        if kernels_apply(blocks, scale) and blocks.is_contiguous():
+            _damp(host_array(blocks), np.full(size, host_array(scale)))
+            return self
+        diagonal = blocks[:size].diagonal(dim1=1, dim2=2)
+        blocks = blocks.clone()
         blocks[:size].diagonal(dim1=1, dim2=2).add_(scale[..., None] * diagonal + (diagonal == 0))
         return BlockMatrix(self.pattern, blocks)
 
@@ -105,3 +124,31 @@ def _multiply(
             product[row, i] += direct
             product[column, i] += transposed
     return product
+
+
+@kernel
+def _energies(
+    block: tuple[int, ...], blocks: np.ndarray, lower: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    b, size = len(block), len(x)
+    terms = np.zeros(size)
+    for index in range(len(blocks)):
+        row, column, copies = index, index, 1.0
+        if index >= size:
+            row, column, copies = lower[index - size, 0], lower[index - size, 1], 2.0
+        total = 0.0
+        for i in range(b):
+            product = 0.0
+            for j in range(b):
+                product += blocks[index, i, j] * x[column, j]
+            total += x[row, i] * product
+        terms[row] += copies * total
+    return terms
+
+
+@kernel
+def _damp(blocks: np.ndarray, relative: np.ndarray) -> None:
+    for row in range(len(relative)):
+        for i in range(blocks.shape[1]):
+            entry = blocks[row, i, i]
+            blocks[row, i, i] = entry + relative[row] * entry if entry != 0 else 1.0

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from deepcord.errors import InputError
+from deepcord.linalg.adjacency import label_components
 from deepcord.linalg.symbolic import Analysis, analyze
 
 
@@ -36,20 +35,22 @@ class BlockPattern:
     @classmethod
     def from_pairs(cls, size: int, rows: Tensor) -> BlockPattern:
         """The pattern of edges `rows` [m, 2]. An edge with two equal rows counts as held."""
-        if rows.ndim != 2 or rows.shape[1] != 2 or bool(((rows < -1) | (rows >= size)).any()):
+        ends = rows.cpu().numpy().astype(np.int64)
+        if ends.ndim != 2 or ends.shape[1] != 2 or ((ends < -1) | (ends >= size)).any():
             raise InputError(f"Block rows must have shape [m, 2] and lie in -1..{size - 1}.")
-        rows = rows.long().masked_fill(rows[:, :1] == rows[:, 1:], -1)
-        column, row = rows.amin(1), rows.amax(1)
+        ends[ends[:, 0] == ends[:, 1]] = -1
+        column, row = np.minimum(*ends.T), np.maximum(*ends.T)
         coupled = column >= 0
-        codes, inverse = torch.unique((row * size + column)[coupled], return_inverse=True)
-        slots = torch.full_like(row, -1)
+        codes, inverse = np.unique((row * size + column)[coupled], return_inverse=True)
+        slots = np.full_like(row, -1)
         slots[coupled] = size + inverse
-        return cls(size, rows, slots, torch.stack([codes // size, codes % size], dim=1))
+        arrays = ends, slots, np.column_stack(np.divmod(codes, size))
+        return cls(size, *(torch.from_numpy(array).to(rows.device) for array in arrays))
 
     @property
     def block_count(self) -> int:
         """Number of stored blocks."""
-        return self.size + len(self.lower)
+        return self.size + self.lower.shape[0]
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -59,7 +60,5 @@ class BlockPattern:
     @cached_property
     def components(self) -> Tensor:
         """[size], the connected component of each block row, numbered from 0."""
-        row, column = self.lower.cpu().numpy().T
-        links = scipy.sparse.coo_array((np.ones(len(row)), (row, column)), (self.size, self.size))
-        labels = connected_components(links, directed=False)[1]
-        return torch.as_tensor(labels, dtype=torch.long, device=self.lower.device)
+        labels = label_components(self.size, self.lower.cpu().numpy())
+        return torch.from_numpy(labels).to(self.lower.device)

@@ -10,6 +10,7 @@ import qdldl
 import scipy.sparse
 
 from deepcord.compiled import kernel
+from deepcord.linalg.adjacency import grouped, joined_pairs
 
 # Wider panels gain nothing, and two of their rows would no longer share the first-level cache.
 _MAX_PANEL_WIDTH = 32
@@ -41,6 +42,7 @@ class Analysis(NamedTuple):
 
     Attributes:
         order: [size], the block row that is eliminated k-th. Kept rows come last, ascending.
+        rank: [size], the inverse of `order`.
         panels: The layout of the factor. Each kept column is a panel of its own.
         eliminated_panels: How many panels are factorised; the rest hold the Schur complement.
         targets: [block_count], where each block of the matrix goes in the factor.
@@ -48,6 +50,7 @@ class Analysis(NamedTuple):
     """
 
     order: np.ndarray
+    rank: np.ndarray
     panels: Panels
     eliminated_panels: int
     targets: np.ndarray
@@ -66,9 +69,9 @@ def analyze(size: int, lower: np.ndarray, keep: np.ndarray | None = None) -> Ana
     columns = _panel_columns(plan.parent, plan.heights)
     eliminated_panels = len(columns) - 1
     if eliminated < size:
-        schur = _schur_structure(plan, starts, rows)
-        starts = np.concatenate([starts, starts[-1] + schur.indptr[1:]])
-        rows = np.concatenate([rows, eliminated + schur.indices])
+        schur_starts, schur_rows = _schur_structure(plan, starts, rows)
+        starts = np.concatenate([starts, starts[-1] + schur_starts[1:]])
+        rows = np.concatenate([rows, eliminated + schur_rows])
         columns = np.concatenate([columns, np.arange(eliminated + 1, size + 1)])
 
     widths, heights = np.diff(columns), np.diff(starts)[columns[:-1]]
@@ -79,7 +82,7 @@ def analyze(size: int, lower: np.ndarray, keep: np.ndarray | None = None) -> Ana
 
     first, second = np.concatenate([np.column_stack([plan.rank, plan.rank]), plan.rank[lower]]).T
     targets = locate(panels, np.maximum(first, second), np.minimum(first, second))
-    return Analysis(plan.order, panels, eliminated_panels, targets, first < second)
+    return Analysis(plan.order, plan.rank, panels, eliminated_panels, targets, first < second)
 
 
 def locate(panels: Panels, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -104,11 +107,10 @@ class _Plan(NamedTuple):
 
 
 def _plan(order: np.ndarray, lower: np.ndarray, eliminated: int) -> _Plan:
-    rank = np.argsort(order)
-    first, second = rank[lower].T
-    rows, columns = np.maximum(first, second), np.minimum(first, second)
-    row_starts = _offsets(np.bincount(rows, minlength=len(order)))
-    row_columns = columns[np.argsort(rows, kind="stable")]
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order))
+    ends = rank[lower].T
+    row_starts, row_columns = grouped(len(order), np.maximum(*ends), np.minimum(*ends))
     parent, heights = _elimination_tree(row_starts, row_columns, eliminated)
     return _Plan(order, rank, row_starts, row_columns, parent, heights)
 
@@ -128,21 +130,35 @@ def _minimum_degree(size: int, lower: np.ndarray) -> np.ndarray:
     """The AMD order, which qdldl reveals only by factorising a scalar matrix with this graph."""
     if len(lower) == 0:
         return np.arange(size)
-    upper = scipy.sparse.csc_matrix((np.full(len(lower), -1.0), lower.T[::-1]), (size, size))
-    dominant = scipy.sparse.diags(np.bincount(lower.ravel(), minlength=size) + 1e-3)
-    solver = qdldl.Solver((upper + dominant).tocsc(), upper=True)
+    diagonal = np.arange(size)
+    columns, rows = (np.concatenate([ends, diagonal]) for ends in lower.T)
+    starts, entries = grouped(size, columns, np.arange(len(columns)))
+    dominant = np.bincount(lower.ravel(), minlength=size) + 1e-3
+    values = np.concatenate([np.full(len(lower), -1.0), dominant])
+    layout = values[entries], rows[entries].astype(np.int32), starts.astype(np.int32)
+    solver = qdldl.Solver(scipy.sparse.csc_matrix(layout, (size, size)), upper=True)
     return np.asarray(solver.factors()[2], dtype=np.int64)
 
 
-def _schur_structure(plan: _Plan, starts: np.ndarray, rows: np.ndarray) -> scipy.sparse.csc_matrix:
-    """The lower triangle that is left: each eliminated subtree joins all the rows it touches."""
-    size, eliminated = len(plan.order), len(plan.parent)
-    factor = scipy.sparse.csc_matrix((np.ones(len(rows)), rows, starts), (size, eliminated))
-    touched = factor[:, plan.parent >= eliminated][eliminated:]
-    entries = np.ones(len(plan.row_columns)), plan.row_columns, plan.row_starts
-    original = scipy.sparse.csr_matrix(entries, (size, size))[eliminated:, eliminated:]
-    joined = touched @ touched.T + original + scipy.sparse.identity(size - eliminated)
-    return scipy.sparse.tril(joined, format="csc").sorted_indices()
+def _schur_structure(
+    plan: _Plan, starts: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The lower triangle that is left, as the columns' starts and their ascending rows.
+
+    Each eliminated subtree joins all the rows that its root touches, and each block of H its two.
+    """
+    eliminated = len(plan.parent)
+    kept = len(plan.order) - eliminated
+    columns = np.repeat(np.arange(eliminated), np.diff(starts))
+    touching = (rows >= eliminated) & (plan.parent[columns] >= eliminated)
+    first = np.repeat(np.arange(len(plan.order)), np.diff(plan.row_starts))
+    left = np.flatnonzero(plan.row_columns >= eliminated)
+    blocks = eliminated + np.arange(len(left))
+    groups = np.concatenate([columns[touching], blocks, blocks])
+    members = np.concatenate([rows[touching], first[left], plan.row_columns[left]]) - eliminated
+    offsets, joined = joined_pairs(kept, eliminated + len(left), groups, members)
+    codes = np.repeat(np.arange(kept) * kept, np.diff(offsets)) + joined
+    return offsets, np.sort(codes) % kept
 
 
 def _offsets(counts: np.ndarray) -> np.ndarray:

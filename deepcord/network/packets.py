@@ -130,7 +130,7 @@ class Packets:
         """[L] the size of each outgoing packet on the wire."""
         moving = self.velocities is not None
         per_node = views.group.packed_size + moving * views.group.dof
-        floats = np.diff(views.shared_offsets) * per_node + moving
+        floats = views.shared_counts * per_node + moving
         sizes: NDArray[np.int64] = HEADER_BYTES + FLOAT_BYTES * floats
         for link, notes in self.notes.items():
             sizes[link] += sum(note.byte_count for note in notes)

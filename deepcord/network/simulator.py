@@ -57,6 +57,7 @@ class Simulator:
         self._views = views
         self._links = links
         self._generators = [np.random.default_rng(team.seed) for team in links]
+        self._synchronous = all(team.synchronous for team in links)
         self._round = 0
         self._in_flight: dict[int, list[tuple[Packets, NDArray[np.bool_]]]] = defaultdict(list)
         link_teams = views.teams[views.link_view]
@@ -74,6 +75,8 @@ class Simulator:
         """Send this round's packets, and return what arrives in this round."""
         np.add.at(self.bytes_sent, self._views.link_view, outgoing.byte_counts(self._views))
         incoming = self._turned_around(outgoing)
+        if self._synchronous:
+            return incoming
         delays = self._draw_delays()
         for delay in np.unique(delays[delays != NOTHING]).tolist():
             self._in_flight[self._round + delay].append((incoming, delays == delay))

@@ -8,8 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from deepcord.compiled import kernel
 from deepcord.graph import Reach, Views
-from deepcord.linalg import BlockMatrix
+from deepcord.graph.segments import segment_dots, segment_sums
+from deepcord.linalg import BlockMatrix, host_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +85,27 @@ class Observation:
         """[n, dof] H xi."""
         return self.hessian @ self.velocity
 
+    def along(self, twists: Tensor) -> NDArray[np.float64]:
+        """[4, R] each robot's local cost, g^T H^-1 g, g^T u and u^T H u, for [n, dof] twists u.
+
+        They are on the host, and carry no gradient.
+        """
+        arrays = map(host_array, (self.edge_costs, self.gradient, self.newton, twists))
+        offsets = self.views.own_offsets, self.views.edge_offsets
+        return _along(*offsets, self.hessian.energies(twists), *arrays)
+
     @property
     def rounds_uncorrected(self) -> Tensor:
         """[R] rounds since the last team-wide correction, or since the start."""
-        if self.since_correction is None:
-            return torch.full_like(self.time, self.round)
-        rounds = np.where(self.since_correction < 0, self.round, self.since_correction)
-        return torch.from_numpy(rounds).to(self.time)
+        return torch.from_numpy(self.rounds_uncorrected_on_host).to(self.time)
+
+    @property
+    def rounds_uncorrected_on_host(self) -> NDArray[np.float64]:
+        """The same as an array."""
+        since = self.since_correction
+        if since is None:
+            return np.full(len(self.views), float(self.round))
+        return np.where(since < 0, float(self.round), since)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,3 +161,18 @@ class Policy(nn.Module):
         """The gains of a team-wide step. These fixed ones were chosen on generated graphs."""
         gains = (1.2, 0.2) if observation.lockstep else (1.1, 0.1)
         return CoarseGains(*torch.tensor(gains, dtype=torch.float64))
+
+
+@kernel
+def _along(
+    own_offsets: np.ndarray,
+    edge_offsets: np.ndarray,
+    energies: np.ndarray,
+    edge_costs: np.ndarray,
+    gradient: np.ndarray,
+    newton: np.ndarray,
+    twists: np.ndarray,
+) -> np.ndarray:
+    cost, kinetic = segment_sums(edge_offsets, edge_costs), segment_sums(own_offsets, energies)
+    decrement = segment_dots(own_offsets, gradient, newton)
+    return np.stack((cost, decrement, segment_dots(own_offsets, gradient, twists), kinetic))

@@ -1,10 +1,13 @@
 """A small policy on invariant features, whose cost is linear in the view."""
 
-from typing import Any
+import math
+from typing import Any, cast
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from deepcord.compiled import kernel
 from deepcord.errors import InputError
 from deepcord.graph import Views
 from deepcord.policy.base import CoarseGains, CoarseObservation, Observation, Parameters, Policy
@@ -15,6 +18,8 @@ from deepcord.policy.features import (
     coarse_features,
     local_features,
 )
+
+Layer = tuple[np.ndarray, np.ndarray]
 
 _REGIMES = ("lossy", "synchronous")
 
@@ -39,37 +44,84 @@ class CompactPolicy(Policy):
 
     def forward(self, observation: Observation, memory: History) -> tuple[Parameters, History]:
         features, memory = local_features(observation, memory)
-        outputs = self.local[_REGIMES[observation.lockstep]](features).double()
-        logits = outputs + _anchor(observation).to(outputs)
+        network, lockstep = self.local[_REGIMES[observation.lockstep]], observation.lockstep
+        two_levels = observation.since_correction is not None
+        anchor = _anchor(observation.rounds_uncorrected_on_host, lockstep, two_levels)
+        if features.is_cpu and not torch.is_grad_enabled():
+            first, _, second, _, last = cast(nn.Sequential, network)
+            layers = (_arrays_of(layer) for layer in (first, second, last))
+            chosen = _parameters(features.numpy(), anchor, lockstep, *layers)
+            return Parameters(*map(torch.from_numpy, chosen)), memory
+        logits = network(features) + torch.from_numpy(anchor).to(features.device)
         rate, friction, prediction = logits.sigmoid().unbind(1)
-        if observation.lockstep:
+        if lockstep:
             # As a share of 1 + momentum, which is where stability ends.
             rate = rate * (2 - friction)
-        return Parameters(1 / rate, friction / rate, torch.ones_like(rate), prediction), memory
+        mass = rate.reciprocal()
+        return Parameters(mass, friction * mass, torch.ones_like(rate), prediction), memory
 
     def coarse_gains(self, observation: CoarseObservation) -> CoarseGains:
         network = self.coarse[_REGIMES[observation.lockstep]]
-        outputs = network(coarse_features(observation).to(next(network.parameters()).device))
-        gain, momentum = outputs.double().cpu()
+        features = coarse_features(observation).to(next(network.parameters()).device)
+        gain, momentum = network(features).double().cpu()
         return CoarseGains(2.4 * gain.sigmoid(), 0.8 * (momentum - 1.4).sigmoid())
 
 
-def _anchor(observation: Observation) -> Tensor:
+@kernel
+def _anchor(rounds_uncorrected: np.ndarray, lockstep: bool, two_levels: bool) -> np.ndarray:
     """[R, 3] logits of the rate, the friction 1 - momentum and the prediction, at zero output."""
-    rounds = observation.rounds_uncorrected
-    ones = torch.ones_like(rounds)
-    two_levels = observation.since_correction is not None
-    if observation.lockstep:
-        ramp = 4 if two_levels else 3
-        anchor = (0.72 if two_levels else 0.82) * ones, ramp / (rounds + 1 + ramp), 0.5 * ones
-    elif two_levels:
-        anchor = 0.8 * ones, 0.9 * ones, 0.2 * ones
-    else:
-        # Jacobi steps give way to slow steps with much momentum and full prediction.
-        jacobi = (-0.5 * (rounds - 10)).sigmoid()
-        friction = 3 / ((rounds - 12).clamp(min=0.3) + 3)
-        anchor = 0.03 + 0.7 * jacobi, friction, 0.97 - 0.9 * jacobi
-    return torch.stack(anchor, dim=1).logit()
+    logits = np.empty((len(rounds_uncorrected), 3))
+    for view, rounds in enumerate(rounds_uncorrected):
+        if lockstep:
+            ramp = 4 if two_levels else 3
+            anchor = 0.72 if two_levels else 0.82, ramp / (rounds + 1 + ramp), 0.5
+        elif two_levels:
+            anchor = 0.8, 0.9, 0.2
+        else:
+            # Jacobi steps give way to slow steps with much momentum and full prediction.
+            jacobi = 1 / (1 + math.exp(0.5 * (rounds - 10)))
+            anchor = 0.03 + 0.7 * jacobi, 3 / (max(rounds - 12, 0.3) + 3), 0.97 - 0.9 * jacobi
+        for index, share in enumerate(anchor):
+            logits[view, index] = math.log(share / (1 - share))
+    return logits
+
+
+def _arrays_of(layer: Any) -> Layer:
+    """A linear layer's weight and bias. Gradients must be off."""
+    return layer.weight.numpy(), layer.bias.numpy()
+
+
+@kernel
+def _parameters(
+    features: np.ndarray,
+    anchor: np.ndarray,
+    lockstep: bool,
+    first: Layer,
+    second: Layer,
+    last: Layer,
+) -> np.ndarray:
+    """The end of `forward` as [4, R] rows. At this size torch's calls outweigh the arithmetic."""
+    chosen = np.empty((4, len(features)))
+    for view in range(len(features)):
+        hidden = np.tanh(_affine(second, np.tanh(_affine(first, features[view]))))
+        rate, friction, prediction = 1 / (1 + np.exp(-_affine(last, hidden) - anchor[view]))
+        if lockstep:
+            rate *= 2 - friction
+        chosen[0, view], chosen[1, view] = 1 / rate, friction / rate
+        chosen[2, view], chosen[3, view] = 1.0, prediction
+    return chosen
+
+
+@kernel
+def _affine(layer: Layer, inputs: np.ndarray) -> np.ndarray:
+    weight, bias = layer
+    outputs = np.empty_like(bias)
+    for row in range(len(bias)):
+        total = bias[row]
+        for column in range(len(inputs)):
+            total += weight[row, column] * inputs[column]
+        outputs[row] = total
+    return outputs
 
 
 def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:

@@ -6,6 +6,7 @@ only their ratios are used. Every feature is bounded, so a long run never leaves
 """
 
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,14 +14,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.compiled import kernel
 from deepcord.graph import Views
+from deepcord.linalg import host_array
 from deepcord.policy.base import CoarseObservation, Observation
 
 LOCAL_FEATURES, COARSE_FEATURES = 19, 9
 
 Array = NDArray[np.float64]
 
-_TINY = 1e-300
+_TINY, _HUGE = 1e-300, sys.float_info.max
 _FAST, _SLOW = 0.3, 0.08
 
 
@@ -31,65 +34,107 @@ class History:
     Attributes:
         structure: [3, R] how much of the view is interface, and how many links it has.
         fast, slow: [3, R] running means of the log decrement, the descent angle and the ghost age.
+            They are empty before the first round.
     """
 
     structure: Array
-    fast: Array | None = None
-    slow: Array | None = None
+    fast: Array
+    slow: Array
 
     @classmethod
     def of(cls, views: Views) -> "History":
         on_interface = torch.zeros(views.own_count, device=views.device).index_fill(
             0, views.shared, 1
         )
-        nodes = _host(views.sum_over_nodes(on_interface)) / np.diff(views.own_offsets)
-        inter = _host(views.sum_over_edges(views.edge_inter.float()))
+        nodes = host_array(views.sum_over_nodes(on_interface)) / np.diff(views.own_offsets)
+        inter = host_array(views.sum_over_edges(views.edge_inter.float()))
         edges = inter / np.diff(views.edge_offsets).clip(min=1)
         links = np.diff(views.link_offsets)
-        return cls(np.stack([np.sqrt(nodes), np.sqrt(edges), links / (links + 3)]))
+        structure = np.stack([np.sqrt(nodes), np.sqrt(edges), links / (links + 3)])
+        return cls(structure, np.empty((3, 0)), np.empty((3, 0)))
 
 
-@torch.no_grad()
 def local_features(observation: Observation, history: History) -> tuple[Tensor, History]:
     """[R, LOCAL_FEATURES], and the history for the next round."""
     views, previous = observation.views, observation.previous
-    gradient, velocity = observation.gradient, observation.velocity
-    pairs = (gradient, observation.newton), (gradient, velocity), (observation.momentum, velocity)
-    products = torch.stack([torch.linalg.vecdot(*pair) for pair in pairs], dim=1)
-    decrement, slope, kinetic = np.nan_to_num(_host(views.sum_over_nodes(products)).T)
-    cost = _host(views.sum_over_edges(observation.edge_costs))
-    log_decrement, log_kinetic, log_cost = np.log(np.fmax([decrement, kinetic, cost], _TINY))
-    descent = np.clip(-slope * np.exp(-0.5 * (log_decrement + log_kinetic)), -1, 1)
-    age = _host(views.mean_over_links(observation.link_age[:, None]))[:, 0]
+    features, fast, slow = _local_features(
+        observation.along(observation.velocity),
+        np.array([host_array(part) for part in (previous.mass, previous.damping, previous.step)]),
+        host_array(observation.link_age),
+        views.link_offsets,
+        float(observation.round),
+        observation.rounds_uncorrected_on_host,
+        history.structure,
+        history.fast,
+        history.slow,
+    )
+    return torch.from_numpy(features).to(views.device), History(history.structure, fast, slow)
 
-    now = np.stack([log_decrement, descent, age / (age + 4)])
-    fast = now if history.fast is None else history.fast
-    slow = now if history.slow is None else history.slow
-    rounds, since = np.full_like(age, observation.round), _host(observation.rounds_uncorrected)
-    features = np.stack(
-        [
-            np.tanh((log_kinetic - log_decrement) / 6),
-            np.tanh((log_decrement - log_cost) / 12),
-            np.tanh((log_decrement - fast[0]) / 2),
-            np.tanh((fast[0] - slow[0]) / 3),
-            descent,
+
+@kernel
+def _local_features(
+    readings: Array,
+    previous: Array,
+    link_age: Array,
+    link_offsets: NDArray[np.int64],
+    rounds: float,
+    uncorrected: Array,
+    structure: Array,
+    old_fast: Array,
+    old_slow: Array,
+) -> tuple[NDArray[np.float32], Array, Array]:
+    features = np.empty((len(uncorrected), LOCAL_FEATURES), dtype=np.float32)
+    new_fast, new_slow = np.empty_like(structure), np.empty_like(structure)
+    for view in range(len(features)):
+        cost, decrement, slope, kinetic = readings[:, view]
+        mass, damping, step = previous[:, view]
+        log_decrement, log_kinetic = _log(_finite(decrement)), _log(_finite(kinetic))
+        descent = -_finite(slope) * math.exp(-0.5 * (log_decrement + log_kinetic))
+        ages, since = link_age[link_offsets[view] : link_offsets[view + 1]], uncorrected[view]
+        age = ages.sum() / max(len(ages), 1)
+
+        now = log_decrement, min(max(descent, -1.0), 1.0), age / (age + 4)
+        fast, slow = now, now
+        if old_fast.size:
+            fast = old_fast[0, view], old_fast[1, view], old_fast[2, view]
+            slow = old_slow[0, view], old_slow[1, view], old_slow[2, view]
+        row = (
+            math.tanh((log_kinetic - log_decrement) / 6),
+            math.tanh((log_decrement - _log(cost)) / 12),
+            math.tanh((log_decrement - fast[0]) / 2),
+            math.tanh((fast[0] - slow[0]) / 3),
+            now[1],
             fast[1],
             slow[1],
             now[2],
             slow[2],
             1 / (rounds + 1),
-            np.minimum(rounds, 30) / 30,
-            np.minimum(rounds, 100) / 100,
+            min(rounds, 30) / 30,
+            min(rounds, 100) / 100,
             1 / (since + 1),
-            np.minimum(since, 20) / 20,
-            since < rounds,
-            np.clip(_host(previous.momentum), 0, 1),
-            *history.structure,
-        ],
-        axis=1,
-    )
-    history = History(history.structure, fast + _FAST * (now - fast), slow + _SLOW * (now - slow))
-    return _for_network(features).to(views.device), history
+            min(since, 20) / 20,
+            1.0 if since < rounds else 0.0,
+            min(max(_finite(1 - damping * step / mass), 0.0), 1.0),
+            structure[0, view],
+            structure[1, view],
+            structure[2, view],
+        )
+        for index in range(LOCAL_FEATURES):
+            features[view, index] = row[index]
+        for index in range(3):
+            new_fast[index, view] = fast[index] + _FAST * (now[index] - fast[index])
+            new_slow[index, view] = slow[index] + _SLOW * (now[index] - slow[index])
+    return features, new_fast, new_slow
+
+
+@kernel
+def _finite(value: float) -> float:
+    return 0.0 if math.isnan(value) else min(max(value, -_HUGE), _HUGE)
+
+
+@kernel
+def _log(value: float) -> float:
+    return math.log(value if value > _TINY else _TINY)
 
 
 def coarse_features(observation: CoarseObservation) -> Tensor:
@@ -105,12 +150,4 @@ def coarse_features(observation: CoarseObservation) -> Tensor:
         math.tanh(math.log(max(observation.distortion, _TINY) / 0.05) / 4),
         observation.distortion > 0.1,
     ]
-    return _for_network(np.array(features, dtype=np.float64))
-
-
-def _host(values: Tensor) -> Array:
-    return values.detach().cpu().numpy().astype(np.float64, copy=False)
-
-
-def _for_network(features: Array) -> Tensor:
-    return torch.from_numpy(np.nan_to_num(features).astype(np.float32))
+    return torch.tensor([0.0 if math.isnan(x) else x for x in features], dtype=torch.float32)

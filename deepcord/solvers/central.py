@@ -82,9 +82,9 @@ class Central(Solver[CentralState]):
         factor = factorize(hessian)
         twists = _direction(views, factor, state.secants, gradient)
         twists = twists.masked_fill(state.done[views.own_view, None], 0.0)
-        cost, promised = views.sum_over_edges(costs), -_dot(views, gradient, twists)
+        cost, promised = views.sum_over_edges(costs), -views.dot(gradient, twists)
         at_rest = promised <= _ROUNDING * cost
-        at_rest |= _dot(views, twists, twists) <= _NEGLIGIBLE_TWIST**2
+        at_rest |= views.dot(twists, twists) <= _NEGLIGIBLE_TWIST**2
 
         poses, lengths, full_cost = _line_search(state, twists, cost, promised, at_rest)
         model = linearize(poses, views.factors, views.pattern)
@@ -98,7 +98,7 @@ class Central(Solver[CentralState]):
         if self.tolerance is not None and believed.any():
             # This round's factor can tell that the next round is not worth its factorisation.
             following = _direction(views, factor, secants, model.gradient)
-            remaining = -_dot(views, model.gradient, following)
+            remaining = -views.dot(model.gradient, following)
             done |= believed & (_CAUTION * remaining <= self.tolerance * (cost - promised))
         return replace(
             state,
@@ -124,21 +124,17 @@ def reference_optimum(graph: FactorGraph, start: Tensor) -> tuple[Tensor, float]
     return result.poses, float(result.costs[-1])
 
 
-def _dot(views: Views, first: Tensor, second: Tensor) -> Tensor:
-    return views.sum_over_nodes((first * second).sum(1))
-
-
 def _direction(
     views: Views, factor: Factor, secants: tuple[Secant, ...], gradient: Tensor
 ) -> Tensor:
     """The step [n, dof] of L-BFGS's two loops, with `factor` as the first guess of the Hessian."""
     shares = []
     for step, change, weight in reversed(secants):
-        shares.append((weight * _dot(views, step, gradient))[views.own_view, None])
+        shares.append((weight * views.dot(step, gradient))[views.own_view, None])
         gradient = gradient - shares[-1] * change
     twists = factor.solve(gradient)
     for (step, change, weight), share in zip(secants, reversed(shares), strict=True):
-        excess = (weight * _dot(views, change, twists))[views.own_view, None]
+        excess = (weight * views.dot(change, twists))[views.own_view, None]
         twists = twists + (share - excess) * step
     return -twists
 
@@ -147,7 +143,7 @@ def _remember(
     views: Views, secants: tuple[Secant, ...], step: Tensor, change: Tensor, near: Tensor
 ) -> tuple[Secant, ...]:
     """Add a secant. A view that is far from a minimum, or met negative curvature, forgets all."""
-    curvature = _dot(views, step, change)
+    curvature = views.dot(step, change)
     usable = near & (curvature > 0)
     if not usable.any():
         return ()

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from deepcord.compiled import kernel, kernels_apply
 from deepcord.graph import Reach, Views
-from deepcord.linalg import BlockMatrix, solve
+from deepcord.linalg import BlockMatrix, host_array, solve
 from deepcord.network import Packets
 from deepcord.policy import Observation, Parameters, Policy
 from deepcord.solvers.base import REGULARIZATION, Solver, State
@@ -89,7 +91,8 @@ class Cord(Solver[CordState]):
             poses = self.calculus.retract(views.group, state.poses, twists)
         else:
             poses, refused, guard = checked_step(guard, observation, twists, self.calculus)
-            velocity = velocity.masked_fill(_per_node(refused, views), 0.0)
+            if refused.any():
+                velocity = velocity.masked_fill(_per_node(refused, views), 0.0)
         return replace(
             state,
             round=state.round + 1,
@@ -104,11 +107,13 @@ class Cord(Solver[CordState]):
 
     def _observe(self, state: CordState) -> Observation:
         views, ghosts = state.views, state.ghosts
-        age = torch.from_numpy(state.round - ghosts.stamps).clamp(min=0).to(state.poses)
+        age = torch.from_numpy(np.maximum(state.round - ghosts.stamps, 0.0)).to(state.poses)
         poses = torch.cat([state.poses, self._predicted_ghosts(state, age)])
         costs, gradient, blocks = self.calculus.linearize(poses, views.factors, views.pattern)
-        caution = 0.0 if state.guard is None else state.guard.caution[views.own_view]
-        hessian = BlockMatrix(views.pattern, blocks).damped(REGULARIZATION + caution)
+        damping: float | Tensor = REGULARIZATION
+        if state.guard is not None:
+            damping = (damping + state.guard.caution).index_select(0, views.own_view)
+        hessian = BlockMatrix(views.pattern, blocks).damp_(damping)
         return Observation(
             views=views,
             round=state.round,
@@ -143,8 +148,7 @@ class Cord(Solver[CordState]):
         self, state: CordState, observation: Observation, parameters: Parameters
     ) -> Tensor:
         views = state.views
-        kept = _per_node(parameters.momentum, views) * state.velocity
-        velocity = kept - _per_node(parameters.step / parameters.mass, views) * observation.newton
+        velocity = _heavy_ball(views, parameters, state.velocity, observation.newton)
         if state.hessian is None:
             return velocity
         momentum = observation.momentum
@@ -155,5 +159,33 @@ class Cord(Solver[CordState]):
         return velocity + _per_node(parameters.step, views) * geometric
 
 
+def _heavy_ball(views: Views, parameters: Parameters, velocity: Tensor, newton: Tensor) -> Tensor:
+    """[n, dof] (1 - d dt / m) xi - dt / m H^-1 g."""
+    inputs = parameters.mass, parameters.damping, parameters.step, velocity, newton
+    if kernels_apply(*inputs) and all(values.shape == (len(views),) for values in inputs[:3]):
+        return torch.from_numpy(_heavy_ball_kernel(views.own_offsets, *map(host_array, inputs)))
+    kept = _per_node(parameters.momentum, views) * velocity
+    return kept - _per_node(parameters.step / parameters.mass, views) * newton
+
+
+@kernel
+def _heavy_ball_kernel(
+    offsets: np.ndarray,
+    mass: np.ndarray,
+    damping: np.ndarray,
+    step: np.ndarray,
+    velocity: np.ndarray,
+    newton: np.ndarray,
+) -> np.ndarray:
+    result = np.empty_like(velocity)
+    for view in range(len(mass)):
+        push = step[view] / mass[view]
+        kept = 1 - damping[view] * push
+        for node in range(offsets[view], offsets[view + 1]):
+            for i in range(velocity.shape[1]):
+                result[node, i] = kept * velocity[node, i] - push * newton[node, i]
+    return result
+
+
 def _per_node(values: Tensor, views: Views) -> Tensor:
-    return values[views.own_view, None]
+    return values.index_select(0, views.own_view).unsqueeze(1)

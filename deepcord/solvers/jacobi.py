@@ -25,7 +25,7 @@ class Jacobi(Solver[State]):
         views = state.views
         ghosts = state.ghosts.overlaid(arrivals, views)
         _, gradient, blocks = linearize(state.with_ghosts(ghosts), views.factors, views.pattern)
-        hessian = BlockMatrix(views.pattern, blocks).damped(REGULARIZATION)
+        hessian = BlockMatrix(views.pattern, blocks).damp_(REGULARIZATION)
         twists = -self.rate * solve(hessian, gradient, views.own_view)
         poses = views.group.retract(state.poses, twists)
         return replace(state, round=state.round + 1, poses=poses, ghosts=ghosts)

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from deepcord.compiled import kernel, kernels_apply
 from deepcord.costs import edge_costs
 from deepcord.graph import Views
+from deepcord.linalg import host_array
 from deepcord.policy import Observation, Parameters
 from deepcord.solvers.calculus import Calculus
 
@@ -15,7 +18,8 @@ STALE_AGE = 25
 
 _MOST_MOMENTUM = 0.995
 _LEAST_RATE = 1e-3
-_STABILITY_MARGIN = 0.92
+_LEAST_STEP, _MOST_STEP = 1e-2, 10.0
+_STABILITY_MARGIN, _MOST_HEADROOM = 0.92, 1.7
 # The expansion takes the worst mode and a steady delay. On generated graphs half of it is the edge.
 _DELAY_SHARE = 0.5
 _AGE_MEMORY = 0.9
@@ -65,13 +69,21 @@ def confine(parameters: Parameters, ages: Tensor, views: Views) -> Parameters:
     neighbours. Expanding in q, the damping 1 - b has to exceed a (1 - p) q + 2/3 p a^2 q^3. Where
     no momentum is left, the robot takes plain Jacobi steps. A robot alone takes Newton steps.
     """
-    step = parameters.step.nan_to_num(1.0).clamp(1e-2, 10)
+    prediction = parameters.prediction
+    prediction = torch.ones_like(parameters.step) if prediction is None else prediction
+    inputs = parameters.mass, parameters.damping, parameters.step, prediction
+    if kernels_apply(*inputs, ages) and all(values.shape == (len(views),) for values in inputs):
+        chosen = np.array([host_array(values) for values in inputs])
+        confined = _confine(chosen, host_array(ages), views.link_offsets)
+        return Parameters(*map(torch.from_numpy, confined))
+
+    step = parameters.step.nan_to_num(1.0).clamp(_LEAST_STEP, _MOST_STEP)
     rate = parameters.rate.nan_to_num(_FALLBACK_RATE).clamp(min=_LEAST_RATE)
     momentum = parameters.momentum.nan_to_num(0.0).clamp(0, _MOST_MOMENTUM)
-    prediction = torch.ones_like(rate) if parameters.prediction is None else parameters.prediction
     prediction = prediction.nan_to_num(0.0).clamp(0, 1)
 
-    rate = torch.minimum(rate, _STABILITY_MARGIN * (1 + momentum).clamp(1 / _STABILITY_MARGIN, 1.7))
+    headroom = (1 + momentum).clamp(1 / _STABILITY_MARGIN, _MOST_HEADROOM)
+    rate = torch.minimum(rate, _STABILITY_MARGIN * headroom)
     age, cubed = ages.unbind(1)
     needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate.square() * cubed
     needed = _DELAY_SHARE * needed
@@ -85,6 +97,38 @@ def confine(parameters: Parameters, ages: Tensor, views: Views) -> Parameters:
     return Parameters(mass, (1 - momentum) * mass / step, step, prediction)
 
 
+@kernel
+def _confine(chosen: np.ndarray, ages: np.ndarray, link_offsets: np.ndarray) -> np.ndarray:
+    """`confine` without gradients, on [4, R] rows in the order of `Parameters`."""
+    confined = np.empty_like(chosen)
+    for view in range(len(ages)):
+        mass, damping, step, prediction = chosen[:, view]
+        rate = _clamp(step * step / mass, _FALLBACK_RATE, _LEAST_RATE, np.inf)
+        momentum = _clamp(1 - damping * step / mass, 0.0, 0.0, _MOST_MOMENTUM)
+        prediction = _clamp(prediction, 0.0, 0.0, 1.0)
+        step = _clamp(step, 1.0, _LEAST_STEP, _MOST_STEP)
+
+        rate = min(rate, max(1.0, _STABILITY_MARGIN * min(1 + momentum, _MOST_HEADROOM)))
+        age, cubed = ages[view, 0], ages[view, 1]
+        needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate * rate * cubed
+        needed = _DELAY_SHARE * needed
+        momentum = min(momentum, max(1 - needed, 0.0))
+        prediction = prediction * _clamp(2 - needed, 0.0, 0.0, 1.0)
+        rate = min(rate, 1 + momentum)
+
+        if link_offsets[view] == link_offsets[view + 1]:
+            rate, momentum = 1.0, 0.0
+        mass = step * step / rate
+        confined[0, view], confined[1, view] = mass, (1 - momentum) * mass / step
+        confined[2, view], confined[3, view] = step, prediction
+    return confined
+
+
+@kernel
+def _clamp(value: float, for_nan: float, low: float, high: float) -> float:
+    return for_nan if np.isnan(value) else min(max(value, low), high)
+
+
 def checked_step(
     guard: Guard, observation: Observation, twists: Tensor, calculus: Calculus
 ) -> tuple[Tensor, Tensor, Guard]:
@@ -95,35 +139,41 @@ def checked_step(
     damped Newton step instead, shortened until its local cost falls, or else stays where it is.
     """
     views = observation.views
-    own, ghosts = observation.poses.split([views.own_count, len(views.ghost_link)])
+    own, ghosts = observation.poses[: views.own_count], observation.poses[views.own_count :]
     poses = calculus.retract(views.group, own, twists)
-    with torch.no_grad():
-        pushes = observation.gradient, observation.hessian @ twists
-        products = [(push * twists).sum(1) for push in pushes]
-        products.append((observation.gradient * observation.newton).sum(1))
-        slope, kinetic, decrement = views.sum_over_nodes(torch.stack(products, 1)).unbind(1)
-        before = views.sum_over_edges(observation.edge_costs)
-        after = _local_costs(poses, ghosts, views)
-        slack = _RELATIVE_ROUNDING * before + 0.5 * (kinetic + decrement)
-        mispredicted = ~(after <= before + 2 * slope + kinetic + slack)
-        energy, usual = before + kinetic, _forgotten_after_correction(guard, observation)
-        refused = mispredicted | (energy > _ENERGY_RISE * usual)
-        usual = torch.where(usual.isfinite(), usual.lerp(energy, 1 - _ENERGY_MEMORY), energy)
-    caution = guard.caution / 4
-    if bool(refused.any()):
+    readings = observation.along(twists)
+    after = host_array(_local_costs(poses.detach(), ghosts.detach(), views))
+    usual, since = host_array(guard.energy), observation.since_correction
+    if since is not None:
+        usual = np.where(since == 0, np.inf, usual)
+    refusals, usual = _judge(readings, after, usual)
+    refused, energy = (torch.from_numpy(array).to(views.device) for array in (refusals, usual))
+    caution, fallbacks = guard.caution / 4, guard.fallbacks
+    if refusals.any():
+        before = torch.from_numpy(readings[0]).to(views.device)
         fallback, shortened = _damped_newton(observation, own, ghosts, before, refused)
         twists = fallback.where(refused[views.own_view, None], twists)
         poses = calculus.retract(views.group, own, twists)
         caution = torch.where(shortened, (10 * guard.caution).clamp(1e-8, 1.0), caution)
-    usual = usual.nan_to_num(torch.inf, torch.inf)
-    return poses, refused, Guard(guard.ages, usual, caution, guard.fallbacks + refused)
+        fallbacks = fallbacks + refused
+    return poses, refused, Guard(guard.ages, energy, caution, fallbacks)
 
 
-def _forgotten_after_correction(guard: Guard, observation: Observation) -> Tensor:
-    since = observation.since_correction
-    if since is None or not (since == 0).any():
-        return guard.energy
-    return guard.energy.masked_fill(torch.from_numpy(since == 0).to(guard.energy.device), torch.inf)
+@kernel
+def _judge(
+    readings: np.ndarray, after: np.ndarray, usual: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[R] which steps are refused, and the running means of the energy that follow `usual`."""
+    refused, means = np.empty(len(usual), dtype=np.bool_), np.empty_like(usual)
+    for view in range(len(usual)):
+        before, decrement, slope, kinetic = readings[:, view]
+        energy, slack = before + kinetic, _RELATIVE_ROUNDING * before + 0.5 * (kinetic + decrement)
+        as_predicted = after[view] <= energy + 2 * slope + slack
+        refused[view] = not as_predicted or energy > _ENERGY_RISE * usual[view]
+        if np.isfinite(usual[view]):
+            energy = usual[view] + (1 - _ENERGY_MEMORY) * (energy - usual[view])
+        means[view] = np.inf if np.isnan(energy) else energy
+    return refused, means
 
 
 def _damped_newton(

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.graph.factor_graph import label_components
+from deepcord.linalg.adjacency import label_components
 from deepcord.network.messages import CoarseModel, Labels
 from deepcord.network.router import Router
 from deepcord.solvers.team.local_view import Indices, LocalView

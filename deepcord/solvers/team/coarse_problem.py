@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepcord.graph.factor_graph import label_components
 from deepcord.linalg import BlockMatrix, BlockPattern
+from deepcord.linalg.adjacency import label_components
 from deepcord.network.messages import CoarseModel, Indices
 
 

@@ -43,7 +43,7 @@ class CoarseStep:
             self._decrement = 0.0
             return None
         matrix, gradient = self._problem.assemble(models)
-        newton = solve(matrix.damped(REGULARIZATION), gradient).nan_to_num(0.0, 0.0, 0.0)
+        newton = solve(matrix.damp_(REGULARIZATION), gradient).nan_to_num(0.0, 0.0, 0.0)
         observation = self._observe(gradient.detach(), newton.detach(), cost, latency)
         gains = self._policy.coarse_gains(observation)
         gain, momentum = gains.gain, gains.momentum

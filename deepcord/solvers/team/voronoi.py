@@ -4,9 +4,9 @@ import heapq
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
 
 from deepcord.compiled import kernel
+from deepcord.linalg.adjacency import grouped, joined_pairs
 
 Indices = NDArray[np.int64]
 
@@ -19,8 +19,7 @@ class Voronoi:
 
     def __init__(self, node_count: int, edges: Indices, lengths: Indices) -> None:
         both = np.concatenate([edges, edges[:, ::-1]])
-        order = np.argsort(both[:, 0], kind="stable")
-        starts = np.searchsorted(both[order, 0], np.arange(node_count + 1))
+        starts, order = grouped(node_count, both[:, 0].copy(), np.arange(len(both)))
         self._graph = starts, np.ascontiguousarray(both[order, 1]), np.tile(lengths, 2)[order]
 
     def spread(self, cells: Indices, distances: Indices) -> None:
@@ -41,15 +40,18 @@ def coupled_pairs(edges: Indices, cells: Indices, pieces: Indices) -> int:
     """How many pairs of cells an edge, or a connected piece of nodes in no cell, joins."""
     count = int(cells.max(initial=NO_CELL)) + 1
     ends = np.where(cells == NO_CELL, count + pieces, cells)[edges]
-    size = count + int(pieces.max()) + 1
-    joined = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(size, size)).tocsr()
-    joined = joined + joined.T
-    through = joined[count:, :count]
-    if np.square(np.diff(through.indptr).astype(float)).sum() > 64 * len(edges):
-        # Forming the product would cost more than the answer is worth, and it is nearly dense.
-        return int(np.diff(through.indptr).max()) ** 2 // 2
-    coupling = (joined[:count, :count] + through.T @ through).tocoo()
-    return int((coupling.row > coupling.col).sum())
+    low, high = np.minimum(*ends.T), np.maximum(*ends.T)
+    low, high = low[(low < count) & (low != high)], high[(low < count) & (low != high)]
+    high, low = np.divmod(np.unique(high * count + low), count)
+    direct, size = int(np.searchsorted(high, count)), count + int(pieces.max()) + 1
+    touched = np.bincount(high[direct:])
+    if np.square(touched, dtype=float).sum() > 64 * len(edges):
+        # Listing the pairs would cost more than the answer is worth, and they are nearly all.
+        return int(touched.max()) ** 2 // 2
+    by_edge = size + np.arange(direct)
+    groups = np.concatenate([by_edge, by_edge, high[direct:]])
+    members = np.concatenate([high[:direct], low])
+    return len(joined_pairs(count, size + direct, groups, members)[1]) - count
 
 
 @kernel
