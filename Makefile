@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install data train sweep eval test lint
+.PHONY: help install data train sweep eval bench test lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -29,6 +29,9 @@ endif
 
 eval: $(STAMP) ## Compare solvers; ARGS="evaluation=cost" passes Hydra overrides
 	$(BIN)/deepcord-eval $(ARGS)
+
+bench: $(STAMP) ## Measure speed and scale on one core; ARGS="--parts peer rounds" picks parts
+	OMP_NUM_THREADS=1 $(BIN)/python -m deepcord.evaluation.bench $(ARGS)
 
 test: $(STAMP) ## Run the tests; ARGS passes pytest options
 	$(BIN)/pytest $(ARGS)

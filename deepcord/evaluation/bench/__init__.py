@@ -1,0 +1,1 @@
+"""`make bench`: running times, as ratios that are measured side by side on one core."""

@@ -1,0 +1,141 @@
+"""Measure running times on one core, and write them as Markdown and JSON."""
+
+import argparse
+import json
+import os
+import platform
+import re
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from functools import cache
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+
+import yaml
+
+from deepcord.errors import DeepCordError, InputError
+from deepcord.evaluation.bench import peer, rounds, scale, training
+from deepcord.evaluation.bench.timing import Part, one_core
+from deepcord.evaluation.table import Table
+from deepcord.graph import FactorGraph
+from deepcord.io import load
+from deepcord.synthetic.varied import varied_graph
+
+FORMAT_VERSION = 1
+PARTS = ("peer", "rounds", "scale", "training")
+
+_ROBOTS = 5
+_GENERATED = {
+    f"{group}_{poses}": (group, poses) for group in ("SE2", "SE3") for poses in (1000, 2500, 5000)
+}
+_FIRST_SEED = 2_000_000
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        if sys.platform != "linux":
+            raise InputError("the benchmark pins itself to a core, which needs Linux.")
+        arguments.output.mkdir(parents=True, exist_ok=True)
+        with one_core():
+            parts = _measure(arguments)
+        print(_write(parts, arguments.output))
+    except (DeepCordError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="make bench", description=__doc__)
+    add = parser.add_argument
+    add("--parts", nargs="+", choices=PARTS, default=PARTS, help="what to measure (all)")
+    add("--graphs", nargs="+", metavar="NAME", help="only these graphs of the suite")
+    add("--generated", action="store_true", help="use generated graphs even with DEEPCORD_DATA")
+    add("--repeats", type=_at_least(1), default=3, help="keep the best of so many runs (3)")
+    add("--poses", type=_at_least(200), default=10_000, help="the smaller scale case (10000)")
+    add("--output", type=Path, default=Path("outputs/bench"), help="a folder (outputs/bench)")
+    return parser
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def count(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}, not {text}")
+        return int(text)
+
+    return count
+
+
+def _measure(arguments: argparse.Namespace) -> dict[str, Part]:
+    graphs = cache(lambda: _graphs(arguments.graphs, arguments.generated))
+    measures: dict[str, Callable[[], Part]] = {
+        "peer": lambda: peer.measure(graphs(), _ROBOTS, arguments.repeats),
+        "rounds": lambda: rounds.measure(graphs(), _ROBOTS, arguments.repeats),
+        "scale": lambda: scale.measure(arguments.poses, arguments.repeats),
+        "training": training.measure,
+    }
+    parts = {}
+    for name in dict.fromkeys(arguments.parts):
+        print(f"Measuring {name}...", file=sys.stderr)
+        parts[name] = measures[name]()
+    return parts
+
+
+def _graphs(names: Sequence[str] | None, generated: bool) -> dict[str, FactorGraph]:
+    """The suite of `make eval` if it has been downloaded, and otherwise generated graphs."""
+    folder = Path(os.environ.get("DEEPCORD_DATA") or "data", "benchmarks")
+    config = files("deepcord.configs").joinpath("eval.yaml").read_text(encoding="utf-8")
+    paths = {name: folder / f"{name}.g2o" for name in yaml.safe_load(config)["benchmarks"]}
+    paths = {name: path for name, path in paths.items() if path.is_file() and not generated}
+    known = list(paths or _GENERATED)
+    if unknown := sorted(set(names or ()) - set(known)):
+        raise InputError(f"there is no graph {unknown[0]}. Choose among {', '.join(known)}.")
+    if paths:
+        return {name: load(paths[name]) for name in names or known}
+    return {
+        name: varied_graph(seed, group=group, poses=poses, robots=_ROBOTS)
+        for seed, (name, (group, poses)) in enumerate(_GENERATED.items(), _FIRST_SEED)
+        if name in (names or known)
+    }
+
+
+def _write(parts: Mapping[str, Part], folder: Path) -> str:
+    """Write bench.json and bench.md, and return the Markdown."""
+    machine, ratios = _machine(), [ratio for part in parts.values() for ratio in part.ratios]
+    rows = [
+        [
+            ratio.name,
+            "none" if ratio.value is None else f"{ratio.value:.2f}",
+            f"{ratio.target:g}",
+            "met" if ratio.met else "missed",
+        ]
+        for ratio in ratios
+    ]
+    note = f"On {machine}. Ratios over several graphs are geometric means."
+    summary = Table("Targets", ["figure", "measured", "at most", "target"], rows, note)
+    tables = [summary, *(part.table for part in parts.values())]
+    markdown = "\n\n".join(table.markdown() for table in tables)
+    document = {
+        "version": FORMAT_VERSION,
+        "machine": machine,
+        "ratios": [{**asdict(ratio), "met": ratio.met} for ratio in ratios],
+        **{name: part.records for name, part in parts.items()},
+    }
+    (folder / "bench.md").write_text(markdown + "\n", encoding="utf-8")
+    (folder / "bench.json").write_text(json.dumps(document, indent=1) + "\n", encoding="utf-8")
+    return markdown
+
+
+def _machine() -> str:
+    models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text(encoding="utf-8"))
+    used = [name for name in ("torch", "numba", "gtsam") if name in sys.modules]
+    libraries = ", ".join(f"{name} {version(name)}" for name in used)
+    processor = models[0] if models else platform.machine()
+    return f"one core of {processor}, with Python {platform.python_version()}, {libraries}"
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,64 @@
+"""GTSAM's usual pipeline on one of our SE(2) or SE(3) graphs."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph
+
+_PRIOR_SIGMA = 1e-3
+
+
+class GtsamPeer:
+    """Between factors with the graph's isotropic weights, and a prior on the first pose.
+
+    Near zero, kappa |R - I|^2 is 2 kappa theta^2, so the two costs agree to second order.
+    """
+
+    def __init__(self, graph: FactorGraph) -> None:
+        try:
+            import gtsam
+        except ImportError:
+            raise InputError("the peer part needs gtsam. Run `make install`.") from None
+        self._gtsam: Any = gtsam
+        self._planar = graph.group.space_dim == 2
+        self._factors = self._gtsam.NonlinearFactorGraph()
+        noise, factors = self._gtsam.noiseModel, graph.factors
+        between = getattr(gtsam, "BetweenFactorPose2" if self._planar else "BetweenFactorPose3")
+        prior = getattr(gtsam, "PriorFactorPose2" if self._planar else "PriorFactorPose3")
+        precisions = factors.weights.numpy() * [2, 1]
+        precisions = precisions[:, [1, 1, 0] if self._planar else [0, 0, 0, 1, 1, 1]]
+        edges = zip(factors.edges.tolist(), factors.measurements.numpy(), precisions, strict=True)
+        for (u, v), measurement, precision in edges:
+            model = noise.Diagonal.Precisions(precision)
+            self._factors.add(between(u, v, self._pose(measurement), model))
+        # LAGO follows the odometry if that joins all poses, and needs a spanning tree otherwise.
+        steps = {u for u, v in factors.edges.tolist() if v == u + 1}
+        self._one_chain = len(steps) == graph.node_count - 1
+        self._prior = self._factors.size()
+        model = noise.Isotropic.Sigma(graph.group.dof, _PRIOR_SIGMA)
+        self._factors.add(prior(0, self._pose(np.eye(graph.group.size)), model))
+
+    def solve(self) -> float:
+        """Initialise, run Levenberg-Marquardt with its defaults, and return GTSAM's own error."""
+        if self._planar:
+            start = self._gtsam.lago.initialize(self._factors, self._one_chain)
+        else:
+            start = self._gtsam.InitializePose3.initialize(self._factors)
+        optimizer = self._gtsam.LevenbergMarquardtOptimizer(self._factors, start)
+        optimizer.optimize()
+        return float(optimizer.error())
+
+    def error_at(self, poses: Tensor) -> float:
+        """GTSAM's error at [n, size, size] poses, in whatever frame."""
+        values = self._gtsam.Values()
+        for key, matrix in enumerate(poses.numpy()):
+            values.insert(key, self._pose(matrix))
+        return float(self._factors.error(values) - self._factors.at(self._prior).error(values))
+
+    def _pose(self, matrix: np.ndarray) -> Any:
+        if self._planar:
+            return self._gtsam.Pose2(*matrix[:2, 2], np.arctan2(matrix[1, 0], matrix[0, 0]))
+        return self._gtsam.Pose3(matrix)

@@ -1,0 +1,50 @@
+"""That the benchmark measures the right things. No time is compared with anything."""
+
+import json
+import sys
+
+import pytest
+import torch
+from problems import SYNCHRONOUS, make_problem
+
+from deepcord.evaluation.bench.__main__ import main
+from deepcord.evaluation.bench.gtsam_peer import GtsamPeer
+from deepcord.evaluation.bench.slowest_path import slowest_path
+from deepcord.evaluation.bench.timing import default_solver
+from deepcord.solvers import run
+from deepcord.solvers.central import reference_optimum
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmark needs Linux")
+
+
+def test_the_slowest_path_replays_the_teams_own_run():
+    problem, solver = make_problem(poses=160, robots=4), default_solver()
+    team = run(solver, problem, SYNCHRONOUS, 12)
+    _, poses = slowest_path(solver, problem, team.rounds)
+    torch.testing.assert_close(poses, team.poses, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("group", ["SE2", "SE3"])
+def test_gtsam_is_given_the_same_problem(group):
+    pytest.importorskip("gtsam")
+    problem = make_problem(group)
+    poses, optimum = reference_optimum(problem.graph, problem.start)
+    peer = GtsamPeer(problem.graph)
+    assert 2 * peer.error_at(poses) == pytest.approx(optimum, rel=1e-2)
+    assert 2 * peer.solve() == pytest.approx(optimum, rel=1e-2)
+
+
+def test_it_writes_both_forms_without_data(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("gtsam")
+    monkeypatch.setenv("DEEPCORD_DATA", str(tmp_path))
+    options = ["--parts", "peer", "rounds", "--graphs", "SE2_1000", "--repeats", "1"]
+    assert main([*options, "--output", str(tmp_path)]) == 0
+    document = json.loads((tmp_path / "bench.json").read_text())
+    assert [record["graph"] for record in document["peer"] + document["rounds"]] == ["SE2_1000"] * 2
+    assert document["peer"][0]["reached"]
+    assert (tmp_path / "bench.md").read_text() == capsys.readouterr().out
+
+
+def test_an_unknown_graph_is_named(tmp_path, capsys):
+    assert main(["--generated", "--graphs", "nowhere", "--output", str(tmp_path)]) == 2
+    assert "there is no graph nowhere" in capsys.readouterr().err
