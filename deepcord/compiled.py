@@ -1,22 +1,32 @@
 """How CPU kernels are compiled, and when they may stand in for the torch definition."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import torch
+from numba.core.caching import FunctionCache
 from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fast-math would let the compiler assume that NaN never occurs, and NaN marks a failed step.
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
+_IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and release the GIL while running."""
-    compile_ = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
-    return cast(Function, compile_(function))
+    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    # Numba raises if it finds no writable folder. Each process then compiles for itself.
+    with suppress(RuntimeError):
+        compiled._cache = _KernelCache(function)
+    return cast(Function, compiled)
 
 
 def static_size(size: int) -> tuple[int, ...]:
@@ -31,3 +41,44 @@ def kernels_apply(*tensors: Tensor) -> bool:
         tensor.is_cpu and tensor.dtype == torch.float64 and not (recording and tensor.requires_grad)
         for tensor in tensors
     )
+
+
+class _KernelCache(FunctionCache):
+    """Numba watches only a kernel's own file, but compiles in kernels and constants of others."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        file = Path(function.__code__.co_filename)
+        depth = function.__module__.count(".") + (file.stem == "__init__")
+        self._sources = _digest_with_imports(file, file.parents[depth])
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, str]:
+        return super()._index_key(signature, codegen), self._sources
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        # A full disk is no reason to stop a solve.
+        with suppress(OSError):
+            super().save_overload(signature, compiled)
+
+
+@cache
+def _digest_with_imports(file: Path, root: Path) -> str:
+    """A hash of `file`, and of all under `root` that it imports from, directly or not."""
+    sources, pending = {}, [file]
+    while pending:
+        if (path := pending.pop()) not in sources:
+            sources[path], imported = _source_and_imports(path, root)
+            pending += imported
+    return hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()
+
+
+@cache
+def _source_and_imports(file: Path, root: Path) -> tuple[str, list[Path]]:
+    source, candidates = file.read_text(encoding="utf-8"), []
+    for module, names in _IMPORT.findall(source):
+        # Installed libraries share `root` with an installed DeepCORD.
+        if module.partition(".")[0] == file.relative_to(root).parts[0]:
+            home = root.joinpath(*module.split("."))
+            for stem in (home, *(home / name for name in re.findall(r"\w+", names))):
+                candidates += [stem.with_suffix(".py"), stem / "__init__.py"]
+    return source, [path for path in candidates if path.is_file()]

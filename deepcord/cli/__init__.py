@@ -27,9 +27,12 @@ _COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand. The status is 0 when done, 2 for bad input or usage, and otherwise 1."""
-    arguments = _parser().parse_args(argv)
+    arguments = build_parser().parse_args(argv)
     try:
-        _COMMANDS[arguments.command].run(arguments)
+        from deepcord.cli.compilation import announcing_compilation
+
+        with announcing_compilation():
+            _COMMANDS[arguments.command].run(arguments)
         sys.stdout.flush()
     except InputError as error:
         return _fail(str(error), 2)
@@ -44,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _parser() -> argparse.ArgumentParser:
+def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="deepcord",
         description="Distributed factor graph optimisation on matrix Lie groups.",

@@ -2,39 +2,20 @@
 
 import sys
 
-import hydra
 from omegaconf import DictConfig
 from rich.console import Console
 
-from deepcord.errors import InputError
+from deepcord.cli.hydra_job import run_job
 
-_BAD_INPUT = 2
 _UNLIMITED_WIDTH = 240
 
 
 def main() -> None:
     """Run an experiment, and print its tables and where they were written."""
-    started = False
-
-    @hydra.main(config_path="pkg://deepcord.configs", config_name="eval", version_base="1.3")
-    def job(cfg: DictConfig) -> None:
-        nonlocal started
-        started = True
-        try:
-            _evaluate_and_report(cfg)
-        except (InputError, OSError) as error:
-            print(f"error: {error}", file=sys.stderr)
-            sys.exit(_BAD_INPUT if isinstance(error, InputError) else 1)
-        except KeyboardInterrupt:
-            sys.exit("interrupted. The same command resumes from the runs that were cached.")
-
     try:
-        job()
-    except SystemExit as stop:
-        # Hydra has explained an override that it cannot apply, but exits as it does for a crash.
-        if stop.code and not started:
-            sys.exit(_BAD_INPUT)
-        raise
+        run_job("eval", _evaluate_and_report)
+    except KeyboardInterrupt:
+        sys.exit("interrupted. The same command resumes from the runs that were cached.")
 
 
 def _evaluate_and_report(cfg: DictConfig) -> None:

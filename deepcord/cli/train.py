@@ -1,39 +1,18 @@
 """`deepcord-train [HYDRA OVERRIDES]`."""
 
 import logging
-import sys
 import warnings
 
-import hydra
 from omegaconf import DictConfig
 
-from deepcord.errors import InputError
+from deepcord.cli.hydra_job import run_job
 
-_BAD_INPUT = 2
 _HARMLESS_NOTICES = ("does not have many workers", "exists and is not empty", "LeafSpec")
 
 
 def main() -> None:
     """Train a policy, and print its validation loss and where it was written."""
-    started = False
-
-    @hydra.main(config_path="pkg://deepcord.configs", config_name="train", version_base="1.3")
-    def job(cfg: DictConfig) -> None:
-        nonlocal started
-        started = True
-        try:
-            _train_and_report(cfg)
-        except InputError as error:
-            print(f"error: {error}", file=sys.stderr)
-            sys.exit(_BAD_INPUT)
-
-    try:
-        job()
-    except SystemExit as stop:
-        # Hydra has explained an override that it cannot apply, but exits as it does for a crash.
-        if stop.code and not started:
-            sys.exit(_BAD_INPUT)
-        raise
+    run_job("train", _train_and_report)
 
 
 def _train_and_report(cfg: DictConfig) -> None:
