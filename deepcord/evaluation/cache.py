@@ -1,8 +1,8 @@
 """Arrays on disk, under a key of everything that they depend on."""
 
 import hashlib
+import io
 import json
-import os
 import zipfile
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
+
+from deepcord.io.atomic import write_bytes
 
 FORMAT_VERSION = 1
 
@@ -69,11 +71,9 @@ class Cache:
         """Write an entry whole or not at all. Values that are None are left out."""
         if (path := self._path(key)) is None:
             return
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}.part")
-        with draft.open("wb") as file:
-            np.savez(file, **{name: value for name, value in arrays.items() if value is not None})
-        draft.replace(path)
+        packed = io.BytesIO()
+        np.savez(packed, **{name: value for name, value in arrays.items() if value is not None})
+        write_bytes({path: [packed.getvalue()]})
 
     def _path(self, key: str) -> Path | None:
         return self.folder and self.folder / f"v{FORMAT_VERSION}-{self.source[:12]}" / f"{key}.npz"

@@ -1,7 +1,6 @@
 """Download the standard pose graphs from the repository of SE-Sync."""
 
 import hashlib
-import os
 import urllib.error
 import urllib.request
 from collections.abc import Iterator, Mapping
@@ -9,7 +8,7 @@ from http.client import HTTPException
 from pathlib import Path
 
 from deepcord.errors import DeepCordError
-from deepcord.io.atomic import check_writable
+from deepcord.io.atomic import check_writable, write_bytes
 
 SOURCE = "https://raw.githubusercontent.com/david-m-rosen/SE-Sync/9b631b6/data"
 # SHA-256 of each file. None marks one of which we have no copy to compute it from.
@@ -55,7 +54,7 @@ def download(folder: Path, source: str, checksums: Mapping[str, str | None]) -> 
             faults.append(f"{name}: {fault}. {remedy}")
             continue
         if not present:
-            _write(path, content)
+            write_bytes({path: [content]})
         check = "checksum correct" if checksum else "NOT CHECKED: no checksum is known"
         yield f"{name}: {'already here' if present else 'downloaded'}, {check}"
     if faults:
@@ -81,13 +80,3 @@ def _fault(content: bytes, checksum: str | None) -> str | None:
     if checksum is None:
         return None if b"EDGE_SE" in content else "it is not a g2o file"
     return None if hashlib.sha256(content).hexdigest() == checksum else "its checksum is wrong"
-
-
-def _write(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

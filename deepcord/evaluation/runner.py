@@ -24,6 +24,7 @@ from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.starts import chordal_start, file_start, perturbed, tree_start
 from deepcord.solvers import Status, run
 from deepcord.solvers.align import align_start
+from deepcord.threads import torch_threads
 
 _STARTS = {
     "default": default_start,
@@ -140,12 +141,8 @@ def _aligned(graph: FactorGraph, owners: bytes, names: tuple[str, ...]) -> Tenso
 
 
 def _run_and_store(case: Case, cache: Cache) -> Record:
-    threads = torch.get_num_threads()
-    torch.set_num_threads(case.threads)
-    try:
+    with torch_threads(case.threads):
         record = run_case(case)
-    finally:
-        torch.set_num_threads(threads)
     if record.outcome is not Outcome.FAILED:
         cache.store(case.key, {**vars(record), "outcome": record.outcome.value})
     return record

@@ -2,13 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
-import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from lightning import Trainer, seed_everything
@@ -18,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from deepcord.errors import InputError
 from deepcord.policy.storage import load_policy
+from deepcord.threads import torch_threads
 
 VALIDATION_LOSS = "val/loss"
 
@@ -35,21 +33,8 @@ class Outcome:
 
 def train(cfg: DictConfig) -> Outcome:
     """Train as `configs/train.yaml` describes, and write to `cfg.paths.run`."""
-    with _threads(cfg.threads):
+    with torch_threads(cfg.threads):
         return _train(cfg)
-
-
-@contextmanager
-def _threads(count: int | None) -> Iterator[None]:
-    """The operations are small, and threads that share a core spin while waiting for each other."""
-    if count is not None and (not isinstance(count, int) or count < 1):
-        raise InputError(f"threads must be a positive integer or null, not {count!r}.")
-    before = torch.get_num_threads()
-    torch.set_num_threads(count or before)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _train(cfg: DictConfig) -> Outcome:
