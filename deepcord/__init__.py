@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from deepcord.api import solve
     from deepcord.deployment import Agent, split
+    from deepcord.deployment.processes import solve_in_processes
     from deepcord.errors import DeepCordError, InputError
     from deepcord.graph import FactorGraph
     from deepcord.io import load, write_g2o, write_tum
-    from deepcord.policy import Policy
+    from deepcord.policy import CoarseGains, CoarseObservation, Observation, Parameters, Policy
     from deepcord.policy.storage import load_policy
     from deepcord.solution import Solution
     from deepcord.solvers import Status
@@ -26,9 +27,13 @@ __version__ = "0.1.0"
 __all__ = [
     "Agent",
     "Certificate",
+    "CoarseGains",
+    "CoarseObservation",
     "DeepCordError",
     "FactorGraph",
     "InputError",
+    "Observation",
+    "Parameters",
     "Policy",
     "Solution",
     "Status",
@@ -37,6 +42,7 @@ __all__ = [
     "load",
     "load_policy",
     "solve",
+    "solve_in_processes",
     "split",
     "write_g2o",
     "write_tum",
@@ -46,9 +52,13 @@ __all__ = [
 _HOMES = {
     "Agent": "deployment",
     "Certificate": "solvers.certificate",
+    "CoarseGains": "policy",
+    "CoarseObservation": "policy",
     "DeepCordError": "errors",
     "FactorGraph": "graph",
     "InputError": "errors",
+    "Observation": "policy",
+    "Parameters": "policy",
     "Policy": "policy",
     "Solution": "solution",
     "Status": "solvers",
@@ -57,6 +67,7 @@ _HOMES = {
     "load": "io",
     "load_policy": "policy.storage",
     "solve": "api",
+    "solve_in_processes": "deployment.processes",
     "split": "deployment",
     "write_g2o": "io",
     "write_tum": "io",

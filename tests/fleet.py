@@ -130,7 +130,7 @@ def _hang_up(*ends):
         end.close()
 
 
-def certify(folder, authority, name):
+def make_certificate(folder, authority, name):
     """A key and a certificate for `name`, by the recipe of docs/deployment.md."""
 
     def request(stem, *more):

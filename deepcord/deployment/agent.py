@@ -56,6 +56,8 @@ class Agent:
         steps: how many rounds it has taken since it started.
     """
 
+    status: Status | None
+
     def __init__(
         self,
         share: Share | str | PathLike[str],
@@ -77,7 +79,7 @@ class Agent:
         tag = chosen.tag(share, estimator.moving, estimator.coarse)
         self._radio, self._clock = Radio(share.robot, tag, layouts, chosen, clock), clock
         self._radio.round = self.round
-        self.status: Status | None = None
+        self.status = None
         self.steps = self._working_steps = 0
         self._begun = self._done = False
         self._missing: frozenset[int] = frozenset()

@@ -10,13 +10,13 @@ from fleet import Fleet, Relay, wait_until
 import deepcord
 from deepcord.deployment import Share
 from deepcord.deployment.checkpoint import Checkpoint
-from deepcord.deployment.processes import solve_in_processes
 
 OUTAGE_SECONDS, FAULT_ROUND = 15, 15
 
 
 def lockstep(graph):
-    simulated, real = deepcord.solve(graph, rounds=50), solve_in_processes(graph, rounds=50)
+    simulated = deepcord.solve(graph, rounds=50)
+    real = deepcord.solve_in_processes(graph, rounds=50)
     sizes = [run.bytes_sent / run.rounds / len(run.partition) for run in (real, simulated)]
     worst = abs(real.bytes_by_robot / simulated.bytes_by_robot - 1).max()
     print(

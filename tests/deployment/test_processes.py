@@ -8,14 +8,13 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
-from fleet import Fleet, Relay, certify, tls_settings, wait_until
+from fleet import Fleet, Relay, make_certificate, tls_settings, wait_until
 from teams import spoiled
 
 import deepcord
 from deepcord.cli import main
 from deepcord.deployment import Share
 from deepcord.deployment.endpoints import configure
-from deepcord.deployment.processes import solve_in_processes
 
 zenoh = pytest.importorskip("zenoh")
 UNHURRIED = ("--timeout=900", "--patience=900")
@@ -42,7 +41,7 @@ def test_lockstep_gives_the_simulators_cost_and_bytes(tmp_path, capsys):
 
 def test_a_robust_free_running_team_is_gathered(tmp_path):
     graph, false = spoiled(deepcord.generate("grid", poses=125, robots=2, seed=1, loop_density=3))
-    solution = solve_in_processes(graph, free_running=True, robust=True)
+    solution = deepcord.solve_in_processes(graph, free_running=True, robust=True)
     assert solution.status is deepcord.Status.CONVERGED
     assert solution.rejected[false].all()
     kept = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~solution.rejected)
@@ -94,7 +93,7 @@ def test_a_port_in_use_is_explained(tmp_path, capsys):
 def test_mutual_tls_shuts_out_peers_without_a_valid_certificate(tmp_path):
     graph = deepcord.generate("sphere", poses=100, robots=2, seed=1)
     for authority, name in (("ca", "a"), ("ca", "b"), ("ca", "guest"), ("other", "stranger")):
-        certify(tmp_path, authority, name)
+        make_certificate(tmp_path, authority, name)
     visitors = {"valid": "guest", "foreign": "stranger", "bare": None, "plain": None}
     read, sessions = {visitor: [] for visitor in visitors}, {}
     with Fleet(graph, tmp_path, "tls") as fleet, ExitStack() as stack:

@@ -1,0 +1,90 @@
+"""`interface.txt` lists what users may rely on. Lines may be added to it, and never removed."""
+
+import inspect
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+from hydra import compose, initialize_config_module
+
+import deepcord
+from deepcord.cli import build_parser
+from deepcord.deployment.settings import Settings
+
+PINNED = Path(__file__).with_name("interface.txt").read_text().splitlines()
+ATTRIBUTE = "attribute "
+METHODS = (
+    "Agent.receive",
+    "Agent.save",
+    "FactorGraph.cost",
+    "FactorGraph.from_arrays",
+    "Parameters",
+    "CoarseGains",
+    "Policy.coarse_gains",
+    "Policy.forward",
+    "Policy.init",
+    "Solution.save",
+    "Agent",
+)
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def signatures():
+    functions = [name for name in deepcord.__all__ if name.islower()]
+    for name in (*functions, *METHODS):
+        owner, _, method = name.partition(".")
+        function = getattr(getattr(deepcord, owner), method) if method else getattr(deepcord, name)
+        for place, each in enumerate(inspect.signature(function).parameters.values()):
+            where = f"{place}: " if each.kind is each.POSITIONAL_OR_KEYWORD else ""
+            yield f"argument {name}({where}{each.replace(annotation=each.empty)})"
+    yield from (f"argument Agent({field.name}={field.default!r})" for field in fields(Settings))
+
+
+def flags():
+    (commands,) = (action for action in build_parser()._actions if action.dest == "command")
+    for command, parser in commands.choices.items():
+        for action in parser._actions:
+            for flag in action.option_strings or [action.dest.upper()]:
+                if action.dest != "help":
+                    yield f"command {command} {flag}"
+                    yield from (f"command {command} {flag} {each}" for each in action.choices or ())
+
+
+def config_keys():
+    with initialize_config_module("deepcord.configs", version_base="1.3"):
+        for name in ("train", "eval"):
+            yield from (f"config {name} {key}" for key in compose(name))
+
+
+def interface():
+    names = [f"name {name}" for name in deepcord.__all__]
+    statuses = [f"status {status.name} {status.value}" for status in deepcord.Status]
+    return [*names, *statuses, *signatures(), *flags(), *config_keys()]
+
+
+def test_nothing_is_lost_and_nothing_is_added_by_accident():
+    assert set(interface()) == {line for line in PINNED if not line.startswith(ATTRIBUTE)}
+
+
+def test_the_classes_keep_their_attributes():
+    for line in (line for line in PINNED if line.startswith(ATTRIBUTE)):
+        owner, name = line.removeprefix(ATTRIBUTE).split(".")
+        kind = getattr(deepcord, owner)
+        assert hasattr(kind, name) or name in inspect.get_annotations(kind), line
+
+
+def test_every_name_is_documented():
+    page = (DOCS / "api.md").read_text()
+    assert [name for name in deepcord.__all__ if f"`{name}" not in page] == []
+
+
+@pytest.mark.parametrize("module", ["cli", "cli.train", "cli.evaluate"])
+def test_help_loads_neither_torch_nor_numba(module):
+    script = f"from deepcord.{module} import main; main()"
+    command = [sys.executable, "-X", "importtime", "-c", script, "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.stdout and "deepcord" in imported
+    assert not imported & {"torch", "numba"}
