@@ -6,7 +6,7 @@ import os
 import platform
 import re
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
@@ -39,9 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         if sys.platform != "linux":
             raise InputError("the benchmark pins itself to a core, which needs Linux.")
         arguments.output.mkdir(parents=True, exist_ok=True)
+        parts = {}
         with one_core():
-            parts = _measure(arguments)
-        print(_write(parts, arguments.output))
+            for name, part in _measure(arguments):
+                # A part that fails must not take the finished ones with it.
+                parts[name] = part
+                markdown = _write(parts, arguments.output)
+        print(markdown)
     except (DeepCordError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -69,7 +73,7 @@ def _at_least(least: int) -> Callable[[str], int]:
     return count
 
 
-def _measure(arguments: argparse.Namespace) -> dict[str, Part]:
+def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
     graphs = cache(lambda: _graphs(arguments.graphs, arguments.generated))
     measures: dict[str, Callable[[], Part]] = {
         "peer": lambda: peer.measure(graphs(), _ROBOTS, arguments.repeats),
@@ -77,11 +81,9 @@ def _measure(arguments: argparse.Namespace) -> dict[str, Part]:
         "scale": lambda: scale.measure(arguments.poses, arguments.repeats),
         "training": training.measure,
     }
-    parts = {}
     for name in dict.fromkeys(arguments.parts):
         print(f"Measuring {name}...", file=sys.stderr)
-        parts[name] = measures[name]()
-    return parts
+        yield name, measures[name]()
 
 
 def _graphs(names: Sequence[str] | None, generated: bool) -> dict[str, FactorGraph]:
@@ -116,7 +118,7 @@ def _write(parts: Mapping[str, Part], folder: Path) -> str:
     ]
     note = f"On {machine}. Ratios over several graphs are geometric means."
     summary = Table("Targets", ["figure", "measured", "at most", "target"], rows, note)
-    tables = [summary, *(part.table for part in parts.values())]
+    tables = [summary] * bool(ratios) + [part.table for part in parts.values()]
     markdown = "\n\n".join(table.markdown() for table in tables)
     document = {
         "version": FORMAT_VERSION,

@@ -16,13 +16,11 @@ from deepcord.evaluation.bench.timing import (
     milliseconds,
     seconds_of,
 )
-from deepcord.evaluation.metrics import gaps
 from deepcord.evaluation.table import Table
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.starts import chordal_start
 from deepcord.network import Links
 from deepcord.solvers import run
-from deepcord.solvers.central import reference_optimum
 from deepcord.synthetic.varied import varied_graph
 
 _ROUNDS = 40
@@ -52,14 +50,15 @@ def measure(poses: int, repeats: int) -> Part:
             *(f"{record[key]:,}" for key in ("poses", "edges", "robots")),
             *(milliseconds(record[key]) for key in ("start", "round")),
             *(f"{record[key] / _MB:.0f}" for key in ("added_bytes", "peak_bytes")),
-            f"{record['gap']:.0e}",
+            f"{record['cost']:.5f}",
         ]
         for record in records
     ]
-    columns = ["poses", "edges", "robots", "start, ms", "round, ms", "added MB", "peak MB", "gap"]
+    columns = ["poses", "edges", "robots", "start, ms", "round, ms", "added MB", "peak MB", "cost"]
     note = (
         f"The default solver for up to {_ROUNDS} rounds, with its set-up spread over them, on a "
         "generated SE(3) drive. Added memory is the peak less that of a warm process with no graph."
+        " The final cost is a multiple of `central`'s."
     )
     return Part(records, Table("Scale", columns, rows, note), ratios)
 
@@ -75,19 +74,24 @@ def _record(pickled: bytes, repeats: int) -> Record:
     graph = pickle.loads(pickled)
     with Stopwatch() as start:
         problem = Problem(graph, Partition.of(graph), chordal_start(graph))
-    with Stopwatch() as first:
-        result = run(solver, problem, Links(), _ROUNDS)
+    histories = []
+
+    def solve() -> None:
+        histories.append(run(solver, problem, Links(), _ROUNDS).costs)
+
+    seconds = best_of(repeats, lambda: seconds_of(solve))
     peak = _resident_bytes("VmHWM") - len(pickled)
-    again = best_of(repeats, lambda: seconds_of(lambda: run(solver, problem, Links(), _ROUNDS)))
+    whole = Problem(graph, Partition.contiguous(graph.node_count, 1), problem.start)
+    central = run(default_solver("central"), whole, Links(), _ROUNDS)
     return {
         "poses": graph.node_count,
         "edges": graph.edge_count,
         "robots": len(problem.partition),
         "start": start.seconds,
-        "round": min(first.seconds, again) / result.rounds,
+        "round": seconds / (len(histories[0]) - 1),
         "added_bytes": peak - idle,
         "peak_bytes": peak,
-        "gap": gaps(result.costs, reference_optimum(graph, problem.start)[1])[-1],
+        "cost": histories[0][-1] / central.costs[-1],
     }
 
 

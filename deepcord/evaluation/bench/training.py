@@ -12,11 +12,12 @@ from deepcord.evaluation.bench.timing import Part, Record
 from deepcord.evaluation.table import Table
 
 _RECIPES = ("compact_2", "compact_1", "gps_se3", "gps_sl4")
-_STEPS = 5
+_STEPS = 3
 _COLUMN = "train/graphs_per_second"
 _BRIEFLY = (
-    *("logger=csv", "~callbacks.figures", "paths.latest=null", "data_dir=null"),
-    *("trainer.max_epochs=1", f"data.batches_per_epoch={_STEPS}", "data.validation_batches=1"),
+    *("logger=csv", "data_dir=null", "trainer.max_epochs=1", f"data.batches_per_epoch={_STEPS}"),
+    "+trainer.limit_val_batches=0",
+    *(f"callbacks.{name}=null" for name in ("best", "last", "export", "early_stopping", "figures")),
 )
 
 
@@ -24,8 +25,8 @@ def measure() -> Part:
     records = [_record(recipe) for recipe in _RECIPES]
     rows = [[f"`{r['experiment']}`", f"{r['graphs_per_second']:.1f}"] for r in records]
     note = (
-        f"Steps 2 to {_STEPS} of `deepcord-train experiment=NAME` on generated graphs: drawing "
-        "them, the rollout, the backward pass and the update."
+        f"Wall-clock time of steps 2 to {_STEPS} of `deepcord-train experiment=NAME` on generated "
+        "graphs: drawing them, the rollout, the backward pass and the update."
     )
     return Part(records, Table("Training", ["experiment", "graphs a second"], rows, note))
 
