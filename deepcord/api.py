@@ -3,9 +3,11 @@
 import math
 import time
 from collections.abc import Sequence
+from numbers import Real
 from os import PathLike, fspath
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord import choices
@@ -16,6 +18,7 @@ from deepcord.graph.starts import chordal_start, file_start, tree_start
 from deepcord.io.ground_truth import attach_ground_truth
 from deepcord.network import Links
 from deepcord.policy import Policy
+from deepcord.policy.storage import load_policy
 from deepcord.solution import Solution
 from deepcord.solvers import Progress, Run, Status, run
 from deepcord.solvers.align import align_start
@@ -139,11 +142,7 @@ def solution_of(
     if cost > initial_cost:
         poses, cost = problem.start, initial_cost
     seconds = time.perf_counter() - began
-    if result.rejected is None and (suspects := suspect_edges(graph, poses)):
-        warnings.append(
-            f"the residuals suggest outliers: {suspects} of the loop closures fit badly and "
-            "contradict their neighbours. Try --robust."
-        )
+    warnings += _outlier_warnings(graph, poses, result.rejected)
     return Solution(
         graph=graph,
         partition=partition,
@@ -175,8 +174,8 @@ def check_method(
     """Raise `InputError` unless these options of `solve` go together."""
     _check_solver(solver, levels, has_policy, overlap)
     _check_correction(solver, levels, faithful, safeguard, coarse_budget)
-    if not 0 < tolerance < 1:
-        raise InputError(f"tolerance must be above 0 and below 1, not {tolerance}.")
+    if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+        raise InputError(f"tolerance must be above 0 and below 1, not {tolerance!r}.")
 
 
 def _check_solver(solver: str, levels: int | None, has_policy: bool, overlap: int | None) -> None:
@@ -199,7 +198,7 @@ def _check_correction(
         raise InputError(f"{solver} has no safeguard. Leave out that option, or use deepcord.")
     if budget is None:
         return
-    if not 0 < budget < math.inf:
+    if not (isinstance(budget, Real) and 0 < budget < math.inf):
         raise InputError(f"coarse_budget must be finite and above 0, not {budget}.")
     if levels == 1 or (levels is None and (solver != "deepcord" or faithful)):
         raise InputError("coarse_budget needs the team-wide correction. Ask for 2 levels.")
@@ -216,11 +215,10 @@ def check_count(name: str, value: int | None, least: int) -> None:
 
 
 def loaded_policy(policy: Policy | str | PathLike[str] | None) -> Policy | None:
-    if not isinstance(policy, str | PathLike):
+    if policy is None or isinstance(policy, Policy):
         return policy
-    # Only a learned policy needs the network libraries, which are slow to import.
-    from deepcord.policy.storage import load_policy
-
+    if not isinstance(policy, str | PathLike):
+        raise InputError(f"policy must be a Policy, the name of one, or a path, not {policy!r}.")
     return load_policy(fspath(policy))
 
 
@@ -240,6 +238,21 @@ def start_of(graph: FactorGraph, partition: Partition, init: str | None, robust:
             "error has no logarithm. Check the measurements, or choose another start."
         )
     return start
+
+
+def _outlier_warnings(
+    graph: FactorGraph, poses: Tensor, rejected: NDArray[np.bool_] | None
+) -> list[str]:
+    remedy = "Try --robust."
+    if rejected is not None:
+        graph = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~rejected)
+        remedy = "--robust kept them, so check the map."
+    if not (suspects := suspect_edges(graph, poses)):
+        return []
+    return [
+        f"the residuals suggest outliers: {suspects} of the loop closures fit badly and "
+        f"contradict their neighbours. {remedy}"
+    ]
 
 
 def _graph_warnings(graph: FactorGraph, partition: Partition, robots: int | None) -> list[str]:

@@ -47,6 +47,7 @@ def run(arguments: Namespace) -> None:
 
     if arguments.out is not None:
         check_writable(arguments.out / SUMMARY_FILE)
+        _check_truth_survives(arguments.ground_truth, arguments.out)
     graph = load(arguments.inputs, ignore_priors=arguments.ignore_priors)
     options = method_of(arguments) | picked(arguments, "robots", "init", "ground_truth")
     if arguments.processes:
@@ -64,6 +65,15 @@ def run(arguments: Namespace) -> None:
     print(json.dumps(summary) if arguments.json else _describe(summary, arguments.out))
     if solution.status in (Status.INTERRUPTED, Status.INCOMPLETE):
         raise DeepCordError(f"the run was {solution.status.value}.")
+
+
+def _check_truth_survives(truth: Path | None, out: Path) -> None:
+    if truth is None:
+        return
+    truth, out = truth.resolve(), out.resolve()
+    named_like_output = truth.match("robot_*.tum") or truth.name == "solution.g2o"
+    if truth == out or (truth.parent == out and named_like_output):
+        raise InputError(f"the results could replace the ground truth in {out}. Change --out.")
 
 
 def _check_network(arguments: Namespace) -> None:

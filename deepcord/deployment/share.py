@@ -16,9 +16,9 @@ from deepcord.costs import Factors, cost_of
 from deepcord.deployment.archive import Arrays, archived, digest, read_archive
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition
-from deepcord.graph.factor_graph import label_components
 from deepcord.groups import group_named
 from deepcord.io.atomic import write_bytes
+from deepcord.linalg.adjacency import label_components
 from deepcord.solution import robot_stems
 
 SUFFIX = ".deepcord"

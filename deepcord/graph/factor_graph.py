@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from deepcord.costs import Factors, edge_costs
 from deepcord.errors import InputError
 from deepcord.graph import checks
 from deepcord.groups import Group, group_named
+from deepcord.linalg.adjacency import label_components
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -174,10 +173,3 @@ class FactorGraph:
         priors = int(self.priors.sum())
         sizes = f"{self.pose_count} nodes, {self.edge_count - priors} edges"
         return f"FactorGraph({self.group.name}, {sizes}{f', {priors} priors' if priors else ''})"
-
-
-def label_components(node_count: int, edges: NDArray[np.int64]) -> NDArray[np.int64]:
-    """[node_count] connected-component labels of the graph with these [m, 2] edges."""
-    adjacency = coo_array((np.ones(len(edges)), tuple(edges.T)), shape=(node_count, node_count))
-    labels: NDArray[np.int64] = connected_components(adjacency, directed=False)[1].astype(np.int64)
-    return labels

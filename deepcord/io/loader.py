@@ -95,4 +95,8 @@ def _graph_files(path: Path, warnings: list[str]) -> list[Path]:
     if others := [repr(file.name) for file in files if file not in graphs]:
         names = ", ".join(others[:_NAMES_LISTED])
         warnings.append(f"{path}: {len(others)} files are not graphs and were left out: {names}.")
+    solution = path / "solution.g2o"
+    if solution in graphs and len(graphs) > 1 and path / "summary.json" in files:
+        del graphs[solution]
+        warnings.append(f"{solution} is an earlier result, and was left out. Name it to read it.")
     return list(graphs)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import torch
@@ -34,7 +35,7 @@ class Links:
     def __post_init__(self) -> None:
         if not isinstance(self.delay, int | np.integer) or not 0 <= self.delay < 2**31:
             raise InputError(f"delay must be a whole number of rounds from 0, not {self.delay}.")
-        if not 0 <= self.drop < 1:
+        if not (isinstance(self.drop, Real) and 0 <= self.drop < 1):
             raise InputError(f"drop must be at least 0 and below 1, not {self.drop}.")
         if self.seed < 0:
             raise InputError(f"seed must not be negative, not {self.seed}.")

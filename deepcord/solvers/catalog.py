@@ -1,9 +1,12 @@
 """Solvers by name, each with its setting for synchronous and for lossy links."""
 
+from functools import cache
 from typing import Any
 
+from deepcord.choices import SOLVERS_WITH_LEVELS
 from deepcord.errors import InputError
 from deepcord.policy import Policy, published_schedule, tuned_schedule
+from deepcord.policy.storage import load_policy
 from deepcord.solvers.aligned import Aligned
 from deepcord.solvers.amm import Amm
 from deepcord.solvers.base import Solver
@@ -36,7 +39,7 @@ def make_solver(
         lockstep: whether every packet arrives in the round that it is sent in.
         levels: 1 for neighbours only, 2 to add the team-wide correction. By default 2 for
             `deepcord`, unless it is `faithful`, and 1 for the rest.
-        policy: the policy that steers `deepcord`.
+        policy: the policy that steers `deepcord`. By default the shipped one for `levels`.
         faithful: run the method as published, without any of our changes.
         safeguard: for `deepcord` and `cord`. By default it is on, unless they are `faithful`.
         tolerance: stop at this relative change of the cost. None never stops.
@@ -55,11 +58,13 @@ def make_solver(
         return Central(tolerance=tolerance)
     if levels is None:
         levels = 2 if name == "deepcord" and not faithful else 1
-    guarded = not faithful if safeguard is None else safeguard
+    guarded = name in SOLVERS_WITH_LEVELS and (not faithful if safeguard is None else safeguard)
+    if name == "deepcord" and policy is None:
+        policy = _shipped_policy(levels, faithful)
     local: Solver[Any]
     if name == "cord" and faithful:
         local = Cord(published_schedule(lockstep), "full", lockstep, safeguard=guarded)
-    elif name in ("cord", "deepcord"):
+    elif name in SOLVERS_WITH_LEVELS:
         local = Cord(
             policy or tuned_schedule(lockstep, levels), lockstep=lockstep, safeguard=guarded
         )
@@ -75,6 +80,18 @@ def make_solver(
     if robust:
         return robustly(team)
     return Separately(Aligned(team, lockstep)) if align else team
+
+
+def _shipped_policy(levels: int, faithful: bool) -> Policy:
+    if faithful:
+        raise InputError(
+            "the published method has a network for each group. "
+            "Name one as the policy: gps_se3, gps_sl4, or a file of your own."
+        )
+    return _load_once(f"compact_{levels}")
+
+
+_load_once = cache(load_policy)
 
 
 def _baseline(name: str, overlap: int) -> Solver[Any]:

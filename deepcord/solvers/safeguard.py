@@ -36,18 +36,16 @@ class Guard:
         ages: [R, 2] running means of the age of its ghosts, and of the cube of that.
         energy: [R] a running mean of its local cost plus kinetic energy. Infinite when unknown.
         caution: [R] the Levenberg-Marquardt damping of its Hessian, raised by failed steps.
-        fallbacks: [R] how many of its steps were replaced.
     """
 
     ages: Tensor
     energy: Tensor
     caution: Tensor
-    fallbacks: Tensor
 
     @classmethod
     def at_rest(cls, like: Tensor) -> "Guard":
         zeros = torch.zeros_like(like)
-        return cls(like.new_zeros(len(like), 2), zeros + torch.inf, zeros, zeros)
+        return cls(like.new_zeros(len(like), 2), zeros + torch.inf, zeros)
 
 
 def track_ages(guard: Guard, observation: Observation) -> Guard:
@@ -148,15 +146,14 @@ def checked_step(
         usual = np.where(since == 0, np.inf, usual)
     refusals, usual = _judge(readings, after, usual)
     refused, energy = (torch.from_numpy(array).to(views.device) for array in (refusals, usual))
-    caution, fallbacks = guard.caution / 4, guard.fallbacks
+    caution = guard.caution / 4
     if refusals.any():
         before = torch.from_numpy(readings[0]).to(views.device)
         fallback, shortened = _damped_newton(observation, own, ghosts, before, refused)
         twists = fallback.where(refused[views.own_view, None], twists)
         poses = calculus.retract(views.group, own, twists)
         caution = torch.where(shortened, (10 * guard.caution).clamp(1e-8, 1.0), caution)
-        fallbacks = fallbacks + refused
-    return poses, refused, Guard(guard.ages, energy, caution, fallbacks)
+    return poses, refused, Guard(guard.ages, energy, caution)
 
 
 @kernel

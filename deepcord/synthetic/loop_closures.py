@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from deepcord.graph.factor_graph import label_components
+from deepcord.linalg.adjacency import label_components
 
 Indices = NDArray[np.int64]
 

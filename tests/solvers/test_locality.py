@@ -19,6 +19,8 @@ SOLVERS = {
     "cord-two-level": {"name": "cord", "levels": 2, "tolerance": 1e-9},
     "aligned": {"name": "cord", "levels": 2, "align": True},
     "robust": {"name": "cord", "levels": 2, "tolerance": 1e-9, "robust": True},
+    "deepcord": {"name": "deepcord"},
+    "deepcord-one-level": {"name": "deepcord", "levels": 1},
     "amm": {"name": "amm"},
     "robo": {"name": "robo"},
 }

@@ -12,6 +12,7 @@ from deepcord.graph import Partition, Problem
 from deepcord.graph.starts import chordal_start
 from deepcord.io import load
 from deepcord.solvers import Jacobi, run
+from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.robo import Robo
 
 
@@ -48,11 +49,12 @@ def test_blocks_may_cover_the_whole_graph():
     assert cost == pytest.approx(optimum_of(problem), rel=1e-6)
 
 
-def test_robots_hold_each_others_fixed_nodes():
+@pytest.mark.parametrize("tolerance", [None, 1e-9], ids=["alone", "with-stopping-rule"])
+def test_robots_hold_each_others_fixed_nodes(tolerance):
     problem = make_problem()
     fixed = np.arange(problem.graph.node_count) % 5 == 0
     problem = replace(problem, graph=replace(problem.graph, fixed=fixed, poses=problem.start))
-    result = run(Robo(), problem, SYNCHRONOUS, 40)
+    result = run(make_solver("robo", lockstep=True, tolerance=tolerance), problem, SYNCHRONOUS, 40)
     torch.testing.assert_close(result.poses[fixed], problem.start[fixed])
     assert result.costs[-1] == pytest.approx(optimum_of(problem), rel=1e-6)
 

@@ -6,9 +6,9 @@ import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
 
 from deepcord.costs import linearize
-from deepcord.graph import Batch, Partition, Problem
+from deepcord.graph import Batch, FactorGraph, Partition, Problem
 from deepcord.graph.starts import chordal_start
-from deepcord.groups import GROUPS
+from deepcord.groups import GROUPS, SE2
 from deepcord.linalg import BlockMatrix, BlockPattern
 from deepcord.network import Links, Outage, Simulator
 from deepcord.network.messages import Envelope, Report
@@ -152,3 +152,13 @@ def test_gradients_reach_the_coarse_gains():
     assert (slopes.abs() > 1e-5).all()
     # The coarse matrix and basis count as constants, so the match is close and not exact.
     torch.testing.assert_close(slopes, torch.stack(differences), rtol=0.1, atol=0)
+
+
+def test_robots_that_meet_at_one_place_stop_soon():
+    steps = SE2.exp(
+        torch.tensor([[1.0, 0, 2.0], [1.1, 0, 2.2], [0.9, 0, 2.0]], dtype=torch.float64)
+    )
+    triangle = FactorGraph.from_arrays(SE2, [(0, 1), (1, 2), (2, 0)], steps)
+    problem = Problem(triangle, Partition.contiguous(3, 3), chordal_start(triangle))
+    result = run(cord(SYNCHRONOUS, 2, tolerance=1e-6), problem, SYNCHRONOUS, 80)
+    assert result.status is Status.CONVERGED

@@ -9,8 +9,8 @@ from torch import Tensor
 from deepcord.costs import Factors, cost_of, edge_costs
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem, Views
-from deepcord.graph.factor_graph import label_components
 from deepcord.graph.starts import chordal_start, tree_start
+from deepcord.linalg.adjacency import label_components
 from deepcord.network import Links
 from deepcord.solvers.central import Central
 from deepcord.solvers.driver import run

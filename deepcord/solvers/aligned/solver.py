@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.graph import Reach, Views
-from deepcord.graph.factor_graph import label_components
+from deepcord.linalg.adjacency import label_components
 from deepcord.network import NOTHING, Note, Packets
 from deepcord.network.router import patience
 from deepcord.solvers.aligned.own_map import best_motion, pieces_of, solved_alone

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from deepcord.groups import Group
@@ -35,13 +36,14 @@ class CoarseStep:
 
     def __call__(
         self, models: Sequence[CoarseModel], cost: float, latency: int
-    ) -> tuple[Tensor, ...] | None:
-        """Each model's twists, or None if nothing can move."""
+    ) -> tuple[Tensor, ...]:
+        """Each model's twists."""
         if self._problem is None or not self._problem.fits(models):
             self._problem, self._velocity = CoarseProblem(models), None
         if not self._problem.size:
+            # Nothing can move, but an empty correction still restarts the robots' momentum.
             self._decrement = 0.0
-            return None
+            return tuple(torch.zeros_like(model.gradient) for model in models)
         matrix, gradient = self._problem.assemble(models)
         newton = solve(matrix.damp_(REGULARIZATION), gradient).nan_to_num(0.0, 0.0, 0.0)
         observation = self._observe(gradient.detach(), newton.detach(), cost, latency)

@@ -79,7 +79,7 @@ class Leader:
             self._rule, self._shape = StoppingRule(self._options.tolerance), shape
             self._settled = False
         decrement = None if self._step is None else self._step.decrement
-        # A robot alone takes Newton steps, so nothing is hidden from it.
-        decrement = 0.0 if len(reports) == 1 else decrement
+        # A safeguarded robot alone takes Newton steps, so nothing is hidden from it.
+        decrement = 0.0 if len(reports) == 1 and self._options.safeguard else decrement
         rounding = sum(report.rounding for report in reports)
         self._settled |= self._rule(round_, cost, rounding, decrement)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from deepcord.choices import COARSE_BUDGET
 from deepcord.policy import Policy
 from deepcord.solvers.calculus import CALCULI, Calculus
 
@@ -23,7 +24,7 @@ class TeamOptions:
     lockstep: bool
     coarse_policy: Policy | None = None
     calculus: Calculus = CALCULI["exact"]
-    budget: float = 2.0
+    budget: float = COARSE_BUDGET
     least_budget: int = 4096
     safeguard: bool = True
     tolerance: float | None = None

@@ -81,13 +81,14 @@ class Team(Solver[TeamState]):
         return replace(state, views=views, local=self.local.reweighted(state.local, views))
 
     def send(self, state: TeamState) -> Packets:
-        notes = {
-            member.view.links[peer]: carried
-            for member in state.members
-            for peer, carried in member.router.flush(state.round).items()
-        }
+        packets = self.local.send(state.local)
+        notes = dict(packets.notes)
+        for member in state.members:
+            for peer, carried in member.router.flush(state.round).items():
+                link = member.view.links[peer]
+                notes[link] = [*notes.get(link, ()), *carried]
         epochs = np.array([member.epoch for member in state.members])[state.views.link_view]
-        return replace(self.local.send(state.local), epochs=epochs, notes=notes)
+        return replace(packets, epochs=epochs, notes=notes)
 
     def step(self, state: TeamState, arrivals: Packets) -> TeamState:
         views, members = state.views, state.members
@@ -95,7 +96,7 @@ class Team(Solver[TeamState]):
         state = _corrected(state, corrections, self.options.calculus)
         received = state.ghosts.overlaid(_not_ahead(arrivals, views, members), views)
         ghosts = _brought_up_to_date(received, views, members, self.options.calculus)
-        local = self.local.step(state.local, ghosts)
+        local = self.local.step(state.local, replace(ghosts, notes=arrivals.notes))
         poses = local.with_ghosts(ghosts)
         for member in members:
             member.report(local.round, poses)
