@@ -84,7 +84,7 @@ class Cord(Solver[CordState]):
         guard = state.guard
         if guard is not None:
             guard = track_ages(guard, observation)
-            parameters = confine(parameters, guard.ages, views)
+            parameters = confine(parameters, guard.ages, observation.rounds_uncorrected, views)
         velocity = self._next_velocity(state, observation, parameters)
         twists = velocity * _per_node(parameters.step, views)
         if guard is None:

@@ -16,7 +16,7 @@ from deepcord.solvers.calculus import Calculus
 # Older ghosts are neither predicted nor counted as late: their robot is taken to have stopped.
 STALE_AGE = 25
 
-_MOST_MOMENTUM = 0.995
+_MOST_MOMENTUM, _MOMENTUM_HEAD_START = 0.995, 4
 _LEAST_RATE = 1e-3
 _LEAST_STEP, _MOST_STEP = 1e-2, 10.0
 _STABILITY_MARGIN, _MOST_HEADROOM = 0.92, 1.7
@@ -59,25 +59,29 @@ def track_ages(guard: Guard, observation: Observation) -> Guard:
     return replace(guard, ages=guard.ages.lerp(now, weight))
 
 
-def confine(parameters: Parameters, ages: Tensor, views: Views) -> Parameters:
+def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) -> Parameters:
     """The nearest parameters at which the linearised iteration is stable.
 
     The eigenvalues of H_block^-1 H lie in [0, 2], so rate a and momentum b are stable without delay
     if a < 1 + b. Ghosts of age q, predicted over a share p of it, feed an oscillation between two
     neighbours. Expanding in q, the damping 1 - b has to exceed a (1 - p) q + 2/3 p a^2 q^3. Where
     no momentum is left, the robot takes plain Jacobi steps. A robot alone takes Newton steps.
+
+    Stable is not enough, as a robot with b near 1 swings for ever. So b is at most 1 - 1 / (s + 4),
+    where s is its entry of `rounds` [R], those since the start or the last team-wide correction.
     """
     prediction = parameters.prediction
     prediction = torch.ones_like(parameters.step) if prediction is None else prediction
     inputs = parameters.mass, parameters.damping, parameters.step, prediction
     if kernels_apply(*inputs, ages) and all(values.shape == (len(views),) for values in inputs):
         chosen = np.array([host_array(values) for values in inputs])
-        confined = _confine(chosen, host_array(ages), views.link_offsets)
+        confined = _confine(chosen, host_array(ages), host_array(rounds), views.link_offsets)
         return Parameters(*map(torch.from_numpy, confined))
 
     step = parameters.step.nan_to_num(1.0).clamp(_LEAST_STEP, _MOST_STEP)
     rate = parameters.rate.nan_to_num(_FALLBACK_RATE).clamp(min=_LEAST_RATE)
     momentum = parameters.momentum.nan_to_num(0.0).clamp(0, _MOST_MOMENTUM)
+    momentum = torch.minimum(momentum, 1 - 1 / (rounds + _MOMENTUM_HEAD_START))
     prediction = prediction.nan_to_num(0.0).clamp(0, 1)
 
     headroom = (1 + momentum).clamp(1 / _STABILITY_MARGIN, _MOST_HEADROOM)
@@ -96,13 +100,16 @@ def confine(parameters: Parameters, ages: Tensor, views: Views) -> Parameters:
 
 
 @kernel
-def _confine(chosen: np.ndarray, ages: np.ndarray, link_offsets: np.ndarray) -> np.ndarray:
+def _confine(
+    chosen: np.ndarray, ages: np.ndarray, rounds: np.ndarray, link_offsets: np.ndarray
+) -> np.ndarray:
     """`confine` without gradients, on [4, R] rows in the order of `Parameters`."""
     confined = np.empty_like(chosen)
     for view in range(len(ages)):
         mass, damping, step, prediction = chosen[:, view]
         rate = _clamp(step * step / mass, _FALLBACK_RATE, _LEAST_RATE, np.inf)
         momentum = _clamp(1 - damping * step / mass, 0.0, 0.0, _MOST_MOMENTUM)
+        momentum = min(momentum, 1 - 1 / (rounds[view] + _MOMENTUM_HEAD_START))
         prediction = _clamp(prediction, 0.0, 0.0, 1.0)
         step = _clamp(step, 1.0, _LEAST_STEP, _MOST_STEP)
 

@@ -47,10 +47,11 @@ def test_a_run_is_the_same_with_and_without_gradients(levels, links):
 
 def test_confine_is_the_same_for_any_parameters(views):
     ages = torch.tensor([[0, 0], [1, 2], [6, 400], [0, 0]], dtype=torch.float64)
+    rounds = torch.tensor([0, 500, 7, 2], dtype=torch.float64)
     for values, prediction in zip(itertools.product(ODD, repeat=3), itertools.cycle((*ODD, 0.9))):
         rows = torch.tensor([*values, prediction], dtype=torch.float64)[:, None].repeat(1, 4)
-        compiled = confine(Parameters(*rows), ages, views)
-        defined = confine(Parameters(*rows.clone().requires_grad_()), ages, views)
+        compiled = confine(Parameters(*rows), ages, rounds, views)
+        defined = confine(Parameters(*rows.clone().requires_grad_()), ages, rounds, views)
         torch.testing.assert_close(vars(compiled), vars(defined))
 
 
