@@ -16,7 +16,7 @@ from deepcord.solvers.calculus import Calculus
 # Older ghosts are neither predicted nor counted as late: their robot is taken to have stopped.
 STALE_AGE = 25
 
-_MOST_MOMENTUM, _MOMENTUM_HEAD_START = 0.995, 4
+_MOST_MOMENTUM, _MOMENTUM_HEAD_START = 0.995, 2
 _LEAST_RATE = 1e-3
 _LEAST_STEP, _MOST_STEP = 1e-2, 10.0
 _STABILITY_MARGIN, _MOST_HEADROOM = 0.92, 1.7
@@ -67,7 +67,7 @@ def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) 
     neighbours. Expanding in q, the damping 1 - b has to exceed a (1 - p) q + 2/3 p a^2 q^3. Where
     no momentum is left, the robot takes plain Jacobi steps. A robot alone takes Newton steps.
 
-    Stable is not enough, as a robot with b near 1 swings for ever. So b is at most 1 - 1 / (s + 4),
+    Stable is not enough, as a robot with b near 1 swings for ever. So b is at most 1 - 1 / (s + 2),
     where s is its entry of `rounds` [R], those since the start or the last team-wide correction.
     """
     prediction = parameters.prediction

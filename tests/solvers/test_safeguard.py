@@ -72,7 +72,7 @@ def test_a_bad_start_on_bad_links_still_descends(group, levels):
 def test_stable_parameters_pass_unchanged():
     views = Batch.of([make_problem()]).views
     chosen = Parameters(*torch.tensor([[0.7], [0.3], [0.9]], dtype=torch.float64).expand(3, 3))
-    confined = confine(chosen, torch.zeros(3, 2).double(), torch.zeros(3).double(), views)
+    confined = confine(chosen, torch.zeros(3, 2).double(), torch.ones(3).double(), views)
     torch.testing.assert_close(confined.mass, chosen.mass)
     torch.testing.assert_close(confined.damping, chosen.damping)
 
