@@ -1,41 +1,47 @@
 """Keep the best policy so far in the portable format, with its model card."""
 
-import math
 import shlex
+import time
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
 from hydra.core.hydra_config import HydraConfig
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
-from lightning.pytorch.trainer.states import TrainerFn
 
-from deepcord.policy import Policy
 from deepcord.policy.storage import save_policy
+from deepcord.training.ledger import Validation, Verdict
+from deepcord.training.module import UnrolledSolver
+from deepcord.training.run import Concluding
 
 # A policy file is passed around, and these say only where things lay on one machine.
 _LOCAL_KEYS = ("root", "folder")
 _LOCAL_OVERRIDES = ("paths.", "data_dir=", "data.folder=", "resume=")
 
 
-class ExportPolicy(Callback):
-    """Writes the policy to all `paths` whenever `monitor` is the lowest of the run.
+class ExportPolicy(Concluding):
+    """Writes the policy to the first of `paths` whenever `monitor` is the lowest of the run.
 
-    `card` is stored with it, together with the command, the sources' actual shares, and the
-    validation figures before training and at that moment. An online W&B run gets the file as an
-    artifact when training ends.
+    The other paths get it at the end, and only if the run has improved on its start. `card` is
+    stored with it, together with the command, the sources' actual shares, the processor time and
+    the validation figures. An online W&B run gets the file as an artifact.
     """
 
     def __init__(
         self, paths: Sequence[str | None], monitor: str, card: Mapping[str, Any] | None = None
     ) -> None:
-        self._paths = [path for path in paths if path is not None]
+        self._own = [Path(path) for path in paths[:1] if path is not None]
+        self._shared = [Path(path) for path in paths[1:] if path is not None]
         self._monitor = monitor
         self._card = _portable(card or {})
-        self._best = math.inf
+        self._written: Validation | None = None
+        self._clock_at_start, self._earlier_seconds, self._ranks = time.process_time(), 0.0, 1
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        cast(UnrolledSolver, module).ledger.monitor = self._monitor
+        self._ranks = trainer.world_size
         if HydraConfig.initialized():
             overrides = HydraConfig.get().overrides.task
             kept = [each for each in overrides if not each.startswith(_LOCAL_OVERRIDES)]
@@ -43,26 +49,59 @@ class ExportPolicy(Callback):
         if mixture := getattr(cast(Any, trainer).datamodule, "mixture", None):
             self._card["sources"] = mixture.shares
 
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
-        figures = {name: value for name, value in metrics.items() if name.startswith("val/")}
-        if trainer.state.fn != TrainerFn.FITTING or trainer.sanity_checking:
-            self._card["validation_before"] = figures
-        elif metrics[self._monitor] < self._best:
-            self._best = metrics[self._monitor]
-            if trainer.is_global_zero and isinstance(module.policy, Policy):
-                card = {**self._card, "steps": trainer.global_step, "validation": figures}
-                for path in self._paths:
-                    save_policy(module.policy, path, card)
+    def state_dict(self) -> dict[str, Any]:
+        # The ranks have equal shares of the work, so this one's time stands for each.
+        seconds = self._ranks * (time.process_time() - self._clock_at_start)
+        return {"processor_seconds": self._earlier_seconds + seconds}
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if not (trainer.is_global_zero and self._paths and Path(self._paths[0]).is_file()):
-            return
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._earlier_seconds = state_dict["processor_seconds"]
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        module = cast(UnrolledSolver, module)
+        if trainer.is_global_zero and module.ledger.best is not self._written:
+            self._written = module.ledger.best
+            self._write(module, self._own)
+
+    def conclude(self, trainer: Trainer, module: UnrolledSolver) -> list[Path]:
+        ledger = module.ledger
+        policy = module.kept_policy()
+        usable = ledger.best or ledger.verdict is not Verdict.DIVERGED
+        if not (usable and all(weight.isfinite().all() for weight in policy.parameters())):
+            return []
+        paths = self._own + (self._shared if ledger.verdict is Verdict.IMPROVED else [])
+        self._write(module, paths)
         for logger in trainer.loggers:
             if isinstance(logger, WandbLogger):
                 run = logger.experiment
-                if not (run.offline or run.disabled):
-                    run.log_artifact(self._paths[0], name=f"policy-{run.id}", type="model")
+                run.summary.update({"verdict": ledger.verdict.value, "gaps": _gaps(module)})
+                if paths and not (run.offline or run.disabled):
+                    run.log_artifact(str(paths[0]), name=f"policy-{run.id}", type="model")
+        return paths
+
+    def _write(self, module: UnrolledSolver, paths: Sequence[Path]) -> None:
+        first, best = module.ledger.first, module.ledger.best
+        card = {
+            **self._card,
+            **self.state_dict(),
+            "steps": module.steps if best is None else best.steps,
+            "steps_of_run": module.steps,
+            "validation_before": {} if first is None else first.metrics,
+            "validation": {} if best is None else best.metrics,
+            "gaps": _gaps(module),
+        }
+        for path in paths:
+            save_policy(module.kept_policy(), path, card)
+
+
+def _gaps(module: UnrolledSolver) -> dict[str, Any]:
+    ledger = module.ledger
+    policy = {} if ledger.best is None else ledger.best.standings
+    solvers = {"fixed": ledger.fixed, "untrained": ledger.untrained, "policy": policy}
+    return {
+        name: {links: asdict(standing) for links, standing in standings.items()}
+        for name, standings in solvers.items()
+    }
 
 
 def _portable(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,44 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from deepcord.evaluation.metrics import Array, gaps
-from deepcord.graph import Partition, Problem
+from deepcord.graph import Problem
 from deepcord.network import Links
-from deepcord.solvers import Solver, run
-from deepcord.solvers.central import Central
-from deepcord.solvers.driver import Run
+from deepcord.solvers import Solver
+from deepcord.training import Episode
+from deepcord.training.validation import Course, course
 
-_CENTRAL_TOLERANCE, _CENTRAL_ROUNDS = 1e-10, 100
+Build = Callable[[bool], Solver[Any]]
 
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """`problems`, each with the central run that gives its optimum, and a horizon of `rounds`."""
+    """`problems`, solved for `rounds` on links of each of the `delays`, which lose `drop`."""
 
     problems: Sequence[Problem]
-    references: Sequence[Run]
     rounds: int
+    delays: Sequence[int]
+    drop: float
 
-    @classmethod
-    def of(cls, problems: Sequence[Problem], rounds: int) -> "Probe":
-        solver, references = Central(_CENTRAL_TOLERANCE), []
-        for problem in problems:
-            whole = Partition.contiguous(problem.graph.node_count, 1)
-            alone = Problem(problem.graph, whole, problem.start)
-            references.append(run(solver, alone, Links(), _CENTRAL_ROUNDS))
-        return cls(problems, references, rounds)
+    def courses(self, build: Build) -> dict[int, Course]:
+        """By delay, of the solver that `build` makes for links in lockstep or not."""
+        return {delay: self._course(build, delay) for delay in self.delays}
 
-    def runs(self, build: Callable[[bool], Solver[Any]], delay: int, drop: float) -> list[Run]:
-        """A run on each problem, of the solver that `build` makes for links in lockstep or not."""
-        runs = []
+    def _course(self, build: Build, delay: int) -> Course:
+        """A batch is on one group, so the problems come group by group, the first one first."""
+        by_group: dict[str, list[tuple[Problem, Links]]] = {}
         for seed, problem in enumerate(self.problems):
-            links = Links(delay=delay, drop=drop if delay else 0.0, seed=seed)
-            runs.append(run(build(links.synchronous), problem, links, self.rounds))
-        return runs
-
-    def gaps(self, runs: Sequence[Run]) -> Array:
-        """[problems, rounds + 1], and infinite from where a run diverged."""
-        table = np.full((len(runs), self.rounds + 1), np.inf)
-        for row, each, reference in zip(table, runs, self.references, strict=True):
-            row[: len(each.costs)] = gaps(each.costs, float(reference.costs[-1]))
-        return table
+            links = Links(delay=delay, drop=self.drop if delay else 0.0, seed=seed)
+            by_group.setdefault(problem.graph.group.name, []).append((problem, links))
+        columns = (zip(*pairs, strict=True) for pairs in by_group.values())
+        episodes = [Episode(problems, links) for problems, links in columns]
+        parts = [course(build(delay == 0), episode, self.rounds) for episode in episodes]
+        chosen = [part.parameters for part in parts if part.parameters is not None]
+        return Course(
+            np.concatenate([part.gaps for part in parts]),
+            np.concatenate(chosen, axis=1) if chosen else None,
+            parts[0].poses[: self.problems[0].graph.node_count],
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from deepcord.errors import InputError
+from deepcord.errors import InputError, require_count
 from deepcord.graph import Problem
 from deepcord.network import Links
 from deepcord.training import Episode
@@ -27,8 +27,11 @@ class EpisodeDataModule(LightningDataModule):
     Args:
         sources: the kinds of graphs, each with its weight.
         group, groups: each batch is on one group, drawn by the weights `groups`, or else `group`.
+        planar_weight: the weight of SE2 beside 1 for a `group` of SE3, whose policies read both.
         poses, robots: the least and the greatest number, between which each graph's is drawn.
-        starts: the weights of "chordal", "align" and "perturbed".
+        starts: the weights of "chordal", "align", "perturbed" and "scattered".
+        weight_scales: a graph's weights are multiplied by a factor between these two, drawn on a
+            log scale. That changes no step of the solver, only what the policy reads.
         folder, folder_weight: the user's own graphs, and their weight among the sources.
         regimes: the kinds of links, which successive batches take in turn.
         batch_size: problems in a batch, over all ranks together.
@@ -54,6 +57,8 @@ class EpisodeDataModule(LightningDataModule):
         seed: int = 0,
         validation_seed: int = 0,
         workers: int = 0,
+        weight_scales: Sequence[float] = (1, 1),
+        planar_weight: float = 0.0,
     ) -> None:
         super().__init__()
         _require(1, batch_size=batch_size, batches_per_epoch=batches_per_epoch)
@@ -61,10 +66,11 @@ class EpisodeDataModule(LightningDataModule):
         _require(0, burn_in=burn_in, seed=seed, validation_seed=validation_seed, workers=workers)
         if not regimes:
             raise InputError("network must name at least one kind of links.")
-        links = tuple(regimes.values())
+        links = tuple(regimes.items())
         if folder is not None:
             sources = {**sources, "folder": Folder(path=str(folder), weight=folder_weight)}
-        self.mixture = Mixture(sources, groups or {group: 1}, starts, poses, robots, Topologies())
+        groups = groups or {group: 1, **({"SE2": planar_weight} if group == "SE3" else {})}
+        self.mixture = Mixture(sources, groups, starts, poses, robots, Topologies(), weight_scales)
         self._training = _Episodes(
             self.mixture, links, batch_size, burn_in, seed, batches_per_epoch
         )
@@ -99,7 +105,7 @@ class _Episodes(Dataset[Episode]):
     """One rank's share of `count` batches, numbered from `first`."""
 
     mixture: Mixture
-    regimes: Sequence[Links]
+    regimes: Sequence[tuple[str, Links]]
     batch_size: int
     burn_in: int
     seed: int
@@ -116,16 +122,16 @@ class _Episodes(Dataset[Episode]):
         number = self.first + range(self.count)[index]
         batch = np.random.default_rng([self.seed, self.validation, number])
         places = batch.spawn(self.batch_size)[self.rank :: self.ranks]
-        regime = self.regimes[number % len(self.regimes)]
+        name, regime = self.regimes[number % len(self.regimes)]
         group = self.mixture.group(batch)
         return Episode(
             [self.mixture.draw(group, random, self.validation) for random in places],
             [replace(regime, seed=int(random.integers(2**63))) for random in places],
             int(batch.integers(self.burn_in + 1)),
+            name=name,
         )
 
 
 def _require(least: int, **counts: int) -> None:
     for name, count in counts.items():
-        if not isinstance(count, int) or count < least:
-            raise InputError(f"data.{name} must be an integer from {least}, not {count!r}.")
+        require_count(f"data.{name}", count, least)

@@ -1,7 +1,9 @@
 """Training problems cut from the user's own graphs."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from logging import INFO, WARNING
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +16,8 @@ from deepcord.graph import FactorGraph
 from deepcord.groups import Group
 from deepcord.io import load
 
-from .mixture import Request, Source
-from .splits import split, visible_files
+from .mixture import Notice, Request, Source
+from .splits import describe_split, listed, split, visible_files
 
 _LOOPS_KEPT = 0.9
 
@@ -27,34 +29,51 @@ class Folder(Source):
     path: str | None
 
     @cached_property
-    def graphs(self) -> dict[str, dict[bool, list[FactorGraph]]]:
-        """By the name of their group, and then by split."""
-        files = visible_files(Path(self.path), (".g2o",)) if self.path else []
+    def _files(self) -> tuple[list[Path], list[Path]]:
+        files, others = visible_files(Path(self.path), (".g2o",)) if self.path else ([], [])
         if not files:
             raise InputError(f"data.folder must be a folder of .g2o files, and {self.path} is not.")
-        loaded = {file: load(Path(self.path or "", file)) for file in files}
-        sides = split(files, lambda file: file.parts[0])
-        return {
-            name: {
-                side: [loaded[file] for file in members if loaded[file].group.name == name]
-                for side, members in sides.items()
-            }
-            for name in {graph.group.name for graph in loaded.values()}
-        }
+        return files, others
+
+    @cached_property
+    def _graphs(self) -> dict[Path, FactorGraph]:
+        return {file: load(Path(self.path or "", file)) for file in self._files[0]}
+
+    @cached_property
+    def _splits(self) -> dict[str, dict[bool, list[Path]]]:
+        """The files by the name of their group, and then by split."""
+        by_group: dict[str, list[Path]] = {}
+        for file, graph in self._graphs.items():
+            by_group.setdefault(graph.group.name, []).append(file)
+        return {name: split(files, lambda file: file.parts[0]) for name, files in by_group.items()}
 
     def lacks(self, group: Group) -> str | None:
-        if group.name not in self.graphs:
-            return f"{self.path} holds only {' and '.join(sorted(self.graphs))} graphs"
-        if not all(self.graphs[group.name].values()):
+        if group.name not in self._splits:
+            return f"{self.path} holds only {' and '.join(sorted(self._splits))} graphs"
+        if not all(self._splits[group.name].values()):
             raise InputError(
                 f"{self.path} has too few {group.name} graphs to both train and validate. "
                 "Add files. Those of one subfolder count as one."
             )
         return None
 
+    def notices(self, groups: Sequence[str]) -> Iterator[Notice]:
+        for name, sides in self._splits.items():
+            files = sorted(sides[False] + sides[True])
+            if name in groups:
+                yield INFO, describe_split(f"{name} graphs of {self.path}", sides)
+                for file in files:
+                    yield from ((WARNING, warning) for warning in self._graphs[file].warnings)
+            else:
+                remedy = f"Add {name} to data.groups to train on them."
+                yield WARNING, f"{name} graphs of {self.path} left out: {listed(files)}. {remedy}"
+        if others := self._files[1]:
+            remedy = "`deepcord convert` turns other graphs into .g2o."
+            yield WARNING, f"Other files of {self.path} left out: {listed(others)}. {remedy}"
+
     def graph(self, request: Request, random: np.random.Generator) -> FactorGraph:
-        graphs = self.graphs[request.group.name][request.validation]
-        return _piece(graphs[random.integers(len(graphs))], request.poses, random)
+        files = self._splits[request.group.name][request.validation]
+        return _piece(self._graphs[files[random.integers(len(files))]], request.poses, random)
 
 
 def _piece(graph: FactorGraph, size: int, random: np.random.Generator) -> FactorGraph:

@@ -3,8 +3,8 @@
 import logging
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -16,13 +16,16 @@ from deepcord.graph.starts import chordal_start, perturbed, tree_start
 from deepcord.groups import Group, group_named
 from deepcord.solvers.align import align_start
 
-STARTS = ("chordal", "align", "perturbed")
+STARTS = ("chordal", "align", "perturbed", "scattered")
 # The paper's deviations of a perturbed start, in rad and m.
 _START_ROTATION, _START_TRANSLATION = 0.2, 0.5
 _LEAST_POSES_PER_ROBOT = 3
 _ATTEMPTS = 10
 
 _log = logging.getLogger(__name__)
+
+# A level of `logging`, and the message.
+Notice = tuple[int, str]
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,10 @@ class Source(ABC):
         """The data that it would need to serve `group` and does not have, if any."""
         return None
 
+    def notices(self, groups: Sequence[str]) -> Iterator[Notice]:
+        """How it splits its files when it serves these groups, and which it leaves out."""
+        return iter(())
+
 
 class Mixture:
     """Draws a group for each batch, and a source, a size and a start for each problem.
@@ -77,7 +84,9 @@ class Mixture:
         poses: Sequence[int],
         robots: Sequence[int],
         fallback: Source,
+        weight_scales: Sequence[float] = (1, 1),
     ) -> None:
+        self._log_scales = _log_range(weight_scales)
         self._groups, self._starts = _shares(groups, "groups"), _shares(starts, "starts")
         self._named = {name: group_named(name) for name in self._groups}
         if unknown := set(starts) - set(STARTS):
@@ -89,6 +98,14 @@ class Mixture:
             for name, source in self._sources.items()
         }
         self.shares = {group: self._available(weights, group) for group in self._groups}
+        notices = [
+            notice
+            for name in weights
+            if (served := [group for group in self._groups if name in self.shares[group]])
+            for notice in sources[name].notices(served)
+        ]
+        for level, message in dict.fromkeys(notices):
+            _log.log(level, message)
 
     def group(self, random: np.random.Generator) -> str:
         return _choose(self._groups, random)
@@ -104,6 +121,9 @@ class Mixture:
                 break
         partition = Partition.of(graph, min(robots, graph.node_count))
         start = _start(_choose(self._starts, random), graph, partition, random)
+        if any(self._log_scales):
+            weights = graph.factors.weights * math.exp(random.uniform(*self._log_scales))
+            graph = replace(graph, factors=replace(graph.factors, weights=weights))
         return Problem(graph, partition, start)
 
     def _available(self, weights: Mapping[str, float], group: str) -> dict[str, float]:
@@ -126,8 +146,10 @@ def _start(
     if kind == "chordal" and cost_of(graph.group).name == "chordal":
         return chordal_start(graph)
     own = tree_start(graph) if graph.poses is None else graph.poses
+    if kind == "scattered" and graph.ground_truth is not None:
+        own = graph.ground_truth
     # A generated graph's own poses are perturbed already.
-    if kind == "chordal" or graph.ground_truth is not None:
+    elif kind == "chordal" or graph.ground_truth is not None:
         return own
     seed = int(random.integers(2**63))
     return perturbed(graph.group, own, _START_ROTATION, _START_TRANSLATION, seed)
@@ -147,6 +169,13 @@ def _shares(weights: Mapping[str, float], key: str) -> dict[str, float]:
         raise InputError(f"data.{key} needs weights from 0 by name, not all 0. It has {weights!r}.")
     total = sum(weights.values())
     return {name: weight / total for name, weight in weights.items() if weight}
+
+
+def _log_range(given: Sequence[float]) -> tuple[float, float]:
+    match given:
+        case [int(least) | float(least), int(most) | float(most)] if 0 < least <= most < math.inf:
+            return math.log(least), math.log(most)
+    raise InputError(f"data.weight_scales must be [least,greatest], both above 0, not {given!r}.")
 
 
 def _sizes(poses: Sequence[int], robots: Sequence[int]) -> tuple[tuple[int, int], tuple[int, int]]:

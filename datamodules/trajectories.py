@@ -1,8 +1,11 @@
 """Graphs over recorded trajectories, curated as in the paper's appendix."""
 
+import math
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from logging import INFO, WARNING
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +19,8 @@ from deepcord.io.trajectories import read_trajectory
 from deepcord.synthetic import LoopRule, graph_from_trajectories, paths
 from deepcord.synthetic.varied import varied_measurements
 
-from .mixture import Request, Source
-from .splits import split, visible_files
+from .mixture import Notice, Request, Source
+from .splits import describe_split, listed, split, visible_files
 from .synthetic import filmed, keyframe_count
 
 Array = NDArray[np.float64]
@@ -25,6 +28,8 @@ Array = NDArray[np.float64]
 MEASUREMENTS = ("paper", "varied", "submaps")
 # The paper shrinks a path by a factor of 0.05 at most.
 _LONGEST_STRIDE = 20
+# Its graphs have from 350 poses, where it aims for 500.
+_LEAST_SHARE = 0.7
 # Poses nearer than this many metres along the path tell nothing new about its shape.
 _RESOLUTION = 0.01
 _ROBOT = re.compile(r"robot[_-]?\d+", re.IGNORECASE)
@@ -38,29 +43,46 @@ class Trajectories(Source):
         root, folder: the files are below `root/folder`. Without a `root` there are none.
         measurements: "paper" for its loop closures and noise, "varied" for `varied_measurements`,
             or "submaps" for the SL(4) model.
+        stride: "paper" thins out whole recordings by the appendix's rule. "random" takes a random
+            stretch at a random stride, which gives many more graphs from few files.
     """
 
     root: str | None
     folder: str = "trajectories/train"
     measurements: str = "paper"
+    stride: str = "random"
 
     def __post_init__(self) -> None:
         if self.measurements not in MEASUREMENTS:
             raise InputError(
                 f"measurements must be one of {', '.join(MEASUREMENTS)}, not {self.measurements!r}."
             )
+        if self.stride not in ("paper", "random"):
+            raise InputError(f"stride must be paper or random, not {self.stride!r}.")
+
+    @cached_property
+    def _files(self) -> tuple[dict[bool, list[Path]], list[Path]]:
+        """The trajectories by split, and the other files, relative to their folder."""
+        if not self.root:
+            return {False: [], True: []}, []
+        files, others = visible_files(Path(self.root, self.folder), (".txt", ".csv", ".tum"))
+        return split(files, scene_of), others
 
     @cached_property
     def teams(self) -> dict[bool, list[list[Path]]]:
         """By split, the sets of files that share a frame: those named alike but for `robotN`."""
-        if not self.root:
-            return {False: [], True: []}
-        folder = Path(self.root, self.folder)
         teams: dict[bool, dict[str, list[Path]]] = {False: {}, True: {}}
-        for side, files in split(visible_files(folder, (".txt", ".csv", ".tum")), scene_of).items():
+        for side, files in self._files[0].items():
             for file in files:
-                teams[side].setdefault(_ROBOT.sub("", str(file)), []).append(folder / file)
+                path = Path(self.root or "", self.folder, file)
+                teams[side].setdefault(_ROBOT.sub("", str(file)), []).append(path)
         return {side: list(named.values()) for side, named in teams.items()}
+
+    def notices(self, groups: Sequence[str]) -> Iterator[Notice]:
+        (sides, others), folder = self._files, Path(self.root or "", self.folder)
+        yield INFO, describe_split(f"Trajectories of {folder}", sides)
+        if others:
+            yield WARNING, f"Files of {folder} that are not .txt, .csv or .tum: {listed(others)}."
 
     def lacks(self, group: Group) -> str | None:
         if not self.root:
@@ -74,10 +96,14 @@ class Trajectories(Source):
         files = teams[random.integers(len(teams))]
         tracks = [_track(files[k]) for k in random.permutation(len(files))[: request.robots]]
         count = keyframe_count(request) if self.measurements == "submaps" else request.poses
-        poses = _keyframes(tracks, count, request.robots, random)
+        if self.stride == "paper":
+            stretches = _whole_tracks(tracks, count, request.robots)
+        else:
+            poses = _random_stretch(tracks, count, request.robots, random)
+            stretches = np.array_split(poses, request.robots)
         if request.group.space_dim == 2:
-            poses = _flattened(poses)
-        stretches = np.array_split(poses, request.robots)
+            cuts = np.cumsum([len(stretch) for stretch in stretches])[:-1]
+            stretches = np.split(_flattened(np.concatenate(stretches)), cuts)
         if self.measurements == "submaps":
             return filmed(stretches, random)
         if self.measurements == "varied":
@@ -119,7 +145,34 @@ def _track(file: Path) -> _Track:
     return _Track(poses[kept], travelled[kept])
 
 
-def _keyframes(tracks: list[_Track], count: int, robots: int, random: np.random.Generator) -> Array:
+def _whole_tracks(tracks: list[_Track], count: int, robots: int) -> list[Array]:
+    """Each robot's [n, 4, 4] poses, centred, about `count` in all, by the appendix's rule.
+
+    N raw keyframes within a tenth of `count` stay as they are. Otherwise every s-th and the last of
+    each track are kept, for s = ceil(N / count), and the whole is shrunk by 1 / s, or 0.05 at most.
+    Raw keyframes are 1 m apart, or closer on tracks that would have too few, which are enlarged.
+    """
+    length = sum(track.length for track in tracks)
+    spacing = 1.0 if length >= _LEAST_SHARE * count else length / count
+    raw = [np.arange(0, track.length, spacing) for track in tracks]
+    total = sum(map(len, raw))
+    stride = 1 if total <= 1.1 * count else math.ceil(total / count)
+    kept = [np.union1d(distances[::stride], distances[-1:]) for distances in raw]
+    thinned = [track.at(distances) for track, distances in zip(tracks, kept, strict=True)]
+    centre = np.concatenate(thinned)[:, :3, 3].mean(0)
+    for path in thinned:
+        path[:, :3, 3] = (path[:, :3, 3] - centre) / (spacing * min(stride, _LONGEST_STRIDE))
+    teams = np.array_split(range(robots), len(thinned))
+    return [
+        stretch
+        for path, team in zip(thinned, teams, strict=True)
+        for stretch in np.array_split(path, max(1, min(len(team), len(path) // 2)))
+    ]
+
+
+def _random_stretch(
+    tracks: list[_Track], count: int, robots: int, random: np.random.Generator
+) -> Array:
     """[count, 4, 4] poses about 1 m apart, centred, such that no robot's share spans two tracks.
 
     Raw keyframes are 1 m apart. As in the paper, a stretch with s times too many keeps every s-th

@@ -2,7 +2,7 @@ best:
   _target_: lightning.pytorch.callbacks.ModelCheckpoint
   dirpath: ${paths.run}
   filename: best
-  monitor: val/loss
+  monitor: val/score
   enable_version_counter: false
 last:
   _target_: lightning.pytorch.callbacks.ModelCheckpoint
@@ -13,23 +13,24 @@ export:
   _target_: deepcord.callbacks.export.ExportPolicy
   _recursive_: false
   paths: ["${paths.policy}", "${paths.latest}"]
-  monitor: val/loss
+  monitor: val/score
   card:
     data: ${data}
     model: ${model}
 early_stopping:
-  _target_: lightning.pytorch.callbacks.EarlyStopping
-  monitor: val/loss
+  _target_: deepcord.callbacks.patience.Patience
+  monitor: val/score
   patience: 3
   check_finite: false
+  strict: false  # An epoch that max_steps cuts short has no validation.
 throughput:
   _target_: deepcord.callbacks.throughput.Throughput
 figures:
   _target_: deepcord.callbacks.figures.Figures
   folder: ${paths.run}/figures
   every_n_epochs: 10  # and when training ends; 0 is only then
-  graphs: 4
-  rounds: 40
+  graphs: 16
+  rounds: 100
   delays: [0, 4, 10]
   drop: 0.1
   baselines: [cord, cord_paper, dj]

@@ -6,15 +6,16 @@ defaults:
 sources:
   topologies: {weight: 1000, poses: [500, 500], robots: [4, 4]}
   submaps: {weight: 1000, poses: [500, 500], robots: [4, 4]}
-  trajectories: {weight: 1440}
-  trajectory_submaps: {weight: 1440}
+  trajectories: {weight: 1440, poses: [500, 500], stride: paper}
+  trajectory_submaps: {weight: 1440, poses: [500, 500], stride: paper}
   varied: {weight: 0}
   varied_trajectories: {weight: 0}
 folder_weight: 2440
 
 poses: [350, 500]
 robots: [2, 8]
-starts: {chordal: 0, align: 0, perturbed: 1}
+starts: {chordal: 0, align: 0, perturbed: 0, scattered: 1}
+weight_scales: [1, 1]
 batch_size: 16
 batches_per_epoch: 153
 validation_batches: 16

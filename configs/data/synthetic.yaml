@@ -8,6 +8,10 @@ sources:
     noise: 1.0
     start_noise: 1.0
     loop_density: 1.0
+  varied:
+    _target_: deepcord.datamodules.synthetic.Varied
+    weight: ${..topologies.weight}
+    groups: [SE2, SE3, Sim3]
   submaps:
     _target_: deepcord.datamodules.synthetic.Submaps
     weight: 1
@@ -17,13 +21,15 @@ folder_weight: 1
 
 group: ${group}
 groups: null  # weights such as {SE3: 2, SE2: 1}, in place of the one group
-poses: [60, 120]
+planar_weight: 0.0  # the weight of SE2 batches beside 1 for SE3, when that is the one group
+poses: [100, 250]
 robots: [2, 5]
-starts: {chordal: 0, align: 0, perturbed: 1}
+starts: {chordal: 6, align: 0, perturbed: 1, scattered: 0}
+weight_scales: [1.0e-3, 10.0]
 regimes: ${network}
 
 batch_size: 4
-batches_per_epoch: 16
+batches_per_epoch: 30
 validation_batches: 6
 burn_in: 0
 seed: ${seed}

@@ -10,6 +10,7 @@ data:
   poses: [400, 1200]
   robots: [3, 6]
   starts: {chordal: 8, align: 1, perturbed: 1}
+  weight_scales: [1, 1]
   batch_size: 4
   batches_per_epoch: 60
   validation_batches: 8

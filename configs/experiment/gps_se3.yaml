@@ -1,29 +1,33 @@
 # @package _global_
-# The recipe of the shipped gps_se3: a small anchored network, for one core.
+# The recipe of the shipped gps_se3: the paper's network at half its width, for hours on one core.
 defaults:
   - override /data: mixed
-  - override /policy: gps_small
+  - override /network: delays
+  - override /policy: gps_medium
   - override /model/loss: scale_free
 
 group: SE3
 paths:
   latest: null
 data:
-  poses: [100, 300]
-  starts: {chordal: 8, align: 1, perturbed: 1}
-  burn_in: 60
+  planar_weight: 0.5
+  poses: [200, 900]
+  robots: [3, 6]
+  starts: {chordal: 10, align: 1, perturbed: 1}
   batch_size: 4
-  batches_per_epoch: 50
-  validation_batches: 8
+  batches_per_epoch: 100
+  validation_batches: 16
 model:
-  rounds: 20
-  loss: {power: 0.25}
-  final_rate: 0.1
-  solver:
-    gradients: gauss_newton
+  rounds: 100
+  loss: {emphasis: 3.0, power: 0.5}
+  final_rate: 0.03
+  # Without the safeguard, so that the policy is stable by itself under --faithful.
+  solver: {safeguard: false, gradients: gauss_newton}
+  validation: {safeguard: false}
   optimizer:
-    lr: 2.0e-3
+    lr: 1.0e-3
 trainer:
-  max_epochs: 4
+  max_epochs: 7
+  gradient_clip_val: 0.3
 callbacks:
   early_stopping: null

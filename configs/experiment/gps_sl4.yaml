@@ -5,12 +5,15 @@ defaults:
   - _self_
 
 group: SL4
+policy:
+  hold: 2  # A perturbed start changes faster from round to round.
 data:
-  poses: [80, 250]
+  poses: [80, 260]
   robots: [2, 6]
-  starts: {chordal: 0, align: 1, perturbed: 4}
+  starts: {chordal: 0, align: 0, perturbed: 1}
+  weight_scales: [1, 1]
 model:
-  solver:
-    safeguard: true  # Without it, some perturbed starts leave the domain of the logarithm.
+  loss: {power: 0.1}
 trainer:
-  max_epochs: 3
+  max_epochs: 18
+  gradient_clip_val: 2.0

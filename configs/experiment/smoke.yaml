@@ -13,6 +13,7 @@ data:
   validation_batches: 2
 model:
   rounds: 4
+  validation: {rounds: 4}
   optimizer:
     lr: 1.0e-2
 trainer:

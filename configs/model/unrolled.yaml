@@ -1,19 +1,24 @@
 defaults:
-  - loss: paper
+  - loss: scale_free
   - _self_
 
 _target_: deepcord.training.module.UnrolledSolver
 policy: ${policy}
-rounds: 20
+rounds: 100
 synchronous_rounds: null
 solver:
   _target_: deepcord.training.SolverSettings
   levels: 1
-  safeguard: false
-  gradients: exact
+  safeguard: true
+  gradients: gauss_newton
   coarse_budget: 2.0
+  linear_solver: cholesky
+validation:
+  _target_: deepcord.training.validation.ValidationSettings
+  rounds: 100
+  safeguard: true
 optimizer:
   _target_: torch.optim.Adam
   _partial_: true
   lr: 3.0e-3
-final_rate: 1.0
+final_rate: 0.1

@@ -5,5 +5,9 @@ layers: 4
 heads: 8
 walk_steps: 8
 anchored: false
+anchor: smooth
+timing: false
+attention_limit: null
 recompute: true
 detach_attributes: false
+hold: 1

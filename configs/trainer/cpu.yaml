@@ -1,7 +1,7 @@
 _target_: lightning.Trainer
 accelerator: cpu
 devices: 1
-max_epochs: 4
+max_epochs: 3
 gradient_clip_val: 1.0
 num_sanity_val_steps: 0
 log_every_n_steps: 1

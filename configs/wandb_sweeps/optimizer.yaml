@@ -3,7 +3,7 @@ project: deepcord
 program: scripts/train.py
 command: ["${env}", "${interpreter}", "${program}", sweep=agent, "${args_no_hyphens}"]
 method: bayes
-metric: {name: val/loss, goal: minimize}
+metric: {name: val/gap, goal: minimize}
 run_cap: 24
 parameters:
   model.optimizer.lr: {distribution: log_uniform_values, min: 0.00001, max: 0.01}

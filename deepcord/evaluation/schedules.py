@@ -1,6 +1,6 @@
 """The mass, damping and step that a policy chose, by round and by phase of a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -22,21 +22,31 @@ def phase_means(schedule: Array) -> Array:
     return np.array([part.mean(axis=0) for part in np.array_split(schedule, len(PHASES))])
 
 
+def varying_parameters(schedules: Collection[Array]) -> list[int]:
+    """The columns of these [K, 3] schedules that are not one constant, or all if none varies."""
+    spreads = np.ptp(np.concatenate(list(schedules)), axis=0)
+    return np.flatnonzero(spreads > 0).tolist() or list(range(len(PARAMETERS)))
+
+
 def schedule_figure(schedules: Mapping[str, Array]) -> Figure:
-    """One panel for each parameter, with a line for each named [K, 3] schedule."""
+    """One panel for each parameter that varies, with a line for each named [K, 3] schedule."""
     panels = {
-        title: {name: Curve(np.arange(len(s)) + 1, s[:, column]) for name, s in schedules.items()}
-        for column, title in enumerate(PARAMETERS)
+        PARAMETERS[column]: {
+            name: Curve(np.arange(len(s)) + 1, s[:, column]) for name, s in schedules.items()
+        }
+        for column in varying_parameters(schedules.values())
     }
     return line_panels(panels, "round", "mean over robots and runs")
 
 
 def phase_figure(schedules: Mapping[int, Array]) -> Figure:
-    """One panel for each parameter, with a line for each phase, from schedules by delay."""
+    """From schedules by delay: a panel for each parameter that varies, a line for each phase."""
     delays = sorted(schedules)
     means = np.array([phase_means(schedules[delay]) for delay in delays])
     panels = {
-        title: {phase: Curve(delays, means[:, row, column]) for row, phase in enumerate(PHASES)}
-        for column, title in enumerate(PARAMETERS)
+        PARAMETERS[column]: {
+            phase: Curve(delays, means[:, row, column]) for row, phase in enumerate(PHASES)
+        }
+        for column in varying_parameters(schedules.values())
     }
     return line_panels(panels, "largest delay (rounds)", "mean over robots and runs")

@@ -14,6 +14,7 @@ from deepcord.costs import Factors, edge_costs
 from deepcord.graph.factor_graph import FactorGraph
 from deepcord.graph.partition import Partition
 from deepcord.graph.views import Views
+from deepcord.linalg import device_tensor
 from deepcord.linalg.adjacency import label_components
 
 Indices = NDArray[np.int64]
@@ -69,7 +70,7 @@ class Batch:
         """[V] each node's place in the teams' graphs laid end to end."""
         views = self.views
         team_starts = views.own_offsets[np.searchsorted(views.teams, views.teams)]
-        return torch.from_numpy(team_starts).to(views.device)[views.node_view] + views.node_index
+        return device_tensor(team_starts, views.device)[views.node_view] + views.node_index
 
     @cached_property
     def _own_by_place(self) -> Tensor:
@@ -96,7 +97,7 @@ class Batch:
 
     def sum_by_team(self, values: Tensor) -> Tensor:
         """[..., R] -> [..., teams]."""
-        teams = torch.from_numpy(self.views.teams).to(values.device)
+        teams = device_tensor(self.views.teams, values.device)
         return values.new_zeros(*values.shape[:-1], self.team_count).index_add(-1, teams, values)
 
     def to(self, device: torch.device | str) -> "Batch":

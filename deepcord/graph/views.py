@@ -13,7 +13,7 @@ from deepcord.compiled import kernels_apply
 from deepcord.costs import Factors
 from deepcord.graph.segments import segment_dots, segment_sums
 from deepcord.groups import Group
-from deepcord.linalg import BlockPattern, host_array
+from deepcord.linalg import BlockPattern, device_tensor, host_array
 
 _LEAST_TRUST = 1e-9
 
@@ -148,11 +148,19 @@ class Views:
     @cached_property
     def link_counts(self) -> Tensor:
         """[R] how many links each view has."""
-        return torch.from_numpy(np.diff(self.link_offsets)).to(self.device)
+        return device_tensor(np.diff(self.link_offsets), self.device)
+
+    @cached_property
+    def _link_view_on_device(self) -> Tensor:
+        return device_tensor(self.link_view, self.device)
+
+    def per_link(self, values: Tensor) -> Tensor:
+        """[R, ...] -> [L, ...], each view's entry for each of its links."""
+        return values.index_select(0, self._link_view_on_device)
 
     def mean_over_links(self, values: Tensor) -> Tensor:
         """[L, k] -> [R, k], averaged over each view's links, and 0 where it has none."""
-        link_view = torch.from_numpy(self.link_view).to(self.device)
+        link_view = self._link_view_on_device
         sums = values.new_zeros(len(self), values.shape[1]).index_add(0, link_view, values)
         return sums / self.link_counts.clamp(min=1)[:, None]
 

@@ -74,6 +74,10 @@ class Group(ABC):
         """Identity matrices [*batch, size, size], in float64."""
         return torch.eye(self.size, dtype=torch.float64).repeat(*batch, 1, 1)
 
+    def generators(self, like: Tensor) -> Tensor:
+        """[dof, size * size] the flattened generators, with the dtype and device of `like`."""
+        return self._basis.like(like)
+
     def hat(self, twist: Tensor) -> Tensor:
         """The Lie algebra matrix [..., size, size] of a twist [..., dof]."""
         return (twist @ self._basis.like(twist)).unflatten(-1, (self.size, self.size))

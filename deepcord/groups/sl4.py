@@ -12,6 +12,7 @@ from torch import Tensor
 from deepcord.groups import matrix_functions
 from deepcord.groups.affine import affine
 from deepcord.groups.base import Group, require_positive
+from deepcord.groups.constant import Constant
 from deepcord.groups.kernels import sl4 as kernels
 from deepcord.groups.rotations import nearest_rotation
 from deepcord.groups.se3 import SE3
@@ -63,6 +64,18 @@ class _SL4(Group):
     space_dim = 3
     packed_size = 16
     _kernels = kernels
+
+    def __init__(self, generators: Tensor) -> None:
+        super().__init__(generators)
+        off_diagonal = 1 - torch.eye(4, dtype=torch.float64)
+        self._signs = Constant(generators.sign().where(off_diagonal > 0, generators).flatten(1))
+        self._scales = Constant(2 ** (-0.5 * off_diagonal))
+
+    def hat(self, twist: Tensor) -> Tensor:
+        # A translation is two equal coordinates that must cancel in the last row. A fused
+        # multiply-add would leave their rounding there, and exp multiplies it by the translation.
+        sums = (twist @ self._signs.like(twist)).unflatten(-1, (4, 4))
+        return sums * self._scales.like(twist)
 
     def exp(self, twist: Tensor) -> Tensor:
         return matrix_functions.exp(self.hat(twist))

@@ -8,7 +8,7 @@ from deepcord.linalg.cholesky import Factor, factorize
 from deepcord.linalg.conjugate_gradient import Preconditioner, pcg
 from deepcord.linalg.contraction import Contraction
 from deepcord.linalg.elimination import Elimination, Reduction
-from deepcord.linalg.host import host_array
+from deepcord.linalg.host import device_tensor, host_array
 from deepcord.linalg.implicit import solve
 from deepcord.linalg.matrix import BlockMatrix
 from deepcord.linalg.pattern import BlockPattern
@@ -23,6 +23,7 @@ __all__ = [
     "Preconditioner",
     "Reduction",
     "TridiagonalPreconditioner",
+    "device_tensor",
     "factorize",
     "host_array",
     "pcg",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from deepcord.compiled import static_size
 from deepcord.linalg import numeric
-from deepcord.linalg.host import host_array
+from deepcord.linalg.host import device_tensor, host_array
 from deepcord.linalg.matrix import BlockMatrix, check_vector
 from deepcord.linalg.pattern import BlockPattern
 from deepcord.linalg.symbolic import Analysis
@@ -69,4 +69,4 @@ def substitute(
     x = host_array(rhs).take(analysis.order, axis=0)
     for sweep in sweeps:
         sweep(static_size(b), analysis.panels, analysis.eliminated_panels, values, x)
-    return torch.from_numpy(x.take(analysis.rank, axis=0)).to(rhs)
+    return device_tensor(x.take(analysis.rank, axis=0), rhs.device).to(rhs.dtype)

@@ -15,12 +15,14 @@ from deepcord.linalg.matrix import BlockMatrix, check_vector
 from deepcord.linalg.pattern import BlockPattern
 from deepcord.linalg.tridiagonal import TridiagonalPreconditioner
 
+METHODS = ("cholesky", "pcg")
+
 
 def solve(
     matrix: BlockMatrix,
     rhs: Tensor,
     segments: Tensor | None = None,
-    method: str = "auto",
+    method: str = "cholesky",
     *,
     tolerance: float = 1e-10,
     max_iterations: int = 1000,
@@ -32,17 +34,17 @@ def solve(
 
     Args:
         segments, tolerance, max_iterations: As in `pcg`; Cholesky has no use for them.
-        method: "cholesky", "pcg", or "auto" for Cholesky on the CPU and PCG elsewhere.
+        method: "cholesky", which runs on the host, or "pcg", which stays on the matrix's device.
 
     Returns:
         x [size, b]. The rows of a component that failed are NaN, and pass on no gradient.
     """
-    if method not in ("auto", "cholesky", "pcg"):
-        raise InputError(f"Unknown linear solver {method!r}. Choose auto, cholesky or pcg.")
+    if method not in METHODS:
+        raise InputError(f"Unknown linear solver {method!r}. Choose cholesky or pcg.")
     size = matrix.pattern.size
     check_vector(rhs, size, matrix.block_size)
     inverse: Callable[[Tensor], Tensor]
-    if method == "cholesky" or (method == "auto" and matrix.blocks.is_cpu):
+    if method == "cholesky":
         inverse = factorize(matrix).solve
     else:
         blocks = matrix.blocks.detach().clone()

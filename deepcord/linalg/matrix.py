@@ -58,9 +58,7 @@ class BlockMatrix:
         It takes half the products of `H @ x`.
         """
         check_vector(x, self.pattern.size, self.block_size)
-        if not x.is_cpu:
-            return host_array((x * (self @ x)).sum(1))
-        blocks, lower = host_array(self.blocks), self.pattern.lower.contiguous().numpy()
+        blocks, lower = host_array(self.blocks), self.pattern.lower.cpu().contiguous().numpy()
         return _energies(static_size(self.block_size), blocks, lower, host_array(x))
 
     def damped(self, relative: float | Tensor) -> BlockMatrix:
@@ -73,7 +71,9 @@ class BlockMatrix:
     def damp_(self, relative: float | Tensor) -> BlockMatrix:
         """`damped`, in place unless gradients are recorded, for blocks that nothing else reads."""
         size, blocks = self.pattern.size, self.blocks
-        scale = torch.as_tensor(relative, dtype=blocks.dtype, device=blocks.device)
+        scale = (
+            relative.to(blocks) if isinstance(relative, Tensor) else blocks.new_full((), relative)
+        )
         if kernels_apply(blocks, scale) and blocks.is_contiguous():
             _damp(host_array(blocks), np.full(size, host_array(scale)))
             return self

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from deepcord.errors import InputError
 from deepcord.linalg.adjacency import label_components
+from deepcord.linalg.host import device_tensor
 from deepcord.linalg.symbolic import Analysis, analyze
 
 
@@ -45,7 +45,7 @@ class BlockPattern:
         slots = np.full_like(row, -1)
         slots[coupled] = size + inverse
         arrays = ends, slots, np.column_stack(np.divmod(codes, size))
-        return cls(size, *(torch.from_numpy(array).to(rows.device) for array in arrays))
+        return cls(size, *(device_tensor(array, rows.device) for array in arrays))
 
     @property
     def block_count(self) -> int:
@@ -61,4 +61,4 @@ class BlockPattern:
     def components(self) -> Tensor:
         """[size], the connected component of each block row, numbered from 0."""
         labels = label_components(self.size, self.lower.cpu().numpy())
-        return torch.from_numpy(labels).to(self.lower.device)
+        return device_tensor(labels, self.lower.device)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.graph import Views
+from deepcord.linalg import device_tensor
 
 HEADER_BYTES = 32
 FLOAT_BYTES = 8
@@ -71,7 +72,7 @@ class Packets:
             np.zeros(views.link_count, dtype=np.int64),
             poses.index_select(0, views.shared),
             None if velocities is None else velocities.index_select(0, views.shared),
-            None if steps is None else steps[views.link_view],
+            None if steps is None else views.per_link(steps),
         )
 
     @classmethod
@@ -111,7 +112,7 @@ class Packets:
         newer = arrivals.stamps >= np.maximum(self.stamps, 0)
         if newer.all():
             return arrivals
-        by_link = torch.from_numpy(newer).to(views.device)
+        by_link = device_tensor(newer, views.device)
         by_row = by_link[views.ghost_link]
         velocities, steps = self.velocities, self.steps
         if velocities is not None and arrivals.velocities is not None:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from deepcord.errors import InputError
 from deepcord.graph import Views
+from deepcord.linalg import device_tensor
 from deepcord.network.packets import NOTHING, Note, Packets, halo_bytes
 
 
@@ -70,7 +70,8 @@ class Simulator:
         self._opposite = np.searchsorted(codes, peer_view * len(views) + views.link_view)
         shift = views.shared_offsets[self._opposite] - views.ghost_offsets[:-1]
         rows = np.repeat(shift, np.diff(views.ghost_offsets)) + np.arange(len(views.ghost_link))
-        self._source_rows = torch.from_numpy(rows).to(views.device)
+        self._source_rows = device_tensor(rows, views.device)
+        self._source_links = device_tensor(self._opposite, views.device)
 
     def exchange(self, outgoing: Packets) -> Packets:
         """Send this round's packets, and return what arrives in this round."""
@@ -102,7 +103,7 @@ class Simulator:
             packets.epochs[opposite],
             packets.poses.index_select(0, rows),
             None if packets.velocities is None else packets.velocities.index_select(0, rows),
-            None if packets.steps is None else packets.steps[opposite],
+            None if packets.steps is None else packets.steps[self._source_links],
             {int(opposite[link]): notes for link, notes in packets.notes.items()},
         )
 

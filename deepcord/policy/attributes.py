@@ -1,54 +1,22 @@
-"""The robots' augmented graphs, and the attributes that the paper attaches to them."""
+"""The attributes that the paper attaches to a robot's augmented graph, and our timing ones."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from deepcord.costs import Factors, cost_of
-from deepcord.graph import Views, join_factors
+from deepcord.costs import cost_of
 from deepcord.groups import Group
+from deepcord.groups.constant import Constant
+from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.base import Observation
-from deepcord.policy.rwse import return_probabilities
 
-
-@dataclass(frozen=True, eq=False)
-class AugmentedGraph:
-    """The V nodes of a batch of views, sorted by view as attention needs, and all their A edges.
-
-    Attributes:
-        view_count: R.
-        factors: `views.factors`, then `views.halo`, in the node numbering of `Views`.
-        order: [V] each sorted node's number in `Views`.
-        node_view: [V] the view of each sorted node.
-        edge_view: [A] the view of each edge.
-        arcs: [2, 2A] every edge forwards and then every edge backwards, between sorted nodes.
-        encoding: [V, steps] the random-walk structural encoding of the sorted nodes.
-    """
-
-    view_count: int
-    factors: Factors
-    order: Tensor
-    node_view: Tensor
-    edge_view: Tensor
-    arcs: Tensor
-    encoding: Tensor
-
-    @classmethod
-    def of(cls, views: Views, walk_steps: int) -> "AugmentedGraph":
-        factors = join_factors([views.factors, views.halo])
-        node_view, order = views.node_view.sort(stable=True)
-        edges = order.argsort()[factors.edges]
-        encoding = return_probabilities(len(order), edges.cpu().numpy(), walk_steps)
-        return cls(
-            view_count=len(views),
-            factors=factors,
-            order=order,
-            node_view=node_view,
-            edge_view=node_view[edges[:, 0]],
-            arcs=torch.cat([edges, edges.flip(1)]).T.contiguous(),
-            encoding=torch.from_numpy(encoding).to(views.device),
-        )
+TIMING_SIZE = 5
+# Where an SE(2) twist (x, y, turn) and a 2 x 3 residual lie in their SE(3) counterparts.
+_PLANAR_TWIST, _PLANAR_RESIDUAL = (3, 4, 2), (0, 1, 3, 4, 5, 7)
+_PLANAR_NODE = (*_PLANAR_TWIST, *(6 + column for column in _PLANAR_TWIST), 12)
+_NODE_LIFT = Constant(torch.eye(13)[list(_PLANAR_NODE)])
+_EDGE_LIFT = Constant(torch.eye(14)[[*_PLANAR_RESIDUAL, 12, 13]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +44,31 @@ class Attributes:
     @classmethod
     def of(cls, observation: Observation, graph: AugmentedGraph) -> "Attributes":
         residuals = cost_of(graph.factors.group).residuals(observation.poses, graph.factors)
-        return cls(
-            symlog(_node_attributes(observation).index_select(0, graph.order)),
-            symlog(torch.cat([residuals, graph.factors.weights], 1)),
-            symlog(_robot_attributes(observation)),
+        parts = (
+            _node_attributes(observation).index_select(0, graph.order),
+            torch.cat([residuals, graph.factors.weights], 1),
+            _robot_attributes(observation),
         )
+        # One lost robot must not put NaN into the gradient of the weights that all share.
+        return cls(*(symlog(part.nan_to_num()) for part in parts))
+
+    def lifted(self) -> "Attributes":
+        """Those of an SE(2) graph, as they would be for the same graph laid flat in SE(3)."""
+        nodes, edges = self.nodes, self.edges
+        return Attributes(
+            nodes @ _NODE_LIFT.like(nodes), edges @ _EDGE_LIFT.like(edges), self.robots
+        )
+
+
+def timing_attributes(observation: Observation, age: Tensor) -> Tensor:
+    """[R, TIMING_SIZE] the round on two scales, lockstep, and the usual `age` on two scales.
+
+    Each lies within [-2, 2], so a long run or a slow link never leaves the trained range by far.
+    """
+    round_ = observation.round
+    clock = round_ / (round_ + 5), round_ / (round_ + 30), float(observation.lockstep)
+    shares = [*(torch.full_like(age, value) for value in clock), age / (age + 1), age / (age + 4)]
+    return 4 * torch.stack(shares, 1) - 2
 
 
 def symlog(values: Tensor) -> Tensor:

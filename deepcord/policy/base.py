@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from deepcord.compiled import kernel
 from deepcord.graph import Reach, Views
 from deepcord.graph.segments import segment_dots, segment_sums
-from deepcord.linalg import BlockMatrix, host_array
+from deepcord.linalg import BlockMatrix, device_tensor, host_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +90,21 @@ class Observation:
 
         They are on the host, and carry no gradient.
         """
+        views = self.views
+        if not twists.is_cpu:
+            # Summed on the device, so that the host waits once.
+            with torch.no_grad():
+                pairs = (self.gradient, self.newton), (self.gradient, twists)
+                dots = [views.dot(*pair) for pair in (*pairs, (twists, self.hessian @ twists))]
+                return host_array(torch.stack([views.sum_over_edges(self.edge_costs), *dots]))
         arrays = map(host_array, (self.edge_costs, self.gradient, self.newton, twists))
-        offsets = self.views.own_offsets, self.views.edge_offsets
+        offsets = views.own_offsets, views.edge_offsets
         return _along(*offsets, self.hessian.energies(twists), *arrays)
 
     @property
     def rounds_uncorrected(self) -> Tensor:
         """[R] rounds since the last team-wide correction, or since the start."""
-        return torch.from_numpy(self.rounds_uncorrected_on_host).to(self.time)
+        return device_tensor(self.rounds_uncorrected_on_host, self.time.device)
 
     @property
     def rounds_uncorrected_on_host(self) -> NDArray[np.float64]:

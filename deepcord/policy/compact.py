@@ -10,6 +10,7 @@ from torch import nn
 from deepcord.compiled import kernel
 from deepcord.errors import InputError
 from deepcord.graph import Views
+from deepcord.linalg import device_tensor
 from deepcord.policy.base import CoarseGains, CoarseObservation, Observation, Parameters, Policy
 from deepcord.policy.features import (
     COARSE_FEATURES,
@@ -52,7 +53,9 @@ class CompactPolicy(Policy):
             layers = (_arrays_of(layer) for layer in (first, second, last))
             chosen = _parameters(features.numpy(), anchor, lockstep, *layers)
             return Parameters(*map(torch.from_numpy, chosen)), memory
-        logits = network(features) + torch.from_numpy(anchor).to(features.device)
+        logits = network(features.to(next(network.parameters()))) + device_tensor(
+            anchor, features.device
+        )
         rate, friction, prediction = logits.sigmoid().unbind(1)
         if lockstep:
             # As a share of 1 + momentum, which is where stability ends.
@@ -62,7 +65,7 @@ class CompactPolicy(Policy):
 
     def coarse_gains(self, observation: CoarseObservation) -> CoarseGains:
         network = self.coarse[_REGIMES[observation.lockstep]]
-        features = coarse_features(observation).to(next(network.parameters()).device)
+        features = coarse_features(observation).to(next(network.parameters()))
         gain, momentum = network(features).double().cpu()
         return CoarseGains(2.4 * gain.sigmoid(), 0.8 * (momentum - 1.4).sigmoid())
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from deepcord.compiled import kernel
 from deepcord.graph import Views
-from deepcord.linalg import host_array
+from deepcord.linalg import device_tensor, host_array
 from deepcord.policy.base import CoarseObservation, Observation
 
 LOCAL_FEATURES, COARSE_FEATURES = 19, 9
@@ -59,7 +59,7 @@ def local_features(observation: Observation, history: History) -> tuple[Tensor, 
     views, previous = observation.views, observation.previous
     features, fast, slow = _local_features(
         observation.along(observation.velocity),
-        np.array([host_array(part) for part in (previous.mass, previous.damping, previous.step)]),
+        host_array(torch.stack([previous.mass, previous.damping, previous.step])),
         host_array(observation.link_age),
         views.link_offsets,
         float(observation.round),
@@ -68,7 +68,7 @@ def local_features(observation: Observation, history: History) -> tuple[Tensor, 
         history.fast,
         history.slow,
     )
-    return torch.from_numpy(features).to(views.device), History(history.structure, fast, slow)
+    return device_tensor(features, views.device), History(history.structure, fast, slow)
 
 
 @kernel

@@ -1,71 +1,75 @@
 """The paper's graph network: embeddings, GPS layers, pooling and an MLP head."""
 
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, scaled_dot_product_attention
-from torch_geometric.nn import GINEConv, GPSConv, global_mean_pool
+from torch.nn.functional import linear
+from torch.utils.checkpoint import checkpoint
 
-from deepcord.groups import Group
-from deepcord.policy.attributes import Attributes, AugmentedGraph, symlog
+from deepcord.policy.attributes import Attributes, symlog
+from deepcord.policy.augmented import AugmentedGraph, Chunk
+from deepcord.policy.gps_layer import GpsLayer, perceptron
 
 
 class GpsNetwork(nn.Module):
-    """Attention, normalisation and pooling all stay within one robot's augmented graph."""
+    """Attention, normalisation and pooling all stay within one robot's augmented graph.
+
+    `inputs` are the widths of the node, edge and robot attributes.
+    """
 
     def __init__(
-        self, group: Group, width: int, layers: int, heads: int, walk_steps: int, outputs: int
+        self,
+        inputs: tuple[int, int, int],
+        width: int,
+        layers: int,
+        heads: int,
+        walk_steps: int,
+        outputs: int,
     ) -> None:
         super().__init__()
-        node_size, edge_size, robot_size = Attributes.sizes(group)
-        self.embed_nodes = _mlp(node_size, width)
+        node_size, edge_size, robot_size = inputs
+        self.embed_nodes = perceptron(node_size, width)
         self.embed_walks = nn.Linear(walk_steps, width)
-        self.embed_edges = _mlp(edge_size + width, width)
-        self.embed_robots = _mlp(robot_size, width)
-        self.layers = nn.ModuleList(_gps_layer(width, heads) for _ in range(layers))
+        self.embed_edges = perceptron(edge_size + width, width)
+        self.embed_robots = perceptron(robot_size, width)
+        self.layers = nn.ModuleList(GpsLayer(width, heads) for _ in range(layers))
         self.summarize = nn.Sequential(nn.Linear(3 * width, width), nn.ReLU())
         self.output = nn.Linear(width, outputs)
 
     def forward(
-        self, graph: AugmentedGraph, attributes: Attributes, context: Tensor
+        self, graph: AugmentedGraph, attributes: Attributes, context: Tensor, recompute: bool
     ) -> tuple[Tensor, Tensor]:
         """[R, outputs], and the head's hidden layer [R, width], which is the next `context`."""
-        edge_context = symlog(context).index_select(0, graph.edge_view)
-        edges = self.embed_edges(torch.cat([attributes.edges.to(context), edge_context], 1))
-        nodes = self.embed_nodes(attributes.nodes.to(context))
-        nodes = nodes + self.embed_walks(graph.encoding.to(context))
-        both_ways = edges.repeat(2, 1)
-        for layer in self.layers:
-            nodes = layer(nodes, graph.arcs, graph.node_view, edge_attr=both_ways)
+        dtype = self.output.weight.dtype
+        nodes, edges = attributes.nodes.to(dtype), attributes.edges.to(dtype)
+        encode = self._encode
+        if recompute:
+            encode = partial(checkpoint, encode, use_reentrant=False, preserve_rng_state=False)
         pooled = [
-            global_mean_pool(nodes, graph.node_view, graph.view_count),
-            global_mean_pool(edges, graph.edge_view, graph.view_count),
-            self.embed_robots(attributes.robots.to(context)),
+            encode(
+                chunk,
+                nodes[chunk.node_rows],
+                graph.encoding[chunk.node_rows].to(dtype),
+                edges.index_select(0, chunk.edge_rows),
+                symlog(context[chunk.views]),
+            )
+            for chunk in graph.chunks
         ]
-        context = self.summarize(torch.cat(pooled, 1))
+        robots = self.embed_robots(attributes.robots.to(dtype))
+        context = self.summarize(torch.cat([torch.cat(pooled), robots], 1))
         return self.output(context), context
 
-
-class _TiledSelfAttention(nn.MultiheadAttention):
-    """Always takes the tiled kernel. In eval mode the parent builds the whole score matrix."""
-
-    def forward(  # type: ignore[override]
-        self, nodes: Tensor, *_: Tensor, key_padding_mask: Tensor, **__: Any
-    ) -> tuple[Tensor, None]:
-        projected = linear(nodes, self.in_proj_weight, self.in_proj_bias)
-        query, key, value = projected.unflatten(2, (3, self.num_heads, -1)).permute(2, 0, 3, 1, 4)
-        mixed = scaled_dot_product_attention(query, key, value, ~key_padding_mask[:, None, None])
-        return self.out_proj(mixed.transpose(1, 2).flatten(2)), None
-
-
-def _gps_layer(width: int, heads: int) -> nn.Module:
-    # The default batch norm would mix the statistics of different robots.
-    convolution = GINEConv(_mlp(width, width))
-    layer = GPSConv(width, convolution, heads, norm="layer_norm", norm_kwargs={"mode": "node"})
-    layer.attn = _TiledSelfAttention(width, heads, batch_first=True)
-    return layer
-
-
-def _mlp(inputs: int, width: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, width))
+    def _encode(
+        self, chunk: Chunk, nodes: Tensor, walks: Tensor, edges: Tensor, context: Tensor
+    ) -> Tensor:
+        """[views, 2 width] the means of the last node embeddings and of the edge embeddings."""
+        # All edges of a view carry the same context, so its part of the first layer is done once.
+        first, activation, second = self.embed_edges
+        own, shared = first.get_parameter("weight").split([edges.shape[1], context.shape[1]], 1)
+        offsets = linear(context, shared, first.get_parameter("bias"))
+        edges = second(activation(offsets.index_select(0, chunk.edges.view).addmm(edges, own.T)))
+        nodes = self.embed_nodes(nodes) + self.embed_walks(walks)
+        for layer in self.layers:
+            nodes = layer(nodes, edges, chunk)
+        return torch.cat([chunk.nodes.means(nodes), chunk.edges.means(edges)], 1)

@@ -7,9 +7,12 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from deepcord.policy.base import Parameters
+from deepcord.policy.stability import bearable_prediction, largest_rate, least_friction
 
 _FLOOR = 1e-2
 _WARMUP = 15
+_MOST_LOGITS = 4.0
+_TRAINED_ROUNDS = 100
 
 
 def free_parameters(outputs: Tensor) -> Parameters:
@@ -18,8 +21,46 @@ def free_parameters(outputs: Tensor) -> Parameters:
     return Parameters(softplus(mass) + _FLOOR, softplus(damping) + _FLOOR, step.sigmoid())
 
 
+def free_outputs(mass: float, damping: float, step: float) -> Tensor:
+    """[3] the outputs that `free_parameters` maps to these values."""
+    positive = (torch.tensor([mass, damping]) - _FLOOR).expm1().log()
+    return torch.cat([positive, torch.tensor([step]).logit()])
+
+
+def smooth_parameters(outputs: Tensor, round_: int, lockstep: bool, ages: Tensor) -> Parameters:
+    """A departure, by [R, 5] outputs, from a schedule without jumps.
+
+    The outputs move the rate and the friction 1 - momentum on synchronous links, and those two and
+    the prediction of late ghosts on lossy links. There the friction comes on top of what ghosts of
+    these [R, 2] `ages` are estimated to use up. dt stays 1.
+
+    Stored weights mean departures from the numbers here and in `stability`.
+    """
+    departures = _MOST_LOGITS * (outputs / _MOST_LOGITS).tanh()
+    prediction = None
+    if lockstep:
+        friction = (3 / (round_ + 3) * (0.3 * departures[:, 1]).exp()).clamp(max=1)
+        rate = largest_rate(1 - friction) * _shifted(0.95, departures[:, 0])
+    else:
+        # Jacobi steps give way to slow steps with much momentum and full prediction.
+        jacobi = 0.5 - 0.5 * math.tanh((round_ - 12) / 4)
+        rate = _shifted(0.03 + 0.8 * jacobi, departures[:, 2])
+        prediction = _shifted(0.97 - 0.9 * jacobi, departures[:, 4])
+        # Training cannot see an oscillation that grows too slowly, so later rounds get a margin.
+        margin = 1 + min(max(round_ / _TRAINED_ROUNDS - 1, 0), 1)
+        needed = margin * least_friction(rate, prediction, ages)
+        spare = _shifted(
+            max(0.9 * jacobi, 2 / min(max(round_ - 8, 4), _TRAINED_ROUNDS)), departures[:, 3]
+        )
+        friction, prediction = (
+            (needed + spare).clamp(max=1),
+            bearable_prediction(prediction, needed),
+        )
+    return Parameters(1 / rate, friction / rate, torch.ones_like(rate), prediction)
+
+
 def anchored_parameters(outputs: Tensor, round_: int, lockstep: bool) -> Parameters:
-    """A bounded departure, by [R, 4] outputs, from a fixed schedule. Zero outputs follow it.
+    """A bounded departure, by [R, 4] outputs, from the fixed schedule with its abrupt warm-up.
 
     The simplified dynamics depends on m, d and dt through the rate dt^2 / m and the friction
     d dt / m = 1 - momentum. The outputs scale those two, and dt stays 1. Each regime has its own
@@ -55,4 +96,9 @@ def _lossy(outputs: Tensor, round_: int) -> tuple[Tensor, Tensor]:
 
 def _factor(output: Tensor, low: float, high: float) -> Tensor:
     """A sigmoid from `low` to `high` that is 1 at zero."""
-    return low + (high - low) * (output + math.log((1 - low) / (high - 1))).sigmoid()
+    return low + (high - low) * _shifted((1 - low) / (high - low), output)
+
+
+def _shifted(share: float, logits: Tensor) -> Tensor:
+    """A sigmoid that is `share` at zero."""
+    return (logits + math.log(share / (1 - share))).sigmoid()

@@ -1,7 +1,8 @@
 """Policies on disk: tensors and a JSON header, so that loading one runs no code of the file's.
 
 The header is {"version", "kind", "config", "card"}. `kind` is a key of `KINDS`, and `config` holds
-the arguments of that class, which a storable policy exposes as its attribute `config`.
+the arguments of that class, which a storable policy exposes as its attribute `config`. An argument
+that an older version lacks takes the class's default, which therefore never changes.
 """
 
 import json
@@ -19,11 +20,11 @@ from torch import Tensor
 from deepcord.errors import InputError
 from deepcord.policy.base import Policy
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER_KEY = "deepcord_policy"
 WEIGHTS = Path(__file__).with_name("weights")
 
-# Named rather than imported, so that nobody waits for the libraries of a kind they do not use.
+# Named rather than imported, so that nobody waits for the kernels of a kind they do not use.
 KINDS = {"gps": "deepcord.policy.gps.GpsPolicy", "compact": "deepcord.policy.compact.CompactPolicy"}
 
 _ZIP_MAGIC = b"PK\x03\x04"
@@ -87,7 +88,12 @@ def load_policy(name_or_path: str | os.PathLike[str]) -> Policy:
 
 def load_card(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
     """What was recorded about how a stored policy was made."""
-    return _read(_locate(name_or_path))[0].get("card", {})
+    return load_header(name_or_path).get("card", {})
+
+
+def load_header(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
+    """A stored policy's header, as it was written."""
+    return _read(_locate(name_or_path))[0]
 
 
 def shipped_policies() -> list[str]:
@@ -117,9 +123,9 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise InputError(f"cannot read {path}: {error.strerror or error}. {_REMEDY}") from None
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged or is not a DeepCORD policy. {_REMEDY}") from error
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has policy format {version}, and this DeepCORD reads format "
+            f"{path} has policy format {version}, and this DeepCORD reads formats up to "
             f"{FORMAT_VERSION}. Upgrade DeepCORD."
         )
     return header, tensors

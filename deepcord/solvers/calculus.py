@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deepcord.costs import Factors, Linearization, edge_costs, linearize
 from deepcord.groups import Group
+from deepcord.groups.constant import identity_like
 from deepcord.linalg import BlockMatrix, BlockPattern
 
 
@@ -56,7 +57,7 @@ def _unheld_pattern(poses: Tensor, factors: Factors) -> BlockPattern:
 
 def _as_matrix_gradient(group: Group, poses: Tensor, body_gradient: Tensor) -> Tensor:
     """A gradient by the entries of X whose slope along X exp(d) is `body_gradient`."""
-    squared_norms = group.hat(torch.eye(group.dof).to(poses)).square().sum((1, 2))
+    squared_norms = group.generators(poses).square().sum(1)
     return group.inverse(poses).mT @ group.hat(body_gradient / squared_norms)
 
 
@@ -74,8 +75,8 @@ class _Retract(torch.autograd.Function):
         body, turn = moved.mT @ gradient, group.hat(twists).mT
         # The right Jacobian of exp, to first order.
         body = body - 0.5 * (turn @ body - body @ turn)
-        generators = group.hat(torch.eye(group.dof).to(twists)).flatten(1)
-        steps = group.retract(torch.eye(group.size).to(moved).expand_as(moved), twists)
+        generators = group.generators(twists)
+        steps = group.retract(identity_like(moved).expand_as(moved), twists)
         return gradient @ steps.mT, body.flatten(1) @ generators.T, None
 
 

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from deepcord.compiled import kernel, kernels_apply
 from deepcord.graph import Reach, Views
-from deepcord.linalg import BlockMatrix, host_array, solve
+from deepcord.linalg import BlockMatrix, device_tensor, host_array, solve
 from deepcord.network import Packets
 from deepcord.policy import Observation, Parameters, Policy
+from deepcord.policy.stability import STALE_AGE, tracked_ages
 from deepcord.solvers.base import REGULARIZATION, Solver, State
 from deepcord.solvers.calculus import CALCULI, Calculus
-from deepcord.solvers.safeguard import STALE_AGE, Guard, checked_step, confine, track_ages
+from deepcord.solvers.safeguard import Guard, checked_step, confine
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,7 +39,7 @@ class Cord(Solver[CordState]):
         dynamics: "simplified" leaves out the last two terms, as the paper does for training.
         lockstep: every packet arrives in the round that it is sent in, so none needs velocities.
         predict: extrapolate a late ghost along its velocity.
-        linear_solver: "auto", "cholesky" or "pcg".
+        linear_solver: "cholesky" or "pcg".
         safeguard: confine the parameters to the stable region, and check every step.
         calculus: how gradients pass through the geometry.
     """
@@ -47,7 +48,7 @@ class Cord(Solver[CordState]):
     dynamics: Literal["simplified", "full"] = "simplified"
     lockstep: bool = False
     predict: bool = True
-    linear_solver: Literal["auto", "cholesky", "pcg"] = "auto"
+    linear_solver: str = "cholesky"
     safeguard: bool = False
     calculus: Calculus = CALCULI["exact"]
 
@@ -83,7 +84,7 @@ class Cord(Solver[CordState]):
         parameters, memory = self.policy(observation, state.memory)
         guard = state.guard
         if guard is not None:
-            guard = track_ages(guard, observation)
+            guard = replace(guard, ages=tracked_ages(guard.ages, observation))
             parameters = confine(parameters, guard.ages, observation.rounds_uncorrected, views)
         velocity = self._next_velocity(state, observation, parameters)
         twists = velocity * _per_node(parameters.step, views)
@@ -91,7 +92,7 @@ class Cord(Solver[CordState]):
             poses = self.calculus.retract(views.group, state.poses, twists)
         else:
             poses, refused, guard = checked_step(guard, observation, twists, self.calculus)
-            if refused.any():
+            if refused is not None:
                 velocity = velocity.masked_fill(_per_node(refused, views), 0.0)
         return replace(
             state,
@@ -107,7 +108,7 @@ class Cord(Solver[CordState]):
 
     def _observe(self, state: CordState) -> Observation:
         views, ghosts = state.views, state.ghosts
-        age = torch.from_numpy(np.maximum(state.round - ghosts.stamps, 0.0)).to(state.poses)
+        age = device_tensor(np.maximum(state.round - ghosts.stamps, 0.0), views.device)
         poses = torch.cat([state.poses, self._predicted_ghosts(state, age)])
         costs, gradient, blocks = self.calculus.linearize(poses, views.factors, views.pattern)
         damping: float | Tensor = REGULARIZATION
@@ -140,7 +141,7 @@ class Cord(Solver[CordState]):
         if self.safeguard:
             horizon = horizon * (age <= STALE_AGE)
         if state.parameters.prediction is not None:
-            horizon = horizon * state.parameters.prediction[views.link_view]
+            horizon = horizon * views.per_link(state.parameters.prediction)
         twists = ghosts.velocities * horizon[views.ghost_link, None]
         return self.calculus.retract(views.group, ghosts.poses, twists)
 

@@ -1,28 +1,30 @@
 """Keeps CORD stable whatever its policy says, from what each robot knows by itself."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.compiled import kernel, kernels_apply
 from deepcord.costs import edge_costs
 from deepcord.graph import Views
-from deepcord.linalg import host_array
+from deepcord.linalg import device_tensor, host_array
 from deepcord.policy import Observation, Parameters
+from deepcord.policy.stability import (
+    DELAY_SHARE,
+    MOST_HEADROOM,
+    STABILITY_MARGIN,
+    bearable_prediction,
+    largest_rate,
+    least_friction,
+)
 from deepcord.solvers.calculus import Calculus
-
-# Older ghosts are neither predicted nor counted as late: their robot is taken to have stopped.
-STALE_AGE = 25
 
 _MOST_MOMENTUM, _MOMENTUM_HEAD_START = 0.995, 2
 _LEAST_RATE = 1e-3
 _LEAST_STEP, _MOST_STEP = 1e-2, 10.0
-_STABILITY_MARGIN, _MOST_HEADROOM = 0.92, 1.7
-# The expansion takes the worst mode and a steady delay. On generated graphs half of it is the edge.
-_DELAY_SHARE = 0.5
-_AGE_MEMORY = 0.9
 _ENERGY_MEMORY, _ENERGY_RISE = 0.9, 2.0
 _FALLBACK_RATE, _BACKTRACKS = 0.7, 8
 _RELATIVE_ROUNDING = 1e-10
@@ -39,34 +41,19 @@ class Guard:
     """
 
     ages: Tensor
-    energy: Tensor
+    energy: NDArray[np.float64]
     caution: Tensor
 
     @classmethod
     def at_rest(cls, like: Tensor) -> "Guard":
         zeros = torch.zeros_like(like)
-        return cls(like.new_zeros(len(like), 2), zeros + torch.inf, zeros)
-
-
-def track_ages(guard: Guard, observation: Observation) -> Guard:
-    """The guard, with this round's ages in its means."""
-    views = observation.views
-    if observation.lockstep:
-        return guard
-    age = observation.link_age * (observation.link_age <= STALE_AGE)
-    now = views.mean_over_links(torch.stack([age, age**3], dim=1))
-    weight = max(1 - _AGE_MEMORY, 1 / (observation.round + 1))
-    return replace(guard, ages=guard.ages.lerp(now, weight))
+        return cls(like.new_zeros(len(like), 2), np.full(len(like), np.inf), zeros)
 
 
 def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) -> Parameters:
-    """The nearest parameters at which the linearised iteration is stable.
+    """The nearest parameters at which the linearised iteration is stable, by `policy.stability`.
 
-    The eigenvalues of H_block^-1 H lie in [0, 2], so rate a and momentum b are stable without delay
-    if a < 1 + b. Ghosts of age q, predicted over a share p of it, feed an oscillation between two
-    neighbours. Expanding in q, the damping 1 - b has to exceed a (1 - p) q + 2/3 p a^2 q^3. Where
-    no momentum is left, the robot takes plain Jacobi steps. A robot alone takes Newton steps.
-
+    Where no momentum is left, the robot takes plain Jacobi steps. A robot alone takes Newton steps.
     Stable is not enough, as a robot with b near 1 swings for ever. So b is at most 1 - 1 / (s + 2),
     where s is its entry of `rounds` [R], those since the start or the last team-wide correction.
     """
@@ -84,13 +71,10 @@ def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) 
     momentum = torch.minimum(momentum, 1 - 1 / (rounds + _MOMENTUM_HEAD_START))
     prediction = prediction.nan_to_num(0.0).clamp(0, 1)
 
-    headroom = (1 + momentum).clamp(1 / _STABILITY_MARGIN, _MOST_HEADROOM)
-    rate = torch.minimum(rate, _STABILITY_MARGIN * headroom)
-    age, cubed = ages.unbind(1)
-    needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate.square() * cubed
-    needed = _DELAY_SHARE * needed
+    rate = torch.minimum(rate, largest_rate(momentum))
+    needed = least_friction(rate, prediction, ages)
     momentum = torch.minimum(momentum, (1 - needed).clamp(min=0))
-    prediction = prediction * (2 - needed).clamp(0, 1)
+    prediction = bearable_prediction(prediction, needed)
     rate = torch.minimum(rate, 1 + momentum)
 
     alone = views.link_counts == 0
@@ -113,10 +97,10 @@ def _confine(
         prediction = _clamp(prediction, 0.0, 0.0, 1.0)
         step = _clamp(step, 1.0, _LEAST_STEP, _MOST_STEP)
 
-        rate = min(rate, max(1.0, _STABILITY_MARGIN * min(1 + momentum, _MOST_HEADROOM)))
+        rate = min(rate, max(1.0, STABILITY_MARGIN * min(1 + momentum, MOST_HEADROOM)))
         age, cubed = ages[view, 0], ages[view, 1]
         needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate * rate * cubed
-        needed = _DELAY_SHARE * needed
+        needed = DELAY_SHARE * needed
         momentum = min(momentum, max(1 - needed, 0.0))
         prediction = prediction * _clamp(2 - needed, 0.0, 0.0, 1.0)
         rate = min(rate, 1 + momentum)
@@ -136,8 +120,8 @@ def _clamp(value: float, for_nan: float, low: float, high: float) -> float:
 
 def checked_step(
     guard: Guard, observation: Observation, twists: Tensor, calculus: Calculus
-) -> tuple[Tensor, Tensor, Guard]:
-    """New own poses, a mask [R] of the robots that fell back, and the safeguard's memory.
+) -> tuple[Tensor, Tensor | None, Guard]:
+    """New own poses, a mask [R] of the robots that fell back if any did, and the new guard.
 
     A step is refused if the local cost lands far above what the linearisation promised, which
     covers NaN and a missing logarithm, or if the robot's energy has doubled. That robot takes a
@@ -148,14 +132,13 @@ def checked_step(
     poses = calculus.retract(views.group, own, twists)
     readings = observation.along(twists)
     after = host_array(_local_costs(poses.detach(), ghosts.detach(), views))
-    usual, since = host_array(guard.energy), observation.since_correction
+    usual, since = guard.energy, observation.since_correction
     if since is not None:
         usual = np.where(since == 0, np.inf, usual)
-    refusals, usual = _judge(readings, after, usual)
-    refused, energy = (torch.from_numpy(array).to(views.device) for array in (refusals, usual))
-    caution = guard.caution / 4
+    refusals, energy = _judge(readings, after, usual)
+    refused, caution = None, guard.caution / 4
     if refusals.any():
-        before = torch.from_numpy(readings[0]).to(views.device)
+        refused, before = (device_tensor(array, views.device) for array in (refusals, readings[0]))
         fallback, shortened = _damped_newton(observation, own, ghosts, before, refused)
         twists = fallback.where(refused[views.own_view, None], twists)
         poses = calculus.retract(views.group, own, twists)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deepcord.errors import InputError
 from deepcord.graph import Batch, Problem
+from deepcord.linalg.implicit import METHODS
 from deepcord.network import Links, Simulator
 from deepcord.policy import Policy
 from deepcord.solvers import Cord, Solver, rollout
@@ -19,12 +20,20 @@ from deepcord.solvers.team import Team, TeamOptions, TeamState
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """Problems on one group, each with its links. The first `burn_in` rounds are not scored."""
+    """Problems on one group, each with its links. The first `burn_in` rounds are not scored.
+
+    `name` tells kinds of link apart in validation. By default it is "synchronous" or "lossy".
+    """
 
     problems: Sequence[Problem]
     links: Sequence[Links]
     burn_in: int = 0
     device: torch.device | str = "cpu"
+    name: str | None = None
+
+    @property
+    def regime(self) -> str:
+        return self.name or ("synchronous" if self.lockstep else "lossy")
 
     @property
     def lockstep(self) -> bool:
@@ -65,22 +74,32 @@ class SolverSettings:
         gradients: "exact", or "gauss_newton" for the quicker backward pass.
         coarse_budget: as in `TeamOptions`, with a floor of 1 KB. A small one gives small graphs
             the large clusters that dense graphs have.
+        linear_solver: "cholesky" on the host, or the paper's "pcg" on the device.
     """
 
     levels: int = 1
     safeguard: bool = False
     gradients: str = "exact"
     coarse_budget: float = TeamOptions.budget
+    linear_solver: str = "cholesky"
 
     def __post_init__(self) -> None:
         if self.levels not in (1, 2):
             raise InputError(f"model.solver.levels must be 1 or 2, not {self.levels!r}.")
         if self.gradients not in CALCULI:
             raise InputError(f"model.solver.gradients must be one of {', '.join(CALCULI)}.")
+        if self.linear_solver not in METHODS:
+            raise InputError(f"model.solver.linear_solver must be one of {', '.join(METHODS)}.")
 
     def build(self, policy: Policy, lockstep: bool) -> Solver[Any]:
         calculus = CALCULI[self.gradients]
-        local = Cord(policy, lockstep=lockstep, safeguard=self.safeguard, calculus=calculus)
+        local = Cord(
+            policy,
+            lockstep=lockstep,
+            linear_solver=self.linear_solver,
+            safeguard=self.safeguard,
+            calculus=calculus,
+        )
         if self.levels == 1:
             return local
         options = TeamOptions(lockstep, policy, calculus, self.coarse_budget, 1024, self.safeguard)

@@ -4,15 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from deepcord.errors import InputError
-from deepcord.graph import Partition, Problem
-from deepcord.network import Links
-from deepcord.solvers import run
-from deepcord.solvers.central import Central
+from deepcord.linalg import device_tensor
 from deepcord.training.episode import Trace
+from deepcord.training.optimum import central_run
 
 
 class Loss(Protocol):
@@ -42,16 +41,17 @@ class PaperLoss:
             raise InputError("the loss's decay_offset must be above 0.")
 
     def __call__(self, trace: Trace) -> dict[str, Tensor]:
+        """A regulariser whose weight is 0 is left out."""
         batch, views = trace.batch, trace.batch.views
         intra_edges = views.sum_over_edges((~views.edge_inter).to(trace.costs))
         costs = trace.costs / intra_edges.clamp(min=1)
         decay = torch.exp(-self.decay_rate / (trace.time[:-1] + self.decay_offset))
         excess = (trace.damping[1:] - trace.damping[:-1] * decay).relu()
-        terms = {
-            "cost": costs[1:],
-            "monotonicity": self.monotonicity * costs.diff(dim=0).relu(),
-            "damping": self.damping * (excess if trace.first_round else excess[1:]),
-        }
+        terms = {"cost": costs[1:]}
+        if self.monotonicity:
+            terms["monotonicity"] = self.monotonicity * costs.diff(dim=0).relu()
+        if self.damping:
+            terms["damping"] = self.damping * (excess if trace.first_round else excess[1:])
         count = batch.sum_by_team(torch.ones_like(costs[1:]).sum(0))
         return {name: batch.sum_by_team(term.sum(0)) / count for name, term in terms.items()}
 
@@ -65,30 +65,38 @@ class ScaleFreeLoss:
     optimum comes from a few central iterations, and never reaches the policy.
 
     An easy problem has many decades to gain and a hard one few, so the logarithm favours the easy.
-    With a positive `power` p, (x^p - 1) / (p ln 10) takes its place, which favours the hard.
+    With a `power` p > 0, (x^p - 1) / (p ln 10) takes its place below 1, which favours the hard.
+
+    The other settings add the regularisers of `PaperLoss`, which are off by default.
     """
 
     floor: float = 1e-9
     emphasis: float = 1.0
     power: float = 0.0
+    monotonicity: float = 0.0
+    damping: float = 0.0
+    decay_rate: float = PaperLoss.decay_rate
+    decay_offset: float = PaperLoss.decay_offset
 
     def __post_init__(self) -> None:
         if not (0 < self.floor < 1 and self.emphasis >= 0 and self.power >= 0):
             raise InputError("the loss needs a floor between 0 and 1, and no negative setting.")
+        self._regularizers()
 
     def __call__(self, trace: Trace) -> dict[str, Tensor]:
         costs = trace.batch.sum_by_team(trace.costs)[1:]
-        first, best = costs.new_tensor([_first_and_best(problem) for problem in trace.problems]).T
+        ends = np.array([central_run(problem).costs[[0, -1]] for problem in trace.problems])
+        first, best = device_tensor(ends, costs.device).T
         # Where the rollout found a better minimum, there is nothing to learn but to stay in it.
         gaps = ((costs - best) / (first - best).clamp(min=1e-300)).clamp(min=0)
-        rounds = trace.first_round + torch.arange(1, len(costs) + 1).to(costs)
-        weights = rounds**self.emphasis
-        logs = (gaps + self.floor).log()
-        scores = (self.power * logs).expm1() / self.power if self.power else logs
-        return {"log_gap": weights @ scores / (weights.sum() * math.log(10))}
+        rounds = trace.first_round + torch.arange(1.0, len(costs) + 1, device=costs.device)
+        weights = rounds.to(costs) ** self.emphasis
+        scores = (gaps + self.floor).log()
+        if self.power:
+            scores = (self.power * scores.clamp(max=0)).expm1() / self.power + scores.relu()
+        terms = self._regularizers()(trace) if self.monotonicity or self.damping else {}
+        terms.pop("cost", None)
+        return {"log_gap": weights @ scores / (weights.sum() * math.log(10)), **terms}
 
-
-def _first_and_best(problem: Problem) -> tuple[float, float]:
-    alone = Problem(problem.graph, Partition.contiguous(problem.graph.node_count, 1), problem.start)
-    costs = run(Central(tolerance=1e-12), alone, Links(), rounds=60).costs
-    return float(costs[0]), float(costs[-1])
+    def _regularizers(self) -> PaperLoss:
+        return PaperLoss(self.monotonicity, self.damping, self.decay_rate, self.decay_offset)

@@ -1,28 +1,39 @@
 """The LightningModule that trains a policy through the unrolled solver."""
 
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import CosineAnnealingLR
 from torch.utils.hooks import RemovableHandle
 
-from deepcord.errors import InputError
+from deepcord.errors import InputError, require_count
 from deepcord.policy import Policy
-from deepcord.policy.storage import HEADER_KEY, policy_header
+from deepcord.policy.storage import HEADER_KEY, load_policy, policy_header
+from deepcord.training import checkpoint as stored
+from deepcord.training.annealing import Annealing, progress_of_torch_cosine
 from deepcord.training.episode import Episode, SolverSettings, Trace, unroll
+from deepcord.training.ledger import Ledger
 from deepcord.training.loss import Loss
+from deepcord.training.tally import Tally
+from deepcord.training.validation import ValidationSettings, course, gap_curves
 
 
 class UnrolledSolver(LightningModule):
     """Minimises `loss` over `rounds` rounds of CORD, steered by `policy`.
 
-    Both steps return {"loss", "trace"}, so that callbacks can draw the schedules. The learning
-    rate falls along a cosine to `final_rate` times its start. `synchronous_rounds` is another
-    horizon for synchronous episodes, which converge sooner.
+    Both steps return {"loss", "trace"}. The learning rate falls along a cosine to `final_rate`
+    times its start. `synchronous_rounds` is another horizon for synchronous episodes, which
+    converge sooner.
+
+    Attributes:
+        ledger: what validation has found, beside the untrained policy and the fixed schedule.
+        steps: the optimiser steps that the weights have had, earlier runs included.
     """
 
     def __init__(
@@ -34,15 +45,61 @@ class UnrolledSolver(LightningModule):
         solver: SolverSettings | None = None,
         final_rate: float = 1.0,
         synchronous_rounds: int | None = None,
+        validation: ValidationSettings | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(rounds, int) or rounds < 1:
-            raise InputError(f"model.rounds must be a positive integer, not {rounds!r}.")
+        require_count("model.rounds", rounds, 1)
+        require_count("model.synchronous_rounds", synchronous_rounds or rounds, 1)
         self.policy, self.loss, self.rounds = policy, loss, rounds
-        self.solver, self._final_rate = solver or SolverSettings(), final_rate
+        self.solver = solver or SolverSettings()
+        self.validation = validation or ValidationSettings()
+        self.ledger, self.steps = Ledger(), 0
         self._synchronous_rounds = synchronous_rounds or rounds
         self._optimizer = optimizer(policy.parameters())
+        self._annealing = Annealing(self._optimizer, final_rate)
+        # In a tuple, so that its weights are neither trained, moved nor stored.
+        self._untrained = (deepcopy(policy).cpu().eval(),)
         self._guards: list[RemovableHandle] = []
+        self._has_diverged = False
+        self._tally = Tally()
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: Any = "cpu",
+        hparams_file: None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """The module as it was trained, but for `arguments`. No code of the file's is run."""
+        checkpoint = stored.read_checkpoint(checkpoint_path)
+        arguments = {**stored.recipe_arguments(checkpoint), **arguments}
+        if missing := {"loss", "optimizer"} - arguments.keys():
+            raise InputError(
+                f"{checkpoint_path} was trained with your own {min(missing)}. "
+                f"Pass it as {min(missing)}=."
+            )
+        module = cls(**{"policy": load_policy(checkpoint_path).train(), **arguments})
+        module.resume(checkpoint)
+        return module.to(map_location or "cpu")
+
+    def resume(self, checkpoint: dict[str, Any]) -> None:
+        """Take a checkpoint's weights and best validation. Lightning restores the rest in `fit`."""
+        self.load_state_dict(checkpoint["state_dict"])
+        self.steps = checkpoint["global_step"]
+        self.ledger.inherit(checkpoint.get(stored.RUN_KEY, {}).get("ledger"))
+
+    def host_policy(self, weights: dict[str, Tensor] | None = None) -> Policy:
+        """A copy as users would load it, with these weights or else the present ones."""
+        policy = deepcopy(self._untrained[0])
+        policy.load_state_dict(weights or self.policy.state_dict())
+        return policy
+
+    def kept_policy(self) -> Policy:
+        """A copy with the best weights, or with the present ones if none were chosen."""
+        return self.host_policy(self.ledger.best_weights)
 
     def forward(self, episode: Episode) -> Trace:
         rounds = self._synchronous_rounds if episode.lockstep else self.rounds
@@ -50,34 +107,54 @@ class UnrolledSolver(LightningModule):
 
     def training_step(self, episode: Episode, index: int) -> dict[str, Any]:
         trace = self(episode)
-        losses = self._score(trace, episode, "train")
+        losses, metrics = self._score(trace)
+        means = dict(zip(metrics, torch.stack([*metrics.values()]).mean(1).tolist(), strict=True))
+        self.log("train/loss", means["loss"], prog_bar=True, logger=False, batch_size=len(losses))
+        means[_loss_name(episode)] = means["loss"]
+        self._send({f"train/{name}": value for name, value in self._telling(means).items()})
         # Every rank must go backward through its rollout, finite or not, or the others would hang.
         # And DDP expects a gradient for every weight, also those of the regime that is not in play.
         idle = 0 * sum(weight.sum() for weight in self.parameters())
         return {"loss": losses.where(losses.isfinite(), 0).mean() + idle, "trace": trace}
 
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        done = self.trainer.global_step
+        if not self._annealing.is_constant:
+            rate = self._annealing.prepare_step(self.trainer.estimated_stepping_batches - done)
+            self._send({"train/learning_rate": rate})
+        self.steps = done + 1
+
     def validation_step(self, episode: Episode, index: int) -> dict[str, Any]:
         trace = self(episode)
-        return {"loss": self._score(trace, episode, "val").mean(), "trace": trace}
+        losses, metrics = self._score(trace)
+        metrics[_loss_name(episode)] = metrics["loss"]
+        gaps = {"policy": self._final_gaps(episode, trace)}
+        if not self.ledger.fixed:
+            pairs = zip(self.policy.parameters(), self._untrained[0].parameters(), strict=True)
+            same = all(torch.equal(now.to(then), then) for now, then in pairs)
+            gaps["untrained"] = gaps["policy"] if same else self._solve(self._untrained[0], episode)
+            gaps["fixed"] = self._solve(None, episode)
+        self._tally.add(episode.regime, self._from_all_ranks(metrics), self._from_all_ranks(gaps))
+        return {"loss": losses.mean(), "trace": trace}
 
-    def _score(self, trace: Trace, episode: Episode, stage: str) -> Tensor:
-        """Log the terms and return the [teams] losses. A diverged problem scores infinity."""
-        terms = self.loss(trace)
-        losses = torch.stack(list(terms.values())).sum(0)
-        diverged = ~losses.isfinite()
-        metrics = {**terms, "loss": losses.masked_fill(diverged, torch.inf), "diverged": diverged}
-        metrics["loss_synchronous" if episode.lockstep else "loss_lossy"] = metrics["loss"]
-        for name, values in metrics.items():
-            self.log(
-                f"{stage}/{name}",
-                values.detach().float().mean(),
-                prog_bar=name == "loss",
-                batch_size=len(losses),
-                sync_dist=stage == "val",
-            )
-        return losses
+    def on_validation_epoch_end(self) -> None:
+        tally, self._tally = self._tally, Tally()
+        if self.trainer.sanity_checking or not tally:
+            return
+        if not self.ledger.fixed:
+            self.ledger.untrained, self.ledger.fixed = map(tally.standings, ("untrained", "fixed"))
+        finite = all(weight.isfinite().all() for weight in self.parameters())
+        validation = tally.validation(self.steps, finite, self.ledger)
+        self.ledger.enter(validation, self.policy)
+        self.log_dict(self._telling(validation.metrics, "val/"), sync_dist=True)
 
     def on_fit_start(self) -> None:
+        trainer = self.trainer
+        if not self._annealing.is_constant and (trainer.max_epochs, trainer.max_steps) == (-1, -1):
+            raise InputError(
+                "model.final_rate needs to know when training ends. "
+                "Give trainer.max_epochs or +trainer.max_steps, or set model.final_rate=1."
+            )
         # These run before DDP averages, so one rank's lost rollout cannot reach the weights.
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         self._guards = [weight.register_hook(_zero_unless_finite) for weight in weights]
@@ -86,16 +163,70 @@ class UnrolledSolver(LightningModule):
         while self._guards:
             self._guards.pop().remove()
 
-    def configure_optimizers(self) -> Any:
-        if self._final_rate == 1:
-            return self._optimizer
-        least = self._final_rate * self._optimizer.defaults["lr"]
-        steps = int(self.trainer.estimated_stepping_batches)
-        schedule = CosineAnnealingLR(self._optimizer, steps, least)
-        return [self._optimizer], [{"scheduler": schedule, "interval": "step"}]
+    def configure_optimizers(self) -> Optimizer:
+        return self._optimizer
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = policy_header(self.policy)
+        checkpoint[stored.RECIPE_KEY] = stored.describe_recipe(
+            *(self.loss, self._optimizer, self.solver, self.validation),
+            rounds=self.rounds,
+            synchronous_rounds=self._synchronous_rounds,
+            final_rate=self._annealing.final_rate,
+        )
+        run = {"progress": self._annealing.progress, "ledger": self.ledger.state_dict()}
+        checkpoint[stored.RUN_KEY] = run
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if stored.RUN_KEY in checkpoint:
+            self._annealing.progress = checkpoint[stored.RUN_KEY]["progress"]
+        else:
+            self._annealing.progress = progress_of_torch_cosine(checkpoint.get("lr_schedulers", []))
+        stored.prefer_configured_optimizer(checkpoint, self._optimizer)
+
+    def _score(self, trace: Trace) -> tuple[Tensor, dict[str, Tensor]]:
+        """The [teams] losses, and [teams] metrics by name. A diverged problem scores infinity."""
+        terms = self.loss(trace)
+        losses = torch.stack(list(terms.values())).sum(0)
+        diverged = ~losses.isfinite()
+        metrics = {**terms, "loss": losses.masked_fill(diverged, torch.inf), "diverged": diverged}
+        return losses, {name: values.detach().to(losses) for name, values in metrics.items()}
+
+    def _final_gaps(self, episode: Episode, trace: Trace) -> np.ndarray:
+        wanted = 1, self.validation.safeguard, 0, self.validation.rounds + 1
+        if (
+            self.solver.levels,
+            self.solver.safeguard,
+            trace.first_round,
+            len(trace.costs),
+        ) == wanted:
+            return gap_curves(episode, trace.batch.sum_by_team(trace.costs))[:, -1]
+        return self._solve(self.host_policy(), episode)
+
+    def _solve(self, policy: Policy | None, episode: Episode) -> np.ndarray:
+        solver = self.validation.solver(policy, episode.lockstep, self.solver.levels)
+        return course(solver, episode, self.validation.rounds).gaps[:, -1]
+
+    def _from_all_ranks(self, values: Mapping[str, Any]) -> dict[str, list[float]]:
+        rows = torch.stack([torch.as_tensor(row, device=self.device) for row in values.values()])
+        gathered = cast(Tensor, self.all_gather(rows)).reshape(-1, *rows.shape)
+        return dict(zip(values, gathered.transpose(0, 1).flatten(1).tolist(), strict=True))
+
+    def _telling(self, metrics: dict[str, float], prefix: str = "") -> dict[str, float]:
+        """Without the share that diverged, for as long as that would be a panel of zeros."""
+        self._has_diverged |= metrics[f"{prefix}diverged"] > 0
+        return {k: v for k, v in metrics.items() if self._has_diverged or k != f"{prefix}diverged"}
+
+    def _send(self, metrics: dict[str, float]) -> None:
+        """`log` would repeat a value on every later step that does not replace it."""
+        period = cast(Any, self.trainer).log_every_n_steps
+        if period and (self.global_step + 1) % period == 0:
+            for logger in self.loggers:
+                logger.log_metrics(metrics, self.global_step)
+
+
+def _loss_name(episode: Episode) -> str:
+    return "loss_synchronous" if episode.lockstep else "loss_lossy"
 
 
 def _zero_unless_finite(gradient: Tensor) -> Tensor:

@@ -8,33 +8,62 @@ from typing import Any, cast
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
-from lightning import Trainer, seed_everything
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning import Callback, Trainer, seed_everything
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import WandbLogger
 from omegaconf import DictConfig, OmegaConf
 
 from deepcord.errors import InputError
-from deepcord.policy.storage import load_policy
+from deepcord.policy.storage import load_header, load_policy
 from deepcord.threads import torch_threads
+from deepcord.training.checkpoint import read_checkpoint
+from deepcord.training.ledger import Ledger, Verdict
+from deepcord.training.module import UnrolledSolver
 
 VALIDATION_LOSS = "val/loss"
+
+_DOUBLE = ("64", "64-true")
+_HALF = ("16-true", "bf16-true")
+
+
+class Concluding(Callback):
+    """A callback with work to do once the last weights have been validated."""
+
+    def conclude(self, trainer: Trainer, module: UnrolledSolver) -> list[Path]:
+        """Called on the first rank. Returns the policy files that it has written."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Validation losses before training and at its best, and the files of that best policy."""
+    """How a run went, and the files of the policy that it kept.
+
+    Attributes:
+        loss_before, loss_after: validation losses before training, and of that policy.
+        rounds: after how many rounds the ledger's gaps were taken.
+    """
 
     loss_before: float
     loss_after: float
     checkpoint: Path | None
     policies: tuple[Path, ...]
     is_first_rank: bool
+    ledger: Ledger
+    rounds: int
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.ledger.verdict
 
 
 def train(cfg: DictConfig) -> Outcome:
     """Train as `configs/train.yaml` describes, and write to `cfg.paths.run`."""
     with torch_threads(cfg.threads):
-        return _train(cfg)
+        try:
+            return _train(cfg.copy())
+        except MisconfigurationException as error:
+            raise InputError(f"the trainer cannot run as it is set up: {error}") from error
 
 
 def _train(cfg: DictConfig) -> Outcome:
@@ -43,33 +72,28 @@ def _train(cfg: DictConfig) -> Outcome:
     # W&B reports its own errors over the network even when it is offline, and has no other switch.
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     seed_everything(cfg.seed, verbose=False)
-    data, model = _build(cfg.data), _build(cfg.model)
-    if cfg.resume is not None:
-        _restore_policy(model.policy, cfg.resume)
+    data, model = _build(cfg.data), _build_model(cfg)
     Path(cfg.paths.run).mkdir(parents=True, exist_ok=True)
-    logger = _build(cfg.logger) if cfg.get("logger") else None
-    callbacks = [_build(callback) for callback in cfg.callbacks.values() if callback]
-    # The data module shares each batch among the ranks itself, and draws new graphs every epoch.
-    trainer: Trainer = _build(
-        cfg.trainer,
-        logger=logger or False,
-        callbacks=callbacks,
-        use_distributed_sampler=False,
-        reload_dataloaders_every_n_epochs=1,
-    )
-    exit_code = 1
+    trainer = _build_trainer(cfg, model)
+    exit_code, policies = 1, []
     try:
-        if logger:
+        for logger in trainer.loggers:
             logger.log_hyperparams(cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True)))
-        untrained = trainer.validate(model, data, verbose=False)
-        before = untrained[0][VALIDATION_LOSS] if untrained else math.nan
+        trainer.validate(model, data, verbose=False)
         trainer.fit(model, data, ckpt_path=cfg.resume, weights_only=True)
-        exit_code = 0
+        if model.ledger.last is not None and model.ledger.last.steps != model.steps:
+            trainer.validate(model, data, verbose=False)
+        for callback in cast(Any, trainer).callbacks:
+            if isinstance(callback, Concluding) and trainer.is_global_zero:
+                policies += callback.conclude(trainer, model)
+        exit_code = int(model.ledger.verdict is Verdict.DIVERGED)
     finally:
-        # An unfinished run would be reused by the next trial of a sweep.
-        if isinstance(logger, WandbLogger) and trainer.is_global_zero:
-            logger.experiment.finish(exit_code)
-    return _outcome(trainer, before, [cfg.paths.policy, cfg.paths.latest])
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            logger.save()
+            # An unfinished run would be reused by the next trial of a sweep.
+            if isinstance(logger, WandbLogger):
+                logger.experiment.finish(exit_code)
+    return _outcome(trainer, model, policies)
 
 
 def _build(node: DictConfig, **arguments: Any) -> Any:
@@ -82,24 +106,55 @@ def _build(node: DictConfig, **arguments: Any) -> Any:
         raise InputError(f"cannot build {node.get('_target_')}: {cause or error}") from error
 
 
-def _restore_policy(policy: Any, checkpoint: str) -> None:
-    """Load the weights now, so that a mismatch is told early and `loss_before` is theirs."""
-    if Path(checkpoint).suffix != ".ckpt":
-        raise InputError(f"resume needs a .ckpt file, such as a run's last.ckpt, not {checkpoint}.")
-    stored = load_policy(checkpoint)
-    if stored.config != policy.config:
+def _build_model(cfg: DictConfig) -> UnrolledSolver:
+    if cfg.resume is None:
+        return _build(cfg.model)
+    checkpoint, stored = read_checkpoint(cfg.resume), cast(Any, load_policy(cfg.resume)).config
+    # An older checkpoint's policy lacks the options that came later, whatever their defaults are.
+    for key in (stored.keys() - load_header(cfg.resume)["config"].keys()) & cfg.policy.keys():
+        cfg.policy[key] = stored[key]
+    model = _build(cfg.model)
+    if stored != model.policy.config:
         raise InputError(
-            f"{checkpoint} holds the policy {stored.config}, not {policy.config}. "
-            "Resume with the overrides of the first run."
+            f"{cfg.resume} holds the policy {stored}, not {model.policy.config}. Resume with the "
+            "overrides of the first run, and set any key of policy that still differs."
         )
-    policy.load_state_dict(stored.state_dict())
+    model.resume(checkpoint)
+    return model
 
 
-def _outcome(trainer: Trainer, before: float, policies: list[str | None]) -> Outcome:
-    saver = trainer.checkpoint_callback
-    after, checkpoint = trainer.callback_metrics.get(VALIDATION_LOSS, before), None
-    if isinstance(saver, ModelCheckpoint) and saver.best_model_score is not None:
-        after, checkpoint = saver.best_model_score, Path(saver.best_model_path)
-    paths = tuple(Path(path) for path in policies if path is not None)
-    written = paths if paths and paths[0].is_file() else ()
-    return Outcome(before, float(after), checkpoint, written, trainer.is_global_zero)
+def _build_trainer(cfg: DictConfig, model: UnrolledSolver) -> Trainer:
+    # The data module shares each batch among the ranks itself, and draws new graphs every epoch.
+    settings = {"use_distributed_sampler": False, "reload_dataloaders_every_n_epochs": 1}
+    precision = str(cfg.trainer.get("precision"))
+    if precision in _HALF:
+        raise InputError(
+            f"trainer.precision={precision} would round the geometry, which needs float64. "
+            "Use 32-true, 64-true or bf16-mixed, which apply to the network alone."
+        )
+    if precision in _DOUBLE:
+        # Lightning would also cast every batch, and cannot, since episodes are frozen.
+        model.double()
+        cfg.trainer.precision = "32-true"
+    callbacks = [_build(callback) for callback in cfg.callbacks.values() if callback]
+    if cfg.trainer.get("limit_val_batches") == 0:
+        callbacks = [each for each in callbacks if not _watches_validation(each)]
+    logger = _build(cfg.logger) if cfg.get("logger") else False
+    return _build(cfg.trainer, logger=logger, callbacks=callbacks, **settings)
+
+
+def _watches_validation(callback: Callback) -> bool:
+    watcher = isinstance(callback, EarlyStopping | ModelCheckpoint)
+    return watcher and str(cast(Any, callback).monitor).startswith("val/")
+
+
+def _outcome(trainer: Trainer, model: UnrolledSolver, policies: list[Path]) -> Outcome:
+    ledger, saver = model.ledger, trainer.checkpoint_callback
+    before, after = (
+        math.nan if each is None else each.metrics[VALIDATION_LOSS]
+        for each in (ledger.first, ledger.best or ledger.last)
+    )
+    saved = isinstance(saver, ModelCheckpoint) and saver.best_model_path
+    checkpoint = Path(saved) if saved else None
+    first_rank, rounds = trainer.is_global_zero, model.validation.rounds
+    return Outcome(before, after, checkpoint, tuple(policies), first_rank, ledger, rounds)

@@ -1,12 +1,17 @@
 """That the benchmark measures the right things. No time is compared with anything."""
 
 import json
+import shutil
 import sys
 
 import pytest
 import torch
 from problems import SYNCHRONOUS, make_problem
 
+import deepcord
+from deepcord import callbacks, configs, datamodules
+from deepcord.errors import InputError
+from deepcord.evaluation.bench import step
 from deepcord.evaluation.bench.__main__ import main
 from deepcord.evaluation.bench.gtsam_peer import GtsamPeer
 from deepcord.evaluation.bench.slowest_path import slowest_path
@@ -48,3 +53,13 @@ def test_it_writes_both_forms_without_data(tmp_path, monkeypatch, capsys):
 def test_an_unknown_graph_is_named(tmp_path, capsys):
     assert main(["--generated", "--graphs", "nowhere", "--output", str(tmp_path)]) == 2
     assert "there is no graph nowhere" in capsys.readouterr().err
+
+
+def test_a_step_is_timed_in_this_code_and_in_the_other_release(tmp_path):
+    with pytest.raises(InputError, match="holds no DeepCORD"):
+        step.measure(tmp_path, "smoke")
+    for package in (deepcord, callbacks, configs, datamodules):
+        shutil.copytree(package.__path__[0], tmp_path.joinpath(*package.__name__.split(".")))
+    ours, theirs = step.measure(tmp_path, "smoke").records
+    assert ours["package"] == deepcord.__file__
+    assert theirs["package"] == str(tmp_path / "deepcord/__init__.py")

@@ -182,6 +182,12 @@ def test_utm_coordinates(group):
     close(group.positions(group.exp(group.log(far))), group.positions(far), 1e-9)
 
 
+def test_a_far_rigid_motion_stays_exactly_affine(group):
+    twists = group.twist(randn(64, 3), UTM * randn(64, 3))
+    assert not group.hat(twists)[:, -1, :-1].any()
+    assert not group.retract(group.identity(64), twists)[:, -1, :-1].any()
+
+
 def test_rigid_motions(group):
     rotation, translation = randn(2, 10, 3)
     if group is SE2:

@@ -9,13 +9,20 @@ from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
 
 from deepcord.errors import InputError
 from deepcord.graph import Batch
+from deepcord.groups import SE2, SE3
 from deepcord.policy import Schedule
-from deepcord.policy.attributes import Attributes, AugmentedGraph, symlog
+from deepcord.policy.attributes import Attributes, symlog
+from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.gps import GpsPolicy
-from deepcord.policy.heads import anchored_parameters, free_parameters
+from deepcord.policy.heads import (
+    anchored_parameters,
+    free_outputs,
+    free_parameters,
+    smooth_parameters,
+)
 from deepcord.policy.rwse import return_probabilities
 from deepcord.policy.schedule import heavy_ball
-from deepcord.solvers import Cord
+from deepcord.solvers import Cord, run
 
 
 def small_policy(group="SE3", **options):
@@ -92,6 +99,8 @@ def test_attributes_are_those_of_the_paper(links):
 def test_the_papers_head():
     parameters = stacked(free_parameters(torch.tensor([[0.0, -50.0, 0.0]])))
     torch.testing.assert_close(parameters, torch.tensor([[0.703147, 0.01, 0.5]]))
+    inverted = stacked(free_parameters(free_outputs(0.7, 0.8, 0.15)[None]))
+    torch.testing.assert_close(inverted, torch.tensor([[0.7, 0.8, 0.15]]))
 
 
 @pytest.mark.parametrize("training", [True, False])
@@ -168,6 +177,67 @@ def test_no_departure_takes_the_anchored_head_far_from_stability(lockstep):
     assert (chosen.momentum >= 0).all() and (chosen.momentum < 1).all()
 
 
+def test_the_smooth_head_has_no_jump_and_stays_stable_in_lockstep():
+    zeros, ages = torch.zeros(1, 5, dtype=torch.float64), torch.tensor([[3.0, 60.0]])
+    damping = torch.cat([smooth_parameters(zeros, k, False, ages).damping for k in range(200)])
+    assert (damping[1:] / damping[:-1]).log().abs().max() < 0.45
+    corners = torch.cartesian_prod(*[torch.tensor([-1e6, 1e6], dtype=torch.float64)] * 5)
+    for round_ in (0, 1, 10, 5000):
+        chosen = smooth_parameters(corners, round_, True, 0 * ages)
+        assert (chosen.rate > 0).all() and (chosen.rate < 1 + chosen.momentum).all()
+        assert (chosen.momentum > -1e-12).all() and (chosen.momentum < 1).all()
+
+
+@pytest.mark.parametrize("delay", [2, 10])
+def test_the_smooth_head_stays_stable_in_a_long_run_without_the_safeguard(delay):
+    policy = small_policy(anchored=True, anchor="smooth")
+    costs = run(Cord(policy), make_problem(noise=0.05), replace(LOSSY, delay=delay), 500).costs
+    assert costs[-1] < 1.001 * costs.min()
+
+
+def test_the_timing_attributes_tell_delays_apart():
+    def usual_age(delay):
+        solver = Cord(small_policy(anchored=True, anchor="smooth", timing=True))
+        return unroll(solver, [make_problem()], [replace(LOSSY, delay=delay)], 40)[1][
+            -1
+        ].memory.ages
+
+    assert 0.4 < usual_age(2)[:, 0].mean() < 1.3 and 2.2 < usual_age(10)[:, 0].mean() < 4
+
+
+@pytest.mark.parametrize(("training", "calls"), [(True, 3), (False, 9)])
+def test_outputs_are_held_only_while_training(training, calls):
+    policy, seen = small_policy(hold=4).train(training), []
+    policy.network.register_forward_hook(lambda *_: seen.append(1))
+    unroll(Cord(policy), [make_problem()], [LOSSY], 9)
+    assert len(seen) == calls
+
+
+def test_a_planar_graph_is_read_as_the_same_graph_in_space():
+    flat = make_problem("SE2")
+    factors = flat.graph.factors
+    factors = replace(factors, group=SE3, measurements=SE2.to_rigid(factors.measurements))
+    graph = replace(flat.graph, factors=factors, poses=None, ground_truth=None)
+    spatial = replace(flat, graph=graph, start=SE2.to_rigid(flat.start))
+    solver = Cord(small_policy())
+    planar, laid_flat = (unroll(solver, [p], [LOSSY], 6)[1][-1] for p in (flat, spatial))
+    chosen = stacked(planar.parameters), stacked(laid_flat.parameters)
+    torch.testing.assert_close(*chosen, atol=1e-5, rtol=0)
+
+
+def test_a_lost_problem_leaves_the_gradient_of_the_others():
+    def gradient(*problems):
+        policy = small_policy()
+        batch, states = unroll(Cord(policy, lockstep=True), problems, [SYNCHRONOUS] * 2, 3)
+        batch.sum_by_team(batch.robot_costs(states[-1].poses))[0].backward()
+        return torch.cat([weight.grad.flatten() for weight in policy.parameters()])
+
+    good, other = make_problem(), make_problem(seed=1)
+    lost = replace(other, start=other.start * torch.nan)
+    expected = gradient(good, other)
+    assert (gradient(good, lost) - expected).norm() < 1e-4 * expected.norm()
+
+
 def test_recomputing_keeps_the_gradient_and_detaching_changes_it():
     def gradient(**options):
         policy = small_policy(**options)
@@ -185,11 +255,15 @@ def test_bad_sizes_and_another_group_are_refused():
         GpsPolicy(width=10, heads=4)
     with pytest.raises(InputError, match="layers must be a positive"):
         GpsPolicy(layers=0)
-    with pytest.raises(InputError, match="built for SE3, but the graph is on SE2"):
-        small_policy().init(Batch.of([make_problem("SE2")]).views)
+    with pytest.raises(InputError, match="built for SE3, but the graph is on SL4"):
+        small_policy().init(Batch.of([make_problem("SL4")]).views)
+    with pytest.raises(InputError, match="stepped or smooth"):
+        GpsPolicy(anchor="rough")
+    with pytest.raises(InputError, match="attention_limit must be a positive"):
+        GpsPolicy(attention_limit=0)
 
 
 def test_importing_policies_loads_neither_pyg_nor_lightning():
-    code = "import sys, deepcord.policy.storage; print(*sys.modules)"
+    code = "import sys, deepcord.policy.gps; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"torch_geometric", "lightning"} & set(loaded)

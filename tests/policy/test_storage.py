@@ -39,7 +39,7 @@ def test_names_resolve_to_shipped_weights(policy, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format 2"),
+        ({"version": 3}, "format 3"),
         ({"kind": "other"}, "kind 'other'"),
         ({"config": {"width": 16}}, "do not fit"),
         ({"config": {"colour": 1}}, "do not fit"),

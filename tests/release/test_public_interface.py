@@ -4,17 +4,19 @@ import inspect
 import subprocess
 import sys
 from dataclasses import fields
+from functools import reduce
 from pathlib import Path
 
 import pytest
 from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
 
 import deepcord
 from deepcord.cli import build_parser
 from deepcord.deployment.settings import Settings
 
 PINNED = Path(__file__).with_name("interface.txt").read_text().splitlines()
-ATTRIBUTE = "attribute "
+ATTRIBUTE, SETTING = "attribute ", "setting "
 METHODS = (
     "Agent.receive",
     "Agent.save",
@@ -65,7 +67,16 @@ def interface():
 
 
 def test_nothing_is_lost_and_nothing_is_added_by_accident():
-    assert set(interface()) == {line for line in PINNED if not line.startswith(ATTRIBUTE)}
+    checked_apart = ATTRIBUTE, SETTING
+    assert set(interface()) == {line for line in PINNED if not line.startswith(checked_apart)}
+
+
+def test_every_setting_can_still_be_overridden():
+    with initialize_config_module("deepcord.configs", version_base="1.3"):
+        settings = OmegaConf.to_container(compose("train"))
+    for key in (line.removeprefix(SETTING) for line in PINNED if line.startswith(SETTING)):
+        *path, last = key.split(".")
+        assert last in reduce(dict.__getitem__, path, settings), key
 
 
 def test_the_classes_keep_their_attributes():

@@ -1,4 +1,4 @@
-"""Files that release 0.1 wrote. They are never regenerated: a new version gets a new folder."""
+"""Files of every format version. They are never regenerated: a new version gets a new folder."""
 
 import json
 import shutil
@@ -6,15 +6,16 @@ from pathlib import Path
 
 import pytest
 import torch
-from hydra import compose, initialize_config_module
+from recipes import HARMLESS, smoke
 
 import deepcord
 from deepcord.deployment import Share
 from deepcord.deployment.checkpoint import Checkpoint
 from deepcord.policy.storage import load_card
+from deepcord.training.module import UnrolledSolver
 from deepcord.training.run import train
 
-V1 = Path(__file__).with_name("v1")
+V1, V2 = Path(__file__).with_name("v1"), Path(__file__).with_name("v2")
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 
@@ -54,6 +55,16 @@ def test_a_policy_still_decides_the_same(name, team):
     assert load_card(V1 / name) == {"note": "random weights"}
 
 
+@pytest.mark.parametrize(
+    ("name", "links"), [("synchronous", {}), ("lossy", {"delay": 3, "drop": 0.1})]
+)
+def test_a_policy_with_the_smooth_head_still_decides_the_same(name, links, team):
+    options = {"levels": 1, "init": "file", "safeguard": False, "rounds": 30, **links}
+    chosen = deepcord.solve(team, policy=V2 / "gps.safetensors", **options).parameters
+    expected = json.loads((V2 / "expected.json").read_text())[name]
+    assert chosen[[0, 14, 29]].ravel() == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_policy_still_gives_the_same_coarse_gains():
     observation = deepcord.CoarseObservation(
         count=2, lockstep=True, latency=1, remaining=0.3, shrinkage=0.5, payoff=0.8, distortion=0.1
@@ -63,15 +74,25 @@ def test_a_policy_still_gives_the_same_coarse_gains():
     assert found == pytest.approx(EXPECTED["coarse_gains"], rel=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*(many workers|is not empty|dirpath has changed|LeafSpec)")
-def test_training_resumes_from_a_checkpoint(tmp_path):
-    overrides = ["experiment=smoke", "~logger", "~callbacks.figures", f"paths.run={tmp_path}"]
-    overrides += ["policy=compact", "~policy.layers", "policy.width=2", f"resume={V1}/last.ckpt"]
-    with initialize_config_module("deepcord.configs", version_base="1.3"):
-        train(compose("train", overrides))
-    stored, resumed = (torch.load(at / "last.ckpt", weights_only=True) for at in (V1, tmp_path))
+@HARMLESS
+@pytest.mark.parametrize(
+    ("path", "overrides", "last_rate"),
+    [
+        (V1 / "last.ckpt", "policy=compact ~policy.layers model.final_rate=1", 1e-2),
+        (V1 / "gps.ckpt", "", 1.3425e-3),
+        (V2 / "last.ckpt", "policy.attention_limit=4", 1.3425e-3),
+    ],
+    ids=["v1 compact", "v1 gps", "v2"],
+)
+def test_training_resumes_from_a_checkpoint(path, overrides, last_rate, tmp_path):
+    train(smoke(tmp_path, "policy.width=2", f"resume={path}", *overrides.split()))
+    stored, resumed = (torch.load(at, weights_only=True) for at in (path, tmp_path / "last.ckpt"))
     assert resumed["global_step"] == 2 * stored["global_step"]
-    assert resumed["optimizer_states"][0]["state"][0]["step"] == resumed["global_step"]
+    (optimizer,) = resumed["optimizer_states"]
+    assert optimizer["state"][0]["step"] == resumed["global_step"]
+    assert optimizer["param_groups"][0]["lr"] == pytest.approx(last_rate, rel=1e-4)
+    loaded = UnrolledSolver.load_from_checkpoint(path)
+    torch.testing.assert_close(loaded.state_dict(), stored["state_dict"])
 
 
 @pytest.mark.parametrize("name", ["a", "b"])

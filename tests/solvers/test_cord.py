@@ -91,7 +91,7 @@ def test_prediction_extrapolates_a_late_ghost_along_its_velocity():
 
 @pytest.mark.parametrize(
     ("group", "dynamics", "linear_solver"),
-    [("SE3", "full", "auto"), ("SE2", "simplified", "pcg"), ("SL4", "simplified", "auto")],
+    [("SE3", "full", "cholesky"), ("SE2", "simplified", "pcg"), ("SL4", "simplified", "cholesky")],
 )
 def test_gradcheck_through_a_rollout(group, dynamics, linear_solver):
     problem = make_problem(group, poses=12, robots=2)

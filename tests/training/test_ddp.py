@@ -6,14 +6,14 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 import torch
 from hydra import compose, initialize_config_module
+from recipes import HARMLESS
 
 from deepcord.policy.storage import load_policy
 from deepcord.training.run import train
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|is not empty|LeafSpec)")
+pytestmark = HARMLESS
 
 # Adam and clipping would hide a gradient of the wrong scale.
 PLAIN_DESCENT = [
@@ -21,6 +21,10 @@ PLAIN_DESCENT = [
     "model.optimizer._target_=torch.optim.SGD",
     "trainer.gradient_clip_val=null",
     "trainer.max_epochs=1",
+    "model/loss=paper",
+    "data.sources.varied.weight=0",
+    "data.starts.chordal=0",
+    "data.weight_scales=[1,1]",
     "data.batches_per_epoch=2",
 ]
 

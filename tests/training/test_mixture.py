@@ -5,13 +5,17 @@ import pytest
 import torch
 from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
+from recipes import configure
 from scipy.spatial.transform import Rotation
 
+from deepcord import generate, write_g2o
 from deepcord.cli import main
+from deepcord.datamodules.mixture import Request
 from deepcord.datamodules.splits import split
 from deepcord.datamodules.trajectories import Trajectories, scene_of
 from deepcord.errors import InputError
 from deepcord.graph.starts import chordal_start
+from deepcord.groups import SE3
 from deepcord.synthetic import paths
 
 SMALL = ("data.poses=[40,60]", "data.robots=[2,4]", "data.batches_per_epoch=8")
@@ -125,3 +129,54 @@ def test_own_graphs_are_cut_into_pieces_and_split_by_file(tmp_path):
     main(["generate", "helix", "--poses", "100", "--seed", "1", "--out", str(tmp_path / "b.g2o")])
     data = module(*own)
     assert not measurements(data.train_dataloader()) & measurements(data.val_dataloader())
+
+
+def test_a_folder_tells_its_split_and_all_that_it_leaves_out(tmp_path, caplog):
+    for seed, (name, group) in enumerate({"a": "SE3", "b": "SE3", "flat": "SE2"}.items()):
+        write_g2o(tmp_path / f"{name}.g2o", generate(group=group, poses=60, seed=seed))
+    (tmp_path / "c.jrl").write_text("{}")
+    with caplog.at_level("INFO"):
+        module(f"data.folder={tmp_path}")
+    told = {
+        record.message.replace(str(tmp_path), "DIR"): record.levelname for record in caplog.records
+    }
+    assert told["SE3 graphs of DIR: 1 for training, and for validation 1 (b.g2o)."] == "INFO"
+    left_out = [message for message, level in told.items() if level == "WARNING"]
+    assert any("SE2 graphs of DIR left out: 1 (flat.g2o)" in message for message in left_out)
+    assert any("Other files of DIR left out: 1 (c.jrl)" in message for message in left_out)
+
+
+@pytest.mark.parametrize(
+    ("metres", "poses", "step"),
+    [(540, 540, 1), (560, 281, 1), (1700, 426, 1), (15_000, 501, 1.5), (100, 500, 1)],
+)
+def test_the_papers_stride_thins_out_the_whole_recording(metres, poses, step, tmp_path):
+    (tmp_path / "trajectories/train").mkdir(parents=True)
+    for name in ("east", "west"):
+        rows = [[0, 0, 0, 0, 0, 0, 0, 1], [1, metres, 0, 0, 0, 0, 0, 1]]
+        np.savetxt(tmp_path / f"trajectories/train/{name}.txt", rows)
+    source = Trajectories(root=str(tmp_path), stride="paper")
+    graph = source.graph(Request(SE3, 500, 3, False), np.random.default_rng(0))
+    steps = graph.ground_truth[:, 0, 3].diff()
+    assert (graph.node_count, len(graph.robot_names)) == (poses, 3)
+    assert steps[:-1].tolist() == pytest.approx([step] * (poses - 2))
+
+
+@pytest.mark.parametrize("name", ["paper_se3", "paper_sl4"])
+def test_the_paper_recipes_scatter_every_node_of_the_start(name, tmp_path):
+    cfg = configure(tmp_path, f"experiment={name}", "data_dir=null", "data.batch_size=1")
+    assert {each.get("stride") for each in cfg.data.sources.values() if each.weight} == {
+        None,
+        "paper",
+    }
+    (problem,) = instantiate(cfg.data, _convert_="all").validation_problems(1)
+    offsets = SE3.log(problem.graph.group.between(problem.graph.ground_truth, problem.start))
+    assert offsets.std(0).tolist() == pytest.approx([0.2] * 3 + [0.5] * 3, rel=0.12)
+
+
+def test_weight_scales_change_nothing_but_the_weights():
+    plain, scaled = (
+        module(f"data.weight_scales=[{s},{s}]").validation_problems(1)[0] for s in (1, 0.01)
+    )
+    torch.testing.assert_close(scaled.graph.factors.weights, 0.01 * plain.graph.factors.weights)
+    torch.testing.assert_close(scaled.start, plain.start)

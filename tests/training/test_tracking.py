@@ -11,7 +11,9 @@ from unittest.mock import MagicMock
 import pytest
 import yaml
 from hydra import compose, initialize_config_module
+from hydra.utils import instantiate
 from lightning.pytorch.loggers import WandbLogger
+from recipes import HARMLESS, smoke
 from wandb import wandb_agent
 from wandb.proto.wandb_internal_pb2 import Record
 
@@ -19,7 +21,7 @@ from deepcord import configs
 from deepcord.callbacks.export import ExportPolicy
 from deepcord.cli.train import main
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|is not empty|LeafSpec)")
+pytestmark = HARMLESS
 
 SWEEPS = Path(configs.__file__).with_name("wandb_sweeps")
 REPOSITORY = Path(__file__).parents[2]
@@ -66,9 +68,15 @@ def test_the_offline_run_holds_the_schedules_and_the_profiles(command, tmp_path)
     command(*BRIEF, "hydra.run.dir=run", "callbacks.figures.every_n_epochs=1")
     (run,) = tmp_path.glob("run/wandb/offline-run-*")
     logged = history(run)
-    for key in ("cost", "monotonicity", "damping", "loss", "graphs_per_second"):
+    for key in ("log_gap", "loss", "learning_rate", "graphs_per_second"):
         assert len(logged[f"train/{key}"]) == 4
-    for name in ("schedules", "phases", "profiles", "trajectory"):
+    assert logged["train/loss_synchronous"] == logged["train/loss"][0::2]
+    assert logged["train/loss_lossy"] == logged["train/loss"][1::2]
+    panels = {key: values for key, values in logged.items() if "/" in key and "." not in key}
+    # The policy's profiles count two graphs here, so they may well stand still.
+    still = [key for key, values in panels.items() if len(set(values)) == 1]
+    assert len(panels) > 20 and all(key.endswith("/policy") for key in still)
+    for name in ("gaps", "schedules", "phases", "profiles", "trajectory"):
         assert len(logged[f"figures/{name}.filenames"]) == 2
         uploaded = run / "files" / logged[f"figures/{name}.filenames"][-1][0]
         local = tmp_path / f"run/figures/step_000004/{name}.png"
@@ -82,17 +90,17 @@ def test_the_offline_run_holds_the_schedules_and_the_profiles(command, tmp_path)
     early_mass = (schedules[0][2] + schedules[1][2]) / 2
     assert logged["schedule/delay_0/m_early"][-1] == pytest.approx(early_mass)
     assert {row[1] for row in profiles} == {"policy", "cord", "cord_paper", "dj"}
+    gaps = [row[3] for row in table("gaps") if row[:2] == [0, "dj"]]
+    assert len(gaps) == 7 and gaps[0] == 1 and gaps[-1] < 0.5
     solved = [row[3] for row in profiles if row[:2] == [0, "policy"]]
     assert logged["profile/delay_0/policy"][-1] == pytest.approx(sum(solved[1:]) / 6)
 
 
 @pytest.mark.parametrize("offline", [False, True])
 def test_the_policy_is_an_artifact_only_online(offline, tmp_path):
-    file = tmp_path / "policy.safetensors"
-    file.touch()
+    file, module = tmp_path / "policy.safetensors", instantiate(smoke(tmp_path).model)
     logger = MagicMock(WandbLogger, experiment=MagicMock(offline=offline, disabled=False))
-    trainer = SimpleNamespace(is_global_zero=True, loggers=[logger])
-    ExportPolicy([str(file)], "val/loss").on_train_end(trainer, None)
+    ExportPolicy([str(file)], "val/loss").conclude(SimpleNamespace(loggers=[logger]), module)
     sent = [call.args for call in logger.experiment.log_artifact.call_args_list]
     assert sent == ([] if offline else [(str(file),)])
 
@@ -130,7 +138,13 @@ def test_the_command_line_of_an_agent_trains(file, command, tmp_path, monkeypatc
     assert history(run)[sweep["metric"]["name"]]
 
 
-def test_the_local_sweep_makes_a_run_for_each_trial(command, tmp_path):
+def test_the_local_sweep_makes_a_run_for_each_trial_and_ranks_them(command, tmp_path, capsys):
     command(*BRIEF, "sweep=learning_rate", "trainer.max_epochs=1", "~callbacks.figures")
-    runs = list(tmp_path.glob("outputs/sweep/*/*/wandb/offline-run-*"))
-    assert len({history(run)["val/loss"][-1] for run in runs}) == len(runs) == 3
+    runs = sorted(tmp_path.glob("outputs/sweep/*/*/wandb/offline-run-*"))
+    gaps = [history(run)["val/gap"][-1] for run in runs]
+    assert len(set(gaps)) == len(runs) == 3
+    (ranking,) = tmp_path.glob("outputs/sweep/*/ranking.md")
+    rows = [line.split(" | ") for line in ranking.read_text().splitlines()[4:]]
+    assert [row[1] for row in rows] == [f"{gap:.2e}" for gap in sorted(gaps)]
+    assert rows[0][0].startswith(f"| {gaps.index(min(gaps))}: model.optimizer.lr=")
+    assert "Trials, the best first" in capsys.readouterr().out

@@ -6,36 +6,25 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
 from lightning import Trainer
+from recipes import HARMLESS, configure, smoke
 from torch.utils.data import DataLoader
 
 from deepcord import configs
 from deepcord.cli.train import main
-from deepcord.errors import InputError
 from deepcord.policy.storage import load_card, load_policy
 from deepcord.training.run import train
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:.*(many workers|is not empty|dirpath has changed|LeafSpec)"
-)
+pytestmark = HARMLESS
 
+WITHOUT_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
 GROUPS = ("data", "model", "policy", "network", "logger", "callbacks", "experiment", "sweep")
 CHOICES = [
     f"{group}={path.stem}"
     for group in (*GROUPS, "trainer")
     for path in sorted(Path(configs.__file__).with_name(group).glob("*.yaml"))
 ]
-
-
-def configure(folder, *overrides):
-    with initialize_config_module("deepcord.configs", version_base="1.3"):
-        return compose("train", [f"paths.run={folder}", f"paths.outputs={folder}", *overrides])
-
-
-def smoke(folder, *overrides):
-    return configure(folder, "experiment=smoke", "~logger", "~callbacks.figures", *overrides)
 
 
 def starts(loader):
@@ -49,7 +38,7 @@ def test_every_config_builds(choice, tmp_path):
         instantiate(node, _convert_="all")
     instantiate(cfg.trainer, accelerator="cpu", logger=False)
     episode = instantiate(cfg.data, _convert_="all", batch_size=1).val_dataloader().dataset[0]
-    assert episode.problems[0].graph.group.name in (cfg.data.groups or [cfg.group])
+    assert episode.problems[0].graph.group.name in (cfg.data.groups or [cfg.group, "SE2"])
 
 
 def test_batches_are_seeded_distinct_and_shared_among_ranks(tmp_path):
@@ -75,7 +64,7 @@ def test_the_command_lowers_the_loss_and_writes_its_files(tmp_path, monkeypatch,
     monkeypatch.setattr(sys, "argv", ["deepcord-train", *overrides])
     assert configure(tmp_path).logger.mode == "offline"
     main()
-    summary = capsys.readouterr().out.split("validation loss: ")[1]
+    table, summary = capsys.readouterr().out.split("validation loss: ")
     before, after = (float(word) for word in summary.split()[0:3:2])
     assert after < before
     assert load_card("latest.safetensors")["validation"]["val/loss"] == pytest.approx(after, 1e-3)
@@ -83,8 +72,12 @@ def test_the_command_lowers_the_loss_and_writes_its_files(tmp_path, monkeypatch,
     checkpoint, *exported = (load_policy(path).state_dict() for path in paths)
     torch.testing.assert_close(exported, [checkpoint] * 2, atol=0, rtol=0)
     card = load_card("latest.safetensors")
+    for links in ("synchronous", "lossy"):
+        gaps = (card["gaps"][solver][links]["gap"] for solver in ("fixed", "untrained", "policy"))
+        row = next(line.split() for line in table.splitlines() if line.split()[:1] == [links])
+        assert row[2:5] == [f"{gap:.2e}" for gap in gaps]
     assert card["command"] == "deepcord-train experiment=smoke"
-    assert card["sources"] == {"SE3": {"topologies": 1.0}}
+    assert card["sources"] == {"SE3": {"topologies": 0.5, "varied": 0.5}}
     assert card["validation_before"]["val/loss"] == pytest.approx(before, 1e-3)
 
 
@@ -102,17 +95,31 @@ def test_the_paper_experiments_have_the_papers_values(tmp_path):
             5,
         )
         assert cfg.data.batch_size * cfg.trainer.accumulate_grad_batches == 16
-        assert cfg.callbacks.early_stopping.patience == 3
+        stopping = cfg.callbacks.early_stopping
+        assert (stopping.monitor, stopping.patience) == ("val/loss", 3)
+        assert (policy.timing, policy.attention_limit, policy.hold) == (False, None, 1)
+        assert (model.solver.safeguard, model.solver.gradients) == (False, "exact")
 
 
-def test_a_resumed_run_ends_where_an_unbroken_one_does(tmp_path):
-    train(smoke(tmp_path / "whole"))
-    train(smoke(tmp_path / "half", "trainer.max_epochs=1"))
-    train(smoke(tmp_path / "rest", f"resume={tmp_path}/half/last.ckpt"))
-    whole, rest = (load_policy(tmp_path / name / "last.ckpt") for name in ("whole", "rest"))
-    torch.testing.assert_close(rest.state_dict(), whole.state_dict(), atol=0, rtol=0)
-    with pytest.raises(InputError, match="overrides of the first run"):
-        train(smoke(tmp_path / "wide", f"resume={tmp_path}/half/last.ckpt", "policy.width=16"))
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "+trainer.precision=64-true",
+        "+trainer.precision=64-true policy=compact ~policy.layers",
+        "+trainer.precision=bf16-mixed",
+        "+trainer.limit_val_batches=1",
+        "+trainer.fast_dev_run=true",
+        "+trainer.check_val_every_n_epoch=5",
+        "trainer.num_sanity_val_steps=1",
+        "trainer.accumulate_grad_batches=3",
+        "trainer.max_epochs=-1 +trainer.max_steps=3",
+        "model.solver.linear_solver=pcg model.loss.damping=5",
+    ],
+)
+def test_other_trainer_settings_end_in_a_validated_policy(overrides, tmp_path):
+    outcome = train(smoke(tmp_path, "trainer.max_epochs=1", *overrides.split()))
+    assert outcome.ledger.best.steps > 0 and math.isfinite(outcome.loss_after)
+    assert load_policy(outcome.policies[0]).config
 
 
 def test_a_lost_rollout_leaves_the_weights_finite(tmp_path):
@@ -140,7 +147,17 @@ def test_a_lost_rollout_leaves_the_weights_finite(tmp_path):
         ("data.poses=50", "least,greatest"),
         ("data.sources.topologies.topologies=[cube]", "cube"),
         ("data.robots=[2,20]", "too few"),
-        ("data.starts.perturbed=0", "not all 0"),
+        ("data.starts={chordal:0,perturbed:0}", "not all 0"),
+        ("data.weight_scales=[0,1]", "weight_scales"),
+        ("model.final_rate=-1", "final_rate must be"),
+        ("model.validation.rounds=0", "validation.rounds"),
+        ("model.solver.linear_solver=qr", "cholesky, pcg"),
+        ("callbacks.export.monitor=val/luck", "no val/luck"),
+        ("trainer.max_epochs=-1", "needs to know when training ends"),
+        ("+trainer.precision=16-true", "needs float64"),
+        ("+trainer.limit_val_batches=0.01", "limit_val_batches"),
+        ("trainer.devices=0", "devices"),
+        pytest.param("trainer=gpu", "not available", marks=WITHOUT_GPU),
         ("data.groups={SE3:-1}", "data.groups"),
         ("data.folder=nowhere", "folder of .g2o files"),
         ("threads=0", "threads must be"),

@@ -1,4 +1,9 @@
 _target_: deepcord.training.ScaleFreeLoss
 floor: 1.0e-9
-emphasis: 1.0
-power: 0.0
+emphasis: 3.0
+power: 0.25
+# The paper's regularisers, which are off.
+monotonicity: 0.0
+damping: 0.0
+decay_rate: 0.5
+decay_offset: 5.0

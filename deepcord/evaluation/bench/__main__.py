@@ -16,7 +16,7 @@ from pathlib import Path
 import yaml
 
 from deepcord.errors import DeepCordError, InputError
-from deepcord.evaluation.bench import peer, rounds, scale, training
+from deepcord.evaluation.bench import peer, rounds, scale, step, training
 from deepcord.evaluation.bench.timing import Part, one_core
 from deepcord.evaluation.table import Table
 from deepcord.graph import FactorGraph
@@ -56,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="make bench", description=__doc__)
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=PARTS, help="what to measure (all)")
+    add("--against", type=Path, metavar="FOLDER", help="only time a step beside that release")
     add("--graphs", nargs="+", metavar="NAME", help="only these graphs of the suite")
     add("--generated", action="store_true", help="use generated graphs even with DEEPCORD_DATA")
     add("--repeats", type=_at_least(1), default=3, help="keep the best of so many runs (3)")
@@ -74,6 +75,9 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 
 def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
+    if arguments.against:
+        yield "step", step.measure(arguments.against)
+        return
     graphs = cache(lambda: _graphs(arguments.graphs, arguments.generated))
     measures: dict[str, Callable[[], Part]] = {
         "peer": lambda: peer.measure(graphs(), _ROBOTS, arguments.repeats),

@@ -16,8 +16,7 @@ _STEPS = 3
 _COLUMN = "train/graphs_per_second"
 _BRIEFLY = (
     *("logger=csv", "data_dir=null", "trainer.max_epochs=1", f"data.batches_per_epoch={_STEPS}"),
-    "+trainer.limit_val_batches=0",
-    *(f"callbacks.{name}=null" for name in ("best", "last", "export", "early_stopping", "figures")),
+    *("+trainer.limit_val_batches=0", "callbacks.figures=null"),
 )
 
 

@@ -1,0 +1,8 @@
+defaults:
+  - gps_small
+  - _self_
+
+width: 64
+layers: 4
+heads: 4
+attention_limit: 256

@@ -1,0 +1,87 @@
+"""What a training checkpoint holds beside Lightning's own state, all as plain data.
+
+The policy's header is under `HEADER_KEY`, and its version is the checkpoint's. Version 2 adds
+`RECIPE_KEY`, the module's other arguments, and `RUN_KEY`, the annealing and the best weights.
+"""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.optim import Optimizer
+
+from deepcord.errors import InputError
+from deepcord.policy.storage import load_header
+from deepcord.training.episode import SolverSettings
+from deepcord.training.loss import Loss, PaperLoss, ScaleFreeLoss
+from deepcord.training.validation import ValidationSettings
+
+RECIPE_KEY, RUN_KEY = "deepcord_recipe", "deepcord_run"
+
+_LOSSES = {kind.__name__: kind for kind in (PaperLoss, ScaleFreeLoss)}
+_NOT_SETTINGS = ("params", "param_names", "initial_lr")
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """Open a checkpoint without running any code of the file's."""
+    load_header(path)
+    if Path(path).suffix != ".ckpt":
+        raise InputError(f"{path} is no .ckpt file. Give a run's last.ckpt or best.ckpt.")
+    return torch.load(Path(path).expanduser(), map_location="cpu", weights_only=True)
+
+
+def describe_recipe(
+    loss: Loss,
+    optimizer: Optimizer,
+    solver: SolverSettings,
+    validation: ValidationSettings,
+    **numbers: float,
+) -> dict[str, Any]:
+    """A loss or an optimiser of the user's own is left out, as only its code could rebuild it."""
+    recipe = {**numbers, "solver": asdict(solver), "validation": asdict(validation)}
+    if type(loss) in _LOSSES.values():
+        recipe["loss"] = type(loss).__name__, dict(vars(loss))
+    if getattr(torch.optim, type(optimizer).__name__, None) is type(optimizer):
+        recipe["optimizer"] = type(optimizer).__name__, dict(optimizer.defaults)
+    return recipe
+
+
+def recipe_arguments(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `UnrolledSolver` but the policy, as far as the checkpoint tells them."""
+    if RECIPE_KEY not in checkpoint:
+        # Version 1 kept no recipe, so it gets that release's default one.
+        (group,) = checkpoint["optimizer_states"][0]["param_groups"]
+        optimizer = partial(torch.optim.Adam, lr=group.get("initial_lr", group["lr"]))
+        return {"loss": PaperLoss(), "optimizer": optimizer, "rounds": 20}
+    arguments = dict(checkpoint[RECIPE_KEY])
+    arguments["solver"] = SolverSettings(**arguments["solver"])
+    arguments["validation"] = ValidationSettings(**arguments["validation"])
+    if "loss" in arguments:
+        name, settings = arguments["loss"]
+        arguments["loss"] = _LOSSES[name](**settings)
+    if "optimizer" in arguments:
+        name, settings = arguments["optimizer"]
+        arguments["optimizer"] = partial(_optimizer, name, settings)
+    return arguments
+
+
+def prefer_configured_optimizer(checkpoint: dict[str, Any], optimizer: Optimizer) -> None:
+    """Lightning would restore the learning rate and the like over those that were configured."""
+    checkpoint["lr_schedulers"] = []
+    for state in checkpoint.get("optimizer_states", []):
+        for stored, group in zip(state["param_groups"], optimizer.param_groups, strict=True):
+            if not stored.keys() - set(_NOT_SETTINGS) <= group.keys():
+                raise InputError(
+                    f"the checkpoint's optimiser is of another kind than "
+                    f"{type(optimizer).__name__}. Resume with the model.optimizer of the first run."
+                )
+            stored.update({key: group[key] for key in group.keys() - set(_NOT_SETTINGS)})
+
+
+def _optimizer(name: str, settings: dict[str, Any], weights: Any) -> Optimizer:
+    kind = getattr(torch.optim, name)
+    # `defaults` may hold more than the constructor takes.
+    return kind([{"params": list(weights), **settings}], lr=settings["lr"])

@@ -1,0 +1,125 @@
+"""Measure a policy as its users meet it: by the gap that `solve` has left after some rounds."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepcord.errors import require_count
+from deepcord.evaluation.metrics import Array, gaps, geometric_mean
+from deepcord.graph import Batch
+from deepcord.network import Simulator
+from deepcord.policy import Policy
+from deepcord.solvers import Solver, rollout
+from deepcord.solvers.catalog import make_solver
+from deepcord.training.episode import Episode
+from deepcord.training.optimum import central_run
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class ValidationSettings:
+    """How users will run the policy: for `rounds` rounds, with the safeguard or `--faithful`."""
+
+    rounds: int = 100
+    safeguard: bool = True
+
+    def __post_init__(self) -> None:
+        require_count("model.validation.rounds", self.rounds, 1)
+
+    def solver(self, policy: Policy | None, lockstep: bool, levels: int) -> Solver[Any]:
+        """Without a policy it is the fixed schedule, which always has its safeguard."""
+        if policy is None:
+            return make_solver("cord", lockstep=lockstep, levels=levels)
+        return make_solver(
+            "deepcord", lockstep=lockstep, levels=levels, policy=policy, safeguard=self.safeguard
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """K rounds of an episode's T problems, from their starts.
+
+    Attributes:
+        gaps: [T, K + 1] as in `gap_curves`.
+        parameters: [K, T, 3] the means of m, d and dt over each team, if a policy steered.
+        poses: the last estimates, graph after graph.
+    """
+
+    gaps: Array
+    parameters: Array | None
+    poses: Tensor
+
+
+@torch.no_grad()
+def course(solver: Solver[Any], episode: Episode, rounds: int) -> Course:
+    """Solve all problems of the episode in one batch, on the host."""
+    batch = Batch.of(episode.problems, solver.reach)
+    state = solver.init(batch.views, batch.start)
+    costs, chosen = [batch.robot_costs(state.estimate)], []
+    for state in islice(rollout(solver, state, Simulator(batch.views, episode.links)), rounds):  # noqa: B020
+        costs.append(batch.robot_costs(state.estimate))
+        if (last := state.parameters) is not None:
+            chosen.append(torch.stack([last.mass, last.damping, last.step]))
+    parameters = None
+    if chosen:
+        sums = batch.sum_by_team(torch.stack(chosen)).numpy()
+        parameters = (sums / np.bincount(batch.views.teams)).swapaxes(1, 2)
+    curves = gap_curves(episode, batch.sum_by_team(torch.stack(costs)))
+    return Course(curves, parameters, batch.gather(state.estimate))
+
+
+def gap_curves(episode: Episode, costs: Tensor) -> Array:
+    """[T, K + 1] from [K + 1, T] costs. A gap is infinite from where its cost was lost."""
+    curves = []
+    for problem, history in zip(episode.problems, costs.numpy(force=True).T, strict=True):
+        lost = np.logical_or.accumulate(~np.isfinite(history))
+        with np.errstate(all="ignore"):
+            curves.append(np.where(lost, np.inf, gaps(history, central_run(problem).costs[-1])))
+    return np.array(curves)
+
+
+def have_diverged(final_gaps: Array) -> Any:
+    """Which runs lost their cost, or ended above their start."""
+    return ~(final_gaps <= 1 + _ROUNDING)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One solver on one kind of link: the geometric-mean gap, in which a diverged run is 1."""
+
+    gap: float
+    diverged: int
+    problems: int
+
+    @classmethod
+    def of(cls, final_gaps: Sequence[float]) -> "Standing":
+        values = np.array(final_gaps)
+        diverged = have_diverged(values)
+        return cls(geometric_mean(np.where(diverged, 1, values)), int(diverged.sum()), len(values))
+
+
+Standings = Mapping[str, Standing]
+
+
+def mean_gap(standings: Standings) -> float:
+    return geometric_mean([standing.gap for standing in standings.values()])
+
+
+def score(policy: Standings, untrained: Standings) -> float:
+    """Below 1 only if the policy has beaten its start, and is worse on no kind of link.
+
+    It is then the geometric mean of the gaps' ratios. Otherwise it is the worst ratio, or 1 plus
+    the share of problems that newly diverge.
+    """
+    pairs = [(policy[links], untrained[links]) for links in policy]
+    ratios = [now.gap / before.gap for now, before in pairs]
+    losses = [1 + (now.diverged - before.diverged) / now.problems for now, before in pairs]
+    worst = max(*ratios, *losses)
+    return worst if worst > 1 else math.prod(ratios) ** (1 / len(ratios))

@@ -1,0 +1,66 @@
+"""Every recipe on the stand-in for a GPU."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from recipes import HARMLESS, configure
+
+from deepcord import configs
+from deepcord.training.run import train
+
+pytestmark = HARMLESS
+
+STAND_IN = Path(__file__).with_name("stand_in.py")
+EXPERIMENTS = sorted(Path(configs.__file__).with_name("experiment").glob("*.yaml"))
+BRIEF = (
+    "data_dir=null trainer.max_epochs=1 data.batches_per_epoch=2 data.batch_size=1 "
+    "model.validation.rounds=3 ~callbacks.figures +trainer.limit_val_batches=1"
+)
+TINY = (
+    f"{BRIEF} data.poses=[30,30] data.robots=[2,3] model.rounds=6 model.synchronous_rounds=6 "
+    "++data.sources.topologies.poses=[30,30] ++data.sources.submaps.poses=[30,30]"
+)
+RECIPES = {
+    "default": f"{BRIEF} data.poses=[70,70] data.batch_size=4 model.rounds=16",
+    "pcg": f"{TINY} model.rounds=2 model.synchronous_rounds=2 model.solver.linear_solver=pcg",
+    "Sim3": f"{TINY} group=Sim3",
+    **{path.stem: f"experiment={path.stem} {TINY}" for path in EXPERIMENTS},
+}
+
+
+@pytest.fixture(scope="module")
+def measured():
+    command = [sys.executable, STAND_IN, *RECIPES.values()]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return dict(zip(RECIPES, map(json.loads, done.stdout.splitlines()), strict=True))
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_trains_on_the_device_as_it_does_on_the_host(name, measured, tmp_path):
+    on_host = train(configure(tmp_path, "~logger", *RECIPES[name].split()))
+    assert measured[name]["loss"] == pytest.approx(on_host.loss_after, rel=1e-2)
+
+
+def test_a_round_of_the_default_recipe_is_cheap(measured):
+    assert 0 < measured["default"]["operations"] < 2000 and 0 < measured["default"]["syncs"] < 15
+    assert measured["pcg"]["syncs"] > measured["default"]["syncs"]
+
+
+def test_the_stand_in_refuses_mixing_and_counts_each_kind_of_sync():
+    script = """
+import pytest, torch
+from stand_in import COUNTS, DEVICE, Factories, Uploads
+with Uploads(), Factories():
+    x = torch.ones(3, device=DEVICE)
+    pytest.raises(RuntimeError, lambda: x + torch.ones(3)).match("same device")
+    pytest.raises(TypeError, x.numpy)
+    (2 * x).sum() + torch.ones(3).to(DEVICE, non_blocking=True)
+    assert COUNTS["syncs"] == 0
+    x.cpu(), x.sum().item(), x.nonzero(), x[x > 0], x[[0]], x.new_tensor([1]), bool(x.any())
+    assert COUNTS["syncs"] == 7, COUNTS
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=STAND_IN.parent, check=True)
