@@ -24,3 +24,4 @@ model:
 
 trainer:
   max_epochs: 4
+  gradient_clip_val: 1.0

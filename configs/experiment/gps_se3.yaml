@@ -25,9 +25,8 @@ model:
   solver: {safeguard: false, gradients: gauss_newton}
   validation: {safeguard: false}
   optimizer:
-    lr: 1.0e-3
+    lr: 2.0e-3
 trainer:
-  max_epochs: 7
-  gradient_clip_val: 0.3
+  max_epochs: 10
 callbacks:
   early_stopping: null

@@ -5,8 +5,6 @@ defaults:
   - _self_
 
 group: SL4
-policy:
-  hold: 2  # A perturbed start changes faster from round to round.
 data:
   poses: [80, 260]
   robots: [2, 6]
@@ -15,5 +13,4 @@ data:
 model:
   loss: {power: 0.1}
 trainer:
-  max_epochs: 18
-  gradient_clip_val: 2.0
+  max_epochs: 20

@@ -6,7 +6,7 @@ heads: 8
 walk_steps: 8
 anchored: false
 anchor: smooth
-timing: false
+invariants: false
 attention_limit: null
 recompute: true
 detach_attributes: false

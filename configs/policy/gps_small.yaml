@@ -6,8 +6,8 @@ width: 32
 layers: 2
 heads: 2
 anchored: true
-timing: true
+invariants: true
 attention_limit: 128
 recompute: false
 detach_attributes: true
-hold: 4
+hold: 5

@@ -1,4 +1,4 @@
-"""The attributes that the paper attaches to a robot's augmented graph, and our timing ones."""
+"""The attributes that the paper attaches to a robot's augmented graph."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,6 @@ from deepcord.groups.constant import Constant
 from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.base import Observation
 
-TIMING_SIZE = 5
 # Where an SE(2) twist (x, y, turn) and a 2 x 3 residual lie in their SE(3) counterparts.
 _PLANAR_TWIST, _PLANAR_RESIDUAL = (3, 4, 2), (0, 1, 3, 4, 5, 7)
 _PLANAR_NODE = (*_PLANAR_TWIST, *(6 + column for column in _PLANAR_TWIST), 12)
@@ -58,17 +57,6 @@ class Attributes:
         return Attributes(
             nodes @ _NODE_LIFT.like(nodes), edges @ _EDGE_LIFT.like(edges), self.robots
         )
-
-
-def timing_attributes(observation: Observation, age: Tensor) -> Tensor:
-    """[R, TIMING_SIZE] the round on two scales, lockstep, and the usual `age` on two scales.
-
-    Each lies within [-2, 2], so a long run or a slow link never leaves the trained range by far.
-    """
-    round_ = observation.round
-    clock = round_ / (round_ + 5), round_ / (round_ + 30), float(observation.lockstep)
-    shares = [*(torch.full_like(age, value) for value in clock), age / (age + 1), age / (age + 4)]
-    return 4 * torch.stack(shares, 1) - 2
 
 
 def symlog(values: Tensor) -> Tensor:

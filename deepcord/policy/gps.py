@@ -1,6 +1,6 @@
 """The paper's policy: a GPS graph transformer over each robot's two-hop view."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,11 +9,13 @@ from torch import Tensor, nn
 from deepcord.errors import InputError
 from deepcord.graph import Reach, Views
 from deepcord.groups import SE2, SE3, group_named
-from deepcord.policy.attributes import TIMING_SIZE, Attributes, timing_attributes
+from deepcord.policy.attributes import Attributes
 from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.base import Observation, Parameters, Policy
+from deepcord.policy.features import LOCAL_FEATURES, History, local_features
 from deepcord.policy.gps_network import GpsNetwork
 from deepcord.policy.heads import (
+    SMOOTH_OUTPUTS,
     anchored_parameters,
     free_outputs,
     free_parameters,
@@ -21,7 +23,17 @@ from deepcord.policy.heads import (
 )
 from deepcord.policy.stability import tracked_ages
 
-_ANCHOR_OUTPUTS = {"stepped": 4, "smooth": 5}
+_ANCHOR_OUTPUTS = {"stepped": 4, "smooth": SMOOTH_OUTPUTS}
+# The features lie within [-1, 1], and would be drowned by the other inputs of a fresh network.
+_FEATURE_GAIN = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Reading:
+    """What the head takes from the paper's attributes: the pooled embeddings, and the robots'."""
+
+    pooled: Tensor
+    robots: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +43,14 @@ class GpsMemory:
     Attributes:
         context: [R, width] the context vectors.
         ages: [R, 2] as in `tracked_ages`.
-        outputs: [R, k] the network's last outputs.
+        history: what the invariant features remember.
     """
 
     graph: AugmentedGraph
     context: Tensor
     ages: Tensor
-    outputs: Tensor | None = None
+    history: History | None
+    reading: _Reading | None = None
 
 
 class GpsPolicy(Policy):
@@ -51,11 +64,11 @@ class GpsPolicy(Policy):
         walk_steps: the length of the random-walk structural encoding.
         anchored: start at a good fixed schedule and learn a bounded departure from it.
         anchor: which schedule that is, "stepped" or "smooth".
-        timing: add the round and the usual age of the ghosts to a robot's attributes.
+        invariants: add the compact policy's features to a robot's attributes.
         attention_limit: a larger view attends to this many of its nodes, in linear time.
         recompute: keep no activations of the network, and compute them again when going backward.
         detach_attributes: let no gradient flow through the attributes into earlier rounds.
-        hold: while training, run the network once in this many rounds and reuse its outputs.
+        hold: while training, run the GPS layers once in this many rounds, and the head in all.
     """
 
     reach = Reach(hops=2)
@@ -71,7 +84,7 @@ class GpsPolicy(Policy):
         walk_steps: int = 8,
         anchored: bool = False,
         anchor: str = "stepped",
-        timing: bool = False,
+        invariants: bool = False,
         attention_limit: int | None = None,
         recompute: bool = False,
         detach_attributes: bool = False,
@@ -89,19 +102,19 @@ class GpsPolicy(Policy):
             raise InputError(f"the policy's anchor must be stepped or smooth, not {anchor!r}.")
         self.group = group_named(group)
         self.width, self.walk_steps, self.anchored = width, walk_steps, anchored
-        self.timing, self.attention_limit = timing, attention_limit
+        self.invariants, self.attention_limit = invariants, attention_limit
         self.recompute, self.detach_attributes, self.hold = recompute, detach_attributes, hold
         self.config: dict[str, Any] = {
             "group": self.group.name,
             **sizes,
             "anchored": anchored,
             "anchor": anchor,
-            "timing": timing,
+            "invariants": invariants,
             "attention_limit": attention_limit,
         }
         self._head = anchor if anchored else "free"
         node_size, edge_size, robot_size = Attributes.sizes(self.group)
-        inputs = node_size, edge_size, robot_size + timing * TIMING_SIZE
+        inputs = node_size, edge_size, robot_size + invariants * LOCAL_FEATURES
         self.network = GpsNetwork(inputs, **sizes, outputs=_ANCHOR_OUTPUTS.get(self._head, 3))
         if anchored:
             nn.init.zeros_(self.network.output.weight)
@@ -119,40 +132,40 @@ class GpsPolicy(Policy):
             )
         graph = AugmentedGraph.of(views, self.walk_steps, self.attention_limit)
         context = self.network.output.weight.new_zeros(len(views), self.width)
-        return GpsMemory(graph, context, views.factors.weights.new_zeros(len(views), 2))
+        ages = views.factors.weights.new_zeros(len(views), 2)
+        return GpsMemory(graph, context, ages, History.of(views) if self.invariants else None)
 
     def forward(self, observation: Observation, memory: GpsMemory) -> tuple[Parameters, GpsMemory]:
-        memory = replace(memory, ages=tracked_ages(memory.ages, observation))
-        outputs = memory.outputs
-        if outputs is None or not self.training or observation.round % self.hold == 0:
-            outputs, context = self._decide(observation, memory)
-            memory = replace(memory, context=context, outputs=outputs)
         round_, lockstep = observation.round, observation.lockstep
+        reading = memory.reading
+        if reading is None or not self.training or round_ % self.hold == 0:
+            reading = self._read(observation, memory)
+        robots, history = reading.robots, memory.history
+        if history is not None:
+            features, history = local_features(observation, history)
+            robots = torch.cat([robots, _FEATURE_GAIN * features.to(robots)], 1)
+        outputs, context = self.network(reading.pooled, robots)
+        outputs, ages = outputs.to(observation.time), tracked_ages(memory.ages, observation)
+        if outputs.requires_grad:
+            # A problem that was lost teaches nothing, and the others of its batch still count.
+            outputs.register_hook(_without_lost_robots)
+        memory = GpsMemory(memory.graph, context, ages, history, reading)
         if self._head == "smooth":
-            return smooth_parameters(outputs, round_, lockstep, memory.ages), memory
+            return smooth_parameters(outputs, round_, lockstep, ages[:, 0]), memory
         if self._head == "stepped":
             return anchored_parameters(outputs, round_, lockstep), memory
         return free_parameters(outputs), memory
 
-    def _decide(self, observation: Observation, memory: GpsMemory) -> tuple[Tensor, Tensor]:
+    def _read(self, observation: Observation, memory: GpsMemory) -> _Reading:
         learning = torch.is_grad_enabled()
         with torch.set_grad_enabled(learning and not self.detach_attributes):
             attributes = Attributes.of(observation, memory.graph)
             if observation.views.group is not self.group:
                 attributes = attributes.lifted()
-        if self.timing:
-            robots = [attributes.robots, timing_attributes(observation, memory.ages[:, 0])]
-            attributes = replace(attributes, robots=torch.cat(robots, 1))
         # A held context must not learn to be a memory, which would run too fast once in use.
         context = memory.context.detach() if self.hold > 1 else memory.context
-        outputs, context = self.network(
-            memory.graph, attributes, context, learning and self.recompute
-        )
-        outputs = outputs.to(observation.time)
-        if outputs.requires_grad:
-            # A problem that was lost teaches nothing, and the others of its batch still count.
-            outputs.register_hook(_without_lost_robots)
-        return outputs, context
+        pooled = self.network.pool(memory.graph, attributes, context, learning and self.recompute)
+        return _Reading(pooled, attributes.robots)
 
 
 def _without_lost_robots(gradient: Tensor) -> Tensor:

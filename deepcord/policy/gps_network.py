@@ -37,10 +37,10 @@ class GpsNetwork(nn.Module):
         self.summarize = nn.Sequential(nn.Linear(3 * width, width), nn.ReLU())
         self.output = nn.Linear(width, outputs)
 
-    def forward(
+    def pool(
         self, graph: AugmentedGraph, attributes: Attributes, context: Tensor, recompute: bool
-    ) -> tuple[Tensor, Tensor]:
-        """[R, outputs], and the head's hidden layer [R, width], which is the next `context`."""
+    ) -> Tensor:
+        """[R, 2 width] the means of each view's last node embeddings and of its edge embeddings."""
         dtype = self.output.weight.dtype
         nodes, edges = attributes.nodes.to(dtype), attributes.edges.to(dtype)
         encode = self._encode
@@ -56,14 +56,17 @@ class GpsNetwork(nn.Module):
             )
             for chunk in graph.chunks
         ]
-        robots = self.embed_robots(attributes.robots.to(dtype))
-        context = self.summarize(torch.cat([torch.cat(pooled), robots], 1))
+        return torch.cat(pooled)
+
+    def forward(self, pooled: Tensor, robots: Tensor) -> tuple[Tensor, Tensor]:
+        """[R, outputs], and the head's hidden layer [R, width], which is the next `context`."""
+        embedded = self.embed_robots(robots.to(self.output.weight.dtype))
+        context = self.summarize(torch.cat([pooled, embedded], 1))
         return self.output(context), context
 
     def _encode(
         self, chunk: Chunk, nodes: Tensor, walks: Tensor, edges: Tensor, context: Tensor
     ) -> Tensor:
-        """[views, 2 width] the means of the last node embeddings and of the edge embeddings."""
         # All edges of a view carry the same context, so its part of the first layer is done once.
         first, activation, second = self.embed_edges
         own, shared = first.get_parameter("weight").split([edges.shape[1], context.shape[1]], 1)

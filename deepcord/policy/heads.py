@@ -1,18 +1,23 @@
 """From a network's unconstrained outputs to valid solver parameters."""
 
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from deepcord.policy.base import Parameters
-from deepcord.policy.stability import bearable_prediction, largest_rate, least_friction
+from deepcord.policy.stability import largest_rate
 
 _FLOOR = 1e-2
 _WARMUP = 15
 _MOST_LOGITS = 4.0
+# Training cannot see an oscillation that grows more slowly, so the friction stops falling there.
 _TRAINED_ROUNDS = 100
+# The mean ages that have outputs of their own. They are those of largest delays of 2, 5 and 8.
+_AGE_KNOTS = (0.8, 1.7, 2.6)
+SMOOTH_OUTPUTS = 2 + 3 * len(_AGE_KNOTS)
 
 
 def free_parameters(outputs: Tensor) -> Parameters:
@@ -27,14 +32,13 @@ def free_outputs(mass: float, damping: float, step: float) -> Tensor:
     return torch.cat([positive, torch.tensor([step]).logit()])
 
 
-def smooth_parameters(outputs: Tensor, round_: int, lockstep: bool, ages: Tensor) -> Parameters:
-    """A departure, by [R, 5] outputs, from a schedule without jumps.
+def smooth_parameters(outputs: Tensor, round_: int, lockstep: bool, age: Tensor) -> Parameters:
+    """A departure, by [R, SMOOTH_OUTPUTS] outputs, from a schedule without jumps. dt stays 1.
 
     The outputs move the rate and the friction 1 - momentum on synchronous links, and those two and
-    the prediction of late ghosts on lossy links. There the friction comes on top of what ghosts of
-    these [R, 2] `ages` are estimated to use up. dt stays 1.
+    the prediction of late ghosts on lossy links, where `age` [R] is the ghosts' mean age.
 
-    Stored weights mean departures from the numbers here and in `stability`.
+    Stored weights mean departures from the numbers below and from `largest_rate`.
     """
     departures = _MOST_LOGITS * (outputs / _MOST_LOGITS).tanh()
     prediction = None
@@ -43,20 +47,21 @@ def smooth_parameters(outputs: Tensor, round_: int, lockstep: bool, ages: Tensor
         rate = largest_rate(1 - friction) * _shifted(0.95, departures[:, 0])
     else:
         # Jacobi steps give way to slow steps with much momentum and full prediction.
-        jacobi = 0.5 - 0.5 * math.tanh((round_ - 12) / 4)
-        rate = _shifted(0.03 + 0.8 * jacobi, departures[:, 2])
-        prediction = _shifted(0.97 - 0.9 * jacobi, departures[:, 4])
-        # Training cannot see an oscillation that grows too slowly, so later rounds get a margin.
-        margin = 1 + min(max(round_ / _TRAINED_ROUNDS - 1, 0), 1)
-        needed = margin * least_friction(rate, prediction, ages)
-        spare = _shifted(
-            max(0.9 * jacobi, 2 / min(max(round_ - 8, 4), _TRAINED_ROUNDS)), departures[:, 3]
-        )
-        friction, prediction = (
-            (needed + spare).clamp(max=1),
-            bearable_prediction(prediction, needed),
-        )
+        jacobi = 0.5 - 0.5 * math.tanh((round_ - 10) / 4)
+        by_rate, by_friction, by_prediction = _at_age(departures[:, 2:], age).unbind(1)
+        rate = _shifted(0.03 + 0.6 * jacobi, by_rate)
+        friction = _shifted(3 / min(max(round_ - 8, 3.3), _TRAINED_ROUNDS), by_friction)
+        prediction = _shifted(0.97 - 0.9 * jacobi, by_prediction)
     return Parameters(1 / rate, friction / rate, torch.ones_like(rate), prediction)
+
+
+def _at_age(departures: Tensor, age: Tensor) -> Tensor:
+    """[R, 3 knots] -> [R, 3]. With one set for all, short delays would drag the long ones along."""
+    at_knots = departures.unflatten(1, (len(_AGE_KNOTS), 3)).unbind(1)
+    blend = at_knots[0]
+    for (low, high), following in zip(pairwise(_AGE_KNOTS), at_knots[1:], strict=True):
+        blend = blend.lerp(following, ((age[:, None] - low) / (high - low)).clamp(0, 1))
+    return blend
 
 
 def anchored_parameters(outputs: Tensor, round_: int, lockstep: bool) -> Parameters:

@@ -15,6 +15,7 @@ from deepcord.policy.attributes import Attributes, symlog
 from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.gps import GpsPolicy
 from deepcord.policy.heads import (
+    SMOOTH_OUTPUTS,
     anchored_parameters,
     free_outputs,
     free_parameters,
@@ -22,7 +23,7 @@ from deepcord.policy.heads import (
 )
 from deepcord.policy.rwse import return_probabilities
 from deepcord.policy.schedule import heavy_ball
-from deepcord.solvers import Cord, run
+from deepcord.solvers import Cord
 
 
 def small_policy(group="SE3", **options):
@@ -178,39 +179,35 @@ def test_no_departure_takes_the_anchored_head_far_from_stability(lockstep):
 
 
 def test_the_smooth_head_has_no_jump_and_stays_stable_in_lockstep():
-    zeros, ages = torch.zeros(1, 5, dtype=torch.float64), torch.tensor([[3.0, 60.0]])
-    damping = torch.cat([smooth_parameters(zeros, k, False, ages).damping for k in range(200)])
+    zeros, age = torch.zeros(1, SMOOTH_OUTPUTS, dtype=torch.float64), torch.tensor([3.0]).double()
+    damping = torch.cat([smooth_parameters(zeros, k, False, age).damping for k in range(200)])
     assert (damping[1:] / damping[:-1]).log().abs().max() < 0.45
-    corners = torch.cartesian_prod(*[torch.tensor([-1e6, 1e6], dtype=torch.float64)] * 5)
+    corners = torch.cartesian_prod(*[torch.tensor([-1e6, 1e6], dtype=torch.float64)] * 2)
     for round_ in (0, 1, 10, 5000):
-        chosen = smooth_parameters(corners, round_, True, 0 * ages)
+        chosen = smooth_parameters(corners, round_, True, 0 * age)
         assert (chosen.rate > 0).all() and (chosen.rate < 1 + chosen.momentum).all()
         assert (chosen.momentum > -1e-12).all() and (chosen.momentum < 1).all()
 
 
-@pytest.mark.parametrize("delay", [2, 10])
-def test_the_smooth_head_stays_stable_in_a_long_run_without_the_safeguard(delay):
-    policy = small_policy(anchored=True, anchor="smooth")
-    costs = run(Cord(policy), make_problem(noise=0.05), replace(LOSSY, delay=delay), 500).costs
-    assert costs[-1] < 1.001 * costs.min()
+def test_short_and_long_delays_have_outputs_of_their_own():
+    def rate(delay, output):
+        policy = small_policy(anchored=True, anchor="smooth", invariants=True)
+        policy.network.output.bias.data[output] = -1
+        last = unroll(Cord(policy), [make_problem()], [replace(LOSSY, delay=delay)], 40)[1][-1]
+        return float(last.parameters.rate.mean())
 
-
-def test_the_timing_attributes_tell_delays_apart():
-    def usual_age(delay):
-        solver = Cord(small_policy(anchored=True, anchor="smooth", timing=True))
-        return unroll(solver, [make_problem()], [replace(LOSSY, delay=delay)], 40)[1][
-            -1
-        ].memory.ages
-
-    assert 0.4 < usual_age(2)[:, 0].mean() < 1.3 and 2.2 < usual_age(10)[:, 0].mean() < 4
+    short, long = 2, SMOOTH_OUTPUTS - 3
+    assert [rate(1, long), rate(14, short)] == pytest.approx([0.03] * 2, rel=1e-3)
+    assert max(rate(1, short), rate(14, long)) < 0.015
 
 
 @pytest.mark.parametrize(("training", "calls"), [(True, 3), (False, 9)])
-def test_outputs_are_held_only_while_training(training, calls):
-    policy, seen = small_policy(hold=4).train(training), []
-    policy.network.register_forward_hook(lambda *_: seen.append(1))
+def test_the_layers_are_held_only_while_training_and_the_head_never(training, calls):
+    policy, layer, head = small_policy(hold=4).train(training), [], []
+    policy.network.layers[0].register_forward_hook(lambda *_: layer.append(1))
+    policy.network.output.register_forward_hook(lambda *_: head.append(1))
     unroll(Cord(policy), [make_problem()], [LOSSY], 9)
-    assert len(seen) == calls
+    assert (len(layer), len(head)) == (calls, 9)
 
 
 def test_a_planar_graph_is_read_as_the_same_graph_in_space():

@@ -56,13 +56,13 @@ def test_a_policy_still_decides_the_same(name, team):
 
 
 @pytest.mark.parametrize(
-    ("name", "links"), [("synchronous", {}), ("lossy", {"delay": 3, "drop": 0.1})]
+    ("name", "links"), [("synchronous", {}), ("lossy", {"delay": 5, "drop": 0.1})]
 )
 def test_a_policy_with_the_smooth_head_still_decides_the_same(name, links, team):
-    options = {"levels": 1, "init": "file", "safeguard": False, "rounds": 30, **links}
+    options = {"levels": 1, "init": "file", "safeguard": False, "rounds": 15, **links}
     chosen = deepcord.solve(team, policy=V2 / "gps.safetensors", **options).parameters
     expected = json.loads((V2 / "expected.json").read_text())[name]
-    assert chosen[[0, 14, 29]].ravel() == pytest.approx(expected, rel=1e-3)
+    assert chosen[[0, 7, 14]].ravel() == pytest.approx(expected, rel=1e-3)
 
 
 def test_a_policy_still_gives_the_same_coarse_gains():

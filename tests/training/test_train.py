@@ -97,7 +97,7 @@ def test_the_paper_experiments_have_the_papers_values(tmp_path):
         assert cfg.data.batch_size * cfg.trainer.accumulate_grad_batches == 16
         stopping = cfg.callbacks.early_stopping
         assert (stopping.monitor, stopping.patience) == ("val/loss", 3)
-        assert (policy.timing, policy.attention_limit, policy.hold) == (False, None, 1)
+        assert (policy.invariants, policy.attention_limit, policy.hold) == (False, None, 1)
         assert (model.solver.safeguard, model.solver.gradients) == (False, "exact")
 
 
