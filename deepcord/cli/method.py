@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace, _ArgumentGroup
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 from deepcord import choices
@@ -39,10 +40,11 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
 
 
 def method_of(arguments: Namespace) -> dict[str, Any]:
-    """The flags of `add_method`, as keywords."""
-    switches = picked(arguments, "robust", "faithful", "safeguard")
-    limits = picked(arguments, "coarse_budget", "rounds", "tolerance")
-    return picked(arguments, "solver", "levels", "policy") | switches | limits
+    """The flags that are fields of `Method` and have a value, as keywords."""
+    from deepcord.solvers.method import Method
+
+    given = {field.name: getattr(arguments, field.name, None) for field in fields(Method)}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def picked(arguments: Namespace, *names: str) -> dict[str, Any]:

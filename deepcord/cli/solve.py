@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> None:
 
         solution = solve_in_processes(graph, free_running=arguments.free_running, **options)
     else:
-        options |= picked(arguments, "overlap", "delay", "drop", "seed")
+        options |= picked(arguments, "delay", "drop", "seed")
         with round_progress(arguments.rounds) as progress:
             solution = solve(graph, progress=progress, **options)
     warn(solution.warnings)

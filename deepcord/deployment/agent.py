@@ -209,7 +209,7 @@ class Agent:
 
     def _step(self) -> None:
         radio, estimator = self._radio, self._estimator
-        if (member := estimator.member) is not None:
+        if (member := estimator.state.member) is not None:
             for peer in radio.restarted:
                 member.router.greet(peer)
         radio.restarted.clear()
@@ -236,7 +236,7 @@ class Agent:
             self._radio.send(self._estimator.send())
 
     def _take_attendance(self) -> None:
-        radio, member = self._radio, self._estimator.member
+        radio, member = self._radio, self._estimator.state.member
         missing = {peer for peer in radio.links if radio.silent(peer)}
         # With a fixed number of rounds, quick robots leave early and are not missed.
         if member is not None and self._settings.rounds is None:

@@ -1,7 +1,6 @@
 """The simulator's solver on one robot's view, fed link by link and set by the team's clock."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,9 @@ from deepcord.deployment.wire import Body, Layout
 from deepcord.graph import Batch, Problem
 from deepcord.network import NOTHING, Packets
 from deepcord.solvers import Solver, State
-from deepcord.solvers.aligned import AlignedState
+from deepcord.solvers.aligned.solver import UNPLACED
+from deepcord.solvers.base import Alignment
 from deepcord.solvers.robust import odometry_start
-from deepcord.solvers.team import TeamState
-from deepcord.solvers.team.member import Member
 
 
 class Estimator:
@@ -39,7 +37,7 @@ class Estimator:
         self._links = {peer: link for link, peer in enumerate(self.views.link_peer.tolist())}
         self.begin(0, None)
         self.moving = solver.send(self.state).velocities is not None
-        self.coarse = any(layer.since_correction is not None for layer in _layers(self.state))
+        self.coarse = self.state.since_correction is not None
         self.history: list[list[float]] = []
 
     def layout(self, peer: int) -> Layout:
@@ -54,12 +52,11 @@ class Estimator:
         start = self._start if saved is None else saved.poses
         self.state: State = self._solver.join(self.views, start, round_)
         if saved is not None:
-            alignment = {"frame": saved.frame, "placed": saved.placed, "since": round_}
-            self._change(lambda layer: alignment if isinstance(layer, AlignedState) else {})
+            self.state = self.state.aligned_as(Alignment(saved.frame, saved.placed))
 
     def skip_to(self, round_: int) -> None:
         if round_ > self.state.round:
-            self._change(lambda _: {"round": round_})
+            self.state = self.state.at_round(round_)
 
     @torch.no_grad()
     def send(self) -> dict[int, Body]:
@@ -90,8 +87,7 @@ class Estimator:
 
     def cost(self) -> float:
         """Of the kept edges that the robot owns, with its neighbours' poses as last heard."""
-        innermost = self._running()[-1]
-        costs = edge_costs(innermost.with_ghosts(innermost.ghosts), self._owned)
+        costs = edge_costs(self.state.working_poses, self._owned)
         if (rejected := self.state.rejected) is not None:
             costs = costs[~rejected[self.views.edge_owned]]
         return float(costs.nansum().nan_to_num())
@@ -104,19 +100,11 @@ class Estimator:
             return None
         return self.views.edge_index[rejected & self.views.edge_owned].numpy()
 
-    @property
-    def member(self) -> Member | None:
-        """The robot's side of the team's messaging, while that runs."""
-        teams = [layer for layer in self._running() if isinstance(layer, TeamState)]
-        return teams[0].members[0] if teams else None
-
     def checkpoint(self) -> Checkpoint:
         state = self.state
-        saved = Checkpoint(state.round, state.with_ghosts(state.ghosts), self.views.held)
-        for layer in _layers(state):
-            if isinstance(layer, AlignedState):
-                saved = replace(saved, placed=layer.placed, frame=layer.frame)
-        return saved
+        alignment = state.alignment or Alignment(UNPLACED, self.views.held)
+        poses = state.with_ghosts(state.ghosts)
+        return Checkpoint(state.round, poses, alignment.placed, alignment.frame)
 
     def _arrivals(self, bodies: Mapping[int, Sequence[Body]]) -> Packets:
         views = self.views
@@ -138,30 +126,3 @@ class Estimator:
             (velocities, steps) if self.moving else (None, None)
         )
         return Packets(stamps, epochs, poses, *motion, notes)
-
-    def _running(self) -> list[State]:
-        """The layers of the state, down to one that has not begun to run those inside it."""
-        layers = []
-        for layer in _layers(self.state):
-            layers.append(layer)
-            if isinstance(layer, AlignedState) and not layer.running:
-                break
-        return layers
-
-    def _change(self, changes: Callable[[State], Mapping[str, Any]]) -> None:
-        def changed(state: State) -> State:
-            inner: dict[str, Any] = {name: changed(layer) for name, layer in _inside(state).items()}
-            return replace(state, **inner, **changes(state))
-
-        self.state = changed(self.state)
-
-
-def _inside(state: State) -> dict[str, State]:
-    return {name: value for name, value in vars(state).items() if isinstance(value, State)}
-
-
-def _layers(state: State) -> Iterator[State]:
-    """A solver that wraps another holds that one's state. These are all, outermost first."""
-    yield state
-    for inner in _inside(state).values():
-        yield from _layers(inner)

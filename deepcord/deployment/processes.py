@@ -17,20 +17,21 @@ from typing import Any
 import numpy as np
 import torch
 
-from deepcord.api import check_count, solution_of, start_of
+from deepcord.conclusion import solution_of
 from deepcord.costs import edge_costs
 from deepcord.deployment.endpoints import import_zenoh
 from deepcord.deployment.results import result_path
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share, shares_of, write_shares
 from deepcord.deployment.transport import stop_requests
-from deepcord.errors import DeepCordError, InputError
+from deepcord.errors import DeepCordError, InputError, check_count
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.io.ground_truth import attach_ground_truth
 from deepcord.policy import Policy
 from deepcord.solution import Solution
 from deepcord.solvers import Run, Status
 from deepcord.solvers.robust import odometry_start
+from deepcord.solvers.starts import start_of
 
 # Each process holds its own copy of torch.
 _MOST_PROCESSES = 64
@@ -75,7 +76,7 @@ def solve_in_processes(
     problem = Problem(graph, partition, start)
     results = _run_team(shares_of(graph, partition, None if aligning else start), settings)
     run = _gathered(problem, results)
-    return solution_of(problem, run, partition, settings.solver, robots, settings.rounds, began)
+    return solution_of(problem, run, partition, settings, robots, began)
 
 
 def free_ports(count: int) -> list[int]:

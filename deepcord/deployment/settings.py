@@ -2,25 +2,22 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
-from os import PathLike
+from dataclasses import dataclass, field
 from typing import Any
 
 from deepcord import choices
-from deepcord.api import check_count, check_method, loaded_policy
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
-from deepcord.policy import Policy
 from deepcord.solvers import Solver
-from deepcord.solvers.catalog import make_solver
-from deepcord.solvers.separately import Separately
+from deepcord.solvers.catalog import stack_for
+from deepcord.solvers.method import Method
 
 MOST_ROUNDS = 10**6
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """The first nine are as in `deepcord.solve`.
+class Settings(Method):
+    """A method, and the timing of the robot that runs it.
 
     Attributes:
         lockstep: take a round only with every neighbour's packet of that round.
@@ -29,15 +26,7 @@ class Settings:
         timeout: the seconds that a settled team waits for its missing robots.
     """
 
-    solver: str = "deepcord"
-    levels: int | None = None
-    policy: Policy | str | PathLike[str] | None = None
-    robust: bool = False
-    faithful: bool = False
-    safeguard: bool | None = None
-    coarse_budget: float | None = None
-    tolerance: float = choices.TOLERANCE
-    rounds: int | None = None
+    overlap: None = field(default=None, init=False)
     lockstep: bool = False
     rate: float = choices.RATE
     patience: float = choices.PATIENCE
@@ -49,16 +38,7 @@ class Settings:
                 f"agents run {', '.join(choices.AGENT_SOLVERS)}, and not {self.solver!r}. "
                 "Choose one of those, or use the simulator."
             )
-        check_method(
-            self.solver,
-            levels=self.levels,
-            has_policy=self.policy is not None,
-            faithful=self.faithful,
-            safeguard=self.safeguard,
-            coarse_budget=self.coarse_budget,
-            tolerance=self.tolerance,
-        )
-        check_count("rounds", self.rounds, least=0)
+        super().__post_init__()
         if (self.rounds or 0) > MOST_ROUNDS:
             raise InputError(f"an agent takes at most {MOST_ROUNDS} rounds, not {self.rounds}.")
         for name in ("rate", "patience", "timeout"):
@@ -67,24 +47,13 @@ class Settings:
 
     def make_solver(self, align: bool) -> Solver[Any]:
         """The simulator's solver, for a batch of one view."""
-        solver = make_solver(
-            self.solver,
-            lockstep=self.lockstep,
-            levels=self.levels,
-            policy=loaded_policy(self.policy),
-            faithful=self.faithful,
-            safeguard=self.safeguard,
-            tolerance=self.tolerance if self.rounds is None else None,
-            coarse_budget=self.coarse_budget or choices.COARSE_BUDGET,
-            robust=self.robust,
-            align=align,
-        )
+        solver = stack_for(self, lockstep=self.lockstep, align=align)
         if solver.reach.hops > 1:
             raise InputError(
                 f"this policy reads {solver.reach.hops} hops of the graph, and a robot's file "
                 "holds one. Leave out the policy, or use a compact one."
             )
-        return solver.single if isinstance(solver, Separately) else solver
+        return solver
 
     def tag(self, share: Share, moving: bool, coarse: bool) -> bytes:
         """Four bytes that are equal for robots that can work together."""

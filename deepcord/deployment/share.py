@@ -11,15 +11,15 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.api import check_count, start_of
 from deepcord.costs import Factors, cost_of
 from deepcord.deployment.archive import Arrays, archived, digest, read_archive
-from deepcord.errors import InputError
+from deepcord.errors import InputError, check_count
 from deepcord.graph import FactorGraph, Partition
 from deepcord.groups import group_named
 from deepcord.io.atomic import write_bytes
 from deepcord.linalg.adjacency import label_components
 from deepcord.solution import robot_stems
+from deepcord.solvers.starts import start_of
 
 SUFFIX = ".deepcord"
 # A cluster's id is 32 bits on the wire, of which 20 count within its robot.

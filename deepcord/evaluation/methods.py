@@ -49,6 +49,9 @@ def load_method(label: str, config: Mapping[str, Any]) -> Method | None:
     source = options.pop("policy", None)
     if optional and not Path(str(source)).is_file():
         return None
+    if source is not None and options.get("name") == "cord" and not options.get("faithful"):
+        # CORD under a policy is deepcord, but for its default of one level.
+        options = {"levels": 1, **options, "name": "deepcord"}
     identity: list[object] = [dict(options)]
     try:
         if source is not None:

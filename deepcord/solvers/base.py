@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,13 +13,27 @@ from deepcord.graph import Reach, Views
 from deepcord.network import Packets
 from deepcord.policy import Parameters
 
+if TYPE_CHECKING:
+    from deepcord.solvers.team.member import Member
+
 # Relative to the diagonal. The softest mode of a chain of n poses is near n^-4, and must survive.
 REGULARIZATION = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The frame that a robot has reached, and the [n] own nodes that are known to be in it."""
+
+    frame: int
+    placed: Tensor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class State:
     """What every solver's state holds.
+
+    Its tensors are never changed in place, but a layer's mailboxes are, by `send` and by `step`.
+    So an old state's poses can still be read, and only the newest state can be sent or stepped.
 
     Attributes:
         round: how many steps have been taken.
@@ -48,6 +62,29 @@ class State:
     def rejected(self) -> Tensor | None:
         """[E] the views' edges that now count as outliers, or None if the solver judges none."""
         return None
+
+    @property
+    def working_poses(self) -> Tensor:
+        """[V, size, size] own poses and ghosts, as the local solver last took them to be."""
+        return self.with_ghosts(self.ghosts)
+
+    @property
+    def member(self) -> "Member | None":
+        """In a batch of one robot, its side of the team's messaging, while that runs."""
+        return None
+
+    @property
+    def alignment(self) -> Alignment | None:
+        """In a batch of one robot, its frame, if the solver aligns frames."""
+        return None
+
+    def at_round(self, round_: int) -> Self:
+        """The same state, with the team's clock moved on."""
+        return replace(self, round=round_)
+
+    def aligned_as(self, alignment: Alignment) -> Self:
+        """The same state, for a robot whose start is in the frame of an earlier run."""
+        return self
 
     def with_ghosts(self, ghosts: Packets) -> Tensor:
         """[V, size, size] own poses, followed by those of `ghosts`."""

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepcord.compiled import kernel, kernels_apply
+from deepcord.compiled import kernels_apply
 from deepcord.graph import Reach, Views
 from deepcord.linalg import BlockMatrix, device_tensor, host_array, solve
 from deepcord.network import Packets
 from deepcord.policy import Observation, Parameters, Policy
 from deepcord.policy.stability import STALE_AGE, tracked_ages
+from deepcord.solvers import kernels
 from deepcord.solvers.base import REGULARIZATION, Solver, State
 from deepcord.solvers.calculus import CALCULI, Calculus
 from deepcord.solvers.safeguard import Guard, checked_step, confine
@@ -164,28 +165,9 @@ def _heavy_ball(views: Views, parameters: Parameters, velocity: Tensor, newton: 
     """[n, dof] (1 - d dt / m) xi - dt / m H^-1 g."""
     inputs = parameters.mass, parameters.damping, parameters.step, velocity, newton
     if kernels_apply(*inputs) and all(values.shape == (len(views),) for values in inputs[:3]):
-        return torch.from_numpy(_heavy_ball_kernel(views.own_offsets, *map(host_array, inputs)))
+        return torch.from_numpy(kernels.heavy_ball(views.own_offsets, *map(host_array, inputs)))
     kept = _per_node(parameters.momentum, views) * velocity
     return kept - _per_node(parameters.step / parameters.mass, views) * newton
-
-
-@kernel
-def _heavy_ball_kernel(
-    offsets: np.ndarray,
-    mass: np.ndarray,
-    damping: np.ndarray,
-    step: np.ndarray,
-    velocity: np.ndarray,
-    newton: np.ndarray,
-) -> np.ndarray:
-    result = np.empty_like(velocity)
-    for view in range(len(mass)):
-        push = step[view] / mass[view]
-        kept = 1 - damping[view] * push
-        for node in range(offsets[view], offsets[view + 1]):
-            for i in range(velocity.shape[1]):
-                result[node, i] = kept * velocity[node, i] - push * newton[node, i]
-    return result
 
 
 def _per_node(values: Tensor, views: Views) -> Tensor:

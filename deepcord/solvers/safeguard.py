@@ -7,27 +7,25 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.compiled import kernel, kernels_apply
+from deepcord.compiled import kernels_apply
 from deepcord.costs import edge_costs
 from deepcord.graph import Views
 from deepcord.linalg import device_tensor, host_array
 from deepcord.policy import Observation, Parameters
-from deepcord.policy.stability import (
-    DELAY_SHARE,
-    MOST_HEADROOM,
-    STABILITY_MARGIN,
-    bearable_prediction,
-    largest_rate,
-    least_friction,
-)
+from deepcord.policy.stability import largest_rate
+from deepcord.solvers import kernels
 from deepcord.solvers.calculus import Calculus
+from deepcord.solvers.kernels import (
+    DELAY_SHARE,
+    FALLBACK_RATE,
+    LEAST_RATE,
+    LEAST_STEP,
+    MOMENTUM_HEAD_START,
+    MOST_MOMENTUM,
+    MOST_STEP,
+)
 
-_MOST_MOMENTUM, _MOMENTUM_HEAD_START = 0.995, 2
-_LEAST_RATE = 1e-3
-_LEAST_STEP, _MOST_STEP = 1e-2, 10.0
-_ENERGY_MEMORY, _ENERGY_RISE = 0.9, 2.0
-_FALLBACK_RATE, _BACKTRACKS = 0.7, 8
-_RELATIVE_ROUNDING = 1e-10
+_BACKTRACKS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +49,12 @@ class Guard:
 
 
 def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) -> Parameters:
-    """The nearest parameters at which the linearised iteration is stable, by `policy.stability`.
+    """The nearest parameters at which the linearised iteration is stable.
 
-    Where no momentum is left, the robot takes plain Jacobi steps. A robot alone takes Newton steps.
+    Ghosts of age q, predicted over a share p of it, feed an oscillation between two neighbours.
+    Expanding in q, rate a and momentum b need 1 - b > a (1 - p) q + 2/3 p a^2 q^3. Where
+    no momentum is left, the robot takes plain Jacobi steps. A robot alone takes Newton steps.
+
     Stable is not enough, as a robot with b near 1 swings for ever. So b is at most 1 - 1 / (s + 2),
     where s is its entry of `rounds` [R], those since the start or the last team-wide correction.
     """
@@ -62,60 +63,27 @@ def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) 
     inputs = parameters.mass, parameters.damping, parameters.step, prediction
     if kernels_apply(*inputs, ages) and all(values.shape == (len(views),) for values in inputs):
         chosen = np.array([host_array(values) for values in inputs])
-        confined = _confine(chosen, host_array(ages), host_array(rounds), views.link_offsets)
+        confined = kernels.confine(chosen, host_array(ages), host_array(rounds), views.link_offsets)
         return Parameters(*map(torch.from_numpy, confined))
 
-    step = parameters.step.nan_to_num(1.0).clamp(_LEAST_STEP, _MOST_STEP)
-    rate = parameters.rate.nan_to_num(_FALLBACK_RATE).clamp(min=_LEAST_RATE)
-    momentum = parameters.momentum.nan_to_num(0.0).clamp(0, _MOST_MOMENTUM)
-    momentum = torch.minimum(momentum, 1 - 1 / (rounds + _MOMENTUM_HEAD_START))
+    step = parameters.step.nan_to_num(1.0).clamp(LEAST_STEP, MOST_STEP)
+    rate = parameters.rate.nan_to_num(FALLBACK_RATE).clamp(min=LEAST_RATE)
+    momentum = parameters.momentum.nan_to_num(0.0).clamp(0, MOST_MOMENTUM)
+    momentum = torch.minimum(momentum, 1 - 1 / (rounds + MOMENTUM_HEAD_START))
     prediction = prediction.nan_to_num(0.0).clamp(0, 1)
 
     rate = torch.minimum(rate, largest_rate(momentum))
-    needed = least_friction(rate, prediction, ages)
+    age, cubed = ages.unbind(1)
+    needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate.square() * cubed
+    needed = DELAY_SHARE * needed
     momentum = torch.minimum(momentum, (1 - needed).clamp(min=0))
-    prediction = bearable_prediction(prediction, needed)
+    prediction = prediction * (2 - needed).clamp(0, 1)
     rate = torch.minimum(rate, 1 + momentum)
 
     alone = views.link_counts == 0
     rate, momentum = rate.masked_fill(alone, 1.0), momentum.masked_fill(alone, 0.0)
     mass = step.square() / rate
     return Parameters(mass, (1 - momentum) * mass / step, step, prediction)
-
-
-@kernel
-def _confine(
-    chosen: np.ndarray, ages: np.ndarray, rounds: np.ndarray, link_offsets: np.ndarray
-) -> np.ndarray:
-    """`confine` without gradients, on [4, R] rows in the order of `Parameters`."""
-    confined = np.empty_like(chosen)
-    for view in range(len(ages)):
-        mass, damping, step, prediction = chosen[:, view]
-        rate = _clamp(step * step / mass, _FALLBACK_RATE, _LEAST_RATE, np.inf)
-        momentum = _clamp(1 - damping * step / mass, 0.0, 0.0, _MOST_MOMENTUM)
-        momentum = min(momentum, 1 - 1 / (rounds[view] + _MOMENTUM_HEAD_START))
-        prediction = _clamp(prediction, 0.0, 0.0, 1.0)
-        step = _clamp(step, 1.0, _LEAST_STEP, _MOST_STEP)
-
-        rate = min(rate, max(1.0, STABILITY_MARGIN * min(1 + momentum, MOST_HEADROOM)))
-        age, cubed = ages[view, 0], ages[view, 1]
-        needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate * rate * cubed
-        needed = DELAY_SHARE * needed
-        momentum = min(momentum, max(1 - needed, 0.0))
-        prediction = prediction * _clamp(2 - needed, 0.0, 0.0, 1.0)
-        rate = min(rate, 1 + momentum)
-
-        if link_offsets[view] == link_offsets[view + 1]:
-            rate, momentum = 1.0, 0.0
-        mass = step * step / rate
-        confined[0, view], confined[1, view] = mass, (1 - momentum) * mass / step
-        confined[2, view], confined[3, view] = step, prediction
-    return confined
-
-
-@kernel
-def _clamp(value: float, for_nan: float, low: float, high: float) -> float:
-    return for_nan if np.isnan(value) else min(max(value, low), high)
 
 
 def checked_step(
@@ -135,7 +103,7 @@ def checked_step(
     usual, since = guard.energy, observation.since_correction
     if since is not None:
         usual = np.where(since == 0, np.inf, usual)
-    refusals, energy = _judge(readings, after, usual)
+    refusals, energy = kernels.judge(readings, after, usual)
     refused, caution = None, guard.caution / 4
     if refusals.any():
         refused, before = (device_tensor(array, views.device) for array in (refusals, readings[0]))
@@ -146,30 +114,13 @@ def checked_step(
     return poses, refused, Guard(guard.ages, energy, caution)
 
 
-@kernel
-def _judge(
-    readings: np.ndarray, after: np.ndarray, usual: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """[R] which steps are refused, and the running means of the energy that follow `usual`."""
-    refused, means = np.empty(len(usual), dtype=np.bool_), np.empty_like(usual)
-    for view in range(len(usual)):
-        before, decrement, slope, kinetic = readings[:, view]
-        energy, slack = before + kinetic, _RELATIVE_ROUNDING * before + 0.5 * (kinetic + decrement)
-        as_predicted = after[view] <= energy + 2 * slope + slack
-        refused[view] = not as_predicted or energy > _ENERGY_RISE * usual[view]
-        if np.isfinite(usual[view]):
-            energy = usual[view] + (1 - _ENERGY_MEMORY) * (energy - usual[view])
-        means[view] = np.inf if np.isnan(energy) else energy
-    return refused, means
-
-
 def _damped_newton(
     observation: Observation, own: Tensor, ghosts: Tensor, before: Tensor, refused: Tensor
 ) -> tuple[Tensor, Tensor]:
     """[n, dof] twists that lower the refused robots' local costs, and who had to shorten them."""
     views = observation.views
     newton = observation.newton.nan_to_num(0.0, 0.0, 0.0)
-    rate, failing = torch.full_like(before, _FALLBACK_RATE), refused
+    rate, failing = torch.full_like(before, FALLBACK_RATE), refused
     with torch.no_grad():
         for _ in range(_BACKTRACKS):
             trial = views.group.retract(own, -rate[views.own_view, None] * newton)
@@ -178,7 +129,7 @@ def _damped_newton(
                 break
             rate = torch.where(failing, rate / 3, rate)
     rate = rate.masked_fill(failing, 0.0)
-    return -rate[views.own_view, None] * newton, rate < _FALLBACK_RATE
+    return -rate[views.own_view, None] * newton, rate < FALLBACK_RATE
 
 
 def _local_costs(own: Tensor, ghosts: Tensor, views: Views) -> Tensor:

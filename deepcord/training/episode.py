@@ -119,7 +119,7 @@ def unroll(
         for _ in range(episode.burn_in):
             state = next(following)
     states = [state, *islice(following, rounds)]
-    steps: list[Any] = [each.local if isinstance(each, TeamState) else each for each in states]
+    steps: list[Any] = [each.inner if isinstance(each, TeamState) else each for each in states]
     return Trace(
         batch=batch,
         problems=episode.problems,

@@ -118,13 +118,13 @@ def test_a_failed_save_changes_nothing(clean, tmp_path):
 
 
 def test_flags_reach_the_solver(clean, tmp_path, monkeypatch):
-    seen, make_solver = {}, deepcord.api.make_solver
+    seen, solver_for = {}, deepcord.api.solver_for
 
-    def spy(name, **options):
-        seen.update(options)
-        return make_solver(name, **options)
+    def spy(method, **options):
+        seen.update(vars(method))
+        return solver_for(method, **options)
 
-    monkeypatch.setattr("deepcord.api.make_solver", spy)
+    monkeypatch.setattr("deepcord.api.solver_for", spy)
     deepcord.write_g2o(tmp_path / "graph.g2o", clean)
     flags = ["--rounds", "1", "--robust", "--no-safeguard", "--coarse-budget", "0.5"]
     assert main(["solve", str(tmp_path / "graph.g2o"), *flags]) == 0

@@ -41,7 +41,11 @@ def signatures():
         for place, each in enumerate(inspect.signature(function).parameters.values()):
             where = f"{place}: " if each.kind is each.POSITIONAL_OR_KEYWORD else ""
             yield f"argument {name}({where}{each.replace(annotation=each.empty)})"
-    yield from (f"argument Agent({field.name}={field.default!r})" for field in fields(Settings))
+    yield from (
+        f"argument Agent({field.name}={field.default!r})"
+        for field in fields(Settings)
+        if field.init
+    )
 
 
 def flags():

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.graph import Reach, Views
+from deepcord.graph import Views
 from deepcord.linalg.adjacency import label_components
 from deepcord.network import NOTHING, Note, Packets
 from deepcord.network.router import patience
 from deepcord.solvers.aligned.own_map import best_motion, pieces_of, solved_alone
-from deepcord.solvers.base import Solver, State
+from deepcord.solvers.base import Alignment
+from deepcord.solvers.layer import Layer, LayerState
+from deepcord.solvers.team.member import Member
 
 WORLD, UNPLACED = -1, 2**15 - 1
 # A frame that comes over few of a robot's edges waits, in case it also comes over more of them.
@@ -37,7 +39,7 @@ class Placement:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AlignedState(State):
+class AlignedState(LayerState):
     """`ghosts` are in the frames of their senders.
 
     Attributes:
@@ -50,7 +52,6 @@ class AlignedState(State):
         met: [L] the neighbours whose poses `inner` has had. Edges to the others are slack.
     """
 
-    inner: State
     frame: int = UNPLACED
     placed: Tensor
     since: int = 0
@@ -68,9 +69,24 @@ class AlignedState(State):
     def rejected(self) -> Tensor | None:
         return self.inner.rejected if self.running else None
 
+    @property
+    def working_poses(self) -> Tensor:
+        return self.inner.working_poses if self.running else self.with_ghosts(self.ghosts)
+
+    @property
+    def member(self) -> Member | None:
+        return self.inner.member if self.running else None
+
+    @property
+    def alignment(self) -> Alignment:
+        return Alignment(self.frame, self.placed)
+
+    def aligned_as(self, alignment: Alignment) -> Self:
+        return replace(self, frame=alignment.frame, placed=alignment.placed, since=self.round)
+
 
 @dataclass(frozen=True)
-class Aligned(Solver[AlignedState]):
+class Aligned(Layer[AlignedState]):
     """Each robot solves its own graph, founds a frame, and moves to any lower one that it hears of.
 
     So the world's frame spreads from the robots with priors, or else that of the lowest-numbered
@@ -78,21 +94,14 @@ class Aligned(Solver[AlignedState]):
     are in it, and begins again after a move. Wrap it in `Separately` for more than one view.
     """
 
-    inner: Solver[Any]
     lockstep: bool
 
-    @property
-    def reach(self) -> Reach:
-        return self.inner.reach
-
-    def init(self, views: Views, start: Tensor) -> AlignedState:
-        idle, nobody = self.inner.init(views, start), np.zeros(views.link_count, dtype=bool)
-        return AlignedState(
-            views=views,
-            poses=idle.poses,
-            ghosts=Packets.at_rest(views, start, with_velocities=False),
-            parameters=idle.parameters,
-            inner=idle,
+    def join(self, views: Views, start: Tensor, round_: int) -> AlignedState:
+        ghosts = Packets.at_rest(views, start, with_velocities=False)
+        nobody = np.zeros(views.link_count, dtype=bool)
+        return AlignedState.wrapping(
+            self.inner.join(views, start, round_),
+            ghosts=replace(ghosts, stamps=np.full(views.link_count, round_)),
             placed=views.held,
             peer_frames=np.full(views.link_count, UNPLACED),
             peers_running=nobody,
@@ -108,7 +117,7 @@ class Aligned(Solver[AlignedState]):
     def send(self, state: AlignedState) -> Packets:
         packets = self.inner.send(state.inner)
         if not state.running:
-            own = super().send(state)
+            own = Packets.of_boundary(state.views, state.round, state.poses)
             packets = replace(packets, stamps=own.stamps, poses=own.poses, notes={})
         notes = {
             link: [Placement(state.round, state.frame, state.running, packets.notes.get(link, ()))]
@@ -173,10 +182,8 @@ class Aligned(Solver[AlignedState]):
                 stamps[link] = arrivals.stamps[link]
         inner = self.inner.step(state.inner, replace(arrivals, stamps=stamps, notes=notes))
         met = state.met | (stamps != NOTHING)
-        state, before = replace(state, inner=inner, poses=inner.poses, met=met), state.met
-        if (met != before).any():
-            state = self.reweighted(state, state.views)
-        return replace(state, parameters=inner.parameters, converged=inner.converged)
+        moved = state.around(inner, round=state.round, ghosts=state.ghosts, met=met)
+        return self.reweighted(moved, state.views) if (met != state.met).any() else moved
 
 
 def _placements(notes: Sequence[Note]) -> list[Placement]:

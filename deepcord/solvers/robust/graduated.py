@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from deepcord.costs import edge_costs
-from deepcord.graph import Reach, Views
+from deepcord.graph import Views
 from deepcord.network import Packets
 from deepcord.network.bulletin import Bulletin
-from deepcord.solvers.base import Solver, State
+from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.annealing import Annealing
 from deepcord.solvers.robust.odometry import trusted_in
 from deepcord.solvers.robust.threshold import rounding_costs
@@ -30,18 +30,14 @@ class Weights:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GraduatedState(State):
-    """`views` carry the screening's verdicts, and those of `local` the present weights."""
+class GraduatedState(LayerState):
+    """`views` carry the screening's verdicts, and those of `inner` the present weights."""
 
-    local: TeamState
+    inner: TeamState
     annealing: Annealing
     bulletin: Bulletin[Weights]
     trusted: Tensor
     told: Tensor
-
-    @property
-    def estimate(self) -> Tensor:
-        return self.local.estimate
 
     @property
     def rejected(self) -> Tensor:
@@ -49,28 +45,16 @@ class GraduatedState(State):
 
 
 @dataclass(frozen=True)
-class Graduated(Solver[GraduatedState]):
+class Graduated(Layer[GraduatedState]):
     """An edge's owner sets its weight and tells the other end. The team stops only after that."""
 
-    team: Team
-
-    @property
-    def reach(self) -> Reach:
-        return self.team.reach
-
-    def init(self, views: Views, start: Tensor) -> GraduatedState:
-        return self.join(views, start, 0)
+    inner: Team
 
     def join(self, views: Views, start: Tensor, round_: int) -> GraduatedState:
-        local, trusted = self.team.join(views, start, round_), trusted_in(views)
-        local.members[0].provisional = True
-        state = GraduatedState(
-            views=views,
-            round=round_,
-            poses=local.poses,
-            ghosts=local.ghosts,
-            parameters=local.parameters,
-            local=local,
+        inner, trusted = self.inner.join(views, start, round_), trusted_in(views)
+        inner.member.provisional = True
+        state = GraduatedState.wrapping(
+            inner,
             annealing=Annealing(views, trusted),
             bulletin=Bulletin(_TOPIC, Weights, views.link_count),
             trusted=trusted,
@@ -81,40 +65,32 @@ class Graduated(Solver[GraduatedState]):
 
     def reweighted(self, state: GraduatedState, views: Views) -> GraduatedState:
         """New verdicts, as when a neighbour joins late, start the schedule again."""
-        state.local.members[0].provisional = True
+        state.inner.member.provisional = True
         annealing = Annealing(views, state.trusted)
-        trust = views.edge_trust.where(~state.told, state.local.views.edge_trust)
+        trust = views.edge_trust.where(~state.told, state.inner.views.edge_trust)
         return self._with_trust(replace(state, views=views, annealing=annealing), trust)
 
     def send(self, state: GraduatedState) -> Packets:
-        return state.bulletin.attached(self.team.send(state.local), state.round)
+        return state.bulletin.attached(self.inner.send(state.inner), state.round)
 
     def step(self, state: GraduatedState, arrivals: Packets) -> GraduatedState:
-        member = state.local.members[0]
-        verdict, local = member.verdict, self.team.step(state.local, arrivals)
-        state = replace(
-            state,
-            round=local.round,
-            poses=local.poses,
-            ghosts=local.ghosts,
-            parameters=local.parameters,
-            converged=local.converged,
-            local=local,
-        )
-        trust, told = local.views.edge_trust.clone(), state.told.clone()
+        member = state.inner.member
+        verdict, inner = member.verdict, self.inner.step(state.inner, arrivals)
+        state = state.around(inner)
+        trust, told = inner.views.edge_trust.clone(), state.told.clone()
         for link, weights in state.bulletin.read(arrivals).items():
             edges = edges_over(state.views, link, owned=False)
             trust[edges], told[edges] = weights.trust.to(trust), True
-        if member.verdict is not verdict and not local.converged:
+        if member.verdict is not verdict and not inner.converged:
             trust = _reviewed(state, trust)
         return self._with_trust(replace(state, told=told), trust)
 
     def _with_trust(self, state: GraduatedState, trust: Tensor) -> GraduatedState:
-        changed = trust != state.local.views.edge_trust
+        changed = trust != state.inner.views.edge_trust
         if not changed.any():
             return state
-        views = state.views.weighted(trust, _poses(state))
-        state = replace(state, local=self.team.reweighted(state.local, views))
+        views = state.views.weighted(trust, state.working_poses)
+        state = replace(state, inner=self.inner.reweighted(state.inner, views))
         _announce(state, changed)
         return state
 
@@ -129,19 +105,13 @@ def edges_over(views: Views, link: int, owned: bool) -> Tensor:
     return edges[(first * len(views.keys) + second).argsort(stable=True)]
 
 
-def _poses(state: GraduatedState) -> Tensor:
-    """[V, size, size] with the ghosts brought up to date with the team's corrections."""
-    innermost = state.local.local
-    return innermost.with_ghosts(innermost.ghosts)
-
-
 def _reviewed(state: GraduatedState, trust: Tensor) -> Tensor:
     """The [E] weights after one of the leader's answers."""
-    views, annealing, member = state.views, state.annealing, state.local.members[0]
+    views, annealing, member = state.views, state.annealing, state.inner.member
     if state.trusted.all():
         member.provisional = False
         return trust
-    poses, measured = _poses(state), views.as_measured
+    poses, measured = state.working_poses, views.as_measured
     costs = edge_costs(poses, measured)
     if not annealing.due(float((costs * trust).nansum())):
         return trust
@@ -159,7 +129,7 @@ def _reviewed(state: GraduatedState, trust: Tensor) -> Tensor:
 
 
 def _announce(state: GraduatedState, changed: Tensor) -> None:
-    views, trust = state.views, state.local.views.edge_trust
+    views, trust = state.views, state.inner.views.edge_trust
     for link in range(views.link_count):
         edges = edges_over(views, link, owned=True)
         if changed[edges].any():

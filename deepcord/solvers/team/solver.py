@@ -1,22 +1,21 @@
 """A solver that adds the team-wide correction and the stopping rule to a one-level solver."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from deepcord.graph import Reach, Views
+from deepcord.graph import Views
 from deepcord.network import NOTHING, Packets
-from deepcord.solvers.base import Solver, State
 from deepcord.solvers.calculus import Calculus
+from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.team.local_view import LocalView
 from deepcord.solvers.team.member import Correction, Member
 from deepcord.solvers.team.options import TeamOptions
 
 
 @dataclass(frozen=True, eq=False)
-class _Embargo:
+class _Uncorrected:
     """One view's own poses from before a correction, which stand as its estimate until `commit`."""
 
     commit: int
@@ -25,63 +24,50 @@ class _Embargo:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TeamState(State):
-    """The members are changed in place, so a state cannot be stepped twice."""
+class TeamState(LayerState):
+    """`ghosts` are as received. Those of `inner` also have the corrections that they lack."""
 
-    local: State
     members: tuple[Member, ...]
-    embargoes: tuple[_Embargo, ...] = ()
+    uncorrected: tuple[_Uncorrected, ...] = ()
 
     @property
     def estimate(self) -> Tensor:
         """A correction reaches robots at different times, and all publish it in the same round."""
-        if not self.embargoes:
+        if not self.uncorrected:
             return self.poses
         poses = self.poses.clone()
-        for embargo in reversed(self.embargoes):
-            poses[embargo.rows] = embargo.poses
+        for earlier in reversed(self.uncorrected):
+            poses[earlier.rows] = earlier.poses
         return poses
+
+    @property
+    def member(self) -> Member:
+        return self.members[0]
 
 
 @dataclass(frozen=True)
-class Team(Solver[TeamState]):
-    """Runs `local` in every round, and the members' cycle of reports and answers beside it."""
+class Team(Layer[TeamState]):
+    """Runs `inner` in every round, and the members' cycle of reports and answers beside it."""
 
-    local: Solver[Any]
     options: TeamOptions
 
-    @property
-    def reach(self) -> Reach:
-        return self.local.reach
-
-    def init(self, views: Views, start: Tensor) -> TeamState:
-        return self.join(views, start, 0)
-
     def join(self, views: Views, start: Tensor, round_: int) -> TeamState:
-        local, on_host = self.local.join(views, start, round_), views.to("cpu")
+        inner, on_host = self.inner.join(views, start, round_), views.to("cpu")
         members = tuple(
             Member(LocalView.of(on_host, view), self.options, round_) for view in range(len(views))
         )
         if self.options.coarse_policy is not None:
-            local = replace(local, since_correction=np.full(len(views), NOTHING))
-        return TeamState(
-            views=views,
-            round=round_,
-            poses=local.poses,
-            ghosts=local.ghosts,
-            parameters=local.parameters,
-            local=local,
-            members=members,
-        )
+            inner = replace(inner, since_correction=np.full(len(views), NOTHING))
+        return TeamState.wrapping(inner, members=members)
 
     def reweighted(self, state: TeamState, views: Views) -> TeamState:
         on_host = views.to("cpu")
         for view, member in enumerate(state.members):
             member.reweight(LocalView.of(on_host, view))
-        return replace(state, views=views, local=self.local.reweighted(state.local, views))
+        return replace(state, views=views, inner=self.inner.reweighted(state.inner, views))
 
     def send(self, state: TeamState) -> Packets:
-        packets = self.local.send(state.local)
+        packets = self.inner.send(state.inner)
         notes = dict(packets.notes)
         for member in state.members:
             for peer, carried in member.router.flush(state.round).items():
@@ -96,23 +82,14 @@ class Team(Solver[TeamState]):
         state = _corrected(state, corrections, self.options.calculus)
         received = state.ghosts.overlaid(_not_ahead(arrivals, views, members), views)
         ghosts = _brought_up_to_date(received, views, members, self.options.calculus)
-        local = self.local.step(state.local, replace(ghosts, notes=arrivals.notes))
-        poses = local.with_ghosts(ghosts)
+        inner = self.inner.step(state.inner, replace(ghosts, notes=arrivals.notes))
+        poses = inner.with_ghosts(ghosts)
         for member in members:
-            member.report(local.round, poses)
-        embargoes = tuple(embargo for embargo in state.embargoes if embargo.commit >= local.round)
+            member.report(inner.round, poses)
         verdicts = [member.verdict for member in members]
         agreed = all(verdict and verdict.settled and verdict.complete for verdict in verdicts)
-        return replace(
-            state,
-            round=local.round,
-            poses=local.poses,
-            ghosts=received,
-            parameters=local.parameters,
-            converged=agreed,
-            local=local,
-            embargoes=() if agreed else embargoes,
-        )
+        pending = (each for each in state.uncorrected if each.commit >= inner.round and not agreed)
+        return state.around(inner, ghosts=received, converged=agreed, uncorrected=tuple(pending))
 
 
 def _deliver(member: Member, round_: int, arrivals: Packets) -> Correction | None:
@@ -127,22 +104,22 @@ def _corrected(
     state: TeamState, corrections: list[Correction | None], calculus: Calculus
 ) -> TeamState:
     """Move the own poses of the robots whose answers have come."""
-    views, local, embargoes = state.views, state.local, list(state.embargoes)
-    if local.since_correction is None:
+    views, inner, uncorrected = state.views, state.inner, list(state.uncorrected)
+    if inner.since_correction is None:
         return state
     moved = np.array([correction is not None for correction in corrections])
-    since = np.where(moved, 0, local.since_correction + (local.since_correction != NOTHING))
-    poses = local.poses
+    since = np.where(moved, 0, inner.since_correction + (inner.since_correction != NOTHING))
+    poses = inner.poses
     if moved.any():
         twists = poses.new_zeros(views.own_count, views.group.dof)
         for view, correction in enumerate(corrections):
             if correction is not None:
                 rows = slice(*views.own_offsets[view : view + 2])
                 twists[rows] = correction.twists[: rows.stop - rows.start].to(twists.device)
-                embargoes.append(_Embargo(correction.commit, rows, poses[rows]))
+                uncorrected.append(_Uncorrected(correction.commit, rows, poses[rows]))
         poses = calculus.retract(views.group, poses, twists)
-    local = replace(local, poses=poses, since_correction=since)
-    return replace(state, local=local, embargoes=tuple(embargoes))
+    inner = replace(inner, poses=poses, since_correction=since)
+    return replace(state, inner=inner, uncorrected=tuple(uncorrected))
 
 
 def _not_ahead(arrivals: Packets, views: Views, members: tuple[Member, ...]) -> Packets:

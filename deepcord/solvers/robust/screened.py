@@ -1,33 +1,23 @@
-"""The stages of outlier rejection put together, and the first of them."""
+"""The layer that screens loop closures against odometry before anything is solved."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from deepcord.graph import Reach, Views
+from deepcord.graph import Views
 from deepcord.network import Packets
 from deepcord.network.bulletin import Bulletin
 from deepcord.network.router import patience
-from deepcord.solvers.aligned import Aligned, AlignedState
-from deepcord.solvers.base import Solver, State
-from deepcord.solvers.robust.graduated import Graduated
+from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.odometry import Odometry, trusted_in
 from deepcord.solvers.robust.screening import screen
-from deepcord.solvers.separately import Separately
-from deepcord.solvers.team import Team
 
 _TOPIC = 0
 
 
-def robustly(team: Team) -> Solver[Any]:
-    """`team`, after screening and alignment, and under graduated non-convexity."""
-    return Separately(Screened(Aligned(Graduated(team), team.options.lockstep)))
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ScreenedState(State):
+class ScreenedState(LayerState):
     """Adds the robot's own `odometry`, and by link what it has `heard` of its neighbours'.
 
     Attributes:
@@ -36,17 +26,12 @@ class ScreenedState(State):
         unheard: [E] the loop closures to neighbours that have not told their odometry.
     """
 
-    inner: AlignedState
     bulletin: Bulletin[Odometry]
     odometry: Odometry
     heard: dict[int, Odometry]
     waited: int = 0
     doubted: Tensor | None = None
     unheard: Tensor
-
-    @property
-    def estimate(self) -> Tensor:
-        return self.inner.estimate
 
     @property
     def rejected(self) -> Tensor:
@@ -57,21 +42,14 @@ class ScreenedState(State):
 
 
 @dataclass(frozen=True)
-class Screened(Solver[ScreenedState]):
+class Screened(Layer[ScreenedState]):
     """A one-robot solver that withholds the inconsistent loop closures from `inner`.
 
     It waits for its neighbours' odometry only until they count as silent, and screens again when
     one of them turns up later.
     """
 
-    inner: Aligned
-
-    @property
-    def reach(self) -> Reach:
-        return self.inner.reach
-
-    def init(self, views: Views, start: Tensor) -> ScreenedState:
-        return self.join(views, start, 0)
+    lockstep: bool
 
     def join(self, views: Views, start: Tensor, round_: int) -> ScreenedState:
         inner = self.inner.join(views, start, round_)
@@ -79,13 +57,8 @@ class Screened(Solver[ScreenedState]):
         bulletin = Bulletin(_TOPIC, Odometry, views.link_count)
         for link in range(views.link_count):
             bulletin.post(link, round_, odometry.at(views.shared[views.shared_link == link]))
-        return ScreenedState(
-            views=views,
-            round=round_,
-            poses=inner.poses,
-            ghosts=inner.ghosts,
-            parameters=inner.parameters,
-            inner=inner,
+        return ScreenedState.wrapping(
+            inner,
             bulletin=bulletin,
             odometry=odometry,
             heard={},
@@ -100,21 +73,11 @@ class Screened(Solver[ScreenedState]):
         news, state = len(heard) > len(state.heard), replace(state, heard=heard)
         waiting = state.doubted is None
         missing = len(heard) < state.views.link_count
-        if waiting and missing and state.waited < patience(self.inner.lockstep):
-            inner = replace(state.inner, round=state.round + 1)
-            return replace(state, round=inner.round, inner=inner, waited=state.waited + 1)
+        if waiting and missing and state.waited < patience(self.lockstep):
+            return replace(state, waited=state.waited + 1).at_round(state.round + 1)
         if waiting or news:
             state = self._screened(state)
-        inner = self.inner.step(state.inner, arrivals)
-        return replace(
-            state,
-            round=inner.round,
-            poses=inner.poses,
-            ghosts=inner.ghosts,
-            parameters=inner.parameters,
-            converged=inner.converged,
-            inner=inner,
-        )
+        return state.around(self.inner.step(state.inner, arrivals))
 
     def _screened(self, state: ScreenedState) -> ScreenedState:
         views, odometry = state.views, _of_view(state)

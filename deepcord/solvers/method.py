@@ -1,0 +1,72 @@
+"""The options that choose a solver, checked once for `solve`, agents, evaluation and training."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+
+from deepcord import choices
+from deepcord.errors import InputError, check_choice, check_count
+from deepcord.policy import Policy
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """The fields are the keywords of `deepcord.solve` with the same names."""
+
+    solver: str = "deepcord"
+    levels: int | None = None
+    policy: Policy | str | PathLike[str] | None = None
+    overlap: int | None = None
+    robust: bool = False
+    faithful: bool = False
+    safeguard: bool | None = None
+    coarse_budget: float | None = None
+    tolerance: float = choices.TOLERANCE
+    rounds: int | None = None
+
+    def __post_init__(self) -> None:
+        self._check_solver()
+        self._check_correction()
+        if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
+            raise InputError(f"tolerance must be above 0 and below 1, not {self.tolerance!r}.")
+        check_count("rounds", self.rounds, least=0)
+
+    @property
+    def has_two_levels(self) -> bool:
+        if self.levels is None:
+            return self.solver == "deepcord" and not self.faithful
+        return self.levels == 2
+
+    @property
+    def is_guarded(self) -> bool:
+        wanted = not self.faithful if self.safeguard is None else self.safeguard
+        return wanted and self.solver in choices.SOLVERS_WITH_LEVELS
+
+    def _check_solver(self) -> None:
+        solver, policy = self.solver, self.policy
+        check_choice("solver", solver, choices.SOLVERS)
+        if self.levels is not None:
+            check_choice("levels", self.levels, choices.LEVELS)
+        if self.has_two_levels and solver not in choices.SOLVERS_WITH_LEVELS:
+            raise InputError(f"{solver} has no second level. Leave out levels, or use deepcord.")
+        if policy is not None and solver != "deepcord":
+            raise InputError(f"{solver} takes no policy. Leave out the policy, or use deepcord.")
+        if not isinstance(policy, Policy | str | PathLike | None):
+            raise InputError(
+                f"policy must be a Policy, the name of one, or a path, not {policy!r}."
+            )
+        check_count("overlap", self.overlap, least=0)
+        if self.overlap is not None and solver != "robo":
+            raise InputError(f"{solver} has no overlap. Leave out the overlap, or use robo.")
+
+    def _check_correction(self) -> None:
+        solver, budget = self.solver, self.coarse_budget
+        if self.safeguard is not None and solver not in choices.SOLVERS_WITH_LEVELS:
+            raise InputError(f"{solver} has no safeguard. Leave out that option, or use deepcord.")
+        if budget is None:
+            return
+        if not (isinstance(budget, Real) and 0 < budget < math.inf):
+            raise InputError(f"coarse_budget must be finite and above 0, not {budget}.")
+        if not self.has_two_levels:
+            raise InputError("coarse_budget needs the team-wide correction. Ask for 2 levels.")
