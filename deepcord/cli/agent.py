@@ -15,9 +15,10 @@ from deepcord.report.text import printable
 
 if TYPE_CHECKING:
     from deepcord.deployment import Agent
+    from deepcord.deployment.transport import Transport
 
 _MISMATCHES = {
-    "other_team": "packets of another team are being dropped. All robots need files from one "
+    "other_team": "robots of another team are in reach. All robots of one team need files from one "
     "split, and the same method and --lockstep.",
     "other_version": "packets of another format are being dropped. All robots need the same "
     "version of DeepCORD.",
@@ -47,9 +48,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from deepcord.deployment import Agent, Share
+    from deepcord.deployment.driving import drive, stop_requests
     from deepcord.deployment.endpoints import configure
     from deepcord.deployment.results import result_path
-    from deepcord.deployment.transport import Transport, drive, stop_requests
+    from deepcord.deployment.transport import Transport
     from deepcord.io.atomic import check_writable
     from deepcord.solvers import Status
 
@@ -61,7 +63,7 @@ def run(arguments: Namespace) -> None:
     with stop_requests() as stopping:
         agent = Agent(share, checkpoint=folder / f"{share.stem}.checkpoint", **settings)
         with closing(Transport(share, config)) as transport:
-            drive(agent, transport, stopping, _Narrator(agent), folder)
+            drive(agent, transport, stopping, _Narrator(agent, transport), folder)
     summary = agent.summary()
     print(json.dumps(summary) if arguments.json else _describe(summary, folder))
     if agent.status is not None and agent.status not in (Status.CONVERGED, Status.ROUND_LIMIT):
@@ -74,8 +76,9 @@ def run(arguments: Namespace) -> None:
 class _Narrator:
     """Says on stderr what has changed."""
 
-    def __init__(self, agent: "Agent") -> None:
-        self._agent, self._running = agent, False
+    def __init__(self, agent: "Agent", transport: "Transport") -> None:
+        self._agent, self._transport, self._running = agent, transport, False
+        self._unwritten: str | None = None
         self._missing: list[str] = []
         self._unsaid = dict(_MISMATCHES)
         self._say("is calling its team" + (", and has its checkpoint" if agent.resumed else ""))
@@ -88,7 +91,16 @@ class _Narrator:
         if agent.missing != self._missing:
             self._missing = agent.missing
             self._say(f"is missing {', '.join(self._missing) or 'nobody'}, in round {agent.round}")
-        warn([self._unsaid.pop(fault) for fault in list(self._unsaid) if agent.dropped[fault]])
+        # Another split has other keys, so its robots are seen though none of their packets come.
+        strangers = bool(agent.missing and self._transport.other_teams)
+        seen = {**agent.dropped, "other_team": agent.dropped["other_team"] or strangers}
+        warn([self._unsaid.pop(fault) for fault in list(self._unsaid) if seen[fault]])
+        if agent.checkpoint_error != self._unwritten:
+            self._unwritten = agent.checkpoint_error
+            warn(
+                [f"{self._unwritten} The robot carries on, and keeps trying."]
+                * bool(self._unwritten)
+            )
 
     def _say(self, news: str) -> None:
         print(printable(f"deepcord: robot {self._agent.share.name} {news}"), file=sys.stderr)

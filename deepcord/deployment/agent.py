@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from deepcord.deployment.results import RESULT_VERSION, write_result
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share
 from deepcord.deployment.wire import Fault, Flag
+from deepcord.errors import InputError
 from deepcord.io.atomic import check_writable
 from deepcord.solvers import Status
 
@@ -26,8 +28,12 @@ _CHECKPOINT_INTERVAL = 2.0
 # A quick robot takes several rounds for each of a slow neighbour's.
 _FREE_RUNNING_CAP = 10 * choices.ROUND_CAP
 _PATIENCES_STALLED = 3
+# How long a verdict that a neighbour has may take to come, if the patience is no shorter.
+_VERDICT_SECONDS = 3.0
+_CONVERGED = Flag.FINISHED | Flag.CONVERGED
+_OVER = (Status.CONVERGED, Status.ROUND_LIMIT, Status.DIVERGED)
 _ENDINGS = {
-    Status.CONVERGED: Flag.FINISHED | Flag.CONVERGED,
+    Status.CONVERGED: _CONVERGED,
     Status.ROUND_LIMIT: Flag.FINISHED,
     Status.INCOMPLETE: Flag.LEAVING | Flag.GAVE_UP,
 }
@@ -45,15 +51,20 @@ class Agent:
 
     Packets may be lost, repeated, reordered or damaged on the way.
 
+    A verdict of the leader's is final once the whole team is known to have it. Until then, a robot
+    that restarts, or never gets the verdict, makes the team solve again from where it stands.
+
     Args:
         share: the robot's file from `deepcord.split`.
-        checkpoint: a file to keep the state in, and to carry on from if it exists.
+        checkpoint: a file to keep the state in, and to carry on from if it exists. `save`
+            removes it once the run is over.
         clock: gives the time in seconds.
         settings: the fields of `deepcord.deployment.settings.Settings`.
 
     Attributes:
         status: why the robot has stopped, or None while it runs.
         steps: how many rounds it has taken since it started.
+        checkpoint_error: why the last checkpoint could not be written, if it could not.
     """
 
     status: Status | None
@@ -81,10 +92,12 @@ class Agent:
         self._radio.round = self.round
         self.status = None
         self.steps = self._working_steps = 0
-        self._begun = self._done = False
+        self.checkpoint_error: str | None = None
+        self._resumed, self._begun, self._done = self._saved is not None, False, False
         self._missing: frozenset[int] = frozenset()
         self._opened: float | None = None
         self._settled: float | None = None
+        self._passed_over: float | None = None
         self._stepped = self._kept = self._stopped = -math.inf
 
     @property
@@ -95,7 +108,7 @@ class Agent:
     @property
     def resumed(self) -> bool:
         """Whether it started from a checkpoint."""
-        return self._saved is not None
+        return self._resumed
 
     @property
     def round(self) -> int:
@@ -113,9 +126,7 @@ class Agent:
     @property
     def poses(self) -> Tensor:
         """[n, size, size] its present estimate, in the order of `keys`."""
-        state = self._estimator.state
-        poses = state.poses if self.status is Status.CONVERGED else state.estimate
-        return poses[: len(self.keys)].clone()
+        return self._estimator.poses[: len(self.keys)].clone()
 
     @property
     def missing(self) -> list[str]:
@@ -143,6 +154,8 @@ class Agent:
             self._radio.open()
         if self.status is not None:
             self._linger(now)
+        elif self._radio.spread:
+            self._await_the_team(now)
         elif self._begun:
             self._run(now)
         elif self._radio.strangers():
@@ -154,7 +167,7 @@ class Agent:
     def stop(self) -> None:
         """Stop now. The next `update` returns the packets that tell the neighbours."""
         if self.status is None:
-            self._finish(Status.INTERRUPTED)
+            self._finish(Status.CONVERGED if self._radio.spread else Status.INTERRUPTED)
         self._done = True
 
     def summary(self) -> dict[str, Any]:
@@ -181,6 +194,9 @@ class Agent:
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `robot_<name>.tum` and `robot_<name>.json`."""
         write_result(Path(folder), self.share, self.poses, self.summary(), self._estimator.history)
+        if self._path is not None and self.status in _OVER:
+            with suppress(OSError):
+                self._path.unlink()
 
     def _begin(self) -> None:
         """Join at a round above any that the team has heard from an earlier life of this robot."""
@@ -191,6 +207,13 @@ class Agent:
 
     def _run(self, now: float) -> None:
         radio, settings = self._radio, self._settings
+        if not any(link.spread for link in radio.links.values()):
+            self._passed_over = None
+        elif self._passed_over is None:
+            self._passed_over = now
+        elif now - self._passed_over > min(settings.patience, _VERDICT_SECONDS):
+            self._begin_again()
+            return
         if settings.lockstep and radio.newest > self.round + 1:
             self._estimator.skip_to(radio.newest)
             self._conclude()
@@ -223,14 +246,18 @@ class Agent:
         self.steps += 1
         self._working_steps += self._settled is None
         self._conclude()
-        if self.status is None and self._clock() - self._kept >= _CHECKPOINT_INTERVAL:
+        if self._clock() - self._kept >= _CHECKPOINT_INTERVAL:
             self._keep()
 
     def _conclude(self) -> None:
         """Stop if it is time, and otherwise send the new round's packets."""
         self._radio.round = self.round
         self._take_attendance()
-        if (status := self._outcome()) is not None:
+        if self._estimator.state.converged:
+            self._keep()
+            self._radio.ending, self._radio.spread = _CONVERGED, 1
+            self._radio.send(self._estimator.send())
+        elif (status := self._outcome()) is not None:
             self._finish(status)
         else:
             self._radio.send(self._estimator.send())
@@ -255,13 +282,6 @@ class Agent:
 
     def _outcome(self) -> Status | None:
         settings, links = self._settings, self._radio.links.values()
-        # The verdict is the whole team's, so a neighbour's word for it is enough.
-        told = any(
-            Flag.CONVERGED in link.ending and (link.stamp < self.round or not settings.lockstep)
-            for link in links
-        )
-        if told or self._estimator.state.converged:
-            return Status.CONVERGED
         if self._settled is not None and (
             self._clock() - self._settled >= settings.timeout
             or any(Flag.GAVE_UP in link.ending for link in links)
@@ -274,29 +294,56 @@ class Agent:
             spent = self._working_steps >= cap
         return Status.ROUND_LIMIT if spent else None
 
+    def _await_the_team(self, now: float) -> None:
+        """Pass the verdict on, until all have it or those that lack it have had their time."""
+        radio, everyone = self._radio, len(self.share.teammates)
+        if radio.restarted:
+            self._begin_again()
+            return
+        spreads = [link.spread for link in radio.links.values()]
+        known = everyone if everyone in spreads else min(1 + min(spreads, default=0), everyone)
+        known, before = max(known, radio.spread), radio.spread
+        radio.spread = known
+        if known == everyone or now - self._stepped >= self._settings.timeout:
+            self._finish(Status.CONVERGED)
+        else:
+            radio.call([], at_once=known > before)
+
+    def _begin_again(self) -> None:
+        """To the neighbours this is a restart, so those that hold a verdict drop it too."""
+        self._saved = self._estimator.checkpoint()
+        self._begun, self._settled, self._passed_over = False, None, None
+        self._radio.renew()
+        self._radio.open()
+
     def _finish(self, status: Status) -> None:
         self.status, self._stopped = status, self._clock()
         self._radio.ending = _ENDINGS.get(status, Flag.LEAVING)
+        self._radio.call([], at_once=True)
         if status is Status.CONVERGED:
             self._missing = frozenset()
-            self._radio.send(self._estimator.send())
-        else:
-            self._radio.call([], at_once=True)
-        if status in (Status.INTERRUPTED, Status.INCOMPLETE):
+        elif status is not Status.DIVERGED:
             self._keep()
-        elif self._path is not None:
-            self._path.unlink(missing_ok=True)
 
     def _linger(self, now: float) -> None:
         """Repeat the ending, and serve any last request, until the neighbours have stopped too."""
         radio = self._radio
-        present = any(not (link.ending or radio.silent(peer)) for peer, link in radio.links.items())
+        present = any(
+            not (radio.silent(peer) or (link.ending and link.spread >= radio.spread))
+            for peer, link in radio.links.items()
+        )
         late = now - self._stopped > self._settings.patience
         self._done |= late or not present or Flag.FINISHED not in radio.ending
         if not self._done:
             radio.call([])
 
     def _keep(self) -> None:
-        if self._path is not None:
+        """A robot that cannot write its checkpoint is still of use to its team."""
+        self._kept, self.checkpoint_error = self._clock(), None
+        if self._path is None:
+            return
+        try:
             self._estimator.checkpoint().save(self._path, self.share)
-        self._kept = self._clock()
+        except (OSError, InputError) as error:
+            reason = error.strerror if isinstance(error, OSError) else str(error).rstrip(".")
+            self.checkpoint_error = f"cannot write the checkpoint {self._path}: {reason}."

@@ -77,6 +77,16 @@ def configure(
     return config, _review(config, mutual)
 
 
+def as_client(config: Any, endpoint: str) -> Any:
+    """The same settings, certificates included, for a client of that one endpoint."""
+    settings = {**json.loads(str(config)), "mode": "client"}
+    settings.pop("id", None)
+    client = import_zenoh().Config.from_json5(json.dumps(settings))
+    client.insert_json5("listen/endpoints", "[]")
+    client.insert_json5("connect/endpoints", json.dumps([endpoint]))
+    return client
+
+
 def _read(file: Path) -> Any:
     zenoh = import_zenoh()
     try:
@@ -99,7 +109,7 @@ def _review(config: Any, mutual: bool) -> list[str]:
             "a neighbour's. Turn it on."
         )
     for key, verb in (("listen", "listening on"), ("connect", "connecting to")):
-        for endpoint in _endpoints(config, key):
+        for endpoint in endpoints(config, key):
             if mutual and endpoint.partition("/")[0] not in _SECURE:
                 raise InputError(f"{endpoint} would get round mutual TLS. Use a tls/ endpoint.")
             if not mutual and not _is_local(endpoint):
@@ -110,7 +120,7 @@ def _review(config: Any, mutual: bool) -> list[str]:
     return warnings
 
 
-def _endpoints(config: Any, key: str) -> list[str]:
+def endpoints(config: Any, key: str) -> list[str]:
     listed = json.loads(config.get_json(f"{key}/endpoints"))
     if isinstance(listed, dict):
         listed = listed.get(json.loads(config.get_json("mode"))) or []

@@ -1,6 +1,7 @@
 """The simulator's solver on one robot's view, fed link by link and set by the team's clock."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,14 @@ from deepcord.solvers import Solver, State
 from deepcord.solvers.aligned.solver import UNPLACED
 from deepcord.solvers.base import Alignment
 from deepcord.solvers.robust import odometry_start
+
+
+@dataclass(frozen=True, eq=False)
+class _Standing:
+    """[V, size, size] own poses and ghosts, and the [E] edges that were rejected, at one time."""
+
+    poses: Tensor
+    rejected: Tensor | None
 
 
 class Estimator:
@@ -51,6 +60,8 @@ class Estimator:
         """Start afresh in the team's round `round_`, from the share or from a checkpoint."""
         start = self._start if saved is None else saved.poses
         self.state: State = self._solver.join(self.views, start, round_)
+        self._heard = np.zeros(self.views.link_count, dtype=bool)
+        self._reported: dict[int, _Standing] = {}
         if saved is not None:
             self.state = self.state.aligned_as(Alignment(saved.frame, saved.placed))
 
@@ -77,25 +88,41 @@ class Estimator:
     @torch.no_grad()
     def step(self, bodies: Mapping[int, Sequence[Body]]) -> bool:
         """Take a round with what each neighbour has sent. One that ends in NaN is undone."""
-        state = self._solver.step(self.state, self._arrivals(bodies))
+        arrivals = self._arrivals(bodies)
+        state = self._solver.step(self.state, arrivals)
         if not state.poses.isfinite().all():
             return False
         self.state, chosen = state, state.parameters
+        self._heard |= arrivals.stamps != NOTHING
+        member = state.member
+        if member is not None and member.reported == state.round:
+            earlier = dict(list(self._reported.items())[-1:])
+            self._reported = earlier | {state.round: _Standing(state.working_poses, state.rejected)}
         steering = [] if chosen is None else [chosen.mass, chosen.damping, chosen.step]
         self.history.append([state.round, self.cost(), *map(float, steering)])
         return True
 
+    @property
+    def poses(self) -> Tensor:
+        """[n, size, size] the estimate of the robot's own nodes."""
+        if self.state.converged:
+            return self._standing().poses[: self.views.own_count]
+        return self.state.estimate
+
     def cost(self) -> float:
-        """Of the kept edges that the robot owns, with its neighbours' poses as last heard."""
-        costs = edge_costs(self.state.working_poses, self._owned)
-        if (rejected := self.state.rejected) is not None:
-            costs = costs[~rejected[self.views.edge_owned]]
+        """Of the kept edges that the robot owns, but for those to robots that it has not heard."""
+        views, standing = self.views, self._standing()
+        known = np.append(self._heard & ~self.state.unmet, True)
+        counted = torch.from_numpy(known)[views.edge_link]
+        if standing.rejected is not None:
+            counted &= ~standing.rejected
+        costs = edge_costs(standing.poses, self._owned)[counted[views.edge_owned]]
         return float(costs.nansum().nan_to_num())
 
     @property
     def rejected(self) -> NDArray[np.int64] | None:
         """The share's edges that the robot owns and counts as outliers."""
-        rejected = self.state.rejected
+        rejected = self._standing().rejected
         if rejected is None:
             return None
         return self.views.edge_index[rejected & self.views.edge_owned].numpy()
@@ -103,8 +130,18 @@ class Estimator:
     def checkpoint(self) -> Checkpoint:
         state = self.state
         alignment = state.alignment or Alignment(UNPLACED, self.views.held)
-        poses = state.with_ghosts(state.ghosts)
+        poses = self._standing().poses if state.converged else state.with_ghosts(state.ghosts)
         return Checkpoint(state.round, poses, alignment.placed, alignment.frame)
+
+    def _standing(self) -> _Standing:
+        """After a verdict, that of the report which the leader judged.
+
+        Since then, a neighbour that restarted may have pulled the robot anywhere.
+        """
+        state, member = self.state, self.state.member
+        if state.converged and member is not None and member.verdict is not None:
+            return self._reported[member.verdict.taken]
+        return _Standing(state.working_poses, state.rejected)
 
     def _arrivals(self, bodies: Mapping[int, Sequence[Body]]) -> Packets:
         views = self.views

@@ -6,9 +6,14 @@ from deepcord.deployment.wire import Body, Fault, Flag, Header, Layout, decode_b
 from deepcord.deployment.wire.fields import require
 
 NOBODY = bytes(3)
-_WINDOW, _INBOX = 1024, 64
+_WINDOW, _INBOX, _LIVES_IN_FLIGHT = 1024, 64, 4
 _MOST_LEAP, _MOST_STAMP = 2**21, 2**30
 _LASTING = Flag.FINISHED | Flag.CONVERGED | Flag.LEAVING | Flag.GAVE_UP
+
+
+def following(incarnation: bytes, lives: int = 1) -> bytes:
+    """A robot that begins again without a restart counts up, so late packets can be told apart."""
+    return ((int.from_bytes(incarnation) - 1 + lives) % (2**24 - 1) + 1).to_bytes(3)
 
 
 class Link:
@@ -21,6 +26,7 @@ class Link:
         stamp: the latest round that it has named.
         resumes: it has no packets for rounds before this one.
         ending: the flags by which it has said that it stopped.
+        spread: how far it knows the verdict to have spread, as in `Header.epoch`.
         quiet_steps: this robot's steps since the last that had a body from it.
         sent: by round, the epochs and bodies that it may still ask for.
     """
@@ -36,7 +42,7 @@ class Link:
 
     def _meet(self, incarnation: bytes) -> None:
         self.incarnation = incarnation
-        self.stamp = self.resumes = self.quiet_steps = 0
+        self.stamp = self.resumes = self.quiet_steps = self.spread = 0
         self.ending = Flag.NONE
         self.inbox: deque[Body] = deque(maxlen=_INBOX)
         # Bit k says that the packet numbered `_newest - k` has come.
@@ -67,13 +73,18 @@ class Link:
         if Flag.BODY in header.flags:
             body = decode_body(data, self._layout, header.stamp, header.epoch)
         if not known:
-            self._retired.add(self.incarnation)
+            earlier = (
+                following(header.incarnation, -lives) for lives in range(1, _LIVES_IN_FLIGHT)
+            )
+            self._retired |= {self.incarnation, *earlier}
             self._meet(header.incarnation)
         self._record(header.sequence)
         self.stamp, self.ending = (
             max(self.stamp, header.stamp),
             self.ending | header.flags & _LASTING,
         )
+        if Flag.CONVERGED in header.flags:
+            self.spread = max(self.spread, 1 if body is not None else header.epoch)
         if Flag.SKIPPED in header.flags:
             self.resumes = max(self.resumes, header.stamp)
         if body is not None:

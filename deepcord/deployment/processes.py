@@ -19,11 +19,11 @@ import torch
 
 from deepcord.conclusion import solution_of
 from deepcord.costs import edge_costs
+from deepcord.deployment.driving import stop_requests
 from deepcord.deployment.endpoints import import_zenoh
 from deepcord.deployment.results import result_path
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share, shares_of, write_shares
-from deepcord.deployment.transport import stop_requests
 from deepcord.errors import DeepCordError, InputError, check_count
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.io.ground_truth import attach_ground_truth

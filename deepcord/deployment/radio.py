@@ -5,7 +5,7 @@ import secrets
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from deepcord.deployment.link import NOBODY, Link
+from deepcord.deployment.link import NOBODY, Link, following
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.wire import Body, Fault, Flag, Header, Layout, PacketError, encode_body
 from deepcord.deployment.wire.fields import require
@@ -21,6 +21,7 @@ class Radio:
     Attributes:
         round: the robot's round, which beacons carry.
         ending: the flags that say why the robot has stopped, if it has.
+        spread: with CONVERGED, how far it knows the verdict to have spread.
         restarted: neighbours that have come with a new incarnation. The reader clears it.
     """
 
@@ -34,16 +35,25 @@ class Radio:
     ) -> None:
         self._robot, self._tag, self._layouts = robot, tag, layouts
         self._settings, self._clock = settings, clock
-        incarnation = (1 + secrets.randbelow(2**24 - 1)).to_bytes(3)
-        self.links = {
-            peer: Link(Header(Flag.NONE, tag, robot, peer, incarnation, NOBODY, 0, 0, 0), layout)
-            for peer, layout in layouts.items()
-        }
-        self.round, self.ending = 0, Flag.NONE
-        self.restarted: set[int] = set()
+        self._incarnation = (1 + secrets.randbelow(2**24 - 1)).to_bytes(3)
+        self.round = 0
+        self.renew()
         self.dropped: Counter[Fault] = Counter()
         self.bytes_sent = 0
         self._outbox: list[tuple[int, bytes]] = []
+
+    def renew(self) -> None:
+        """Become a robot that the neighbours have never met, as a restart would."""
+        self._incarnation = incarnation = following(self._incarnation)
+        self.links = {
+            peer: Link(
+                Header(Flag.NONE, self._tag, self._robot, peer, incarnation, NOBODY, 0, 0, 0),
+                layout,
+            )
+            for peer, layout in self._layouts.items()
+        }
+        self.ending, self.spread = Flag.NONE, 0
+        self.restarted: set[int] = set()
         self._spoke = -math.inf
 
     @property
@@ -100,8 +110,11 @@ class Radio:
         """If nothing was sent for a while, show that the robot is alive, and ask the `awaited`."""
         if at_once or self._clock() - self._spoke >= _BEACON_INTERVAL:
             self._spoke = self._clock()
-            for peer in self.links:
+            for peer, link in self.links.items():
                 self._beacon(peer, Flag.ASKING if peer in awaited else Flag.NONE)
+                # The last body may hold the leader's verdict for that neighbour.
+                if self.spread and not link.ending and link.incarnation != NOBODY:
+                    self._post(peer, self.round)
 
     def flush(self) -> list[tuple[int, bytes]]:
         packets, self._outbox = self._outbox, []
@@ -124,9 +137,9 @@ class Radio:
             return
         link.heard = self._clock()
         if link.incarnation != before:
-            self._beacon(peer)
             if before != NOBODY:
                 self.restarted.add(peer)
+            self._beacon(peer)
         if Flag.ASKING in header.flags and link.sent:
             wanted = header.stamp if self._settings.lockstep else max(link.sent)
             if wanted in link.sent:
@@ -142,4 +155,4 @@ class Radio:
     def _beacon(self, peer: int, flags: Flag = Flag.NONE) -> None:
         # A neighbour that restarts must learn of every round that it used before.
         stamp = self.round if self._settings.lockstep else max(self.round, self.newest)
-        self._outbox.append((peer, self.links[peer].wrap(flags | self.ending, stamp)))
+        self._outbox.append((peer, self.links[peer].wrap(flags | self.ending, stamp, self.spread)))

@@ -53,8 +53,11 @@ def write_bytes(contents: Mapping[Path, Iterable[bytes]]) -> None:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
-        for draft, target in drafts.items():
-            draft.replace(target)
+        for draft, path in drafts.items():
+            draft.replace(path)
+    except OSError as error:
+        # A full disk names no file, and anything else names the draft.
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)

@@ -78,6 +78,11 @@ class State:
         """In a batch of one robot, its frame, if the solver aligns frames."""
         return None
 
+    @property
+    def unmet(self) -> NDArray[np.bool_]:
+        """[L] the links whose ghosts have never been in the robot's own frame."""
+        return np.zeros(self.views.link_count, dtype=bool)
+
     def at_round(self, round_: int) -> Self:
         """The same state, with the team's clock moved on."""
         return replace(self, round=round_)

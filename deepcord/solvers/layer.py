@@ -4,6 +4,8 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.graph import Reach, Views
@@ -51,6 +53,10 @@ class LayerState(State):
     @property
     def alignment(self) -> Alignment | None:
         return self.inner.alignment
+
+    @property
+    def unmet(self) -> NDArray[np.bool_]:
+        return self.inner.unmet
 
     def at_round(self, round_: int) -> Self:
         return replace(self, round=round_, inner=self.inner.at_round(round_))

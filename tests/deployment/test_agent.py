@@ -127,7 +127,10 @@ def test_a_killed_robot_carries_on_from_its_checkpoint(tmp_path, lockstep, victi
     assert 1 < after.round <= before.round
     torch.testing.assert_close(after.poses, before.poses, rtol=0, atol=1.0)
     assert_optimal(bench.run())
-    assert not list(tmp_path.iterdir())
+    assert len(list(tmp_path.glob("*.checkpoint"))) == 3
+    for agent in bench.agents.values():
+        agent.save(tmp_path)
+    assert not list(tmp_path.glob("*.checkpoint"))
 
 
 def test_a_robust_team_survives_a_restart(tmp_path):

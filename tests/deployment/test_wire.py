@@ -145,7 +145,7 @@ def test_bad_packets_are_counted_by_cause_and_change_nothing():
     bench.run(lambda: agent.steps == 5)
     header, body = Header.split(packets[-2])
     fresh = replace(header, sequence=1000)
-    newer = b"\x02" + fresh.before(body)[1 : HEADER_BYTES - 4]
+    newer = b"\x03" + fresh.before(body)[1 : HEADER_BYTES - 4]
     bad = {
         "malformed": [
             b"",

@@ -8,7 +8,7 @@ from enum import IntFlag
 from deepcord.deployment.wire.fields import Fault, require
 from deepcord.network.packets import HEADER_BYTES
 
-VERSION = 1
+VERSION = 2
 MOST_BYTES = 2**26
 _FIELDS, _CHECKSUM = struct.Struct("<BB4sHH3s3sIII"), struct.Struct("<I")
 
@@ -36,7 +36,8 @@ class Header:
         echo: the receiver's incarnation, as far as the sender knows it.
         sequence: counts the sender's packets on this link.
         stamp: the sender's round.
-        epoch: how many team-wide corrections its poses include.
+        epoch: how many team-wide corrections its poses include. In a beacon with CONVERGED, the
+            number of hops within which the sender knows every robot to have converged, plus 1.
     """
 
     flags: Flag

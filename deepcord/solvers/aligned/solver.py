@@ -81,6 +81,10 @@ class AlignedState(LayerState):
     def alignment(self) -> Alignment:
         return Alignment(self.frame, self.placed)
 
+    @property
+    def unmet(self) -> NDArray[np.bool_]:
+        return ~self.met if self.running else self.peer_frames != self.frame
+
     def aligned_as(self, alignment: Alignment) -> Self:
         return replace(self, frame=alignment.frame, placed=alignment.placed, since=self.round)
 

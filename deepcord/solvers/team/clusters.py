@@ -20,6 +20,7 @@ _SLACK_LENGTH = 2**25
 _RADII = np.unique(np.geomspace(2, 2**22, 43).round().astype(np.int64)).tolist()
 _LAST_PHASE = 2
 _IDS_PER_ROBOT = 2**20
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Clustering:
@@ -36,7 +37,7 @@ class Clustering:
         version: changes whenever `cells` does.
     """
 
-    def __init__(self, view: LocalView, router: Router, model_bytes: float) -> None:
+    def __init__(self, view: LocalView, router: Router, model_bytes: float, joined: int) -> None:
         self._view, self._router = view, router
         inter = (view.edges >= view.own_count).any(axis=1)
         lengths = np.where(inter, _INTER_LENGTH, _INTRA_LENGTH)
@@ -46,7 +47,7 @@ class Clustering:
         self._on_interface[view.edges[inter]] = True
         self._interface = np.flatnonzero(self._on_interface[: view.own_count])
         self._received: dict[int, dict[int, Labels]] = {peer: {} for peer in view.links}
-        self._phase, self._seed_count = 0, 0
+        self._phase, self._next_id = 0, _first_id(view.robot, joined)
         self._grown, self._distances = self._empty()
         self._radius = self._fitting_radius(model_bytes)
         self._radii = np.full(view.own_count, self._radius)
@@ -62,10 +63,7 @@ class Clustering:
 
     def receive(self, peer: int, labels: Labels) -> None:
         self._received[peer][labels.phase] = labels
-        # Neighbours' frames win over this robot's own, which a restart may have changed.
-        for cluster, frame in zip(labels.clusters.tolist(), labels.frames, strict=True):
-            if cluster not in self.frames or cluster // _IDS_PER_ROBOT == self._view.robot:
-                self.frames[cluster] = frame
+        self.frames.update(zip(labels.clusters.tolist(), labels.frames, strict=True))
         if labels.phase == _LAST_PHASE:
             ghosts, cells = self._view.ghosts[peer], _cells_of(labels)
             self.version += not np.array_equal(self.cells[ghosts], cells)
@@ -108,6 +106,8 @@ class Clustering:
         return _RADII[bisect_left(_RADII, True, hi=len(_RADII) - 1, key=fits)]
 
     def _seed(self, heard: dict[int, Labels], poses: Tensor) -> None:
+        # A robot that comes late joins the clusters that its neighbours have settled on.
+        self._grow({peer: self._received[peer][_LAST_PHASE] for peer in self.settled_peers})
         leads = self._on_interface[: self._view.own_count].copy()
         for peer, labels in heard.items():
             shared = self._view.shared[peer]
@@ -130,14 +130,14 @@ class Clustering:
         self.version += 1
 
     def _sow(self, candidates: Indices, radii: Indices, poses: Tensor) -> None:
-        first = self._view.robot * _IDS_PER_ROBOT + self._seed_count
+        first = self._next_id
         seeds = self._voronoi.sow(candidates, radii, first, self._grown, self._distances)
         self._voronoi.spread(self._grown, self._distances)
-        self._seed_count += len(seeds)
+        self._next_id += len(seeds)
         if len(seeds):
             seed_poses = poses.detach()[self._view.nodes[torch.from_numpy(seeds)]].cpu()
             for cluster, frame in enumerate(self._view.owned.group.pack(seed_poses).numpy(), first):
-                self.frames.setdefault(cluster, frame)
+                self.frames[cluster] = frame
 
     def _announce(self) -> None:
         for peer, shared in self._view.shared.items():
@@ -153,6 +153,14 @@ class Clustering:
         """[k, packed_size]."""
         frames = np.array([self.frames[cluster] for cluster in clusters.tolist()])
         return frames.reshape(len(clusters), self._view.owned.group.packed_size)
+
+
+def _first_id(robot: int, joined: int) -> int:
+    """Neighbours keep the frames of a robot's earlier life, so each life has ids of its own.
+
+    Multiples of the golden ratio put the ranges of different rounds far apart.
+    """
+    return robot * _IDS_PER_ROBOT + int(joined * _GOLDEN_RATIO % 1 * _IDS_PER_ROBOT / 2)
 
 
 def _cells_of(labels: Labels) -> Indices:

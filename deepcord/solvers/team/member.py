@@ -71,7 +71,7 @@ class Member:
         self._budget = max(options.budget * boundary, options.least_budget)
         self._clustering, step = None, None
         if policy is not None:
-            self._clustering = Clustering(view, self.router, _PLANNED_PERIOD * self._budget)
+            self._clustering = Clustering(view, self.router, _PLANNED_PERIOD * self._budget, joined)
             step = CoarseStep(group, policy, options.lockstep, options.safeguard)
         self._leader = Leader(self.router, options, step)
         self._space: CoarseSpace | None = None
@@ -81,6 +81,11 @@ class Member:
     @property
     def waiting(self) -> bool:
         return self._outstanding is not None
+
+    @property
+    def reported(self) -> int | None:
+        """The round whose poses the outstanding report describes."""
+        return None if self._outstanding is None else self._outstanding.report.taken
 
     @property
     def may_reweight(self) -> bool:

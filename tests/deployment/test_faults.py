@@ -1,0 +1,115 @@
+"""Teams under random faults, and each fault that once led to a wrong or a lost result."""
+
+import errno
+import os
+from functools import cache
+from unittest.mock import MagicMock
+
+import faults
+import pytest
+import torch
+from teams import Bench, spoiled
+
+import deepcord
+from deepcord import Status
+from deepcord.deployment.driving import drive
+from deepcord.deployment.wire import Flag
+
+
+@cache
+def team_graph():
+    graph = deepcord.generate("sphere", group="SE2", poses=90, robots=3, seed=1)
+    return graph, deepcord.solve(graph, solver="central", tolerance=1e-10).cost
+
+
+def full_disk(_):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_team_that_says_converged_is_and_says_so_in_time(seed):
+    assert faults.check(seed) == "converged"
+
+
+@pytest.mark.parametrize("victim", range(3))
+@pytest.mark.parametrize("away", [0.0, 0.5, 5.0])
+def test_a_robot_killed_as_the_leader_concludes_takes_part_again(victim, away, tmp_path):
+    graph, optimum = team_graph()
+    bench, concluded = Bench(graph, folder=tmp_path), []
+    path = tmp_path / f"{victim}.checkpoint"
+    early = bench.run(path.exists) and path.read_bytes()
+
+    def carry(sender, receiver, packet):
+        concluded.extend([sender] * bool(packet[1] & Flag.CONVERGED))
+        return [0]
+
+    bench.carry = carry
+    bench.run(lambda: concluded)
+    del bench.agents[victim]
+    path.write_bytes(early)
+    bench.idle(away).launch(victim)
+    assert bench.run().statuses == {Status.CONVERGED}
+    assert bench.cost == pytest.approx(optimum, rel=1e-4)
+
+
+def test_a_verdict_stands_when_a_robot_never_returns():
+    graph, optimum = team_graph()
+    bench = Bench(graph, timeout=3)
+    bench.run(lambda: any(agent._radio.spread for agent in bench.agents.values()))
+    victim = next(robot for robot, agent in bench.agents.items() if not agent._radio.spread)
+    lost = bench.agents.pop(victim)
+    assert bench.run().statuses == {Status.CONVERGED}
+    bench.agents[victim] = lost
+    assert bench.cost == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize("victim", range(3))
+def test_a_cluster_has_one_frame_after_a_robust_restart(victim, tmp_path):
+    graph, _ = spoiled(deepcord.generate("grid", poses=125, robots=3, seed=1, loop_density=3))
+    bench = Bench(graph, folder=tmp_path, robust=True)
+
+    def frames(robot):
+        return bench.agents[robot]._estimator.state.member._clustering.frames
+
+    bench.run(lambda: bench.agents[victim].steps == 30)
+    known = {cluster: frame.tolist() for cluster, frame in frames(victim).items()}
+    bench.launch(victim)
+    assert bench.run().statuses == {Status.CONVERGED}
+    for robot in bench.agents:
+        for cluster, frame in frames(robot).items():
+            assert known.setdefault(cluster, frame.tolist()) == frame.tolist()
+
+
+def test_a_checkpoint_that_cannot_be_written_is_named_and_stops_nothing(tmp_path, monkeypatch):
+    graph, optimum = team_graph()
+    bench = Bench(graph, folder=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full_disk)
+        agent = bench.run(lambda: bench.agents[0].steps == 5).agents[0]
+    assert agent.checkpoint_error == (
+        f"cannot write the checkpoint {tmp_path / '0.checkpoint'}: No space left on device."
+    )
+    assert bench.run().cost == pytest.approx(optimum, rel=1e-4)
+    assert agent.checkpoint_error is None
+
+
+def test_a_result_that_cannot_be_saved_leaves_it_in_the_checkpoint(tmp_path, monkeypatch):
+    bench = Bench(team_graph()[0], folder=tmp_path)
+    agent = bench.run(lambda: bench.agents[0].status).agents[0]
+    monkeypatch.setattr(os, "fsync", full_disk)
+    transport = MagicMock(poll=lambda _: bench.advance() or [])
+    with pytest.raises(OSError, match=r"No space left on device: .*robot_a\.tum"):
+        drive(agent, transport, lambda: False, lambda: None, tmp_path)
+    assert agent.done
+    torch.testing.assert_close(bench.launch(0).poses, agent.poses, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("from_start", [False, True])
+def test_an_incomplete_cost_leaves_out_the_edges_to_a_robot_never_heard(from_start):
+    graph, _ = team_graph()
+    bench = Bench(graph, graph.poses if from_start else None, absent=[2], timeout=1).run()
+    assert bench.statuses == {Status.INCOMPLETE}
+    among = (graph.robots[graph.factors.edges] < 2).all(axis=1)
+    expected = graph.subgraph(graph.robots >= 0, among).cost(bench.poses)
+    reported = sum(agent.summary()["cost"] for agent in bench.agents.values())
+    assert reported == pytest.approx(expected, rel=1e-3)

@@ -1,0 +1,140 @@
+"""Whole teams of agents on a virtual clock, under faults that a seed decides.
+
+PYTHONPATH=tests python tests/faults.py 0 500    # tries these seeds, and lists any that fail
+"""
+
+import errno
+import sys
+from collections import Counter
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest.mock import patch
+
+import numpy as np
+from teams import TICK, Bench, lossy, spoiled
+
+import deepcord
+from deepcord import Status
+from deepcord.deployment import checkpoint
+
+PATIENCE, TIMEOUT, FAULTY_SECONDS, RECOVERY_SECONDS = 1.0, 12.0, 8.0, 90.0
+
+
+@cache
+def team_graph(robots, robust, seed):
+    graph = deepcord.generate(
+        "grid", group="SE2", poses=64, robots=robots, seed=seed, loop_density=3
+    )
+    return spoiled(graph)[0] if robust else graph
+
+
+class Storm:
+    """Kills, cuts, heavy loss and a full disk, all of which end within FAULTY_SECONDS.
+
+    One kill in two waits for the first verdict, since that is when a restart does most harm.
+    """
+
+    def __init__(self, seed, folder):
+        self.random = random = np.random.default_rng(seed)
+        self.robust, self.robots = bool(seed % 2), int(random.integers(2, 5))
+        self.graph = team_graph(self.robots, self.robust, int(random.integers(3)))
+        settings = {"robust": self.robust, "lockstep": random.random() < 0.2, "tolerance": 1e-5}
+        periods = {robot: int(random.integers(1, 4)) for robot in range(self.robots)}
+        self.bench = Bench(
+            self.graph,
+            folder=folder,
+            periods=periods,
+            patience=PATIENCE,
+            timeout=TIMEOUT,
+            **settings,
+        )
+        self.kills, self.cuts = self._spells(3), self._spells(2)
+        self.full_disks = self._spells(1)
+        self.ambush = int(random.integers(self.robots)) if random.random() < 0.5 else None
+        self.returns, self.came_too_late = {}, False
+        drop, delay = random.choice([0, 0.1, 0.3]), int(random.integers(5))
+        self._stormy, self._calm = lossy(seed, drop, delay), lossy(seed, drop / 10, delay)
+        self.bench.carry = self._carry
+
+    def _spells(self, most):
+        """Each has its first and last tick, and two robots."""
+        count = self.random.integers(most + 1)
+        firsts = self.random.integers(FAULTY_SECONDS / 2 / TICK, size=count)
+        lengths = np.exp(self.random.uniform(0, np.log(FAULTY_SECONDS / 2 / TICK), count))
+        pairs = (self.random.permutation(self.robots)[:2].tolist() for _ in range(count))
+        return list(zip(firsts, firsts + lengths.astype(int), pairs, strict=True))
+
+    def _during(self, spells):
+        return [pair for first, last, pair in spells if first <= self.bench.tick < last]
+
+    def _carry(self, sender, receiver, packet):
+        cut = any({sender, receiver} == set(pair) for pair in self._during(self.cuts))
+        radio = self._stormy if self.bench.tick < FAULTY_SECONDS / TICK else self._calm
+        return [] if cut else radio(sender, receiver, packet)
+
+    def _kill(self, robot, until):
+        agent = self.bench.agents.get(robot)
+        if agent is not None and agent.status is None:
+            # It may have told others that it holds the verdict, and they may leave on its word.
+            self.came_too_late |= agent._radio.spread > 0
+            del self.bench.agents[robot]
+            self.returns[robot] = until
+
+    def _strike(self):
+        bench = self.bench
+        for first, last, (robot, _) in self.kills:
+            if first == bench.tick:
+                self._kill(robot, last)
+        if self.ambush is not None and any(a._radio.spread for a in bench.agents.values()):
+            self._kill(self.ambush, bench.tick + int(self.random.integers(1, 2 * PATIENCE / TICK)))
+            self.ambush = None
+        for robot in [robot for robot, tick in self.returns.items() if tick <= bench.tick]:
+            del self.returns[robot]
+            bench.launch(robot)
+
+    def run(self):
+        write = checkpoint.write_archive
+
+        def write_unless_full(*arguments):
+            if self._during(self.full_disks):
+                raise OSError(errno.ENOSPC, "No space left on device")
+            write(*arguments)
+
+        def over():
+            self._strike()
+            return not self.returns and all(agent.done for agent in self.bench.agents.values())
+
+        with patch.object(checkpoint, "write_archive", write_unless_full):
+            self.bench.run(over, ticks=int((FAULTY_SECONDS + RECOVERY_SECONDS) / TICK))
+        return self.bench
+
+
+def check(seed):
+    """The rule: a team that says `converged` is at the optimum, and says so once faults end."""
+    with TemporaryDirectory() as folder:
+        storm = Storm(seed, Path(folder))
+        bench = storm.run()
+    if bench.statuses != {Status.CONVERGED}:
+        assert storm.came_too_late, bench.statuses
+        assert bench.statuses <= {Status.CONVERGED, Status.INCOMPLETE}
+        return "incomplete, as a robot was killed after it had confirmed the verdict"
+    kept = np.ones(storm.graph.edge_count, dtype=bool)
+    for agent in bench.agents.values():
+        kept[agent.summary()["rejected_edges"] or []] = False
+    graph = storm.graph.subgraph(np.ones(storm.graph.node_count, dtype=bool), kept)
+    cost, optimum = graph.cost(bench.poses), deepcord.solve(graph, solver="central").cost
+    assert cost <= 1.001 * optimum, f"converged at {cost / optimum:.4g} times the optimum"
+    return "converged"
+
+
+if __name__ == "__main__":
+    endings = Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        try:
+            endings[check(seed)] += 1
+        except AssertionError as error:
+            endings["broke the rule"] += 1
+            print(f"seed {seed}: {str(error)[:600]}", flush=True)
+    print(dict(endings))
+    sys.exit("broke the rule" in endings)
