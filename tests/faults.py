@@ -115,17 +115,22 @@ def check(seed):
     with TemporaryDirectory() as folder:
         storm = Storm(seed, Path(folder))
         bench = storm.run()
-    if bench.statuses != {Status.CONVERGED}:
-        assert storm.came_too_late, bench.statuses
-        assert bench.statuses <= {Status.CONVERGED, Status.INCOMPLETE}
-        return "incomplete, as a robot was killed after it had confirmed the verdict"
-    kept = np.ones(storm.graph.edge_count, dtype=bool)
+    graph, kept = storm.graph, np.ones(storm.graph.edge_count, dtype=bool)
     for agent in bench.agents.values():
         kept[agent.summary()["rejected_edges"] or []] = False
-    graph = storm.graph.subgraph(np.ones(storm.graph.node_count, dtype=bool), kept)
-    cost, optimum = graph.cost(bench.poses), deepcord.solve(graph, solver="central").cost
-    assert cost <= 1.001 * optimum, f"converged at {cost / optimum:.4g} times the optimum"
-    return "converged"
+    nodes = np.ones(graph.node_count, dtype=bool)
+    best = deepcord.solve(graph.subgraph(nodes, kept), solver="central")
+    converged = [robot for robot, agent in bench.agents.items() if agent.status == "converged"]
+    among = np.isin(graph.robots[graph.factors.edges], converged).all(axis=1)
+    theirs = graph.subgraph(nodes, kept & among)
+    # A part of the cost is not stationary at the optimum, so it is known less exactly.
+    allowed = (1e-3 if among.all() else 2e-2) * best.cost
+    excess = theirs.cost(bench.poses) - theirs.cost(best.poses)
+    assert abs(excess) <= allowed, f"converged {excess:.4g} above the optimum of {best.cost:.4g}"
+    if bench.statuses == {Status.CONVERGED}:
+        return "converged"
+    assert storm.came_too_late and bench.statuses <= {"converged", "incomplete"}, bench.statuses
+    return "incomplete, as a robot was killed after it had confirmed the verdict"
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ defaults:
 sources:
   topologies: {weight: 1000, poses: [500, 500], robots: [4, 4]}
   submaps: {weight: 1000, poses: [500, 500], robots: [4, 4]}
-  trajectories: {weight: 1440, poses: [500, 500], stride: paper}
-  trajectory_submaps: {weight: 1440, poses: [500, 500], stride: paper}
+  trajectories: {weight: 1440, poses: ["${data.poses.1}", "${data.poses.1}"], stride: paper}
+  trajectory_submaps: {weight: 1440, poses: ["${data.poses.1}", "${data.poses.1}"], stride: paper}
   varied: {weight: 0}
   varied_trajectories: {weight: 0}
 folder_weight: 2440

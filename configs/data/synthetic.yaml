@@ -10,7 +10,7 @@ sources:
     loop_density: 1.0
   varied:
     _target_: deepcord.datamodules.synthetic.Varied
-    weight: ${..topologies.weight}
+    weight: ${oc.select:data.sources.topologies.weight,0}
     groups: [SE2, SE3, Sim3]
   submaps:
     _target_: deepcord.datamodules.synthetic.Submaps

@@ -29,7 +29,7 @@ _CHECKPOINT_INTERVAL = 2.0
 _FREE_RUNNING_CAP = 10 * choices.ROUND_CAP
 _PATIENCES_STALLED = 3
 # How long a verdict that a neighbour has may take to come, if the patience is no shorter.
-_VERDICT_SECONDS = 3.0
+_VERDICT_SECONDS, _VERDICT_STEPS = 3.0, 5
 _CONVERGED = Flag.FINISHED | Flag.CONVERGED
 _OVER = (Status.CONVERGED, Status.ROUND_LIMIT, Status.DIVERGED)
 _ENDINGS = {
@@ -97,7 +97,7 @@ class Agent:
         self._missing: frozenset[int] = frozenset()
         self._opened: float | None = None
         self._settled: float | None = None
-        self._passed_over: float | None = None
+        self._passed_over: tuple[float, int] | None = None
         self._stepped = self._kept = self._stopped = -math.inf
 
     @property
@@ -167,7 +167,9 @@ class Agent:
     def stop(self) -> None:
         """Stop now. The next `update` returns the packets that tell the neighbours."""
         if self.status is None:
-            self._finish(Status.CONVERGED if self._radio.spread else Status.INTERRUPTED)
+            # A verdict that has not reached everyone is not final.
+            self._radio.spread = 0
+            self._finish(Status.INTERRUPTED)
         self._done = True
 
     def summary(self) -> dict[str, Any]:
@@ -207,11 +209,7 @@ class Agent:
 
     def _run(self, now: float) -> None:
         radio, settings = self._radio, self._settings
-        if not any(link.spread for link in radio.links.values()):
-            self._passed_over = None
-        elif self._passed_over is None:
-            self._passed_over = now
-        elif now - self._passed_over > min(settings.patience, _VERDICT_SECONDS):
+        if self._has_missed_the_verdict(now):
             self._begin_again()
             return
         if settings.lockstep and radio.newest > self.round + 1:
@@ -229,6 +227,15 @@ class Agent:
             return
         self._stepped = now
         self._step()
+
+    def _has_missed_the_verdict(self, now: float) -> bool:
+        """Whether a neighbour has long held one, by the clock and by the robot's own rounds."""
+        if not any(link.spread for link in self._radio.links.values()):
+            self._passed_over = None
+            return False
+        since, steps = self._passed_over = self._passed_over or (now, self.steps)
+        late = now - since > min(self._settings.patience, _VERDICT_SECONDS)
+        return late and self.steps - steps >= _VERDICT_STEPS
 
     def _step(self) -> None:
         radio, estimator = self._radio, self._estimator

@@ -8,6 +8,7 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from deepcord.choices import SOLVERS_WITH_LEVELS
 from deepcord.errors import InputError
 from deepcord.evaluation.cache import digest, files_digest
 from deepcord.network import Links
@@ -49,9 +50,8 @@ def load_method(label: str, config: Mapping[str, Any]) -> Method | None:
     source = options.pop("policy", None)
     if optional and not Path(str(source)).is_file():
         return None
-    if source is not None and options.get("name") == "cord" and not options.get("faithful"):
-        # CORD under a policy is deepcord, but for its default of one level.
-        options = {"levels": 1, **options, "name": "deepcord"}
+    options = _applicable({**options, "policy": source})
+    source = options.pop("policy", None)
     identity: list[object] = [dict(options)]
     try:
         if source is not None:
@@ -64,6 +64,25 @@ def load_method(label: str, config: Mapping[str, Any]) -> Method | None:
     except (InputError, InstantiationException, TypeError) as error:
         raise InputError(f"method {label} cannot be built: {error}") from error
     return method
+
+
+def _applicable(options: dict[str, Any]) -> dict[str, Any]:
+    """Unlike `solve`, a table passes over an option that its solver has no use for."""
+    if options.get("name") == "cord" and options["policy"] and not options.get("faithful"):
+        # CORD under a policy is deepcord, but for its default of one level.
+        options = {**options, "name": "deepcord", "levels": options.get("levels") or 1}
+    name = options.get("name")
+    levels = options.get("levels") or (
+        2 if name == "deepcord" and not options.get("faithful") else 1
+    )
+    applies = {
+        "policy": name == "deepcord",
+        "overlap": name == "robo",
+        "levels": name in SOLVERS_WITH_LEVELS,
+        "safeguard": name in SOLVERS_WITH_LEVELS,
+        "coarse_budget": name in SOLVERS_WITH_LEVELS and levels == 2,
+    }
+    return {key: value for key, value in options.items() if applies.get(key, True)}
 
 
 def _policy(source: str | Mapping[str, Any]) -> Policy:

@@ -1,7 +1,8 @@
 """What a training checkpoint holds beside Lightning's own state, all as plain data.
 
 The policy's header is under `HEADER_KEY`, and its version is the checkpoint's. Version 2 adds
-`RECIPE_KEY`, the module's other arguments, and `RUN_KEY`, the annealing and the best weights.
+`RECIPE_KEY`, the module's other arguments, and `RUN_KEY`, the annealing and the untrained and the
+best weights.
 """
 
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ import torch
 from torch.optim import Optimizer
 
 from deepcord.errors import InputError
+from deepcord.policy import Policy
 from deepcord.policy.storage import load_header
 from deepcord.training.episode import SolverSettings
 from deepcord.training.loss import Loss, PaperLoss, ScaleFreeLoss
@@ -22,6 +24,8 @@ from deepcord.training.validation import ValidationSettings
 RECIPE_KEY, RUN_KEY = "deepcord_recipe", "deepcord_run"
 
 _LOSSES = {kind.__name__: kind for kind in (PaperLoss, ScaleFreeLoss)}
+# A policy's header leaves these out, as they do not change what it decides.
+_TRAINING_OPTIONS = ("recompute", "detach_attributes", "hold")
 _NOT_SETTINGS = ("params", "param_names", "initial_lr")
 
 
@@ -34,6 +38,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
 
 
 def describe_recipe(
+    policy: Policy,
     loss: Loss,
     optimizer: Optimizer,
     solver: SolverSettings,
@@ -42,6 +47,8 @@ def describe_recipe(
 ) -> dict[str, Any]:
     """A loss or an optimiser of the user's own is left out, as only its code could rebuild it."""
     recipe = {**numbers, "solver": asdict(solver), "validation": asdict(validation)}
+    options = (name for name in _TRAINING_OPTIONS if hasattr(policy, name))
+    recipe["policy_options"] = {name: getattr(policy, name) for name in options}
     if type(loss) in _LOSSES.values():
         recipe["loss"] = type(loss).__name__, dict(vars(loss))
     if getattr(torch.optim, type(optimizer).__name__, None) is type(optimizer):
@@ -50,7 +57,7 @@ def describe_recipe(
 
 
 def recipe_arguments(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of `UnrolledSolver` but the policy, as far as the checkpoint tells them."""
+    """The arguments of `UnrolledSolver` that are stored, with `policy_options` for the policy."""
     if RECIPE_KEY not in checkpoint:
         # Version 1 kept no recipe, so it gets that release's default one.
         (group,) = checkpoint["optimizer_states"][0]["param_groups"]

@@ -1,5 +1,6 @@
 """The LightningModule that trains a policy through the unrolled solver."""
 
+import logging
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
@@ -22,6 +23,8 @@ from deepcord.training.ledger import Ledger
 from deepcord.training.loss import Loss
 from deepcord.training.tally import Tally
 from deepcord.training.validation import ValidationSettings, course, gap_curves
+
+_log = logging.getLogger(__name__)
 
 
 class UnrolledSolver(LightningModule):
@@ -81,15 +84,22 @@ class UnrolledSolver(LightningModule):
                 f"{checkpoint_path} was trained with your own {min(missing)}. "
                 f"Pass it as {min(missing)}=."
             )
-        module = cls(**{"policy": load_policy(checkpoint_path).train(), **arguments})
+        policy = load_policy(checkpoint_path).train()
+        for name, value in arguments.pop("policy_options", {}).items():
+            setattr(policy, name, value)
+        module = cls(**{"policy": policy, **arguments})
         module.resume(checkpoint)
         return module.to(map_location or "cpu")
 
     def resume(self, checkpoint: dict[str, Any]) -> None:
-        """Take a checkpoint's weights and best validation. Lightning restores the rest in `fit`."""
+        """Take a checkpoint's weights and progress. Lightning restores the optimiser in `fit`."""
         self.load_state_dict(checkpoint["state_dict"])
         self.steps = checkpoint["global_step"]
-        self.ledger.inherit(checkpoint.get(stored.RUN_KEY, {}).get("ledger"))
+        run = checkpoint.get(stored.RUN_KEY, {})
+        self.ledger.inherit(run.get("ledger"))
+        if "untrained" in run:
+            self._untrained[0].load_state_dict(run["untrained"])
+        self._resume_annealing(checkpoint)
 
     def host_policy(self, weights: dict[str, Tensor] | None = None) -> Policy:
         """A copy as users would load it, with these weights or else the present ones."""
@@ -151,10 +161,11 @@ class UnrolledSolver(LightningModule):
     def on_fit_start(self) -> None:
         trainer = self.trainer
         if not self._annealing.is_constant and (trainer.max_epochs, trainer.max_steps) == (-1, -1):
-            raise InputError(
-                "model.final_rate needs to know when training ends. "
-                "Give trainer.max_epochs or +trainer.max_steps, or set model.final_rate=1."
+            _log.warning(
+                "Training has no known end, so the learning rate stays constant. For "
+                "model.final_rate to apply, give trainer.max_epochs or +trainer.max_steps."
             )
+            self._annealing.final_rate = 1
         # These run before DDP averages, so one rank's lost rollout cannot reach the weights.
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         self._guards = [weight.register_hook(_zero_unless_finite) for weight in weights]
@@ -169,20 +180,26 @@ class UnrolledSolver(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = policy_header(self.policy)
         checkpoint[stored.RECIPE_KEY] = stored.describe_recipe(
-            *(self.loss, self._optimizer, self.solver, self.validation),
+            *(self.policy, self.loss, self._optimizer, self.solver, self.validation),
             rounds=self.rounds,
             synchronous_rounds=self._synchronous_rounds,
             final_rate=self._annealing.final_rate,
         )
-        run = {"progress": self._annealing.progress, "ledger": self.ledger.state_dict()}
-        checkpoint[stored.RUN_KEY] = run
+        checkpoint[stored.RUN_KEY] = {
+            "progress": self._annealing.progress,
+            "ledger": self.ledger.state_dict(),
+            "untrained": self._untrained[0].state_dict(),
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._resume_annealing(checkpoint)
+        stored.prefer_configured_optimizer(checkpoint, self._optimizer)
+
+    def _resume_annealing(self, checkpoint: dict[str, Any]) -> None:
         if stored.RUN_KEY in checkpoint:
             self._annealing.progress = checkpoint[stored.RUN_KEY]["progress"]
         else:
             self._annealing.progress = progress_of_torch_cosine(checkpoint.get("lr_schedulers", []))
-        stored.prefer_configured_optimizer(checkpoint, self._optimizer)
 
     def _score(self, trace: Trace) -> tuple[Tensor, dict[str, Tensor]]:
         """The [teams] losses, and [teams] metrics by name. A diverged problem scores infinity."""

@@ -110,8 +110,8 @@ def _build_model(cfg: DictConfig) -> UnrolledSolver:
     if cfg.resume is None:
         return _build(cfg.model)
     checkpoint, stored = read_checkpoint(cfg.resume), cast(Any, load_policy(cfg.resume)).config
-    # An older checkpoint's policy lacks the options that came later, whatever their defaults are.
-    for key in (stored.keys() - load_header(cfg.resume)["config"].keys()) & cfg.policy.keys():
+    # The recipes have changed their networks since version 1.
+    for key in stored.keys() & cfg.policy.keys() if load_header(cfg.resume)["version"] == 1 else ():
         cfg.policy[key] = stored[key]
     model = _build(cfg.model)
     if stored != model.policy.config:

@@ -113,3 +113,20 @@ def test_an_incomplete_cost_leaves_out_the_edges_to_a_robot_never_heard(from_sta
     expected = graph.subgraph(graph.robots >= 0, among).cost(bench.poses)
     reported = sum(agent.summary()["cost"] for agent in bench.agents.values())
     assert reported == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("settings", [{"lockstep": True, "periods": {1: 200}}, {"rate": 0.2}])
+def test_a_team_whose_rounds_take_seconds_stops(settings):
+    graph, optimum = team_graph()
+    bench = Bench(graph, patience=30, **settings).run(ticks=30_000)
+    assert bench.statuses == {Status.CONVERGED}
+    assert bench.cost == pytest.approx(optimum, rel=1e-4)
+
+
+def test_a_robot_stopped_before_the_verdict_has_spread_keeps_its_checkpoint(tmp_path):
+    bench = Bench(team_graph()[0], folder=tmp_path)
+    bench.run(lambda: any(agent._radio.spread for agent in bench.agents.values()))
+    robot, agent = next(pair for pair in bench.agents.items() if pair[1]._radio.spread)
+    agent.stop()
+    agent.save(tmp_path)
+    assert agent.status is Status.INTERRUPTED and bench.launch(robot).resumed

@@ -12,6 +12,7 @@ from hydra.utils import instantiate
 from deepcord.errors import InputError
 from deepcord.evaluation import runner
 from deepcord.evaluation.experiment import evaluate
+from deepcord.evaluation.methods import load_method
 from deepcord.evaluation.paper import published
 from deepcord.graph.starts import chordal_start
 from deepcord.io import load, write_g2o
@@ -181,3 +182,16 @@ def test_bad_settings_are_refused_before_any_run(run, runs_made, override, messa
     with pytest.raises(InputError, match=message):
         run(override)
     assert not runs_made
+
+
+@pytest.mark.parametrize(
+    ("definition", "used"),
+    [
+        ({"name": "deepcord", "levels": 1, "coarse_budget": 4}, {"name", "levels"}),
+        ({"name": "dj", "safeguard": False, "overlap": 2}, {"name"}),
+        ({"name": "cord", "faithful": True, "policy": "compact_1"}, {"name", "faithful"}),
+        ({"name": "cord", "policy": "compact_1"}, {"name", "levels", "policy"}),
+    ],
+)
+def test_a_method_passes_over_options_that_its_solver_has_no_use_for(definition, used):
+    assert load_method("mine", definition).options.keys() == used

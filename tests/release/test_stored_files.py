@@ -79,7 +79,7 @@ def test_a_policy_still_gives_the_same_coarse_gains():
     ("path", "overrides", "last_rate"),
     [
         (V1 / "last.ckpt", "policy=compact ~policy.layers model.final_rate=1", 1e-2),
-        (V1 / "gps.ckpt", "", 1.3425e-3),
+        (V1 / "gps.ckpt", "policy.width=64", 1.3425e-3),
         (V2 / "last.ckpt", "policy.attention_limit=4", 1.3425e-3),
     ],
     ids=["v1 compact", "v1 gps", "v2"],

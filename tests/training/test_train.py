@@ -111,6 +111,7 @@ def test_the_paper_experiments_have_the_papers_values(tmp_path):
         "+trainer.fast_dev_run=true",
         "+trainer.check_val_every_n_epoch=5",
         "trainer.num_sanity_val_steps=1",
+        "~data.sources.topologies data.sources.varied.weight=1",
         "trainer.accumulate_grad_batches=3",
         "trainer.max_epochs=-1 +trainer.max_steps=3",
         "model.solver.linear_solver=pcg model.loss.damping=5",
@@ -120,6 +121,14 @@ def test_other_trainer_settings_end_in_a_validated_policy(overrides, tmp_path):
     outcome = train(smoke(tmp_path, "trainer.max_epochs=1", *overrides.split()))
     assert outcome.ledger.best.steps > 0 and math.isfinite(outcome.loss_after)
     assert load_policy(outcome.policies[0]).config
+
+
+def test_a_run_with_no_known_end_keeps_its_rate_and_says_so(tmp_path, caplog):
+    train(
+        smoke(tmp_path, "trainer.max_epochs=-1", "+callbacks.early_stopping.stopping_threshold=9")
+    )
+    (optimizer,) = torch.load(tmp_path / "last.ckpt", weights_only=True)["optimizer_states"]
+    assert optimizer["param_groups"][0]["lr"] == 1e-2 and "no known end" in caplog.text
 
 
 def test_a_lost_rollout_leaves_the_weights_finite(tmp_path):
@@ -153,7 +162,6 @@ def test_a_lost_rollout_leaves_the_weights_finite(tmp_path):
         ("model.validation.rounds=0", "validation.rounds"),
         ("model.solver.linear_solver=qr", "cholesky, pcg"),
         ("callbacks.export.monitor=val/luck", "no val/luck"),
-        ("trainer.max_epochs=-1", "needs to know when training ends"),
         ("+trainer.precision=16-true", "needs float64"),
         ("+trainer.limit_val_batches=0.01", "limit_val_batches"),
         ("trainer.devices=0", "devices"),
