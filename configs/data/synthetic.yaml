@@ -22,9 +22,9 @@ folder_weight: 1
 group: ${group}
 groups: null  # weights such as {SE3: 2, SE2: 1}, in place of the one group
 planar_weight: 0.0  # the weight of SE2 batches beside 1 for SE3, when that is the one group
-poses: [100, 250]
+poses: [150, 450]
 robots: [2, 5]
-starts: {chordal: 6, align: 0, perturbed: 1, scattered: 0}
+starts: {chordal: 10, align: 0, perturbed: 1, scattered: 0}
 weight_scales: [1.0e-3, 10.0]
 regimes: ${network}
 

@@ -6,3 +6,4 @@ width: 64
 layers: 4
 heads: 4
 attention_limit: 256
+hold: 5

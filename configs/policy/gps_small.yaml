@@ -10,4 +10,4 @@ invariants: true
 attention_limit: 128
 recompute: false
 detach_attributes: true
-hold: 5
+hold: 10

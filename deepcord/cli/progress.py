@@ -11,6 +11,10 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 def round_progress(total: int | None) -> Iterator[Callable[[int, float], None]]:
     """A callback that draws on stderr, if that is a terminal. `total` is None when unknown."""
     console = Console(stderr=True)
+    # Even when disabled, older releases of Rich print an empty line.
+    if not console.is_terminal:
+        yield lambda round_, cost: None
+        return
     with Progress(
         TextColumn("{task.description}"),
         BarColumn(),
@@ -18,7 +22,6 @@ def round_progress(total: int | None) -> Iterator[Callable[[int, float], None]]:
         console=console,
         transient=True,
         redirect_stdout=False,
-        disable=not console.is_terminal,
     ) as bar:
         task = bar.add_task("starting", total=total)
 

@@ -79,7 +79,7 @@ def log_findings(findings: Findings, options: Mapping[str, Any]) -> None:
 
     rows = [result.row() for result in findings.results]
     config = asdict(findings.settings)
-    with wandb.init(dir=findings.folder, config=config, job_type="eval", **options) as run:
+    with wandb.init(dir=str(findings.folder), config=config, job_type="eval", **options) as run:
         logged: dict[str, Any] = {}
         if rows:
             logged["runs"] = wandb.Table(list(rows[0]), [list(row.values()) for row in rows])

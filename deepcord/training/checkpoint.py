@@ -27,6 +27,8 @@ _LOSSES = {kind.__name__: kind for kind in (PaperLoss, ScaleFreeLoss)}
 # A policy's header leaves these out, as they do not change what it decides.
 _TRAINING_OPTIONS = ("recompute", "detach_attributes", "hold")
 _NOT_SETTINGS = ("params", "param_names", "initial_lr")
+# These tell optimisers apart whose states do not fit. Other keys vary with torch's version.
+_TELLING_SETTINGS = {"betas", "amsgrad", "momentum", "alpha", "rho", "lr_decay", "momentum_decay"}
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
@@ -80,7 +82,7 @@ def prefer_configured_optimizer(checkpoint: dict[str, Any], optimizer: Optimizer
     checkpoint["lr_schedulers"] = []
     for state in checkpoint.get("optimizer_states", []):
         for stored, group in zip(state["param_groups"], optimizer.param_groups, strict=True):
-            if not stored.keys() - set(_NOT_SETTINGS) <= group.keys():
+            if stored.keys() & _TELLING_SETTINGS != group.keys() & _TELLING_SETTINGS:
                 raise InputError(
                     f"the checkpoint's optimiser is of another kind than "
                     f"{type(optimizer).__name__}. Resume with the model.optimizer of the first run."

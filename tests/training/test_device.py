@@ -7,11 +7,13 @@ from pathlib import Path
 
 import pytest
 from recipes import HARMLESS, configure
+from torch.utils import backend_registration
 
 from deepcord import configs
 from deepcord.training.run import train
 
-pytestmark = HARMLESS
+CAN_STAND_IN = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
+pytestmark = [HARMLESS, pytest.mark.skipif(not CAN_STAND_IN, reason="this torch is too old")]
 
 STAND_IN = Path(__file__).with_name("stand_in.py")
 EXPERIMENTS = sorted(Path(configs.__file__).with_name("experiment").glob("*.yaml"))

@@ -1,7 +1,7 @@
 _target_: deepcord.training.ScaleFreeLoss
 floor: 1.0e-9
 emphasis: 3.0
-power: 0.25
+power: 0.5
 # The paper's regularisers, which are off.
 monotonicity: 0.0
 damping: 0.0
