@@ -25,7 +25,7 @@ model:
   solver: {safeguard: false, gradients: gauss_newton}
   validation: {safeguard: false}
   optimizer:
-    lr: 2.0e-3
+    lr: 1.5e-3
 trainer:
   max_epochs: 10
 callbacks:

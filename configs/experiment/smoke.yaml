@@ -12,8 +12,8 @@ data:
   batches_per_epoch: 4
   validation_batches: 2
 model:
-  rounds: 4
-  validation: {rounds: 4}
+  rounds: 16  # Lossy links begin with ten rounds that leave the policy little to choose.
+  validation: {rounds: 16}
   optimizer:
     lr: 1.0e-2
 trainer:

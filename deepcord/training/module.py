@@ -63,7 +63,7 @@ class UnrolledSolver(LightningModule):
         # In a tuple, so that its weights are neither trained, moved nor stored.
         self._untrained = (deepcopy(policy).cpu().eval(),)
         self._guards: list[RemovableHandle] = []
-        self._has_diverged = False
+        self._diverged_in: set[str] = set()
         self._tally = Tally()
 
     @classmethod
@@ -231,8 +231,11 @@ class UnrolledSolver(LightningModule):
 
     def _telling(self, metrics: dict[str, float], prefix: str = "") -> dict[str, float]:
         """Without the share that diverged, for as long as that would be a panel of zeros."""
-        self._has_diverged |= metrics[f"{prefix}diverged"] > 0
-        return {k: v for k, v in metrics.items() if self._has_diverged or k != f"{prefix}diverged"}
+        # By key, since one rank alone may diverge in training, and all must log the same "val/".
+        key = f"{prefix}diverged"
+        if metrics[key] > 0:
+            self._diverged_in.add(key)
+        return {k: v for k, v in metrics.items() if k != key or key in self._diverged_in}
 
     def _send(self, metrics: dict[str, float]) -> None:
         """`log` would repeat a value on every later step that does not replace it."""

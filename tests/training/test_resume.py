@@ -95,7 +95,7 @@ def test_the_best_policy_of_the_first_run_is_not_lost(tmp_path):
 def test_the_module_loads_from_its_checkpoint(half, tmp_path):
     path = half[0] / "last.ckpt"
     module = UnrolledSolver.load_from_checkpoint(path)
-    assert (module.rounds, module.solver.safeguard, module.validation.rounds) == (4, True, 4)
+    assert (module.rounds, module.solver.safeguard, module.validation.rounds) == (16, True, 16)
     assert (module.policy.hold, module.policy.detach_attributes) == (10, True)
     assert module.loss == instantiate(smoke(tmp_path).model.loss)
     assert module.configure_optimizers().param_groups[0]["lr"] == 1e-2

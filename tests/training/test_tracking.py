@@ -75,7 +75,7 @@ def test_the_offline_run_holds_the_schedules_and_the_profiles(command, tmp_path)
     panels = {key: values for key, values in logged.items() if "/" in key and "." not in key}
     # The policy's profiles count two graphs here, so they may well stand still.
     still = [key for key, values in panels.items() if len(set(values)) == 1]
-    assert len(panels) > 20 and all(key.endswith("/policy") for key in still)
+    assert len(panels) > 20 and [key for key in still if not key.endswith("/policy")] == []
     for name in ("gaps", "schedules", "phases", "profiles", "trajectory"):
         assert len(logged[f"figures/{name}.filenames"]) == 2
         uploaded = run / "files" / logged[f"figures/{name}.filenames"][-1][0]

@@ -20,7 +20,7 @@ pytestmark = HARMLESS
 UNGUARDED = "model.solver.safeguard=false", "model.validation.safeguard=false"
 
 
-@pytest.mark.parametrize("rounds", [4, 30])
+@pytest.mark.parametrize("rounds", [16, 30])
 def test_the_gaps_are_those_that_a_user_would_measure(rounds, tmp_path):
     cfg = smoke(tmp_path, f"model.validation.rounds={rounds}", "trainer.max_epochs=1")
     outcome = train(cfg)
