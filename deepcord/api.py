@@ -29,12 +29,16 @@ def solve(
     rounds: int | None = None,
     delay: int = 0,
     drop: float = 0.0,
+    burst: float | None = None,
+    bandwidth: float | None = None,
+    mtu: int | None = None,
     seed: int = 0,
     tolerance: float = choices.TOLERANCE,
     faithful: bool = False,
     robust: bool = False,
     safeguard: bool | None = None,
     coarse_budget: float | None = None,
+    quantize: bool | None = None,
     ground_truth: str | PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Solution:
@@ -51,13 +55,17 @@ def solve(
         rounds: run exactly this many. By default, run until converged, or 2000 rounds.
         delay: each packet is late by 0 to this many rounds.
         drop: the probability that a packet is lost.
+        burst: losses come in runs of this many packets on average.
+        bandwidth: the bytes that a link carries in a round.
+        mtu: the largest packet, in bytes. Longer messages go in pieces.
         seed: fixes the delays and losses.
         tolerance: the relative decrease of the cost that counts as converged.
         faithful: run the method as published, without any of our changes.
         robust: find false loop closures, and leave them out of the cost.
         safeguard: limit harmful steps of `deepcord` and `cord`. On by default, unless `faithful`.
-        coarse_budget: a robot's traffic for the team-wide correction, as a multiple of the bytes
-            of its boundary poses; 2 by default.
+        coarse_budget: the size of a robot's coarse model in each round, as a multiple of its
+            boundary poses; 2 by default.
+        quantize: send rounded differences, and not exact numbers. On by default, unless `faithful`.
         ground_truth: a file or folder of true poses, in place of any that the graph has.
         progress: called with the round and its cost after every round.
 
@@ -75,14 +83,15 @@ def solve(
         faithful=faithful,
         safeguard=safeguard,
         coarse_budget=coarse_budget,
+        quantize=quantize,
         tolerance=tolerance,
         rounds=rounds,
     )
     check_count("robots", robots, least=1)
     check_count("seed", seed, least=0)
-    links = Links(delay, drop, seed)
+    links = Links(delay, drop, seed, burst=burst, bandwidth=bandwidth, mtu=mtu)
     if solver == "central" and not links.synchronous:
-        raise InputError("central uses no network. Leave out delay and drop.")
+        raise InputError("central uses no network. Leave out delay, drop and bandwidth.")
     if ground_truth is not None:
         graph = attach_ground_truth(graph, ground_truth)
 

@@ -7,9 +7,12 @@ STARTS = ("chordal", "align", "tree", "file")
 TOLERANCE = 1e-6
 COARSE_BUDGET = 2.0
 ROUND_CAP = 2000
+LEAST_MTU = 128
 
 AGENT_SOLVERS = ("deepcord", "cord", "dj")
 RATE = 50.0
 PATIENCE = 10.0
 TIMEOUT = 60.0
+ABSENCE = 900.0
+MTU = 1400
 FIRST_PORT = 27450

@@ -23,6 +23,9 @@ _MISMATCHES = {
     "other_version": "packets of another format are being dropped. All robots need the same "
     "version of DeepCORD.",
 }
+_BLOCKED = (
+    "long packets to robot {} are lost again and again, while short ones arrive. Lower --mtu."
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -32,15 +35,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--listen", **endpoint, help="such as tcp/192.168.1.7:7447; may be repeated")
     add("--connect", **endpoint, help="a neighbour's or a router's endpoint; may be repeated")
     add("--zenoh-config", type=Path, metavar="FILE", help="Zenoh's own settings, as for mutual TLS")
+    add("--bandwidth", type=float, metavar="B", help="send each neighbour at most B bytes a second")
+    add("--mtu", type=int, metavar="BYTES", help=f"the largest packet ({choices.MTU})")
     add_method(parser, choices.AGENT_SOLVERS)
     add = parser.add_argument_group("timing").add_argument
     add("--lockstep", action="store_true", help="wait for every neighbour in every round")
     for flag, default, unit, meaning in (
         ("--rate", choices.RATE, "HZ", "the most rounds in a second, when free-running"),
         ("--patience", choices.PATIENCE, "SECONDS", "until a quiet neighbour counts as missing"),
-        ("--timeout", choices.TIMEOUT, "SECONDS", "how long a settled team awaits missing robots"),
+        ("--absence", choices.ABSENCE, "SECONDS", "how long a settled team awaits missing robots"),
+        ("--timeout", choices.TIMEOUT, "SECONDS", "for the verdict to spread; also sets --absence"),
     ):
-        add(flag, type=float, default=default, metavar=unit, help=f"{meaning} ({default:g})")
+        add(flag, type=float, metavar=unit, help=f"{meaning} ({default:g})")
     add = parser.add_argument_group("output").add_argument
     add("--out", type=Path, metavar="DIR", help="for results and the checkpoint (default: FILE's)")
     add("--json", action="store_true", help="print the summary as one JSON object")
@@ -59,7 +65,8 @@ def run(arguments: Namespace) -> None:
     check_writable(result_path(folder, share))
     config, warnings = configure(share, arguments.listen, arguments.connect, arguments.zenoh_config)
     warn(warnings)
-    settings = method_of(arguments) | picked(arguments, "lockstep", "rate", "patience", "timeout")
+    timing = "lockstep", "rate", "patience", "absence", "timeout"
+    settings = method_of(arguments) | picked(arguments, *timing, "bandwidth", "mtu")
     with stop_requests() as stopping:
         agent = Agent(share, checkpoint=folder / f"{share.stem}.checkpoint", **settings)
         with closing(Transport(share, config)) as transport:
@@ -80,6 +87,7 @@ class _Narrator:
         self._agent, self._transport, self._running = agent, transport, False
         self._unwritten: str | None = None
         self._missing: list[str] = []
+        self._blocked: set[str] = set()
         self._unsaid = dict(_MISMATCHES)
         self._say("is calling its team" + (", and has its checkpoint" if agent.resumed else ""))
 
@@ -95,6 +103,9 @@ class _Narrator:
         strangers = bool(agent.missing and self._transport.other_teams)
         seen = {**agent.dropped, "other_team": agent.dropped["other_team"] or strangers}
         warn([self._unsaid.pop(fault) for fault in list(self._unsaid) if seen[fault]])
+        blocked = [name for name in agent.blocked if name not in self._blocked]
+        self._blocked.update(blocked)
+        warn([_BLOCKED.format(name) for name in blocked])
         if agent.checkpoint_error != self._unwritten:
             self._unwritten = agent.checkpoint_error
             warn(

@@ -25,8 +25,13 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
         "--coarse-budget",
         type=float,
         metavar="B",
-        help="a robot's traffic for the team-wide correction, as a multiple of its boundary "
-        f"poses' bytes (default: {choices.COARSE_BUDGET:g})",
+        help="a robot's traffic for the team-wide correction, as a multiple of the numbers in its "
+        f"boundary poses (default: {choices.COARSE_BUDGET:g})",
+    )
+    add(
+        "--quantize",
+        action=BooleanOptionalAction,
+        help="send rounded differences in place of exact numbers (default: on, unless --faithful)",
     )
     add("--rounds", type=int, metavar="K", help="run exactly K rounds (default: until converged)")
     add(
@@ -40,12 +45,13 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
 
 
 def method_of(arguments: Namespace) -> dict[str, Any]:
-    """The flags that are fields of `Method` and have a value, as keywords."""
+    """The flags that are fields of `Method`."""
     from deepcord.solvers.method import Method
 
-    given = {field.name: getattr(arguments, field.name, None) for field in fields(Method)}
-    return {name: value for name, value in given.items() if value is not None}
+    return picked(arguments, *(field.name for field in fields(Method)))
 
 
 def picked(arguments: Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in names}
+    """Those of these flags that have a value, as keywords."""
+    given = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in given.items() if value is not None}

@@ -23,6 +23,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--robots", type=int, metavar="N", help="share a graph that names no robots among N")
     add("--delay", type=int, default=0, metavar="D", help="delay each packet by 0 to D rounds")
     add("--drop", type=float, default=0.0, metavar="P", help="lose each packet with probability P")
+    add("--burst", type=float, metavar="N", help="losses come in runs of N packets on average")
+    add("--bandwidth", type=float, metavar="B", help="a link carries B bytes a round, each way")
+    add("--mtu", type=int, metavar="BYTES", help="the largest packet; longer messages are cut up")
     add("--seed", type=int, default=0, metavar="S", help="fixes the delays and losses")
     add("--processes", action="store_true", help="run each robot as a process, over Zenoh")
     add(
@@ -49,13 +52,13 @@ def run(arguments: Namespace) -> None:
         check_writable(arguments.out / SUMMARY_FILE)
         _check_truth_survives(arguments.ground_truth, arguments.out)
     graph = load(arguments.inputs, ignore_priors=arguments.ignore_priors)
-    options = method_of(arguments) | picked(arguments, "robots", "init", "ground_truth")
+    options = method_of(arguments) | picked(arguments, "robots", "init", "ground_truth", "mtu")
     if arguments.processes:
         from deepcord.deployment.processes import solve_in_processes
 
         solution = solve_in_processes(graph, free_running=arguments.free_running, **options)
     else:
-        options |= picked(arguments, "delay", "drop", "seed")
+        options |= picked(arguments, "delay", "drop", "burst", "bandwidth", "seed")
         with round_progress(arguments.rounds) as progress:
             solution = solve(graph, progress=progress, **options)
     warn(solution.warnings)
@@ -79,9 +82,13 @@ def _check_truth_survives(truth: Path | None, out: Path) -> None:
 def _check_network(arguments: Namespace) -> None:
     if arguments.free_running and not arguments.processes:
         raise InputError("--free-running needs --processes. To simulate it, use --delay.")
-    if arguments.processes and (arguments.delay or arguments.drop or arguments.overlap is not None):
+    simulated = (
+        arguments.delay or arguments.drop or picked(arguments, "burst", "bandwidth", "overlap")
+    )
+    if arguments.processes and simulated:
         raise InputError(
-            "--delay, --drop and --overlap belong to the simulator. Leave them or --processes out."
+            "--delay, --drop, --burst, --bandwidth and --overlap belong to the simulator. "
+            "Leave them or --processes out."
         )
 
 

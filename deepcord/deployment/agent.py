@@ -14,20 +14,22 @@ from torch import Tensor
 
 from deepcord import choices
 from deepcord.deployment.checkpoint import Checkpoint
+from deepcord.deployment.codec import Codec
 from deepcord.deployment.estimator import Estimator
 from deepcord.deployment.radio import Radio
 from deepcord.deployment.results import RESULT_VERSION, write_result
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share
-from deepcord.deployment.wire import Fault, Flag
 from deepcord.errors import InputError
 from deepcord.io.atomic import check_writable
+from deepcord.network.wire import Fault, Flag
 from deepcord.solvers import Status
 
 _CHECKPOINT_INTERVAL = 2.0
 # A quick robot takes several rounds for each of a slow neighbour's.
 _FREE_RUNNING_CAP = 10 * choices.ROUND_CAP
 _PATIENCES_STALLED = 3
+_IDLE_SHARE, _LONGEST_IDLE_PAUSE = 0.01, 1.0
 # How long a verdict that a neighbour has may take to come, if the patience is no shorter.
 _VERDICT_SECONDS, _VERDICT_STEPS = 3.0, 5
 _CONVERGED = Flag.FINISHED | Flag.CONVERGED
@@ -77,18 +79,20 @@ class Agent:
         clock: Callable[[], float] = time.monotonic,
         **settings: Any,
     ) -> None:
-        self._settings = chosen = Settings(**settings)
+        waits = {"absence": settings["timeout"]} if "timeout" in settings else {}
+        self._settings = chosen = Settings(**waits | settings)
         self.share = share = share if isinstance(share, Share) else Share.load(share)
         self._path, self._saved = None if checkpoint is None else Path(checkpoint), None
         if self._path is not None:
             check_writable(self._path)
             self._saved = Checkpoint.load(self._path, share) if self._path.exists() else None
-        self._estimator = estimator = Estimator(share, chosen.make_solver(share.start is None))
+        solver = chosen.make_solver(share.start is None)
+        self._estimator = estimator = Estimator(share, solver)
         if self._saved is not None:
             estimator.begin(self._saved.round, self._saved)
-        layouts = {peer: estimator.layout(peer) for peer in share.neighbours}
-        tag = chosen.tag(share, estimator.moving, estimator.coarse)
-        self._radio, self._clock = Radio(share.robot, tag, layouts, chosen, clock), clock
+        codec = Codec(solver, estimator.batch, chosen.lockstep)
+        tag = chosen.tag(share, codec.moving, codec.coarse)
+        self._radio, self._clock = Radio(share.robot, tag, codec, chosen, clock), clock
         self._radio.round = self.round
         self.status = None
         self.steps = self._working_steps = 0
@@ -131,7 +135,15 @@ class Agent:
     @property
     def missing(self) -> list[str]:
         """The names of the silent neighbours, and of the teammates that nobody can reach."""
-        return [self.share.partition.names[robot] for robot in sorted(self._missing)]
+        away = [] if self.status or self._opened is None else self._radio.links
+        away = [peer for peer in away if self._radio.away(peer) and not self._is_content(peer)]
+        return [self.share.partition.names[robot] for robot in sorted(self._missing.union(away))]
+
+    @property
+    def blocked(self) -> list[str]:
+        """The names of the neighbours that short packets reach, and long ones never do."""
+        names, links = self.share.partition.names, self._radio.links
+        return [names[peer] for peer, link in links.items() if link.channel.blocked]
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -151,7 +163,7 @@ class Agent:
         now = self._clock()
         if self._opened is None:
             self._opened = now
-            self._radio.open()
+            self._radio.attendance.open()
         if self.status is not None:
             self._linger(now)
         elif self._radio.spread:
@@ -187,6 +199,7 @@ class Agent:
             "steps": self.steps,
             "seconds": 0.0 if self._opened is None else ended - self._opened,
             "bytes_sent": self.bytes_sent,
+            "idle_bytes": self._radio.idle_bytes,
             "dropped": self.dropped,
             "missing": self.missing,
             "resumed": self.resumed,
@@ -216,17 +229,24 @@ class Agent:
             self._estimator.skip_to(radio.newest)
             self._conclude()
             return
-        paced = self._settled is not None or (radio.links and not settings.lockstep)
         awaited = radio.awaited()
-        if awaited or (paced and now - self._stepped < 1 / settings.rate):
+        if awaited or radio.busy or now - self._stepped < self._pause(now):
             radio.call(awaited)
-            stalled = _PATIENCES_STALLED * settings.patience + settings.timeout
+            stalled = _PATIENCES_STALLED * radio.attendance.patience + settings.absence
             if awaited and now - self._stepped > stalled:
                 self._missing |= frozenset(awaited)
                 self._finish(Status.INCOMPLETE)
             return
         self._stepped = now
         self._step()
+
+    def _pause(self, now: float) -> float:
+        """The least time between rounds. They slow down while there is nothing to do but wait."""
+        settings = self._settings
+        if self._settled is not None:
+            idling = min(_IDLE_SHARE * (now - self._settled), _LONGEST_IDLE_PAUSE)
+            return max(1 / settings.rate, idling)
+        return 0.0 if settings.lockstep or not self._radio.links else 1 / settings.rate
 
     def _has_missed_the_verdict(self, now: float) -> bool:
         """Whether a neighbour has long held one, by the clock and by the robot's own rounds."""
@@ -239,15 +259,12 @@ class Agent:
 
     def _step(self) -> None:
         radio, estimator = self._radio, self._estimator
-        if (member := estimator.state.member) is not None:
-            for peer in radio.restarted:
-                member.router.greet(peer)
         radio.restarted.clear()
         until = self.round if self._settings.lockstep else math.inf
         if not self._settings.lockstep:
             # A Lamport clock: the next round is max(this one + 1, the newest heard).
             estimator.skip_to(radio.newest - 1)
-        if not estimator.step({peer: link.take(until) for peer, link in radio.links.items()}):
+        if not estimator.step(radio.take(until)):
             self._finish(Status.DIVERGED)
             return
         self.steps += 1
@@ -278,8 +295,7 @@ class Agent:
             missing |= (
                 self._missing if topology is None else self.share.teammates - topology.members
             )
-        content = Flag.FINISHED | Flag.GAVE_UP
-        missing -= {peer for peer, link in radio.links.items() if link.ending & content}
+        missing -= {peer for peer in radio.links if self._is_content(peer)}
         verdict = None if member is None else member.verdict
         if verdict is None or verdict.complete or self._missing - missing:
             self._settled = None
@@ -287,10 +303,13 @@ class Agent:
             self._settled = self._clock()
         self._missing = frozenset(missing)
 
+    def _is_content(self, peer: int) -> bool:
+        return bool(self._radio.links[peer].ending & (Flag.FINISHED | Flag.GAVE_UP))
+
     def _outcome(self) -> Status | None:
         settings, links = self._settings, self._radio.links.values()
         if self._settled is not None and (
-            self._clock() - self._settled >= settings.timeout
+            self._clock() - self._settled >= settings.absence
             or any(Flag.GAVE_UP in link.ending for link in links)
         ):
             return Status.INCOMPLETE
@@ -311,7 +330,8 @@ class Agent:
         known = everyone if everyone in spreads else min(1 + min(spreads, default=0), everyone)
         known, before = max(known, radio.spread), radio.spread
         radio.spread = known
-        if known == everyone or now - self._stepped >= self._settings.timeout:
+        allowed = self._settings.timeout + radio.attendance.patience - self._settings.patience
+        if known == everyone or now - self._stepped >= allowed:
             self._finish(Status.CONVERGED)
         else:
             radio.call([], at_once=known > before)
@@ -321,7 +341,7 @@ class Agent:
         self._saved = self._estimator.checkpoint()
         self._begun, self._settled, self._passed_over = False, None, None
         self._radio.renew()
-        self._radio.open()
+        self._radio.attendance.open()
 
     def _finish(self, status: Status) -> None:
         self.status, self._stopped = status, self._clock()
@@ -339,8 +359,8 @@ class Agent:
             not (radio.silent(peer) or (link.ending and link.spread >= radio.spread))
             for peer, link in radio.links.items()
         )
-        late = now - self._stopped > self._settings.patience
-        self._done |= late or not present or Flag.FINISHED not in radio.ending
+        late = now - self._stopped > radio.attendance.patience
+        self._done |= late or not (present or radio.busy) or Flag.FINISHED not in radio.ending
         if not self._done:
             radio.call([])
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from deepcord.deployment.archive import read_archive, write_archive
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
-from deepcord.solvers.aligned.solver import UNPLACED
+from deepcord.solvers.aligned.placement import UNPLACED
 
 _KIND, _REMEDY = "checkpoint", "Remove it to start afresh."
 

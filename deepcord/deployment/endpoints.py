@@ -10,8 +10,8 @@ from typing import Any
 
 from deepcord import choices
 from deepcord.deployment.share import Share
-from deepcord.deployment.wire import MOST_BYTES
 from deepcord.errors import InputError
+from deepcord.network.wire import MOST_BYTES
 
 _SECURE = ("tls", "quic")
 _TLS = "transport/link/tls"

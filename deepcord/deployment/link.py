@@ -1,14 +1,27 @@
-"""One robot's end of its link to a neighbour: who is there, what is new, and what was sent."""
+"""One robot's end of its link to a neighbour: who is there, and what has come from it."""
 
-from collections import deque
+import math
+from functools import partial
 
-from deepcord.deployment.wire import Body, Fault, Flag, Header, Layout, decode_body
-from deepcord.deployment.wire.fields import require
+from deepcord.deployment.settings import Settings
+from deepcord.network.channel import Channel
+from deepcord.network.pacer import Pacer
+from deepcord.network.wire import (
+    Boundary,
+    Datagram,
+    Fault,
+    Flag,
+    Header,
+    Layout,
+    Note,
+    Reader,
+    decode,
+    require,
+)
 
 NOBODY = bytes(3)
-_WINDOW, _INBOX, _LIVES_IN_FLIGHT = 1024, 64, 4
+_WINDOW, _MOST_HELD, _LIVES_IN_FLIGHT = 1024, 4096, 4
 _MOST_LEAP, _MOST_STAMP = 2**21, 2**30
-_LASTING = Flag.FINISHED | Flag.CONVERGED | Flag.LEAVING | Flag.GAVE_UP
 
 
 def following(incarnation: bytes, lives: int = 1) -> bytes:
@@ -18,92 +31,102 @@ def following(incarnation: bytes, lives: int = 1) -> bytes:
 
 class Link:
     """A packet counts only if it echoes this robot's incarnation, so no recording of an earlier
-    run does. Within a run, sequence numbers catch repeats.
+    run does. Within a run, sequence numbers catch repeats. Incarnations are learned from
+    greetings, which are headers alone.
 
     Attributes:
         incarnation: the neighbour's, or NOBODY until it has answered.
-        heard: the time of its last packet.
         stamp: the latest round that it has named.
-        resumes: it has no packets for rounds before this one.
         ending: the flags by which it has said that it stopped.
-        spread: how far it knows the verdict to have spread, as in `Header.epoch`.
-        quiet_steps: this robot's steps since the last that had a body from it.
-        sent: by round, the epochs and bodies that it may still ask for.
+        spread: how far it knows the verdict to have spread, as in `Header`.
+        quiet_steps: this robot's steps since the last piece from it.
+        told: the round of the last boundary that it was sent.
+        gap: whether a packet from it has been missed since the last one to it.
     """
 
-    def __init__(self, identity: Header, layout: Layout) -> None:
+    def __init__(self, identity: Header, layout: Layout, settings: Settings) -> None:
         """`identity` has the fields that all outgoing headers share."""
-        self._identity, self._layout = identity, layout
-        self._sequence = 0
+        self._identity, self._layout, self._lockstep = identity, layout, settings.lockstep
         self._retired: set[bytes] = set()
-        self.heard = -float("inf")
-        self.sent: dict[int, tuple[int, bytes]] = {}
-        self._meet(NOBODY)
+        self.pacer = Pacer[bytes](settings.bandwidth)
+        self._meet(NOBODY, Channel(settings.lockstep, settings.mtu, settings.bandwidth))
 
-    def _meet(self, incarnation: bytes) -> None:
-        self.incarnation = incarnation
-        self.stamp = self.resumes = self.quiet_steps = self.spread = 0
-        self.ending = Flag.NONE
-        self.inbox: deque[Body] = deque(maxlen=_INBOX)
+    def _meet(self, incarnation: bytes, channel: Channel) -> None:
+        self.incarnation, self.channel = incarnation, channel
+        self.stamp = self.quiet_steps = self.spread = 0
+        self.ending, self.told, self.gap = Flag.NONE, -math.inf, False
+        self._held: list[Note | Boundary] = []
         # Bit k says that the packet numbered `_newest - k` has come.
         self._newest = self._seen = 0
 
-    def wrap(
-        self, flags: Flag, stamp: int, epoch: int = 0, body: bytes = b"", echo: bytes | None = None
-    ) -> bytes:
-        self._sequence += 1
-        own = self._identity
-        route = own.team, own.sender, own.receiver, own.incarnation, echo or self.incarnation
-        return Header(flags, *route, self._sequence, stamp, epoch).before(body)
+    def greeting(self, stamp: int, echo: bytes = NOBODY) -> bytes:
+        return self._header(Flag.NONE, echo, 0, stamp, 0).before(b"")
+
+    def wrap(self, datagram: Datagram, flags: Flag, stamp: int, spread: int) -> bytes:
+        header = self._header(flags, self.incarnation, datagram.sequence, stamp, spread)
+        return header.before(datagram.encode())
 
     def accept(self, header: Header, data: bytes, round_: int) -> bool:
         """Take in a packet, or raise `PacketError` and change nothing.
 
-        False for a beacon from a neighbour that has yet to learn this robot's incarnation.
+        False for a greeting from a neighbour that has yet to learn this robot's incarnation.
         """
         known = header.incarnation == self.incarnation
-        require(header.incarnation != NOBODY)
+        require(header.incarnation != NOBODY and bool(header.sequence) == bool(data))
         require(header.incarnation not in self._retired, Fault.REPLAYED)
-        require(not known or self._unseen(header.sequence), Fault.REPLAYED)
         if header.echo != self._identity.incarnation:
-            require(Flag.BODY not in header.flags and header.echo == NOBODY, Fault.REPLAYED)
+            require(not data and header.echo == NOBODY, Fault.REPLAYED)
             return False
         require(header.stamp <= min(round_ + _MOST_LEAP, _MOST_STAMP))
-        body = None
-        if Flag.BODY in header.flags:
-            body = decode_body(data, self._layout, header.stamp, header.epoch)
+        channel, messages = self.channel if known else self.channel.renewed(), []
+        if data:
+            require(not known or self._unseen(header.sequence), Fault.REPLAYED)
+            require(not known or len(self._held) < _MOST_HELD, Fault.OVERSIZED)
+            datagram = Datagram.read(Reader(data, self._layout, header.stamp), header.sequence)
+            decoder = partial(decode, layout=self._layout, stamp=header.stamp)
+            messages = channel.open(datagram, decoder)
         if not known:
-            earlier = (
-                following(header.incarnation, -lives) for lives in range(1, _LIVES_IN_FLIGHT)
-            )
-            self._retired |= {self.incarnation, *earlier}
-            self._meet(header.incarnation)
-        self._record(header.sequence)
-        self.stamp, self.ending = (
-            max(self.stamp, header.stamp),
-            self.ending | header.flags & _LASTING,
-        )
-        if Flag.CONVERGED in header.flags:
-            self.spread = max(self.spread, 1 if body is not None else header.epoch)
-        if Flag.SKIPPED in header.flags:
-            self.resumes = max(self.resumes, header.stamp)
-        if body is not None:
-            self.inbox.append(body)
+            lives = range(1, _LIVES_IN_FLIGHT)
+            self._retired |= {self.incarnation, *(following(header.incarnation, -n) for n in lives)}
+            self._meet(header.incarnation, channel)
+        self.stamp = max(self.stamp, header.stamp)
+        if data:
+            self._record(header)
+            self._held += messages
+            self.quiet_steps *= not datagram.pieces
         return True
 
-    def take(self, until: float) -> list[Body]:
-        """Remove the bodies of rounds up to `until` from the inbox."""
-        due = [body for body in self.inbox if body.stamp <= until]
-        self.inbox = deque((body for body in self.inbox if body.stamp > until), _INBOX)
-        self.quiet_steps = 0 if due else self.quiet_steps + 1
-        return due
+    def holds(self, round_: int) -> bool:
+        """Whether the boundary of this round, or of a later one, has come and was not yet taken."""
+        return any(isinstance(each, Boundary) and each.stamp >= round_ for each in self._held)
+
+    def take(self, until: float = math.inf) -> list[Note | Boundary] | None:
+        """Remove the messages of the rounds up to `until`. None if nothing at all has come."""
+        count, heard = len(self._held), not self.quiet_steps
+        if self._lockstep:
+            # A round's notes come before its boundary.
+            due = [isinstance(each, Boundary) and each.stamp <= until for each in self._held]
+            count = max((place + 1 for place, is_due in enumerate(due) if is_due), default=0)
+            heard = count > 0
+        taken, self._held = self._held[:count], self._held[count:]
+        self.quiet_steps += 1
+        return taken if heard else None
+
+    def _header(self, flags: Flag, echo: bytes, sequence: int, stamp: int, spread: int) -> Header:
+        own = self._identity
+        route = own.team, own.sender, own.receiver, own.incarnation, echo
+        return Header(flags, *route, sequence, stamp, spread)
 
     def _unseen(self, sequence: int) -> bool:
         age = self._newest - sequence
         return age < 0 or (age < _WINDOW and not self._seen >> age & 1)
 
-    def _record(self, sequence: int) -> None:
-        if sequence > self._newest:
-            self._seen = (self._seen << min(sequence - self._newest, _WINDOW)) % 2**_WINDOW
-            self._newest = sequence
-        self._seen |= 1 << (self._newest - sequence)
+    def _record(self, header: Header) -> None:
+        leap = header.sequence - self._newest
+        if leap > 0:
+            self._seen = (self._seen << min(leap, _WINDOW)) % 2**_WINDOW
+            self._newest, self.gap = header.sequence, self.gap or leap > 1
+        self._seen |= 1 << (self._newest - header.sequence)
+        self.ending |= header.flags
+        if Flag.CONVERGED in header.flags:
+            self.spread = max(self.spread, header.spread)

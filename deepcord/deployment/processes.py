@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from deepcord import choices
 from deepcord.conclusion import solution_of
 from deepcord.costs import edge_costs
 from deepcord.deployment.driving import stop_requests
@@ -27,6 +28,7 @@ from deepcord.deployment.share import Share, shares_of, write_shares
 from deepcord.errors import DeepCordError, InputError, check_count
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.io.ground_truth import attach_ground_truth
+from deepcord.network.wire import MOST_BYTES
 from deepcord.policy import Policy
 from deepcord.solution import Solution
 from deepcord.solvers import Run, Status
@@ -54,7 +56,9 @@ def solve_in_processes(
     If `free_running`, each robot keeps its own pace, and starts in its own frame unless `init` is
     given. Ctrl-C and SIGTERM end the run early, with the estimate so far.
     """
-    settings = Settings(**{"lockstep": not free_running, "patience": _PATIENCE, **method})
+    loopback = {"lockstep": not free_running, "patience": _PATIENCE, "mtu": MOST_BYTES}
+    chosen: dict[str, Any] = {**loopback, "absence": method.get("timeout", choices.TIMEOUT)}
+    settings = Settings(**chosen | method)
     if isinstance(settings.policy, Policy):
         raise InputError("a process loads its policy by name or from a file. Give one of those.")
     check_count("robots", robots, least=1)

@@ -1,74 +1,76 @@
-"""All of a robot's links: greeting, asking again, and deciding who is worth waiting for."""
+"""All of a robot's links: greeting, sending, and deciding who is worth waiting for."""
 
 import math
 import secrets
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 
+from deepcord.deployment.attendance import Attendance
+from deepcord.deployment.codec import Codec
 from deepcord.deployment.link import NOBODY, Link, following
 from deepcord.deployment.settings import Settings
-from deepcord.deployment.wire import Body, Fault, Flag, Header, Layout, PacketError, encode_body
-from deepcord.deployment.wire.fields import require
+from deepcord.network import Packets
+from deepcord.network.wire import Fault, Flag, Header, PacketError, require
 
-_BEACON_INTERVAL = 0.5
+_BEACON_INTERVAL, _WAITING_INTERVAL = 0.5, 0.25
 # Well inside the router's patience, so that slowness never passes for silence.
 _MOST_LEAD = 8
+# More boundaries than this on their way would only queue up in a slow radio.
+_MOST_LAG = 16
 
 
 class Radio:
-    """Turns bodies into packets and back, and keeps count.
+    """Turns the solver's packets into bytes and back, and keeps count.
 
     Attributes:
-        round: the robot's round, which beacons carry.
+        round: the robot's round, which every header carries.
         ending: the flags that say why the robot has stopped, if it has.
         spread: with CONVERGED, how far it knows the verdict to have spread.
         restarted: neighbours that have come with a new incarnation. The reader clears it.
+        idle_bytes: those of `bytes_sent` that went between rounds, to greet, confirm or repeat.
     """
 
     def __init__(
-        self,
-        robot: int,
-        tag: bytes,
-        layouts: Mapping[int, Layout],
-        settings: Settings,
-        clock: Callable[[], float],
+        self, robot: int, tag: bytes, codec: Codec, settings: Settings, clock: Callable[[], float]
     ) -> None:
-        self._robot, self._tag, self._layouts = robot, tag, layouts
+        self._robot, self._tag, self._codec = robot, tag, codec
         self._settings, self._clock = settings, clock
         self._incarnation = (1 + secrets.randbelow(2**24 - 1)).to_bytes(3)
-        self.round = 0
-        self.renew()
+        self.attendance = Attendance(codec.layouts, settings.patience, clock)
+        self.round = self.bytes_sent = self.idle_bytes = 0
         self.dropped: Counter[Fault] = Counter()
-        self.bytes_sent = 0
-        self._outbox: list[tuple[int, bytes]] = []
+        self._replies: list[tuple[int, bytes]] = []
+        self.renew()
 
     def renew(self) -> None:
         """Become a robot that the neighbours have never met, as a restart would."""
         self._incarnation = incarnation = following(self._incarnation)
-        self.links = {
-            peer: Link(
-                Header(Flag.NONE, self._tag, self._robot, peer, incarnation, NOBODY, 0, 0, 0),
-                layout,
-            )
-            for peer, layout in self._layouts.items()
-        }
+        self.links = {}
+        for peer, layout in self._codec.layouts.items():
+            identity = Header(Flag.NONE, self._tag, self._robot, peer, incarnation, NOBODY, 0, 0, 0)
+            self.links[peer] = Link(identity, layout, self._settings)
+            self._codec.forget(peer)
         self.ending, self.spread = Flag.NONE, 0
         self.restarted: set[int] = set()
         self._spoke = -math.inf
+        self._packets: Packets | None = None
 
     @property
     def newest(self) -> int:
         """The latest round that any neighbour has named."""
         return max((link.stamp for link in self.links.values()), default=0)
 
-    def open(self) -> None:
-        """Start the neighbours' time to answer."""
-        for link in self.links.values():
-            link.heard = self._clock()
+    @property
+    def busy(self) -> bool:
+        """Whether packets are being held back to the bandwidth."""
+        return any(link.pacer.busy for link in self.links.values())
+
+    def away(self, peer: int) -> bool:
+        return Flag.LEAVING in self.links[peer].ending or self.attendance.away(peer)
 
     def silent(self, peer: int) -> bool:
-        link = self.links[peer]
-        return Flag.LEAVING in link.ending or self._clock() - link.heard > self._settings.patience
+        """Whether it has been away for so long that it is not waited for."""
+        return Flag.LEAVING in self.links[peer].ending or self.attendance.lost(peer)
 
     def strangers(self) -> list[int]:
         """The neighbours that have not answered yet, and still may."""
@@ -92,67 +94,88 @@ class Radio:
             return False
         return True
 
-    def send(self, bodies: Mapping[int, Body]) -> None:
-        for peer, body in bodies.items():
-            link = self.links[peer]
-            # In lockstep a neighbour is at most one round behind.
-            link.sent = {
-                stamp: kept for stamp, kept in link.sent.items() if stamp >= body.stamp - 1
-            }
-            link.sent[body.stamp] = body.epoch, encode_body(body, self._layouts[peer].group)
-            if link.incarnation == NOBODY:
-                self._beacon(peer)
-            else:
-                self._post(peer, body.stamp)
-        self._spoke = self._clock()
+    def take(self, until: float) -> Packets:
+        """What has come for the rounds up to `until`."""
+        taken = {peer: link.take(until) for peer, link in self.links.items()}
+        return self._codec.arrivals({p: each for p, each in taken.items() if each is not None})
 
-    def call(self, awaited: list[int], at_once: bool = False) -> None:
-        """If nothing was sent for a while, show that the robot is alive, and ask the `awaited`."""
-        if at_once or self._clock() - self._spoke >= _BEACON_INTERVAL:
-            self._spoke = self._clock()
-            for peer, link in self.links.items():
-                self._beacon(peer, Flag.ASKING if peer in awaited else Flag.NONE)
-                # The last body may hold the leader's verdict for that neighbour.
-                if self.spread and not link.ending and link.incarnation != NOBODY:
-                    self._post(peer, self.round)
+    def send(self, packets: Packets) -> None:
+        """Begin a round."""
+        self._packets = packets
+        for peer, link in self.links.items():
+            for note in self._codec.notes(packets, peer):
+                link.channel.post(note)
+        # One that is away gets beacons, which cost less than boundaries.
+        present = [peer for peer in self.links if not self.away(peer)]
+        self._speak(present)
+        self.call([], skipping=present)
+
+    def call(self, awaited: list[int], at_once: bool = False, skipping: Iterable[int] = ()) -> None:
+        """If nothing was sent for a while, show that the robot is alive, and what it lacks."""
+        now, pause = self._clock(), _WAITING_INTERVAL if awaited else _BEACON_INTERVAL
+        if self.ending:
+            for link in self.links.values():
+                link.take()
+        due = {peer for peer in awaited if self.links[peer].gap or self.links[peer].channel.owes}
+        if at_once or now - self._spoke >= pause:
+            self._spoke, due = now, self.links.keys() - skipping
+        self._speak([peer for peer in sorted(due) if at_once or not self.links[peer].pacer.busy])
 
     def flush(self) -> list[tuple[int, bytes]]:
-        packets, self._outbox = self._outbox, []
+        """The packets that may leave now. Those of a robot that is leaving cannot wait."""
+        now = math.inf if Flag.LEAVING in self.ending else self._clock()
+        packets, self._replies = self._replies, []
+        packets += [(p, each) for p, link in self.links.items() for each in link.pacer.release(now)]
         self.bytes_sent += sum(len(packet) for _, packet in packets)
         return packets
 
+    @property
+    def _stamp(self) -> int:
+        """A neighbour that restarts must learn of every round that it used before."""
+        return self.round if self._settings.lockstep else max(self.round, self.newest)
+
     def _lacks(self, link: Link) -> bool:
         if not self._settings.lockstep:
-            return link.quiet_steps >= _MOST_LEAD and not link.inbox and not link.ending
+            behind = link.quiet_steps >= _MOST_LEAD or link.channel.lag > _MOST_LAG
+            return behind and not link.ending
         # A robot that converges still sends that round's packet, and one out of rounds does not.
         over = link.ending and self.round >= link.stamp + (Flag.CONVERGED in link.ending)
-        here = any(body.stamp == self.round for body in link.inbox)
-        return not (here or over or self.round < link.resumes)
+        return not (over or link.holds(self.round))
 
     def _accept(self, header: Header, data: bytes) -> None:
         peer, link = header.sender, self.links[header.sender]
         before = link.incarnation
         if not link.accept(header, data, self.round):
-            self._outbox.append((peer, link.wrap(Flag.NONE, self.round, echo=header.incarnation)))
+            self._replies.append((peer, reply := link.greeting(self._stamp, header.incarnation)))
+            self.idle_bytes += len(reply)
             return
-        link.heard = self._clock()
+        if data or link.incarnation != before:
+            self.attendance.hear(peer)
         if link.incarnation != before:
-            if before != NOBODY:
-                self.restarted.add(peer)
-            self._beacon(peer)
-        if Flag.ASKING in header.flags and link.sent:
-            wanted = header.stamp if self._settings.lockstep else max(link.sent)
-            if wanted in link.sent:
-                self._post(peer, wanted)
-            elif wanted < self.round:
-                self._beacon(peer, Flag.SKIPPED)
+            self._codec.forget(peer)
+            self.restarted |= {peer} if before != NOBODY else set()
+            self._speak([peer])
 
-    def _post(self, peer: int, stamp: int) -> None:
+    def _speak(self, peers: list[int]) -> None:
+        """One turn of each of these links, with this round's boundary if that has yet to go."""
+        boundaries, round_ = {}, 0
+        if self._packets is not None and peers:
+            round_ = int(self._packets.stamps[0])
+            wanting = [peer for peer in peers if self._wants(peer, round_)]
+            boundaries = self._codec.boundaries(self._packets, wanting)
+        for peer in peers:
+            link, boundary, stamp = self.links[peer], None, self._stamp
+            if peer in boundaries:
+                boundary, link.told = (boundaries[peer], None), round_
+            packets, link.gap = [link.greeting(stamp)], False
+            if link.incarnation != NOBODY:
+                datagrams = link.channel.flush(boundary, self.away(peer))
+                packets = [link.wrap(each, self.ending, stamp, self.spread) for each in datagrams]
+            for packet in packets:
+                link.pacer.add(packet, len(packet), self._clock())
+                self.idle_bytes += len(packet) * (boundary is None)
+
+    def _wants(self, peer: int, round_: int) -> bool:
         link = self.links[peer]
-        ending = self.ending if stamp == self.round else Flag.NONE
-        self._outbox.append((peer, link.wrap(Flag.BODY | ending, stamp, *link.sent[stamp])))
-
-    def _beacon(self, peer: int, flags: Flag = Flag.NONE) -> None:
-        # A neighbour that restarts must learn of every round that it used before.
-        stamp = self.round if self._settings.lockstep else max(self.round, self.newest)
-        self._outbox.append((peer, self.links[peer].wrap(flags | self.ending, stamp, self.spread)))
+        ready = link.incarnation != NOBODY and not self.away(peer)
+        return ready and link.told < round_ and link.channel.wants_boundary

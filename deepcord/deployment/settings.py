@@ -8,6 +8,7 @@ from typing import Any
 from deepcord import choices
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
+from deepcord.network.links import check_capacity
 from deepcord.solvers import Solver
 from deepcord.solvers.catalog import stack_for
 from deepcord.solvers.method import Method
@@ -22,15 +23,23 @@ class Settings(Method):
     Attributes:
         lockstep: take a round only with every neighbour's packet of that round.
         rate: when free-running, the most rounds in a second.
-        patience: the seconds without a packet after which a neighbour is not waited for.
-        timeout: the seconds that a settled team waits for its missing robots.
+        patience: the seconds without a packet after which a neighbour is missing. It is then not
+            waited for, unless neighbours keep leaving and coming back.
+        absence: the seconds that a settled team waits for its missing robots. `Agent` takes a
+            `timeout` that is given without it for both.
+        timeout: the seconds that a robot with the verdict waits for the others to get it too.
+        bandwidth: the most bytes in a second to each neighbour.
+        mtu: the largest packet, in bytes.
     """
 
     overlap: None = field(default=None, init=False)
     lockstep: bool = False
     rate: float = choices.RATE
     patience: float = choices.PATIENCE
+    absence: float = choices.ABSENCE
     timeout: float = choices.TIMEOUT
+    bandwidth: float | None = None
+    mtu: int = choices.MTU
 
     def __post_init__(self) -> None:
         if self.solver not in choices.AGENT_SOLVERS:
@@ -41,9 +50,10 @@ class Settings(Method):
         super().__post_init__()
         if (self.rounds or 0) > MOST_ROUNDS:
             raise InputError(f"an agent takes at most {MOST_ROUNDS} rounds, not {self.rounds}.")
-        for name in ("rate", "patience", "timeout"):
+        for name in ("rate", "patience", "timeout", "absence"):
             if not 0 < getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be finite and above 0, not {getattr(self, name)}.")
+        check_capacity(self.bandwidth, self.mtu)
 
     def make_solver(self, align: bool) -> Solver[Any]:
         """The simulator's solver, for a batch of one view."""

@@ -10,7 +10,7 @@ from deepcord.deployment.endpoints import as_client, endpoints, explained, impor
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
 
-_MOST_RECEIVED, _MOST_UNSENT = 1024, 16
+_MOST_RECEIVED, _MOST_UNSENT = 2**14, 2**10
 _LOOKOUT_SECONDS, _FAREWELL_SECONDS = 0.2, 2.0
 
 

@@ -99,4 +99,5 @@ def _links(settings: Settings, regime: str) -> Links:
     try:
         return Links(**settings.regime[regime])
     except TypeError:
-        raise InputError(f"regime {regime} takes two numbers, delay and drop.") from None
+        numbers = "delay, drop, burst, bandwidth and mtu"
+        raise InputError(f"regime {regime} takes the numbers {numbers}.") from None

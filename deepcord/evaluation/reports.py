@@ -22,6 +22,7 @@ from deepcord.evaluation.schedules import (
 )
 from deepcord.evaluation.scores import Results, Score, score_tables
 from deepcord.evaluation.settings import Settings
+from deepcord.evaluation.shipping import shipping_tables
 from deepcord.evaluation.table import Table
 
 Items = Iterator[Table | tuple[str, Figure]]
@@ -153,6 +154,7 @@ REPORTS: dict[str, Callable[[Results, Settings], Items]] = {
     "gap": gap,
     "rounds": rounds,
     "bytes": traffic,
+    "shipping": shipping_tables,
     "time": time,
     "trajectory": trajectory,
     "map": maps,

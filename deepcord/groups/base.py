@@ -117,6 +117,14 @@ class Group(ABC):
             return self._run(self._kernels.retract, element, twist, (self.dof,), self.size)
         return element @ self.exp(twist)
 
+    def difference(self, base: Tensor, element: Tensor) -> Tensor:
+        """The [n, dof] twists that `retract` takes from `base` to `element`, or NaN."""
+        if not kernels_apply(base, element):
+            return self.log_or_nan(self.between(base, element))
+        out = np.empty((len(base), self.dof))
+        self._kernels.difference(base.contiguous().numpy(), element.contiguous().numpy(), out)
+        return torch.from_numpy(out)
+
     def transport(self, element: Tensor, frame: Tensor) -> Tensor:
         """Ad(X^-1 frame) [..., dof, dof], which rewrites a twist at `frame` as a twist at X."""
         if kernels_apply(element, frame):

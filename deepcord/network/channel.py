@@ -1,59 +1,127 @@
-"""Reliable delivery of messages over one link that may lose and reorder packets."""
+"""One end of a link that may lose, repeat and reorder packets, and that limits their size."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Hashable
+from typing import Any
 
-from deepcord.network.messages import Envelope, Message, Receipt, Report
-from deepcord.network.packets import Note
+from deepcord.network.inbox import Decoder, Inbox
+from deepcord.network.outbox import Outbox, Unconfirmed
+from deepcord.network.wire import HEADER_BYTES, MOST_BYTES, Datagram, Note, Piece, encode, require
+from deepcord.network.wire.datagram import HEARD_MODULUS, MOST_PIECE_OVERHEAD, MOST_RECEIPT_BYTES
 
-# Reports are large, so they are repeated less eagerly than the rest.
-_REPORT_INTERVAL = 2
-
-
-@dataclass
-class _Unconfirmed:
-    envelope: Envelope
-    due: int = 0
+WINDOW = 64
+_LOCKSTEP_WINDOW, _EAGER_LAG = 4, 20
+# A boundary in more pieces than this would seldom arrive whole unless it is mended.
+_MOST_UNMENDED_PIECES = 3
+_BLOCKED_REPEATS = 12
+_BOUNDARY = "boundary"
 
 
 class Channel:
-    """Repeats each message until it is confirmed or replaced. In lockstep once is enough."""
+    """Gets the newest note of every topic across, and the newest boundary.
 
-    def __init__(self, lockstep: bool) -> None:
-        self._lockstep = lockstep
-        self._next_number = 0
-        self._unconfirmed: dict[Hashable, _Unconfirmed] = {}
-        self._received: list[int] = []
+    In lockstep nothing is replaced once it is under way, and all arrives in order, so a round's
+    boundary shows that its notes are in.
+    """
 
-    def post(self, topic: Hashable, message: Message) -> None:
-        """Queue a message, in place of any older one on the same topic."""
-        self._unconfirmed[topic] = _Unconfirmed(Envelope(self._next_number, message))
-        self._next_number += 1
+    def __init__(self, lockstep: bool, mtu: int | None, bandwidth: float | None = None) -> None:
+        self._lockstep, self._mtu, self._bandwidth = lockstep, mtu, bandwidth
+        self._room = (mtu or MOST_BYTES) - HEADER_BYTES - MOST_RECEIPT_BYTES
+        self._outbox = Outbox(self._room - MOST_PIECE_OVERHEAD, thin=bandwidth is not None)
+        self._inbox = Inbox(lockstep)
+        self._unsent: dict[Hashable, Note] = {}
+        self._lasting: dict[Hashable, Note] = {}
+        self._turn = self._sequence = self._heard = self._echoed = 0
+        self._unechoed: deque[int] = deque()
+        self._mending = False
 
-    def open(self, notes: Sequence[Note]) -> list[Message]:
-        """The messages among notes that have arrived. The same one may come more than once."""
-        envelopes = [note for note in notes if isinstance(note, Envelope)]
-        if not self._lockstep:
-            self._received.extend(envelope.number for envelope in envelopes)
-            confirmed = {n for note in notes if isinstance(note, Receipt) for n in note.numbers}
-            self._unconfirmed = {
-                topic: waiting
-                for topic, waiting in self._unconfirmed.items()
-                if waiting.envelope.number not in confirmed
-            }
-        return [envelope.message for envelope in envelopes]
+    def renewed(self) -> "Channel":
+        """The channel to a neighbour that has restarted, and so knows nothing."""
+        channel = Channel(self._lockstep, self._mtu, self._bandwidth)
+        for note in (self._lasting | self._unsent).values():
+            channel.post(note)
+        return channel
 
-    def flush(self, round_: int) -> list[Note]:
-        """The notes for this round's packet."""
-        notes: list[Note] = []
-        for waiting in self._unconfirmed.values():
-            if waiting.due <= round_:
-                notes.append(waiting.envelope)
-                large = isinstance(waiting.envelope.message, Report)
-                waiting.due = round_ + (_REPORT_INTERVAL if large else 1)
+    @property
+    def lag(self) -> int:
+        """How many boundaries have been sent since the last packet that is known to have come."""
+        return len(self._unechoed)
+
+    @property
+    def wants_boundary(self) -> bool:
         if self._lockstep:
-            self._unconfirmed.clear()
-        if self._received:
-            notes.append(Receipt(tuple(set(self._received))))
-            self._received.clear()
-        return notes
+            return self.lag < _LOCKSTEP_WINDOW
+        return self.lag < WINDOW and not (self._mending and _BOUNDARY in self._outbox)
+
+    @property
+    def owes(self) -> bool:
+        """Whether the next turn would repeat a piece that is known to be lost."""
+        return bool(self._outbox.due(self._turn + 1, self._echoed, eagerly=False))
+
+    @property
+    def blocked(self) -> bool:
+        """Whether a piece is lost again and again, while other packets get through."""
+        return any(each.repeats >= _BLOCKED_REPEATS for each in self._outbox.unconfirmed)
+
+    def post(self, note: Note) -> None:
+        self._unsent[note.topic] = note
+        if note.lasting:
+            self._lasting[note.topic] = note
+
+    def flush(
+        self, boundary: tuple[bytes, Any] | None = None, idle: bool = False
+    ) -> list[Datagram]:
+        """One turn's packets, at least one. `boundary` is its bytes, and what they stand for.
+
+        An `idle` turn sends a receipt and nothing else.
+        """
+        if idle:
+            return self._packed([])
+        self._turn += 1
+        fresh: list[Unconfirmed] = []
+        parcels: list[tuple[Hashable, bytes, Any]] = []
+        if boundary is not None or (not self._lockstep and self.lag < WINDOW):
+            parcels = [(topic, encode(note), note) for topic, note in self._unsent.items()]
+            self._unsent.clear()
+        parcels += [] if boundary is None else [(_BOUNDARY, *boundary)]
+        for topic, _, _ in parcels:
+            self._outbox.withdraw(topic)
+        eagerly = not self._lockstep and self.lag < _EAGER_LAG
+        again = self._outbox.due(self._turn, self._echoed, eagerly)
+        for topic, data, message in parcels:
+            pieces = self._outbox.add(object() if self._lockstep else topic, data, message)
+            fresh += pieces
+            if topic is _BOUNDARY:
+                self._mending = len(pieces) > _MOST_UNMENDED_PIECES
+        datagrams = self._packed(again + fresh)
+        if boundary is not None:
+            self._unechoed.append(self._sequence)
+        return datagrams
+
+    def open(self, datagram: Datagram, decode: Decoder | None = None) -> list[Any]:
+        """The messages that a packet completes. On `PacketError` nothing changes."""
+        require(self._outbox.could_have(datagram.expected))
+        messages = self._inbox.take(datagram, decode)
+        self._heard = max(self._heard, datagram.sequence)
+        self._outbox.confirm(datagram.expected, datagram.beyond)
+        echoed = self._sequence - (self._sequence - datagram.heard) % HEARD_MODULUS
+        self._echoed = max(self._echoed, echoed)
+        while self._unechoed and self._unechoed[0] <= self._echoed:
+            self._unechoed.popleft()
+        return messages
+
+    def _packed(self, pieces: list[Unconfirmed]) -> list[Datagram]:
+        loads: list[list[Piece]] = [[]]
+        room = self._room
+        for each in pieces:
+            size = len(each.piece.data) + MOST_PIECE_OVERHEAD
+            if size > room:
+                loads.append([])
+                room = self._room
+            room -= size
+            loads[-1].append(each.piece)
+            each.sent(self._sequence + len(loads), self._turn)
+        receipt = self._heard % HEARD_MODULUS, self._inbox.expected, self._inbox.beyond
+        floor, first = 0 if self._lockstep else self._outbox.floor, self._sequence + 1
+        self._sequence += len(loads)
+        return [Datagram(number, *receipt, floor, load) for number, load in enumerate(loads, first)]

@@ -1,8 +1,8 @@
-"""What crosses a link in one round, and how many bytes that takes."""
+"""What crosses a link in one round."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -11,17 +11,12 @@ from torch import Tensor
 
 from deepcord.graph import Views
 from deepcord.linalg import device_tensor
+from deepcord.network.wire import Note
+from deepcord.network.wire.boundary import NOTHING
 
-HEADER_BYTES = 32
-FLOAT_BYTES = 8
-NOTHING = -1
+__all__ = ["NOTHING", "Packets"]
 
-
-class Note(Protocol):
-    """A message that rides in a packet beside the boundary state."""
-
-    @property
-    def byte_count(self) -> int: ...
+AnyNote = TypeVar("AnyNote", bound=Note)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +29,16 @@ class Packets:
     Attributes:
         stamps: [L] the round in which each packet was sent.
         epochs: [L] how many team-wide corrections its poses include.
+        placements: [L] names the frame that they are in, while robots align. Otherwise 0.
         poses: [rows, size, size] boundary poses.
         velocities: [rows, dof] their body velocities, if the solver sends any.
         steps: [L] the sender's step size, sent with velocities.
-        notes: by link. They arrive even when a newer packet has overtaken theirs.
+        notes: by link. Each is sent once, and arrives once, though perhaps rounds later.
     """
 
     stamps: NDArray[np.int64]
     epochs: NDArray[np.int64]
+    placements: NDArray[np.int64]
     poses: Tensor
     velocities: Tensor | None = None
     steps: Tensor | None = None
@@ -53,9 +50,9 @@ class Packets:
         ghosts = poses[views.own_count :]
         zeros = np.zeros(views.link_count, dtype=np.int64)
         if not with_velocities:
-            return cls(zeros, zeros, ghosts)
+            return cls(zeros, zeros, zeros, ghosts)
         velocities = ghosts.new_zeros(len(ghosts), views.group.dof)
-        return cls(zeros, zeros, ghosts, velocities, ghosts.new_ones(views.link_count))
+        return cls(zeros, zeros, zeros, ghosts, velocities, ghosts.new_ones(views.link_count))
 
     @classmethod
     def of_boundary(
@@ -67,9 +64,11 @@ class Packets:
         steps: Tensor | None = None,
     ) -> "Packets":
         """Outgoing packets from [n, ...] own poses and velocities and [R] step sizes."""
+        zeros = np.zeros(views.link_count, dtype=np.int64)
         return cls(
-            np.full(views.link_count, round_),
-            np.zeros(views.link_count, dtype=np.int64),
+            zeros + round_,
+            zeros,
+            zeros,
             poses.index_select(0, views.shared),
             None if velocities is None else velocities.index_select(0, views.shared),
             None if steps is None else views.per_link(steps),
@@ -84,6 +83,7 @@ class Packets:
         return cls(
             np.concatenate([part.stamps for part in parts]),
             np.concatenate([part.epochs for part in parts]),
+            np.concatenate([part.placements for part in parts]),
             torch.cat([part.poses for part in parts]),
             torch.cat(velocities) if velocities else None,
             torch.cat(steps) if steps else None,
@@ -94,6 +94,22 @@ class Packets:
             },
         )
 
+    @property
+    def all_notes(self) -> list[tuple[int, Note]]:
+        """Every note, with its link."""
+        return [(link, note) for link, notes in self.notes.items() for note in notes]
+
+    def with_notes(self, more: Iterable[tuple[int, Note]]) -> "Packets":
+        """These packets with more notes, each given with its link."""
+        notes = dict(self.notes)
+        for link, note in more:
+            notes[link] = [*notes.get(link, ()), note]
+        return replace(self, notes=notes)
+
+    def notes_of(self, kind: type[AnyNote]) -> list[tuple[int, AnyNote]]:
+        """The notes of one kind, each with its link."""
+        return [(link, note) for link, note in self.all_notes if isinstance(note, kind)]
+
     def reaching(self, views: Views, view: int) -> "Packets":
         """One view's part of these incoming packets."""
         first, last = views.link_offsets[view : view + 2].tolist()
@@ -101,6 +117,7 @@ class Packets:
         return Packets(
             self.stamps[links],
             self.epochs[links],
+            self.placements[links],
             self.poses[rows],
             None if self.velocities is None else self.velocities[rows],
             None if self.steps is None else self.steps[links],
@@ -122,25 +139,8 @@ class Packets:
         return Packets(
             np.where(newer, arrivals.stamps, self.stamps),
             np.where(newer, arrivals.epochs, self.epochs),
+            np.where(newer, arrivals.placements, self.placements),
             torch.where(by_row[:, None, None], arrivals.poses, self.poses),
             velocities,
             steps,
         )
-
-    def byte_counts(self, views: Views) -> NDArray[np.int64]:
-        """[L] the size of each outgoing packet on the wire."""
-        moving = self.velocities is not None
-        per_node = views.group.packed_size + moving * views.group.dof
-        floats = views.shared_counts * per_node + moving
-        sizes: NDArray[np.int64] = HEADER_BYTES + FLOAT_BYTES * floats
-        for link, notes in self.notes.items():
-            sizes[link] += sum(note.byte_count for note in notes)
-        return sizes
-
-
-def halo_bytes(views: Views) -> NDArray[np.int64]:
-    """[R] what each robot must be told once about edges that do not touch its own nodes."""
-    halo = views.halo
-    per_edge = FLOAT_BYTES * (2 + views.group.packed_size + halo.weights.shape[1])
-    holders = views.node_view[halo.edges[:, 0]].cpu().numpy()
-    return np.bincount(holders, minlength=len(views)) * per_edge

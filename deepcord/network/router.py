@@ -1,11 +1,11 @@
 """One robot's end of the team's messaging: who is alive, who leads, and relaying."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 
-from deepcord.network.channel import Channel
-from deepcord.network.messages import Answer, Labels, Report, Roster
-from deepcord.network.packets import Note
+from deepcord.network.messages import Answer, Report, Roster
 from deepcord.network.topology import Topology
+from deepcord.network.wire import Note
 
 _LOCKSTEP_PATIENCE, _LOSSY_PATIENCE = 2, 20
 _AGE_WEIGHT = 0.1
@@ -33,9 +33,8 @@ class Router:
         self.hop_rounds = 1.0
         self._lockstep = lockstep
         self._stamps = dict.fromkeys(peers, joined)
-        self._channels = {peer: Channel(lockstep) for peer in peers}
         self._quiet_rounds = dict.fromkeys(peers, 0)
-        self._labels: dict[int, list[Labels]] = {peer: [] for peer in peers}
+        self._outgoing: dict[int, list[Note]] = defaultdict(list)
         self._rosters: dict[int, Roster] = {}
         self._newest: dict[Hashable, int] = {}
         self._loopback: list[Report | Answer] = []
@@ -44,73 +43,51 @@ class Router:
 
     def receive(
         self, round_: int, heard: Mapping[int, int], notes: Mapping[int, Sequence[Note]]
-    ) -> list[tuple[int, Labels]]:
-        """Take in a round's newest packet stamps and its notes, and return the labels among them.
-
-        All three are by neighbour.
-        """
+    ) -> None:
+        """Take in a round's newest packet stamps and its notes, both by neighbour."""
         changed = self._update_alive({*heard, *notes})
         if not self._lockstep and self.alive:
             self._stamps.update((p, max(stamp, self._stamps[p])) for p, stamp in heard.items())
             age = max(round_ - sum(self._stamps[peer] for peer in self.alive) / len(self.alive), 0)
             self.hop_rounds += _AGE_WEIGHT * (1 + age - self.hop_rounds)
-        arrived = [
-            (peer, message)
-            for peer, carried in notes.items()
-            for message in self._channels[peer].open(carried)
-        ]
-        for peer, message in arrived:
-            if isinstance(message, Roster):
-                changed |= self._learn(message, peer)
+        arrived = [(peer, note) for peer, carried in notes.items() for note in carried]
+        for peer, note in arrived:
+            if isinstance(note, Roster):
+                changed |= self._learn(note, peer)
         own = self._rosters[self.robot]
         if own.peers != self.alive:
             self._learn(Roster(self.robot, max(round_, own.stamp + 1), self.alive, own.joined))
         if changed:
             self.topology = Topology.of(self.robot, self._rosters)
+        for _, note in arrived:
+            if isinstance(note, Report | Answer):
+                self.route(note)
 
-        for _, message in arrived:
-            if isinstance(message, Report | Answer):
-                self.route(message)
-        return [(peer, message) for peer, message in arrived if isinstance(message, Labels)]
-
-    def tell(self, peer: int, labels: Labels) -> None:
-        """Send labels to a neighbour, now and whenever it comes back."""
-        self._labels[peer].append(labels)
-        self._channels[peer].post((Labels, labels.phase), labels)
+    def tell(self, peer: int, note: Note) -> None:
+        self._outgoing[peer].append(note)
 
     def route(self, message: Report | Answer) -> None:
         """Pass a message one hop on. One with no known way is dropped, and asked for again."""
-        topic = (type(message).__name__, message.origin, message.destination)
-        if message.stamp <= self._newest.get(topic, -1):
+        if message.stamp <= self._newest.get(message.topic, -1):
             return
-        self._newest[topic] = message.stamp
+        self._newest[message.topic] = message.stamp
         if message.destination == self.robot:
             self._loopback.append(message)
         elif self.topology is not None and message.destination in self.topology.members:
-            self._channels[self.topology.next_hop[message.destination]].post(topic, message)
+            self.tell(self.topology.next_hop[message.destination], message)
 
     def collect(self) -> list[Report | Answer]:
         """The routed messages that have reached this robot since the last call."""
         delivered, self._loopback = self._loopback, []
         return delivered
 
-    def greet(self, peer: int) -> None:
-        """Repeat all that still holds to a neighbour that was away or has restarted."""
-        for roster in self._rosters.values():
-            self._channels[peer].post((Roster, roster.origin), roster)
-        for labels in self._labels[peer]:
-            self._channels[peer].post((Labels, labels.phase), labels)
-
-    def flush(self, round_: int) -> dict[int, list[Note]]:
-        """This round's notes, by neighbour."""
-        notes = {peer: self._channels[peer].flush(round_) for peer in self.alive}
-        return {peer: carried for peer, carried in notes.items() if carried}
+    def flush(self) -> dict[int, list[Note]]:
+        """The notes since the last call, by neighbour."""
+        notes, self._outgoing = self._outgoing, defaultdict(list)
+        return notes
 
     def _update_alive(self, heard: set[int]) -> bool:
         for peer, quiet in self._quiet_rounds.items():
-            # In lockstep nothing is repeated, so even one missed packet calls for a greeting.
-            if peer in heard and quiet >= self.patience - 1:
-                self.greet(peer)
             self._quiet_rounds[peer] = 0 if peer in heard else quiet + 1
         before = self.alive
         self.alive = frozenset(
@@ -123,10 +100,11 @@ class Router:
         if known is not None and known.stamp >= roster.stamp:
             return False
         self._rosters[roster.origin] = roster
-        if known is not None and known.joined != roster.joined and roster.origin in self._channels:
-            self.greet(roster.origin)
+        if known is not None and known.joined != roster.joined and roster.origin in self._stamps:
+            # A neighbour that has restarted also needs the rosters that it once passed on.
+            self._outgoing[roster.origin] += self._rosters.values()
         # The origin's own neighbours get the roster from the origin itself.
         informed = {source, roster.origin} | (set() if source is None else roster.peers)
-        for peer in self._channels.keys() - informed:
-            self._channels[peer].post((Roster, roster.origin), roster)
+        for peer in self._stamps.keys() - informed:
+            self.tell(peer, roster)
         return True

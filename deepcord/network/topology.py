@@ -15,12 +15,14 @@ class Topology:
 
     Attributes:
         leader: the most central of them. All who hold the same rosters choose the same one.
+        leader_joined: the round in which it began, which tells its lives apart.
         radius: the most hops from the leader to any of them.
         next_hop: for each of them, the neighbour that a shortest path starts with.
     """
 
     members: frozenset[int]
     leader: int
+    leader_joined: int
     radius: int
     next_hop: Mapping[int, int]
 
@@ -39,4 +41,5 @@ class Topology:
         hears = np.array([[far in rosters[near].peers for far in members] for near in members])
         hops = shortest_path(hears & hears.T, method="FW", unweighted=True)
         centre = np.lexsort((hops.sum(axis=1), hops.max(axis=1)))[0]
-        return cls(frozenset(members), members[centre], int(hops[centre].max()), next_hop)
+        leader, radius = members[centre], int(hops[centre].max())
+        return cls(frozenset(members), leader, rosters[leader].joined, radius, next_hop)

@@ -1,7 +1,7 @@
 """The interface that every solver gives the driver."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 import numpy as np
@@ -99,13 +99,25 @@ class State:
 AnyState = TypeVar("AnyState", bound=State)
 
 
+@dataclass(frozen=True)
 class Solver(ABC, Generic[AnyState]):
-    """Configuration only. A round is `send`, the network, then `step`."""
+    """Configuration only. A round is `send`, the network, then `step`.
+
+    Attributes:
+        quantize: whether the network may round the boundary poses. The outermost solver decides.
+    """
+
+    quantize: bool = field(default=False, kw_only=True)
 
     @property
     def reach(self) -> Reach:
         """How large a view the solver needs."""
         return Reach()
+
+    @property
+    def aligns(self) -> bool:
+        """Whether robots begin in frames of their own, and so do not know their ghosts' start."""
+        return False
 
     @abstractmethod
     def init(self, views: Views, start: Tensor) -> AnyState:

@@ -1,5 +1,6 @@
 """From a `Method` to its stack of layers, with the setting for synchronous or for lossy links."""
 
+from dataclasses import replace
 from functools import cache
 from os import fspath
 from typing import Any
@@ -30,11 +31,15 @@ def solver_for(method: Method, *, lockstep: bool, align: bool = False) -> Solver
             `method.robust` implies it.
     """
     solver = stack_for(method, lockstep=lockstep, align=align)
-    return Separately(solver) if isinstance(solver, Aligned | Screened) else solver
+    return Separately(solver, quantize=solver.quantize) if solver.aligns else solver
 
 
 def stack_for(method: Method, *, lockstep: bool, align: bool) -> Solver[Any]:
     """Like `solver_for`, for a batch of one robot."""
+    return replace(_layers(method, lockstep, align), quantize=method.quantizes)
+
+
+def _layers(method: Method, lockstep: bool, align: bool) -> Solver[Any]:
     if (method.robust or align) and method.solver in ("amm", "robo"):
         raise InputError(
             f"{method.solver} can neither reject outliers nor align frames. "
@@ -52,6 +57,7 @@ def stack_for(method: Method, *, lockstep: bool, align: bool) -> Solver[Any]:
         budget=method.coarse_budget or choices.COARSE_BUDGET,
         safeguard=method.is_guarded or method.solver == "central",
         tolerance=tolerance,
+        quantize=method.quantizes,
     )
     team = Team(local, options)
     if method.robust:

@@ -13,6 +13,7 @@ from torch import Tensor
 from deepcord.costs import Factors, edge_costs
 from deepcord.graph import Batch, Problem
 from deepcord.network import Links, Simulator
+from deepcord.network.boundaries import BoundaryWriter
 from deepcord.solvers.base import AnyState, Solver
 from deepcord.solvers.status import Status
 
@@ -44,6 +45,12 @@ class Run:
         return len(self.costs) - 1
 
 
+def writer_for(solver: Solver[Any], batch: Batch, lockstep: bool) -> BoundaryWriter:
+    """What turns the solver's boundary poses into bytes."""
+    start = None if solver.aligns else batch.start[batch.views.shared]
+    return BoundaryWriter(batch.views, start, solver.quantize, lockstep)
+
+
 def rollout(solver: Solver[AnyState], state: AnyState, network: Simulator) -> Iterator[AnyState]:
     """The states that follow `state`, one a round, without end. Gradients flow through them."""
     while True:
@@ -61,7 +68,7 @@ def run(
 ) -> Run:
     """Run `rounds` rounds, or until the solver says that it has converged or its cost is lost."""
     batch = Batch.of([problem], solver.reach)
-    network = Simulator(batch.views, [links])
+    network = Simulator(batch.views, [links], writer_for(solver, batch, links.synchronous))
     state = solver.init(batch.views, batch.start)
     start = poses = state.poses
     status, rejected = Status.ROUND_LIMIT, _owners_verdicts(batch, state.rejected)

@@ -78,6 +78,10 @@ class Layer(Solver[AnyLayerState], Generic[AnyLayerState]):
     def reach(self) -> Reach:
         return self.inner.reach
 
+    @property
+    def aligns(self) -> bool:
+        return self.inner.aligns
+
     def init(self, views: Views, start: Tensor) -> AnyLayerState:
         return self.join(views, start, 0)
 

@@ -22,6 +22,7 @@ class Method:
     faithful: bool = False
     safeguard: bool | None = None
     coarse_budget: float | None = None
+    quantize: bool | None = None
     tolerance: float = choices.TOLERANCE
     rounds: int | None = None
 
@@ -42,6 +43,10 @@ class Method:
     def is_guarded(self) -> bool:
         wanted = not self.faithful if self.safeguard is None else self.safeguard
         return wanted and self.solver in choices.SOLVERS_WITH_LEVELS
+
+    @property
+    def quantizes(self) -> bool:
+        return not self.faithful if self.quantize is None else self.quantize
 
     def _check_solver(self) -> None:
         solver, policy = self.solver, self.policy

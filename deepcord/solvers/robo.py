@@ -1,6 +1,7 @@
 """ROBO: each robot optimises a block that overlaps its neighbours', and keeps its own part."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,22 +11,27 @@ from deepcord.errors import InputError
 from deepcord.graph import Reach, Views
 from deepcord.graph.batch import join_factors
 from deepcord.linalg import BlockMatrix, BlockPattern, solve
-from deepcord.network import Packets
+from deepcord.network import Note, Packets
+from deepcord.network.wire import Reader, Writer
 from deepcord.solvers.base import Solver, State
 
-INDEX_BYTES = 4
 DAMPING_GROWTH, DAMPING_DECAY, MAX_DAMPING = 10.0, 3.0, 1e4
 
 
 @dataclass(frozen=True, eq=False)
-class HeldRows:
+class HeldRows(Note, kind=9):
     """The rows of a packet whose nodes never move, which an overlapping robot must hold too."""
 
     rows: Tensor
 
-    @property
-    def byte_count(self) -> int:
-        return INDEX_BYTES * len(self.rows)
+    def write(self, writer: Writer) -> None:
+        writer.counts(len(self.rows))
+        writer.integers(self.rows)
+
+    @classmethod
+    def read(cls, reader: Reader) -> Self:
+        nodes = reader.layout.nodes
+        return cls(torch.from_numpy(reader.integers(reader.count(nodes), least=0, most=nodes - 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,15 +116,13 @@ class Robo(Solver[RoboState]):
 
     def send(self, state: RoboState) -> Packets:
         views, packets = state.views, super().send(state)
-        if self.overlap == 0:
+        if self.overlap == 0 or state.round > 0:
             return packets
         held, starts = views.held[views.shared], views.shared_offsets
-        # Any packet may be lost, so each one repeats the note.
-        notes = {
-            link: [HeldRows(held[starts[link] : starts[link + 1]].nonzero()[:, 0])]
+        return packets.with_notes(
+            (link, HeldRows(held[starts[link] : starts[link + 1]].nonzero()[:, 0]))
             for link in views.shared_link[held].unique().tolist()
-        }
-        return replace(packets, notes=notes)
+        )
 
     def step(self, state: RoboState, arrivals: Packets) -> RoboState:
         views, group = state.views, state.views.group
@@ -159,8 +163,6 @@ class Robo(Solver[RoboState]):
 
 def _with_held_ghosts(blocks: Blocks, views: Views, arrivals: Packets) -> Blocks:
     free = blocks.free.clone()
-    for link, notes in arrivals.notes.items():
-        for note in notes:
-            if isinstance(note, HeldRows):
-                free[views.own_count + int(views.ghost_offsets[link]) + note.rows] = False
+    for link, note in arrivals.notes_of(HeldRows):
+        free[views.own_count + int(views.ghost_offsets[link]) + note.rows] = False
     return blocks if free.equal(blocks.free) else Blocks.over(views, free)

@@ -39,6 +39,10 @@ class Separately(Solver[SeparateStates]):
     def reach(self) -> Reach:
         return self.single.reach
 
+    @property
+    def aligns(self) -> bool:
+        return self.single.aligns
+
     def init(self, views: Views, start: Tensor) -> SeparateStates:
         return self.join(views, start, 0)
 

@@ -102,7 +102,7 @@ class SolverSettings:
         )
         if self.levels == 1:
             return local
-        options = TeamOptions(lockstep, policy, calculus, self.coarse_budget, 1024, self.safeguard)
+        options = TeamOptions(lockstep, policy, calculus, self.coarse_budget, 128, self.safeguard)
         return Team(local, options)
 
 

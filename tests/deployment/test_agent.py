@@ -34,6 +34,10 @@ def rejected_by(bench):
     return sorted(e for agent in bench.agents.values() for e in agent.summary()["rejected_edges"])
 
 
+def bytes_of_rounds(bench):
+    return [agent.bytes_sent - agent.summary()["idle_bytes"] for agent in bench.agents.values()]
+
+
 def assert_optimal(bench):
     assert bench.statuses == {Status.CONVERGED}
     assert bench.cost == pytest.approx(optimum(bench.graph), rel=1e-3)
@@ -48,19 +52,20 @@ def assert_optimal(bench):
         ("Sim3", {"solver": "cord", "levels": 2}),
         ("SL4", {}),
         ("SE3", {"solver": "dj"}),
+        ("SE3", {"quantize": False}),
+        ("SE3", {"mtu": 256}),
         ("SE3", {"policy": CompactPolicy().eval()}),
     ],
 )
 def test_lockstep_takes_the_simulators_steps_and_sends_its_bytes(group, options):
-    graph = team_graph(group)
+    graph, options = team_graph(group), {"mtu": 1400} | options
     simulated = deepcord.solve(graph, rounds=12, init="tree", **options)
     bench = Bench(graph, graph.node_poses(simulated.start), lockstep=True, rounds=12, **options)
     bench.run()
     assert bench.statuses == {Status.ROUND_LIMIT}
     assert bench.cost == pytest.approx(simulated.cost, rel=1e-9)
-    sent = np.array([agent.bytes_sent for agent in bench.agents.values()])
-    beacons = sent - simulated.bytes_by_robot
-    assert ((beacons % 32 == 0) & (beacons > 0) & (beacons <= 10 * 32)).all()
+    assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
+    assert all(agent.summary()["idle_bytes"] < 1000 for agent in bench.agents.values())
 
 
 def test_lockstep_survives_loss_unchanged_and_stops_with_the_simulator():
@@ -75,13 +80,12 @@ def test_lockstep_survives_loss_unchanged_and_stops_with_the_simulator():
 
 def test_robust_lockstep_rejects_what_the_simulator_does():
     graph, false = spoiled(loopy_graph())
-    simulated = deepcord.solve(graph, robust=True, rounds=40)
+    simulated = deepcord.solve(graph, robust=True, rounds=40, mtu=1400)
     bench = Bench(graph, lockstep=True, robust=True, rounds=40).run()
     assert set(false) <= set(rejected_by(bench))
     assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
     torch.testing.assert_close(bench.poses, simulated.poses, rtol=0, atol=1e-6)
-    sent = sum(agent.bytes_sent for agent in bench.agents.values())
-    assert sent == pytest.approx(simulated.bytes_sent, rel=0.01)
+    assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
 
 
 def test_free_running_at_different_speeds_over_a_bad_radio():

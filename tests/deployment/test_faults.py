@@ -13,7 +13,7 @@ from teams import Bench, spoiled
 import deepcord
 from deepcord import Status
 from deepcord.deployment.driving import drive
-from deepcord.deployment.wire import Flag
+from deepcord.network.wire import Flag
 
 
 @cache

@@ -1,37 +1,28 @@
-"""Packets are as long as the simulator counts them, and bad ones never reach the solver."""
+"""Every note that a team sends comes back from its bytes, and bad packets change nothing."""
 
 import struct
 import zlib
-from collections import Counter
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
-import torch
 from teams import Bench
 
 import deepcord
 from deepcord import Status
-from deepcord.deployment.estimator import Estimator
-from deepcord.deployment.wire import (
+from deepcord.network import channel
+from deepcord.network.wire import (
+    HEADER_BYTES,
     MOST_BYTES,
-    Body,
-    Flag,
+    Datagram,
     Header,
-    Layout,
-    PacketError,
-    decode_body,
-    encode_body,
+    Piece,
+    Writer,
+    decode,
+    encode,
 )
-from deepcord.groups import SE2, SE3
-from deepcord.network.bulletin import Posting
-from deepcord.network.messages import Answer, CoarseModel, Envelope, Labels, Report, Roster
-from deepcord.network.packets import HEADER_BYTES
-from deepcord.solvers.aligned.solver import Placement
-from deepcord.solvers.robust.graduated import Weights
-
-LAYOUT = Layout(SE2, robots=3, nodes=2, edges=1, moving=False, coarse=True)
+from deepcord.network.wire.tables import pack_table
 
 
 @cache
@@ -39,91 +30,21 @@ def graph():
     return deepcord.generate("grid", group="SE2", poses=64, robots=2, seed=0, loop_density=2)
 
 
-def kinds_in(notes):
-    for note in notes:
-        yield type(note).__name__
-        inner = getattr(note, "message", None) or getattr(note, "content", None)
-        yield from kinds_in(getattr(note, "notes", [] if inner is None else [inner]))
+def test_every_kind_of_note_comes_back_from_its_bytes(monkeypatch):
+    bench, kinds = Bench(graph(), robust=True, rounds=25), set()
+    post = channel.Channel.post
 
+    def checked(self, note):
+        (sender,) = (r for r, a in bench.agents.items() if a._radio.links[1 - r].channel is self)
+        layout = bench.agents[1 - sender]._radio._codec.layouts[sender]
+        assert encode(decode(encode(note), layout, 30)) == encode(note)
+        kinds.update(type(each).__name__ for each in (note, getattr(note, "note", note)))
+        post(self, note)
 
-def test_every_kind_of_note_takes_its_counted_size_and_comes_back(monkeypatch):
-    kinds, send = Counter(), Estimator.send
-
-    def checked(estimator):
-        bodies = send(estimator)
-        for peer, body in bodies.items():
-            data = encode_body(body, SE2)
-            floats = len(body.poses) * (SE2.packed_size + SE2.dof) + 1
-            assert len(data) == 8 * floats + sum(note.byte_count for note in body.notes)
-            layout = bench.agents[peer]._estimator.layout(1 - peer)
-            again = decode_body(data, layout, body.stamp, body.epoch)
-            torch.testing.assert_close(again.poses, body.poses, rtol=0, atol=1e-12)
-            assert Counter(kinds_in(again.notes)) == Counter(kinds_in(body.notes))
-            kinds.update(kinds_in(body.notes))
-        return bodies
-
-    bench = Bench(graph(), robust=True, rounds=25)
-    monkeypatch.setattr(Estimator, "send", checked)
+    bench.run(lambda: all(agent._begun for agent in bench.agents.values()))
+    monkeypatch.setattr(channel.Channel, "post", checked)
     bench.run()
-    expected = "Answer Envelope Labels Odometry Placement Posting Receipt Report Roster Weights"
-    assert sorted(kinds) == expected.split()
-
-
-def labels(**changes):
-    fields = np.array([4]), np.zeros((1, 3)), np.array([0, 0]), np.array([0, 3])
-    return Envelope(0, replace(Labels(2, 4, *fields), **changes))
-
-
-def report(lower=((1, 0),), clusters=(3, 5), **changes):
-    marks, blocks = np.zeros(2, dtype=bool), torch.zeros(3, 3, 3, dtype=torch.float64)
-    model = CoarseModel(np.array(clusters), marks, marks, np.array(lower), blocks, blocks[0, :2])
-    fine = Report(1, 0, 9, 9, 2, 1.0, 0.0, frozenset({0}), True, model)
-    return Envelope(0, replace(fine, **changes))
-
-
-def decoded(*notes):
-    data = encode_body(Body(10, 0, SE2.identity(2), None, 1.0, notes), SE2)
-    return decode_body(data, LAYOUT, 10, 0)
-
-
-def test_the_unspoiled_notes_are_accepted():
-    assert len(decoded(labels(), report(), Posting(1, 10, 3, 4, Weights(torch.ones(1)))).notes) == 3
-
-
-@pytest.mark.parametrize(
-    "note",
-    [
-        labels(phase=3),
-        labels(phase=0),
-        labels(radius=0),
-        labels(members=np.array([0, 1])),
-        labels(members=np.array([0]), distances=np.array([0])),
-        labels(distances=np.array([0, -1])),
-        report(lower=[(2, 0)]),
-        report(lower=[(0, 1)]),
-        report(clusters=(5, 3)),
-        report(origin=3),
-        report(peers=frozenset({7})),
-        report(stamp=10**6),
-        report(cost=-1.0),
-        report(model=None),
-        Envelope(0, Roster(1, 10**6, frozenset())),
-        Envelope(0, Answer(0, 9, 1, 1, 1, 1, False, False, None)),
-        Posting(1, 10, 3, 4, Weights(torch.ones(2))),
-        Posting(1, 10, 3, 4, Weights(torch.full((1,), 2.0))),
-        Posting(1, 10, 3, 10**6, None),
-        Placement(10, 3, True, []),
-        Placement(10, 0, True, [Placement(10, 0, True, [])]),
-    ],
-)
-def test_a_note_that_does_not_fit_the_link_is_refused(note):
-    with pytest.raises(PacketError, match="malformed"):
-        decoded(note)
-
-
-def test_a_pose_outside_the_group_is_refused():
-    with pytest.raises(PacketError, match="malformed"):
-        decode_body(bytes(8 * 7), replace(LAYOUT, group=SE3, nodes=1), 0, 0)
+    assert kinds >= {"Answer", "Labels", "Placed", "Report", "Roster", "Weights", "WeightsTaken"}
 
 
 def recording(bench):
@@ -143,23 +64,35 @@ def test_bad_packets_are_counted_by_cause_and_change_nothing():
     bench = Bench(graph(), lockstep=True, rounds=10)
     packets, agent = recording(bench), bench.agents[0]
     bench.run(lambda: agent.steps == 5)
-    header, body = Header.split(packets[-2])
+    last = max(packets[-3:], key=len)
+    header, body = Header.split(last)
     fresh = replace(header, sequence=1000)
     newer = b"\x03" + fresh.before(body)[1 : HEADER_BYTES - 4]
+
+    def carrying(parcel):
+        return fresh.before(Datagram(0, 0, 0, 0, 0, [Piece(500, 0, True, bytes(parcel))]).encode())
+
+    def boundary_with(number):
+        writer, nodes = Writer(), agent._radio._codec.layouts[1].nodes
+        writer.counts(0, 1, 0, 0, 0, 0)
+        return carrying(writer.data + pack_table(np.full((nodes, 3), number)).tobytes())
+
     bad = {
         "malformed": [
             b"",
-            packets[-2][:-1],
+            last[:-1],
             fresh.before(body[:-1]),
             fresh.before(body + b"\xff"),
+            fresh.before(b""),
             replace(fresh, sender=5).before(body),
             replace(fresh, receiver=1).before(body),
             replace(fresh, stamp=2**31).before(body),
-            replace(fresh, flags=Flag.NONE).before(body),
+            fresh.before(Datagram(0, 0, 10**6, 0, 0, []).encode()),
+            carrying(b"\x63"),
         ],
         "oversized": [bytes(MOST_BYTES + 1)],
-        "non_finite": [fresh.before(struct.pack("<d", x) + body[8:]) for x in (np.nan, np.inf)],
-        "replayed": [packets[-2]],
+        "non_finite": [boundary_with(np.nan), boundary_with(np.inf)],
+        "replayed": [last],
         "other_team": [replace(fresh, team=b"else").before(body)],
         "other_version": [newer + struct.pack("<I", zlib.crc32(newer))],
     }

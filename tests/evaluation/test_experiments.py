@@ -195,3 +195,14 @@ def test_bad_settings_are_refused_before_any_run(run, runs_made, override, messa
 )
 def test_a_method_passes_over_options_that_its_solver_has_no_use_for(definition, used):
     assert load_method("mine", definition).options.keys() == used
+
+
+def test_bytes_are_set_beside_those_of_shipping_the_graph(run):
+    findings = run("regimes=[synchronous]", experiment="bytes", methods="[deepcord,exact]")
+    compact, _ = findings.results
+    graph = compact.case.instance.graph
+    shipped = (graph.edge_count * 44 + graph.node_count * 28) * 3 / 4
+    assert float(table(findings, "Bytes to ship")["grid"]["bytes"]) == pytest.approx(shipped, 0.01)
+    row = table(findings, "Bytes to the end")["grid"]
+    assert float(row["deepcord"]) == pytest.approx(compact.record.bytes_sent[-1] / shipped, 0.01)
+    assert float(row["deepcord"]) < float(row["exact"]) / 2

@@ -1,5 +1,6 @@
 import numpy as np
 
+from deepcord.network.channel import Channel
 from deepcord.network.messages import Answer
 from deepcord.network.router import Router
 
@@ -12,15 +13,25 @@ class Line:
         self.routers = [Router(r, peers[r], lockstep=drop == 0) for r in range(count)]
         self.peers, self.drop, self.round = peers, drop, 0
         self.rng = np.random.default_rng(0)
+        ends = [(robot, peer) for robot in range(count) for peer in peers[robot]]
+        self.channels = {link: Channel(drop == 0, None) for link in ends}
 
     def run(self, rounds, silent=None):
         for _ in range(rounds):
-            sent = [router.flush(self.round) for router in self.routers]
+            for robot, router in enumerate(self.routers):
+                for peer, notes in router.flush().items():
+                    for note in notes:
+                        self.channels[robot, peer].post(note)
+            sent = {link: channel.flush((b"", None)) for link, channel in self.channels.items()}
             for robot, router in enumerate(self.routers):
                 through = [p for p in self.peers[robot] if self.rng.random() >= self.drop]
                 heard = {p: self.round for p in through if silent not in (p, robot)}
-                router.receive(self.round, heard, {p: sent[p].get(robot, []) for p in heard})
+                notes = {p: self.opened(robot, p, *sent[p, robot]) for p in heard}
+                router.receive(self.round, heard, notes)
             self.round += 1
+
+    def opened(self, robot, peer, datagram):
+        return [note for note in self.channels[robot, peer].open(datagram) if note is not None]
 
     def leaders(self):
         return [router.topology and router.topology.leader for router in self.routers]

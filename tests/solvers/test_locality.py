@@ -7,9 +7,9 @@ import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
 
 from deepcord.graph import Batch, Problem
-from deepcord.network import Links, Simulator
-from deepcord.network.packets import halo_bytes
+from deepcord.network import Links, Packets, Simulator
 from deepcord.solvers.catalog import make_solver
+from deepcord.solvers.driver import writer_for
 
 ROUNDS = 40
 SOLVERS = {
@@ -31,20 +31,8 @@ def options(request):
     return SOLVERS[request.param]
 
 
-def packets_for(arrivals, views, robot):
-    """The part of a team's arrivals that reached one robot."""
-    first, last = views.link_offsets[robot : robot + 2]
-    links, rows = slice(first, last), slice(*views.ghost_offsets[[first, last]])
-    moving = arrivals.velocities is not None
-    return replace(
-        arrivals,
-        stamps=arrivals.stamps[links],
-        epochs=arrivals.epochs[links],
-        poses=arrivals.poses[rows],
-        velocities=arrivals.velocities[rows] if moving else None,
-        steps=arrivals.steps[links] if moving else None,
-        notes={link - first: n for link, n in arrivals.notes.items() if first <= link < last},
-    )
+def kinds_of(packets):
+    return sorted((link, note.kind) for link, note in packets.all_notes)
 
 
 def scrambled_beyond_the_view(problem, reach, robot):
@@ -66,20 +54,21 @@ def test_a_robot_alone_with_its_packets_takes_the_same_steps(options, links):
     problem = make_problem(poses=160, robots=4)
     solver = make_solver(lockstep=links.synchronous, **options)
     batch = Batch.of([problem], solver.reach)
-    views, network = batch.views, Simulator(batch.views, [links])
+    views = batch.views
+    network = Simulator(views, [links], writer_for(solver, batch, links.synchronous))
     team = solver.init(views, batch.start)
-    alone, sent = [], 0
+    alone = []
     for robot in range(4):
         own = Batch.of(
             [scrambled_beyond_the_view(problem, solver.reach, robot)], solver.reach, robot
         )
         alone.append(solver.init(own.views, own.start))
     for _ in range(ROUNDS):
-        sent += sum(solver.send(state).byte_counts(state.views).sum() for state in alone)
-        arrivals = network.exchange(solver.send(team))
+        told, sent = Packets.joined([solver.send(state) for state in alone]), solver.send(team)
+        assert kinds_of(told) == kinds_of(sent)
+        arrivals = network.exchange(sent)
         team = solver.step(team, arrivals)
-        alone = [solver.step(s, packets_for(arrivals, views, r)) for r, s in enumerate(alone)]
-    assert sent == (network.bytes_sent - halo_bytes(views)).sum()
+        alone = [solver.step(s, arrivals.reaching(views, r)) for r, s in enumerate(alone)]
     together = torch.cat([state.poses for state in alone])
     torch.testing.assert_close(together, team.poses, rtol=0, atol=1e-6)
 

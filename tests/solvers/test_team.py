@@ -11,7 +11,8 @@ from deepcord.graph.starts import chordal_start
 from deepcord.groups import GROUPS, SE2
 from deepcord.linalg import BlockMatrix, BlockPattern
 from deepcord.network import Links, Outage, Simulator
-from deepcord.network.messages import Envelope, Report
+from deepcord.network.messages import Report
+from deepcord.network.wire import encode
 from deepcord.policy import CoarseGains
 from deepcord.policy.schedule import TwoLevelSchedule
 from deepcord.solvers import Cord, Status, run
@@ -85,10 +86,9 @@ def test_reports_keep_to_the_budget(budget):
     network, sizes = Simulator(views, [SYNCHRONOUS]), [[] for _ in range(4)]
     for _ in range(rounds):
         packets = solver.send(state)
-        for link, notes in packets.notes.items():
-            for message in (note.message for note in notes if isinstance(note, Envelope)):
-                if isinstance(message, Report) and message.origin == views.link_view[link]:
-                    sizes[message.origin].append(message.byte_count)
+        for link, report in packets.notes_of(Report):
+            if report.origin == views.link_view[link]:
+                sizes[report.origin].append(len(encode(report)))
         state = solver.step(state, network.exchange(packets))
     boundary = np.bincount(views.link_view, np.diff(views.shared_offsets)) * 7 * 8
     assert sum(len(sent) > 3 for sent in sizes) == 3

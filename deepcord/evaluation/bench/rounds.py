@@ -17,6 +17,7 @@ from deepcord.policy.compact import CompactPolicy
 from deepcord.policy.features import History
 from deepcord.solvers import Solver, rollout
 from deepcord.solvers.catalog import make_solver
+from deepcord.solvers.driver import writer_for
 
 # The first rounds hold the symbolic factorisations and the clustering, which happen once.
 _SETTLING, _TIMED = 8, 16
@@ -79,7 +80,8 @@ def _record(name: str, graph: FactorGraph, robots: int, repeats: int) -> Record:
 def _round_seconds(solver: Solver[Any], batch: Batch, policy: _TimedPolicy) -> tuple[float, float]:
     """The mean time of a round, and the part of it that was spent in `policy`."""
     state = solver.init(batch.views, batch.start)
-    states = rollout(solver, state, Simulator(batch.views, [Links()]))
+    network = Simulator(batch.views, [Links()], writer_for(solver, batch, lockstep=True))
+    states = rollout(solver, state, network)
     for _ in islice(states, _SETTLING):
         pass
     policy.watch = Stopwatch()

@@ -9,16 +9,19 @@ from deepcord.evaluation.bench.timing import Stopwatch
 from deepcord.graph import Batch, Problem
 from deepcord.network import Links, Packets, Simulator
 from deepcord.solvers import Solver
+from deepcord.solvers.driver import writer_for
 
 
 @torch.no_grad()
 def slowest_path(solver: Solver[Any], problem: Problem, rounds: int) -> tuple[float, Tensor]:
     """The seconds of the slowest set-up plus each round's slowest robot, and the final poses.
 
-    Each robot is a batch of its own, so it pays for all of Python's overhead by itself.
+    Each robot is a batch of its own, so it pays for all of Python's overhead by itself. The
+    network and its codec are not timed.
     """
     team = Batch.of([problem], solver.reach)
-    network, robots = Simulator(team.views, [Links()]), range(len(team.views))
+    network = Simulator(team.views, [Links()], writer_for(solver, team, lockstep=True))
+    robots = range(len(team.views))
     states, watches = [], [Stopwatch() for _ in robots]
     for robot in robots:
         with watches[robot]:

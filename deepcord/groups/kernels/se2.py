@@ -1,5 +1,7 @@
 """Compiled SE(2)."""
 
+import math
+
 from deepcord.compiled import kernel
 from deepcord.groups.kernels import Array
 from deepcord.groups.kernels.rotations import rodrigues_coefficients
@@ -31,6 +33,16 @@ def retract(elements: Array, twists: Array, out: Array) -> None:
         c, s = elements[k, 0, 0], elements[k, 1, 0]
         x, y = elements[k, 0, 2] + (c * dx - s * dy), elements[k, 1, 2] + (s * dx + c * dy)
         _store(out, k, c * dc - s * ds, s * dc + c * ds, x, y)
+
+
+@kernel
+def difference(bases: Array, elements: Array, out: Array) -> None:
+    for k in range(len(out)):
+        c, s, x, y = between(bases, k, elements, k)
+        angle = math.atan2(s, c)
+        sinc, versine, _ = rodrigues_coefficients(angle * angle)
+        along, across = sinc / (2 * versine), angle / 2
+        out[k, 0], out[k, 1], out[k, 2] = along * x + across * y, along * y - across * x, angle
 
 
 @kernel

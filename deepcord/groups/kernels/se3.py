@@ -3,7 +3,7 @@
 from deepcord.compiled import kernel
 from deepcord.groups.kernels import Array, mat3
 from deepcord.groups.kernels.mat3 import Matrix, Vector
-from deepcord.groups.kernels.rotations import rodrigues_coefficients
+from deepcord.groups.kernels.rotations import rodrigues_coefficients, rotation_vector
 
 
 @kernel
@@ -35,6 +35,17 @@ def retract(elements: Array, twists: Array, out: Array) -> None:
         first, second, third = rodrigues_coefficients(mat3.dot(w, w))
         shift = mat3.apply(mat3.quadratic(w, 1.0, second, third), v)
         compose(elements, k, mat3.quadratic(w, 1.0, first, second), shift, out)
+
+
+@kernel
+def difference(bases: Array, elements: Array, out: Array) -> None:
+    for k in range(len(out)):
+        rotation, position = between(bases, k, elements, k)
+        w = rotation_vector(rotation, 1.0)
+        sinc, second, third = rodrigues_coefficients(mat3.dot(w, w) / 4)
+        inverse = mat3.quadratic(w, 1.0, -0.5, (second - third) / (4 * sinc))
+        out[k, 0], out[k, 1], out[k, 2] = w
+        out[k, 3], out[k, 4], out[k, 5] = mat3.apply(inverse, position)
 
 
 @kernel

@@ -44,10 +44,8 @@ def _translation_coefficients(growth: float, angle_squared: float) -> Vector:
 
 
 @kernel
-def error_twist(poses: Array, u: int, v: int, measurements: Array, e: int, out: Array) -> None:
-    """out = log(Z_e^-1 X_u^-1 X_v)."""
-    relative = _between(mat3.load(poses, u), mat3.load(poses, v))
-    linear, position = _between(mat3.load(measurements, e), relative)
+def _log(element: Similarity, out: Array) -> None:
+    linear, position = element
     scale = math.sqrt(_scale_squared(linear))
     w, growth = rotation_vector(linear, scale), math.log(scale)
     angle_squared = mat3.dot(w, w)
@@ -58,6 +56,13 @@ def error_twist(poses: Array, u: int, v: int, measurements: Array, e: int, out: 
     out[0], out[1], out[2] = w
     out[3], out[4], out[5] = mat3.apply(inverse, position)
     out[6] = growth
+
+
+@kernel
+def error_twist(poses: Array, u: int, v: int, measurements: Array, e: int, out: Array) -> None:
+    """out = log(Z_e^-1 X_u^-1 X_v)."""
+    relative = _between(mat3.load(poses, u), mat3.load(poses, v))
+    _log(_between(mat3.load(measurements, e), relative), out)
 
 
 @kernel
@@ -87,6 +92,12 @@ def retract(elements: Array, twists: Array, out: Array) -> None:
         a, b, c = _translation_coefficients(twists[k, 6], angle_squared)
         linear = mat3.quadratic(w, scale, scale * sinc, scale * versine)
         compose(elements, k, linear, mat3.apply(mat3.quadratic(w, a, b, c), v), out)
+
+
+@kernel
+def difference(bases: Array, elements: Array, out: Array) -> None:
+    for k in range(len(out)):
+        _log(_between(mat3.load(bases, k), mat3.load(elements, k)), out[k])
 
 
 @kernel

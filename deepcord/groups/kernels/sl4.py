@@ -70,6 +70,14 @@ def retract(elements: Array, twists: Array, out: Array) -> None:
 
 
 @kernel
+def difference(bases: Array, elements: Array, out: Array) -> None:
+    for k in range(len(out)):
+        twist = _vee(mat4.log(mat4.solve(mat4.load(bases, k), mat4.load(elements, k))))
+        for axis in range(15):
+            out[k, axis] = twist[axis]
+
+
+@kernel
 def transport(elements: Array, frames: Array, out: Array) -> None:
     for k in range(len(out)):
         relative_adjoint(elements, k, frames, k, out[k])

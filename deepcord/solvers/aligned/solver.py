@@ -1,6 +1,5 @@
 """A one-robot solver that finds the team's frame, and then runs another solver in it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,31 +10,25 @@ from torch import Tensor
 
 from deepcord.graph import Views
 from deepcord.linalg.adjacency import label_components
-from deepcord.network import NOTHING, Note, Packets
+from deepcord.network import NOTHING, Packets
 from deepcord.network.router import patience
 from deepcord.solvers.aligned.own_map import best_motion, pieces_of, solved_alone
+from deepcord.solvers.aligned.placement import (
+    UNPLACED,
+    WORLD,
+    Placed,
+    are_running,
+    frames_of,
+    placement_of,
+)
 from deepcord.solvers.base import Alignment
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.team.member import Member
 
-WORLD, UNPLACED = -1, 2**15 - 1
 # A frame that comes over few of a robot's edges waits, in case it also comes over more of them.
 _ENOUGH_SUPPORT = 0.25
 _PATIENCES_FOR_SUPPORT, _PATIENCES_FOR_PEERS = 2, 6
-
-
-@dataclass(frozen=True, eq=False)
-class Placement:
-    """The frame of the poses in the packet of round `stamp`, and the inner solver's notes."""
-
-    stamp: int
-    frame: int
-    running: bool
-    notes: Sequence[Note]
-
-    @property
-    def byte_count(self) -> int:
-        return 4 + sum(note.byte_count for note in self.notes)
+_MOST_UNREAD = 2**14
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +41,7 @@ class AlignedState(LayerState):
         since: the round in which the robot entered it.
         tempted: for how many rounds a better frame has been on offer.
         running: whether `inner` has begun. Until then it only lends the packets their layout.
-        peer_frames, peers_running: [L] what each neighbour last said of itself.
+        unread: notes, each with its link, that wait until `inner` runs in their frame.
         met: [L] the neighbours whose poses `inner` has had. Edges to the others are slack.
     """
 
@@ -57,9 +50,13 @@ class AlignedState(LayerState):
     since: int = 0
     tempted: int = 0
     running: bool = False
-    peer_frames: NDArray[np.int64]
-    peers_running: NDArray[np.bool_]
+    unread: tuple[tuple[int, Placed], ...] = ()
     met: NDArray[np.bool_]
+
+    @property
+    def peer_frames(self) -> NDArray[np.int64]:
+        """[L] the frame that each neighbour was last in."""
+        return frames_of(self.ghosts.placements)
 
     @property
     def estimate(self) -> Tensor:
@@ -100,16 +97,17 @@ class Aligned(Layer[AlignedState]):
 
     lockstep: bool
 
+    @property
+    def aligns(self) -> bool:
+        return True
+
     def join(self, views: Views, start: Tensor, round_: int) -> AlignedState:
         ghosts = Packets.at_rest(views, start, with_velocities=False)
-        nobody = np.zeros(views.link_count, dtype=bool)
         return AlignedState.wrapping(
             self.inner.join(views, start, round_),
             ghosts=replace(ghosts, stamps=np.full(views.link_count, round_)),
             placed=views.held,
-            peer_frames=np.full(views.link_count, UNPLACED),
-            peers_running=nobody,
-            met=nobody,
+            met=np.zeros(views.link_count, dtype=bool),
         )
 
     def reweighted(self, state: AlignedState, views: Views) -> AlignedState:
@@ -123,11 +121,9 @@ class Aligned(Layer[AlignedState]):
         if not state.running:
             own = Packets.of_boundary(state.views, state.round, state.poses)
             packets = replace(packets, stamps=own.stamps, poses=own.poses, notes={})
-        notes = {
-            link: [Placement(state.round, state.frame, state.running, packets.notes.get(link, ()))]
-            for link in range(state.views.link_count)
-        }
-        return replace(packets, notes=notes)
+        placements = np.full_like(packets.stamps, placement_of(state.frame, state.running))
+        placed = ((link, Placed(state.frame, note)) for link, note in packets.all_notes)
+        return replace(packets, placements=placements, notes={}).with_notes(placed)
 
     def step(self, state: AlignedState, arrivals: Packets) -> AlignedState:
         if state.frame == UNPLACED:
@@ -150,7 +146,8 @@ class Aligned(Layer[AlignedState]):
         best = int(frames.min(initial=state.frame))
         # A founder that restarts finds its old frame in use, and has to enter it like anyone else.
         returning = not state.running and state.frame == views.robots[0]
-        offering = (frames == best) & (best < state.frame or returning & state.peers_running)
+        running = are_running(state.ghosts.placements)
+        offering = (frames == best) & (best < state.frame or returning & running)
         if not offering.any():
             return replace(state, tempted=0)
         trusted = views.edge_link[views.edge_inter & (views.edge_trust > 0)]
@@ -177,21 +174,16 @@ class Aligned(Layer[AlignedState]):
         return replace(state, inner=inner, running=True)
 
     def _run(self, state: AlignedState, arrivals: Packets) -> AlignedState:
-        stamps, notes = np.full_like(arrivals.stamps, NOTHING), {}
-        for link, carried in arrivals.notes.items():
-            ours = [p for p in _placements(carried) if p.running and p.frame == state.frame]
-            if ours:
-                notes[link] = [note for placement in ours for note in placement.notes]
-            if any(placement.stamp == arrivals.stamps[link] for placement in ours):
-                stamps[link] = arrivals.stamps[link]
-        inner = self.inner.step(state.inner, replace(arrivals, stamps=stamps, notes=notes))
+        ours = placement_of(state.frame, running=True)
+        stamps = np.where(arrivals.placements == ours, arrivals.stamps, NOTHING)
+        present = {link: () for link in arrivals.notes if state.ghosts.placements[link] == ours}
+        due = ((link, each.note) for link, each in state.unread if each.frame == state.frame)
+        arrivals = replace(arrivals, stamps=stamps, notes=present).with_notes(due)
+        inner = self.inner.step(state.inner, arrivals)
+        state = replace(state, unread=tuple(e for e in state.unread if e[1].frame < state.frame))
         met = state.met | (stamps != NOTHING)
         moved = state.around(inner, round=state.round, ghosts=state.ghosts, met=met)
         return self.reweighted(moved, state.views) if (met != state.met).any() else moved
-
-
-def _placements(notes: Sequence[Note]) -> list[Placement]:
-    return [note for note in notes if isinstance(note, Placement)]
 
 
 def _founded(state: AlignedState) -> AlignedState:
@@ -211,13 +203,13 @@ def _founded(state: AlignedState) -> AlignedState:
 
 
 def _listened(state: AlignedState, arrivals: Packets) -> AlignedState:
-    frames, running = state.peer_frames.copy(), state.peers_running.copy()
-    for link, notes in arrivals.notes.items():
-        for placement in _placements(notes):
-            if placement.stamp == arrivals.stamps[link] >= state.ghosts.stamps[link]:
-                frames[link], running[link] = placement.frame, placement.running
-    ghosts = state.ghosts.overlaid(arrivals, state.views)
-    return replace(state, ghosts=ghosts, peer_frames=frames, peers_running=running)
+    # A robot moves to lower frames only, so notes of a higher one will never be of use.
+    unread = (*state.unread, *arrivals.notes_of(Placed))
+    return replace(
+        state,
+        ghosts=state.ghosts.overlaid(arrivals, state.views),
+        unread=tuple(each for each in unread if each[1].frame <= state.frame)[-_MOST_UNREAD:],
+    )
 
 
 def _placed(state: AlignedState, links: NDArray[np.bool_], carry: bool) -> AlignedState:

@@ -8,25 +8,15 @@ from torch import Tensor
 from deepcord.costs import edge_costs
 from deepcord.graph import Views
 from deepcord.network import Packets
-from deepcord.network.bulletin import Bulletin
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.annealing import Annealing
 from deepcord.solvers.robust.odometry import trusted_in
 from deepcord.solvers.robust.threshold import rounding_costs
+from deepcord.solvers.robust.weights import WeightExchange, edges_over
 from deepcord.solvers.team import Team, TeamState
 
-_TOPIC = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """[k] float32 trust in the edges that the sender owns on one link, in `edges_over` order."""
-
-    trust: Tensor
-
-    @property
-    def byte_count(self) -> int:
-        return 5 + 4 * len(self.trust)
+# Weights are multiples of this, which the codec makes short.
+_STEP = 2**-30
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +25,7 @@ class GraduatedState(LayerState):
 
     inner: TeamState
     annealing: Annealing
-    bulletin: Bulletin[Weights]
+    exchange: WeightExchange
     trusted: Tensor
     told: Tensor
 
@@ -56,7 +46,7 @@ class Graduated(Layer[GraduatedState]):
         state = GraduatedState.wrapping(
             inner,
             annealing=Annealing(views, trusted),
-            bulletin=Bulletin(_TOPIC, Weights, views.link_count),
+            exchange=WeightExchange(views.link_count),
             trusted=trusted,
             told=torch.zeros_like(trusted),
         )
@@ -71,16 +61,16 @@ class Graduated(Layer[GraduatedState]):
         return self._with_trust(replace(state, views=views, annealing=annealing), trust)
 
     def send(self, state: GraduatedState) -> Packets:
-        return state.bulletin.attached(self.inner.send(state.inner), state.round)
+        return state.exchange.attached(self.inner.send(state.inner))
 
     def step(self, state: GraduatedState, arrivals: Packets) -> GraduatedState:
         member = state.inner.member
         verdict, inner = member.verdict, self.inner.step(state.inner, arrivals)
         state = state.around(inner)
         trust, told = inner.views.edge_trust.clone(), state.told.clone()
-        for link, weights in state.bulletin.read(arrivals).items():
+        for link, weights in state.exchange.read(arrivals).items():
             edges = edges_over(state.views, link, owned=False)
-            trust[edges], told[edges] = weights.trust.to(trust), True
+            trust[edges], told[edges] = weights.to(trust), True
         if member.verdict is not verdict and not inner.converged:
             trust = _reviewed(state, trust)
         return self._with_trust(replace(state, told=told), trust)
@@ -93,16 +83,6 @@ class Graduated(Layer[GraduatedState]):
         state = replace(state, inner=self.inner.reweighted(state.inner, views))
         _announce(state, changed)
         return state
-
-
-def edges_over(views: Views, link: int, owned: bool) -> Tensor:
-    """The edges on a link that this end owns, or the other, in an order that both ends share.
-
-    It is that of their nodes' keys, since each robot's file may list them in an order of its own.
-    """
-    edges = ((views.edge_link == link) & (views.edge_owned == owned)).nonzero()[:, 0]
-    first, second = views.factors.edges[edges].unbind(1)
-    return edges[(first * len(views.keys) + second).argsort(stable=True)]
 
 
 def _reviewed(state: GraduatedState, trust: Tensor) -> Tensor:
@@ -119,8 +99,9 @@ def _reviewed(state: GraduatedState, trust: Tensor) -> Tensor:
     present = [peer in member.router.alive for peer in views.link_peer.tolist()]
     # The ghosts of a silent neighbour say nothing about the edges that lead to it.
     judged = views.edge_owned & torch.tensor([*present, True])[views.edge_link]
-    weights = annealing.proposal(costs, floor, trust).float().to(trust).where(judged, trust)
-    unconfirmed = any(p and not d for p, d in zip(present, state.bulletin.delivered, strict=True))
+    weights = annealing.proposal(costs, floor, trust).div(_STEP).round().mul(_STEP)
+    weights = weights.where(judged, trust)
+    unconfirmed = any(p and not d for p, d in zip(present, state.exchange.taken, strict=True))
     member.provisional = not annealing.sharp or unconfirmed or not weights.equal(trust)
     if not member.may_reweight:
         return trust
@@ -133,4 +114,4 @@ def _announce(state: GraduatedState, changed: Tensor) -> None:
     for link in range(views.link_count):
         edges = edges_over(views, link, owned=True)
         if changed[edges].any():
-            state.bulletin.post(link, state.round, Weights(trust[edges].float()))
+            state.exchange.tell(link, state.round, trust[edges])

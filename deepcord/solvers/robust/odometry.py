@@ -1,6 +1,7 @@
 """Which edges are beyond doubt, and what those alone say about a robot's path."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,10 +12,11 @@ from deepcord.costs import Factors, cost_of
 from deepcord.graph import FactorGraph, Partition, Views
 from deepcord.graph.starts import tree_start
 from deepcord.groups import Group
+from deepcord.network.wire import Note, Reader, Writer
 
 
 @dataclass(frozen=True, eq=False)
-class Odometry:
+class Odometry(Note, kind=6):
     """Dead reckoning at k nodes. A chain is a run of nodes that odometry joins without a gap.
 
     Attributes:
@@ -55,10 +57,17 @@ class Odometry:
         parts = self.chains, self.steps, self.poses, self.drift
         return Odometry(self.group, *(part[nodes] for part in parts))
 
-    @property
-    def byte_count(self) -> int:
-        triangle = self.group.dof * (self.group.dof + 1) // 2
-        return 5 + len(self.chains) * (8 + 8 * (self.group.packed_size + 2 * triangle))
+    def write(self, writer: Writer) -> None:
+        writer.integers(torch.stack([self.chains, self.steps], dim=1))
+        writer.floats(self.group.pack(self.poses))
+        writer.symmetric(self.drift)
+
+    @classmethod
+    def read(cls, reader: Reader) -> Self:
+        group, count = reader.layout.group, reader.layout.nodes
+        chains, steps = torch.from_numpy(reader.integers(count, 2, least=0, most=2**31)).T
+        poses = group.unpack(reader.poses(count))
+        return cls(group, chains, steps, poses, reader.symmetric(count, 2))
 
 
 def covariances(factors: Factors) -> Tensor:

@@ -6,14 +6,11 @@ import torch
 from torch import Tensor
 
 from deepcord.graph import Views
-from deepcord.network import Packets
-from deepcord.network.bulletin import Bulletin
+from deepcord.network import Note, Packets
 from deepcord.network.router import patience
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.odometry import Odometry, trusted_in
 from deepcord.solvers.robust.screening import screen
-
-_TOPIC = 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -21,12 +18,15 @@ class ScreenedState(LayerState):
     """Adds the robot's own `odometry`, and by link what it has `heard` of its neighbours'.
 
     Attributes:
+        unsaid: by link, the odometry that is still to be sent.
+        unread: by link, the notes for `inner` that came while it had to wait.
         waited: rounds spent waiting for them.
         doubted: [E] the edges that failed the screening, or None before it.
         unheard: [E] the loop closures to neighbours that have not told their odometry.
     """
 
-    bulletin: Bulletin[Odometry]
+    unsaid: list[tuple[int, Odometry]]
+    unread: tuple[tuple[int, Note], ...] = ()
     odometry: Odometry
     heard: dict[int, Odometry]
     waited: int = 0
@@ -54,30 +54,33 @@ class Screened(Layer[ScreenedState]):
     def join(self, views: Views, start: Tensor, round_: int) -> ScreenedState:
         inner = self.inner.join(views, start, round_)
         odometry = Odometry.of(views.factors, views.own_count)
-        bulletin = Bulletin(_TOPIC, Odometry, views.link_count)
-        for link in range(views.link_count):
-            bulletin.post(link, round_, odometry.at(views.shared[views.shared_link == link]))
+        shared = (views.shared[views.shared_link == link] for link in range(views.link_count))
         return ScreenedState.wrapping(
             inner,
-            bulletin=bulletin,
+            unsaid=list(enumerate(map(odometry.at, shared))),
             odometry=odometry,
             heard={},
             unheard=views.edge_inter & ~trusted_in(views),
         )
 
     def send(self, state: ScreenedState) -> Packets:
-        return state.bulletin.attached(self.inner.send(state.inner), state.round)
+        packets = self.inner.send(state.inner).with_notes(state.unsaid)
+        state.unsaid.clear()
+        return packets
 
     def step(self, state: ScreenedState, arrivals: Packets) -> ScreenedState:
-        heard = state.heard | state.bulletin.read(arrivals)
+        heard = state.heard | dict(arrivals.notes_of(Odometry))
         news, state = len(heard) > len(state.heard), replace(state, heard=heard)
         waiting = state.doubted is None
         missing = len(heard) < state.views.link_count
         if waiting and missing and state.waited < patience(self.lockstep):
-            return replace(state, waited=state.waited + 1).at_round(state.round + 1)
+            unread = (*state.unread, *arrivals.all_notes)
+            return replace(state, waited=state.waited + 1, unread=unread).at_round(state.round + 1)
         if waiting or news:
             state = self._screened(state)
-        return state.around(self.inner.step(state.inner, arrivals))
+        return state.around(
+            self.inner.step(state.inner, arrivals.with_notes(state.unread)), unread=()
+        )
 
     def _screened(self, state: ScreenedState) -> ScreenedState:
         views, odometry = state.views, _of_view(state)

@@ -7,9 +7,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.groups import Group
 from deepcord.linalg.adjacency import label_components
-from deepcord.network.messages import CoarseModel, Labels
+from deepcord.network.coarse_model import numbers_in
+from deepcord.network.rounding import rounded
 from deepcord.network.router import Router
+from deepcord.solvers.team.labels import LAST_PHASE, Labels
 from deepcord.solvers.team.local_view import Indices, LocalView
 from deepcord.solvers.team.voronoi import FAR, NO_CELL, Voronoi, coupled_pairs
 
@@ -18,8 +21,8 @@ _INTRA_LENGTH, _INTER_LENGTH = 3, 1
 # A cluster moves rigidly, so it must not join the two distant places of a false loop closure.
 _SLACK_LENGTH = 2**25
 _RADII = np.unique(np.geomspace(2, 2**22, 43).round().astype(np.int64)).tolist()
-_LAST_PHASE = 2
 _IDS_PER_ROBOT = 2**20
+_FRAME_STEP, _MOST_FRAME_ERROR = 2**-8, 0.1
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -37,8 +40,10 @@ class Clustering:
         version: changes whenever `cells` does.
     """
 
-    def __init__(self, view: LocalView, router: Router, model_bytes: float, joined: int) -> None:
-        self._view, self._router = view, router
+    def __init__(
+        self, view: LocalView, router: Router, model_numbers: float, joined: int, quantize: bool
+    ) -> None:
+        self._view, self._router, self._quantize = view, router, quantize
         inter = (view.edges >= view.own_count).any(axis=1)
         lengths = np.where(inter, _INTER_LENGTH, _INTRA_LENGTH)
         lengths[view.slack] = _SLACK_LENGTH
@@ -49,7 +54,7 @@ class Clustering:
         self._received: dict[int, dict[int, Labels]] = {peer: {} for peer in view.links}
         self._phase, self._next_id = 0, _first_id(view.robot, joined)
         self._grown, self._distances = self._empty()
-        self._radius = self._fitting_radius(model_bytes)
+        self._radius = self._fitting_radius(model_numbers)
         self._radii = np.full(view.own_count, self._radius)
         self.cells = self._grown.copy()
         self.frames: dict[int, NDArray[np.float64]] = {}
@@ -59,20 +64,20 @@ class Clustering:
 
     @property
     def ready(self) -> bool:
-        return self._phase == _LAST_PHASE and self._router.alive <= self.settled_peers
+        return self._phase == LAST_PHASE and self._router.alive <= self.settled_peers
 
     def receive(self, peer: int, labels: Labels) -> None:
         self._received[peer][labels.phase] = labels
         self.frames.update(zip(labels.clusters.tolist(), labels.frames, strict=True))
-        if labels.phase == _LAST_PHASE:
-            ghosts, cells = self._view.ghosts[peer], _cells_of(labels)
+        if labels.phase == LAST_PHASE:
+            ghosts, cells = self._view.ghosts[peer], labels.cells
             self.version += not np.array_equal(self.cells[ghosts], cells)
             self.cells[ghosts] = cells
             self.settled_peers |= {peer}
 
     def advance(self, poses: Tensor) -> None:
         """Go through every phase whose inputs are in. `poses` are the batch's."""
-        while self._phase < _LAST_PHASE and all(
+        while self._phase < LAST_PHASE and all(
             self._phase in self._received[peer] for peer in self._router.alive
         ):
             heard = {p: got[self._phase] for p, got in self._received.items() if self._phase in got}
@@ -81,14 +86,14 @@ class Clustering:
             else:
                 self._grow(heard)
             self._phase += 1
-            if self._phase == _LAST_PHASE:
+            if self._phase == LAST_PHASE:
                 self._finish(poses)
             self._announce()
 
     def _empty(self) -> tuple[Indices, Indices]:
         return np.full(self._view.node_count, NO_CELL), np.full(self._view.node_count, FAR)
 
-    def _fitting_radius(self, model_bytes: float) -> int:
+    def _fitting_radius(self, model_numbers: float) -> int:
         """The least radius at which a model of cells seeded by this robot alone would fit."""
         edges, dof = self._view.edges, self._view.owned.group.dof
         pieces = label_components(self._view.node_count, edges[~self._on_interface[edges].any(1)])
@@ -97,17 +102,17 @@ class Clustering:
             cells, distances = self._empty()
             radii = np.full_like(self._interface, radius)
             seeds = self._voronoi.sow(self._interface, radii, 0, cells, distances)
-            if CoarseModel.size_of(len(seeds), 0, dof) > model_bytes:
+            if numbers_in(len(seeds), 0, dof) > model_numbers:
                 return False
             cells[~self._on_interface] = NO_CELL
             pairs = coupled_pairs(edges, cells, pieces)
-            return CoarseModel.size_of(len(seeds), pairs, dof) <= model_bytes
+            return numbers_in(len(seeds), pairs, dof) <= model_numbers
 
         return _RADII[bisect_left(_RADII, True, hi=len(_RADII) - 1, key=fits)]
 
     def _seed(self, heard: dict[int, Labels], poses: Tensor) -> None:
         # A robot that comes late joins the clusters that its neighbours have settled on.
-        self._grow({peer: self._received[peer][_LAST_PHASE] for peer in self.settled_peers})
+        self._grow({peer: self._received[peer][LAST_PHASE] for peer in self.settled_peers})
         leads = self._on_interface[: self._view.own_count].copy()
         for peer, labels in heard.items():
             shared = self._view.shared[peer]
@@ -120,7 +125,7 @@ class Clustering:
         for peer, labels in heard.items():
             ghosts = self._view.ghosts[peer]
             nearer = labels.distances <= self._distances[ghosts]
-            self._grown[ghosts][nearer] = _cells_of(labels)[nearer]
+            self._grown[ghosts][nearer] = labels.cells[nearer]
             self._distances[ghosts][nearer] = labels.distances[nearer]
         self._voronoi.spread(self._grown, self._distances)
 
@@ -136,8 +141,9 @@ class Clustering:
         self._next_id += len(seeds)
         if len(seeds):
             seed_poses = poses.detach()[self._view.nodes[torch.from_numpy(seeds)]].cpu()
-            for cluster, frame in enumerate(self._view.owned.group.pack(seed_poses).numpy(), first):
-                self.frames[cluster] = frame
+            group = self._view.owned.group
+            frames = _near(seed_poses, group) if self._quantize else group.pack(seed_poses).numpy()
+            self.frames.update(enumerate(frames, first))
 
     def _announce(self) -> None:
         for peer, shared in self._view.shared.items():
@@ -155,13 +161,17 @@ class Clustering:
         return frames.reshape(len(clusters), self._view.owned.group.packed_size)
 
 
+def _near(seeds: Tensor, group: Group) -> NDArray[np.float64]:
+    """Packed frames that are short on the wire. Any pose near its seed serves a cluster."""
+    exact = group.pack(seeds).numpy()
+    short = rounded(exact, _FRAME_STEP * exact.std(axis=0))
+    errors = group.distortion(group.difference(seeds, group.unpack(torch.from_numpy(short))))
+    return short if (errors < _MOST_FRAME_ERROR).all() else exact
+
+
 def _first_id(robot: int, joined: int) -> int:
     """Neighbours keep the frames of a robot's earlier life, so each life has ids of its own.
 
     Multiples of the golden ratio put the ranges of different rounds far apart.
     """
     return robot * _IDS_PER_ROBOT + int(joined * _GOLDEN_RATIO % 1 * _IDS_PER_ROBOT / 2)
-
-
-def _cells_of(labels: Labels) -> Indices:
-    return np.append(labels.clusters, NO_CELL)[labels.members]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepcord.linalg import BlockMatrix, BlockPattern
 from deepcord.linalg.adjacency import label_components
-from deepcord.network.messages import CoarseModel, Indices
+from deepcord.network.coarse_model import CoarseModel, Indices
 
 
 class CoarseProblem:
@@ -16,13 +16,13 @@ class CoarseProblem:
 
     def __init__(self, models: Sequence[CoarseModel]) -> None:
         self._structure = _structure_of(models)
-        clusters = np.concatenate([model.clusters for model in models])
+        clusters = np.concatenate([model.matrix.clusters for model in models])
         free = _free_clusters(models)
         self.size = len(free)
         rows = np.where(np.isin(clusters, free), np.searchsorted(free, clusters), -1)
-        self._counts = [len(model.clusters) for model in models]
+        self._counts = [len(model.matrix.clusters) for model in models]
         by_model = np.split(rows, np.cumsum(self._counts)[:-1])
-        pairs = [mine[model.lower] for mine, model in zip(by_model, models, strict=True)]
+        pairs = [mine[model.matrix.lower] for mine, model in zip(by_model, models, strict=True)]
         self._pattern = BlockPattern.from_pairs(self.size, torch.from_numpy(np.concatenate(pairs)))
         below = np.split(self._pattern.slots.numpy(), np.cumsum([len(p) for p in pairs])[:-1])
         slots = np.concatenate(
@@ -37,7 +37,7 @@ class CoarseProblem:
 
     def assemble(self, models: Sequence[CoarseModel]) -> tuple[BlockMatrix, Tensor]:
         """P^T H P, and [size, dof] P^T g."""
-        blocks = torch.cat([model.blocks for model in models])
+        blocks = torch.cat([model.matrix.blocks for model in models])
         forces = torch.cat([model.gradient for model in models])
         matrix = blocks.new_zeros(self._pattern.block_count + 1, *blocks.shape[1:])
         gradient = forces.new_zeros(self.size + 1, forces.shape[1]).index_add(0, self._rows, forces)
@@ -52,11 +52,13 @@ class CoarseProblem:
 
 def _free_clusters(models: Sequence[CoarseModel]) -> Indices:
     """All but the pinned ones, and one in each floating part of the map, which fixes its gauge."""
-    clusters, rows = np.unique(np.concatenate([m.clusters for m in models]), return_inverse=True)
-    pairs = np.concatenate([model.clusters[model.lower] for model in models])
+    clusters, rows = np.unique(
+        np.concatenate([m.matrix.clusters for m in models]), return_inverse=True
+    )
+    pairs = np.concatenate([model.matrix.clusters[model.matrix.lower] for model in models])
     parts = label_components(len(clusters), np.searchsorted(clusters, pairs))
     pinned = rows[np.concatenate([model.pinned for model in models])]
-    anchored = rows[np.concatenate([model.anchored for model in models])]
+    anchored = rows[np.concatenate([model.matrix.anchored for model in models])]
     floating = np.setdiff1d(parts, parts[np.concatenate([pinned, anchored])])
     # The middle one keeps the lever arms short.
     order = np.argsort(parts, kind="stable")
@@ -65,5 +67,8 @@ def _free_clusters(models: Sequence[CoarseModel]) -> Indices:
 
 
 def _structure_of(models: Sequence[CoarseModel]) -> list[bytes]:
-    parts = ((model.clusters, model.pinned, model.anchored, model.lower) for model in models)
+    parts = (
+        (model.matrix.clusters, model.pinned, model.matrix.anchored, model.matrix.lower)
+        for model in models
+    )
     return [array.tobytes() for arrays in parts for array in arrays]

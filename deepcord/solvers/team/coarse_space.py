@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.linalg import BlockPattern, Contraction, Elimination, Reduction
-from deepcord.network.messages import CoarseModel
+from deepcord.network.coarse_model import CoarseMatrix, CoarseModel
 from deepcord.solvers.base import REGULARIZATION
 from deepcord.solvers.calculus import Calculus
 from deepcord.solvers.team.clusters import Clustering
@@ -67,6 +67,11 @@ class CoarseSpace:
         tied = targets[free_end[(other_end < 0) & (free_end >= 0)]]
         self._anchored = np.isin(pieces[is_cluster], pieces[tied])
 
+    @property
+    def pattern(self) -> BlockPattern:
+        """That of the coarse matrix."""
+        return self._elimination.schur_pattern
+
     def snapshot(self, poses: Tensor) -> Snapshot:
         """Linearise at the view's [nodes, size, size] poses. Gradients flow through P^T g only."""
         group, plain = self._factors.group, len(self._interior)
@@ -81,11 +86,9 @@ class CoarseSpace:
 
     def model(self, snapshot: Snapshot, absent_peers: Iterable[int]) -> CoarseModel:
         """What the leader needs. Clusters that touch an absent robot or a held node are pinned."""
-        schur = snapshot.reduction.schur
-        pinned, lower = self._pinned(absent_peers), schur.pattern.lower.numpy()
-        return CoarseModel(
-            self._clusters, pinned, self._anchored, lower, schur.blocks, snapshot.reduction.rhs
-        )
+        lower, blocks = self.pattern.lower.numpy(), snapshot.reduction.schur.blocks
+        matrix = CoarseMatrix(self._clusters, self._anchored, lower, blocks)
+        return CoarseModel(matrix, self._pinned(absent_peers), snapshot.reduction.rhs)
 
     def extend(self, snapshot: Snapshot, twists: Tensor) -> Tensor:
         """[nodes, dof] body twists of own nodes and ghosts, for the clusters' [k, dof] twists."""

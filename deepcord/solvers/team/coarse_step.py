@@ -7,23 +7,31 @@ import torch
 from torch import Tensor
 
 from deepcord.groups import Group
-from deepcord.linalg import solve
-from deepcord.network.messages import CoarseModel
+from deepcord.linalg import host_array, solve
+from deepcord.network.coarse_model import CoarseModel
+from deepcord.network.rounding import rounded, sizes_of
 from deepcord.policy import CoarseObservation, Policy
 from deepcord.solvers.base import REGULARIZATION
 from deepcord.solvers.team.coarse_problem import CoarseProblem
+from deepcord.solvers.team.options import TeamOptions
 
 _MOST_DISTORTION = 0.3
 _MOST_GAIN, _MOST_MOMENTUM = 2.5, 0.8
 _TINY = 1e-300
+_TWIST_STEP = 2**-12
 
 
 class CoarseStep:
-    """v <- momentum v - gain A^-1 b, for the team's A = P^T H P and b = P^T g."""
+    """v <- momentum v - gain A^-1 b, for the team's A = P^T H P and b = P^T g.
 
-    def __init__(self, group: Group, policy: Policy, lockstep: bool, safeguard: bool) -> None:
-        self._group, self._policy = group, policy
-        self._lockstep, self._safeguard = lockstep, safeguard
+    Attributes:
+        curvature: v^T A v of the last step, if it was rounded.
+    """
+
+    def __init__(self, group: Group, policy: Policy, options: TeamOptions) -> None:
+        self._group, self._policy, self._quantize = group, policy, options.quantize
+        self._lockstep, self._safeguard = options.lockstep, options.safeguard
+        self.curvature = 0.0
         self._problem: CoarseProblem | None = None
         self._velocity: Tensor | None = None
         self._slope = self._cost = self._decrement = math.inf
@@ -59,6 +67,10 @@ class CoarseStep:
         if self._safeguard:
             largest = float(self._group.distortion(velocity.detach()).max())
             velocity = velocity * min(1.0, _MOST_DISTORTION / max(largest, _TINY))
+        if self._quantize:
+            exact = host_array(velocity)
+            velocity = torch.from_numpy(rounded(exact, _TWIST_STEP * sizes_of(exact)))
+            self.curvature = float(matrix.energies(velocity).sum())
         self._velocity, self._count = velocity, self._count + 1
         self._slope = float((gradient.detach() * velocity.detach()).sum())
         return self._problem.split(velocity)

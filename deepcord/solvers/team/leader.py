@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from deepcord.network.coarse_model import CoarseModel
 from deepcord.network.messages import Answer, Report
 from deepcord.network.router import Router
 from deepcord.solvers.team.coarse_step import CoarseStep
@@ -19,6 +20,7 @@ class Leader:
     def __init__(self, router: Router, options: TeamOptions, step: CoarseStep | None) -> None:
         self._router, self._options, self._step = router, options, step
         self._reports: dict[int, Report] = {}
+        self._models: dict[int, tuple[int, CoarseModel]] = {}
         self._answers: dict[int, Answer] = {}
         self._rule: StoppingRule | None = None
         self._shape: dict[int, frozenset[int]] = {}
@@ -28,8 +30,15 @@ class Leader:
         answer = self._answers.get(report.origin)
         if answer is not None and answer.taken == report.taken:
             self._router.route(replace(answer, stamp=round_))
-        else:
-            self._reports[report.origin] = report
+            return
+        if (update := report.update) is not None:
+            taken, earlier = self._models.get(report.origin, (None, None))
+            model = update.applied_to(earlier if taken == update.base else None)
+            if model is None:
+                # Its robot will repeat the report, and whole.
+                return
+            self._models[report.origin] = report.taken, model
+        self._reports[report.origin] = report
 
     def decide(self, round_: int) -> None:
         """Answer, once every member has reported and none counts on a robot that is not one."""
@@ -46,7 +55,7 @@ class Leader:
 
         cost = sum(report.cost for report in reports)
         latency = round_ - min(report.stamp for report in reports)
-        models = [report.model for report in reports if report.model is not None]
+        models = [self._models[each.origin][1] for each in reports if each.update is not None]
         twists = None if self._step is None else self._step(models, cost, latency)
         if any(report.provisional for report in reports):
             self._rule, self._settled = None, False
@@ -67,6 +76,7 @@ class Leader:
                 settled=self._settled,
                 complete=all(report.complete for report in reports),
                 twists=None if twists is None else twists[index],
+                curvature=0.0 if self._step is None else self._step.curvature / len(reports),
             )
             self._router.route(answer)
 

@@ -10,20 +10,22 @@ from torch import Tensor
 
 from deepcord.costs import edge_costs
 from deepcord.network import Note
+from deepcord.network.coarse_model import ModelUpdate, numbers_in
 from deepcord.network.messages import Answer, Report
-from deepcord.network.packets import FLOAT_BYTES
 from deepcord.network.router import Router
 from deepcord.network.topology import Topology
 from deepcord.solvers.team.clusters import Clustering
 from deepcord.solvers.team.coarse_space import CoarseSpace, Snapshot
 from deepcord.solvers.team.coarse_step import CoarseStep
+from deepcord.solvers.team.labels import Labels
 from deepcord.solvers.team.leader import Leader
 from deepcord.solvers.team.local_view import LocalView
 from deepcord.solvers.team.options import TeamOptions
+from deepcord.solvers.team.reporter import Reporter
 
 # Clusters are sized so that the budget allows a report this often.
 _PLANNED_PERIOD = 4
-_CORRECTIONS_KEPT = 3
+_CORRECTIONS_KEPT, _PATIENCES_A_HOP = 3, 4
 _RELATIVE_ROUNDING = 1e-26
 
 
@@ -42,9 +44,10 @@ class _Outstanding:
     topology: Topology | None
     space: CoarseSpace | None
     snapshot: Snapshot | None
+    sendings: int = 0
 
     def answered_by(self, answer: Answer) -> bool:
-        clusters = 0 if self.report.model is None else len(self.report.model.clusters)
+        clusters = 0 if self.report.update is None else len(self.report.update.pinned)
         fits = answer.twists is None or len(answer.twists) == clusters
         return fits and answer.taken == self.report.taken
 
@@ -60,21 +63,23 @@ class Member:
     """
 
     def __init__(self, view: LocalView, options: TeamOptions, joined: int = 0) -> None:
-        self.view, self._calculus = view, options.calculus
+        self.view, self._options = view, options
         self.router = Router(view.robot, list(view.links), options.lockstep, joined)
         self.provisional = False
         self.epoch = 0
         self.corrections: deque[Correction] = deque(maxlen=_CORRECTIONS_KEPT)
         self.verdict: Answer | None = None
         group, policy = view.owned.group, options.coarse_policy
-        boundary = sum(map(len, view.shared.values())) * group.packed_size * FLOAT_BYTES
+        boundary = sum(map(len, view.shared.values())) * group.packed_size
         self._budget = max(options.budget * boundary, options.least_budget)
         self._clustering, step = None, None
         if policy is not None:
-            self._clustering = Clustering(view, self.router, _PLANNED_PERIOD * self._budget, joined)
-            step = CoarseStep(group, policy, options.lockstep, options.safeguard)
+            numbers = _PLANNED_PERIOD * self._budget
+            self._clustering = Clustering(view, self.router, numbers, joined, options.quantize)
+            step = CoarseStep(group, policy, options)
         self._leader = Leader(self.router, options, step)
         self._space: CoarseSpace | None = None
+        self._reporter: Reporter | None = None
         self._outstanding: _Outstanding | None = None
         self._next_report = 0
 
@@ -100,9 +105,11 @@ class Member:
         self, round_: int, heard: Mapping[int, int], notes: Mapping[int, Sequence[Note]]
     ) -> Correction | None:
         """Take in a round's stamps and notes, by neighbour. Returns any correction that is due."""
-        for peer, labels in self.router.receive(round_, heard, notes):
-            if self._clustering is not None:
-                self._clustering.receive(peer, labels)
+        self.router.receive(round_, heard, notes)
+        for peer, carried in notes.items():
+            for note in carried:
+                if isinstance(note, Labels) and self._clustering is not None:
+                    self._clustering.receive(peer, note)
         routed = self.router.collect()
         for message in routed:
             if isinstance(message, Report):
@@ -122,23 +129,27 @@ class Member:
         if topology is None:
             return
         if waiting is not None:
-            overdue = round_ - waiting.report.stamp > self.router.patience * 4 * (
-                topology.radius + 1
-            )
+            allowed = _PATIENCES_A_HOP * self.router.patience * (topology.radius + 1)
+            overdue = round_ - waiting.report.stamp > allowed * waiting.sendings
             if overdue or waiting.topology != topology or waiting.report.peers - self.router.alive:
                 self._send(round_, waiting, topology)
         elif round_ >= self._next_report and (self._clustering is None or self._clustering.ready):
             self._outstanding = self._measure(round_, self.view.poses_from(poses))
             self._send(round_, self._outstanding, topology)
-            self._next_report = round_ + math.ceil(
-                self._outstanding.report.byte_count / self._budget
-            )
+            self._next_report = round_ + self._rounds_to_pay()
+
+    def _rounds_to_pay(self) -> int:
+        if self._space is None:
+            return 1
+        pattern, dof = self._space.pattern, self.view.owned.group.dof
+        return math.ceil(numbers_in(pattern.size, len(pattern.lower), dof) / self._budget)
 
     def _measure(self, round_: int, poses: Tensor) -> _Outstanding:
         snapshot, clustering, owned = None, self._clustering, self.view.owned
         if clustering is not None:
             if self._space is None or self._space.version != clustering.version:
-                self._space = CoarseSpace(self.view, clustering, self._calculus)
+                self._space = CoarseSpace(self.view, clustering, self._options.calculus)
+                self._reporter = Reporter(self._space.pattern) if self._options.quantize else None
             snapshot = self._space.snapshot(poses)
         plain = poses.detach()
         report = Report(
@@ -151,29 +162,35 @@ class Member:
             rounding=_RELATIVE_ROUNDING * float(owned.weights.sum() * plain.abs().max() ** 2),
             peers=self.router.alive,
             complete=False,
-            model=None,
+            update=None,
             provisional=self.provisional,
         )
         return _Outstanding(report, None, self._space, snapshot)
 
     def _send(self, round_: int, waiting: _Outstanding, topology: Topology) -> None:
         peers = waiting.report.peers & self.router.alive & topology.members
-        absent, model = self.view.links.keys() - peers, None
+        absent, update = self.view.links.keys() - peers, None
         if waiting.space is not None and waiting.snapshot is not None:
             model = waiting.space.model(waiting.snapshot, absent)
-        waiting.topology = topology
+            update = ModelUpdate(None, model.matrix, model.pinned, model.gradient)
+            if self._reporter is not None and topology.leader != self.view.robot:
+                leader = topology.leader, topology.leader_joined
+                update = self._reporter.update(model, waiting.report.taken, leader)
+        waiting.topology, waiting.sendings = topology, waiting.sendings + 1
         waiting.report = replace(
             waiting.report,
             destination=topology.leader,
             stamp=round_,
             peers=peers,
             complete=not absent,
-            model=model,
+            update=update,
         )
         self.router.route(waiting.report)
 
     def _accept(self, round_: int, answer: Answer, waiting: _Outstanding) -> Correction | None:
         self._outstanding, self.verdict, self.epoch = None, answer, answer.epoch
+        if self._reporter is not None and waiting.sendings == 1:
+            self._reporter.answered(answer)
         if answer.twists is None or waiting.space is None or waiting.snapshot is None:
             return None
         twists = waiting.space.extend(waiting.snapshot, answer.twists)

@@ -15,16 +15,19 @@ class TeamOptions:
         lockstep: every packet arrives in the round that it is sent in.
         coarse_policy: sets the gains of the team-wide correction. None turns the correction off.
         calculus: how gradients pass through the geometry.
-        budget: a robot's reports average at most this many times the bytes of its boundary poses,
-            or `least_budget` bytes a round if that is more. Relays and repeats come on top.
+        budget: a robot's coarse models average at most this many times the numbers in its boundary
+            poses, or `least_budget` numbers a round if that is more.
         safeguard: bound the correction, and shrink it when it does harm.
         tolerance: stop when the cost is steady to this relative change. None never stops.
+        quantize: round reports and answers, and send a matrix again only as it drifts. No gradient
+            passes through that.
     """
 
     lockstep: bool
     coarse_policy: Policy | None = None
     calculus: Calculus = CALCULI["exact"]
     budget: float = COARSE_BUDGET
-    least_budget: int = 4096
+    least_budget: int = 512
     safeguard: bool = True
     tolerance: float | None = None
+    quantize: bool = False

@@ -68,13 +68,13 @@ class Team(Layer[TeamState]):
 
     def send(self, state: TeamState) -> Packets:
         packets = self.inner.send(state.inner)
-        notes = dict(packets.notes)
-        for member in state.members:
-            for peer, carried in member.router.flush(state.round).items():
-                link = member.view.links[peer]
-                notes[link] = [*notes.get(link, ()), *carried]
         epochs = np.array([member.epoch for member in state.members])[state.views.link_view]
-        return replace(packets, epochs=epochs, notes=notes)
+        return replace(packets, epochs=epochs).with_notes(
+            (member.view.links[peer], note)
+            for member in state.members
+            for peer, notes in member.router.flush().items()
+            for note in notes
+        )
 
     def step(self, state: TeamState, arrivals: Packets) -> TeamState:
         views, members = state.views, state.members

@@ -1,29 +1,26 @@
-"""The 32 bytes that every packet begins with."""
+"""The 30 bytes that every packet begins with."""
 
 import struct
 import zlib
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from enum import IntFlag
 
-from deepcord.deployment.wire.fields import Fault, require
-from deepcord.network.packets import HEADER_BYTES
+from deepcord.network.wire.fields import Fault, require
 
 VERSION = 2
 MOST_BYTES = 2**26
-_FIELDS, _CHECKSUM = struct.Struct("<BB4sHH3s3sIII"), struct.Struct("<I")
+_FIELDS, _CHECKSUM = struct.Struct("<BB4sHH3s3sIIH"), struct.Struct("<I")
+HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
 
 
 class Flag(IntFlag):
-    """A packet without BODY is a beacon: a header and nothing else."""
+    """Why the sender has stopped, if it has."""
 
     NONE = 0
-    BODY = 1
-    ASKING = 2  # The sender is waiting for the receiver's packet.
-    SKIPPED = 4  # The sender has no packet for the round that it was asked for.
-    FINISHED = 8  # It has taken all its rounds, or has converged.
-    CONVERGED = 16
-    LEAVING = 32  # It has stopped for another reason.
-    GAVE_UP = 64  # That reason is a robot that stayed missing.
+    FINISHED = 1  # It has taken all its rounds, or has converged.
+    CONVERGED = 2
+    LEAVING = 4  # It has stopped for another reason.
+    GAVE_UP = 8  # That reason is a robot that stayed missing.
 
 
 @dataclass(frozen=True)
@@ -36,8 +33,8 @@ class Header:
         echo: the receiver's incarnation, as far as the sender knows it.
         sequence: counts the sender's packets on this link.
         stamp: the sender's round.
-        epoch: how many team-wide corrections its poses include. In a beacon with CONVERGED, the
-            number of hops within which the sender knows every robot to have converged, plus 1.
+        spread: with CONVERGED, the number of hops within which the sender knows every robot to
+            have converged, plus 1.
     """
 
     flags: Flag
@@ -48,11 +45,11 @@ class Header:
     echo: bytes
     sequence: int
     stamp: int
-    epoch: int
+    spread: int
 
     def before(self, body: bytes) -> bytes:
         """The whole packet."""
-        fields = _FIELDS.pack(VERSION, *astuple(self))
+        fields = _FIELDS.pack(VERSION, *vars(self).values())
         return fields + _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(fields))) + body
 
     @classmethod
@@ -65,5 +62,5 @@ class Header:
         require(checksum == zlib.crc32(body, zlib.crc32(fields)))
         version, flags, *rest = _FIELDS.unpack(fields)
         require(version == VERSION, Fault.OTHER_VERSION)
-        require(flags < 2 * max(Flag) and (flags & Flag.BODY or not body))
+        require(flags < 2 * max(Flag))
         return cls(Flag(flags), *rest), body
