@@ -15,7 +15,10 @@ TICK = 0.025
 class Bench:
     """`carry(sender, receiver, packet)` gives the delay in ticks of each copy that arrives."""
 
-    def __init__(self, graph, start=None, *, absent=(), folder=None, periods=None, **settings):
+    def __init__(
+        self, graph, start=None, *, absent=(), folder=None, periods=None, tick=TICK, **settings
+    ):
+        self.tick_seconds = tick
         self.graph, self.partition = graph, Partition.of(graph)
         self.shares = shares_of(graph, self.partition, start)
         self.folder, self.periods = folder, periods or {}
@@ -30,7 +33,7 @@ class Bench:
         self.agents[robot] = Agent(
             self.shares[robot],
             checkpoint=self.folder and self.folder / f"{robot}.checkpoint",
-            clock=lambda: self.tick * TICK,
+            clock=lambda: self.seconds,
             **{**self.settings, **changes},
         )
         return self.agents[robot]
@@ -58,8 +61,12 @@ class Bench:
         raise AssertionError(f"still running: {[a.summary() for a in self.agents.values()]}")
 
     def idle(self, seconds):
-        end = self.tick + seconds / TICK
+        end = self.tick + seconds / self.tick_seconds
         return self.run(lambda: self.tick >= end)
+
+    @property
+    def seconds(self):
+        return self.tick * self.tick_seconds
 
     @property
     def statuses(self):
@@ -85,6 +92,20 @@ def lossy(seed, drop=0.1, delay=4, repeat=0.05):
     def carry(sender, receiver, packet):
         copies = generator.choice(3, p=[drop, 1 - drop - repeat, repeat])
         return generator.integers(0, delay + 1, copies).tolist()
+
+    return carry
+
+
+def thin(bench, bandwidth, mtu, drop, seed=0, buffer_seconds=2.0):
+    """A radio that carries one packet at a time on each link, and drops those that do not fit."""
+    generator, free = np.random.default_rng(seed), {}
+
+    def carry(sender, receiver, packet):
+        begins = max(bench.seconds, free.get((sender, receiver), 0.0))
+        if len(packet) > mtu or begins - bench.seconds > buffer_seconds:
+            return []
+        free[sender, receiver] = ends = begins + len(packet) / bandwidth
+        return [int((ends - bench.seconds) / bench.tick_seconds)] * (generator.random() >= drop)
 
     return carry
 

@@ -6,23 +6,49 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from fleet import Fleet, Relay, wait_until
+from teams import Bench, thin
 
 import deepcord
+from deepcord import choices
 from deepcord.deployment import Share
 from deepcord.deployment.checkpoint import Checkpoint
 
 OUTAGE_SECONDS, FAULT_ROUND = 15, 15
+BANDWIDTH = 10_000
+CASES = ["bytes", "radio", "lockstep", "none", "kill", "cut"]
 
 
 def lockstep(graph):
-    simulated = deepcord.solve(graph, rounds=50)
-    real = deepcord.solve_in_processes(graph, rounds=50)
+    simulated = deepcord.solve(graph, rounds=50, mtu=choices.MTU)
+    real = deepcord.solve_in_processes(graph, rounds=50, mtu=choices.MTU)
     sizes = [run.bytes_sent / run.rounds / len(run.partition) for run in (real, simulated)]
     worst = abs(real.bytes_by_robot / simulated.bytes_by_robot - 1).max()
     print(
         f"lockstep: costs differ by {abs(real.cost / simulated.cost - 1):.1e}; "
         f"{sizes[0]:.0f} bytes a robot and round, {sizes[1]:.0f} simulated, worst robot {worst:.1%}"
     )
+
+
+def same_bytes(graph):
+    simulated = deepcord.solve(graph, rounds=50, mtu=choices.MTU)
+    agents = Bench(graph, simulated.start, lockstep=True, rounds=50).run().agents.values()
+    sent, idle = (
+        sum(each.summary()[key] for each in agents) for key in ("bytes_sent", "idle_bytes")
+    )
+    print(f"bytes: {sent - idle} in rounds, {simulated.bytes_sent} simulated, {idle} idle")
+
+
+def radio(graph, optimum):
+    for told in ({"bandwidth": BANDWIDTH}, {}):
+        bench = Bench(graph, patience=choices.PATIENCE, **told)
+        bench.carry = thin(bench, BANDWIDTH, choices.MTU, drop=0.1)
+        results = [agent.summary() for agent in bench.run(ticks=10**5).agents.values()]
+        print(
+            f"radio {told}: {', '.join(bench.statuses)}, {bench.cost / optimum - 1:.1e} above the "
+            f"optimum, {max(result['seconds'] for result in results):.0f} s, "
+            f"{sum(result['bytes_sent'] for result in results) / 1000:.0f} kB",
+            flush=True,
+        )
 
 
 def free_running(graph, fault, optimum):
@@ -64,7 +90,7 @@ def free_running(graph, fault, optimum):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("graph")
-    parser.add_argument("--cases", nargs="+", default=["lockstep", "none", "kill", "cut"])
+    parser.add_argument("--cases", nargs="+", default=CASES, choices=CASES)
     arguments = parser.parse_args()
     graph = deepcord.load(arguments.graph)
     best = deepcord.solve(graph, solver="central", tolerance=1e-12)
@@ -72,7 +98,15 @@ def main():
         graph, f"optimum {best.cost:.9g}, certified:", deepcord.certify(graph, best.poses).certified
     )
     for case in arguments.cases:
-        lockstep(graph) if case == "lockstep" else free_running(graph, case, best.cost)
+        match case:
+            case "bytes":
+                same_bytes(graph)
+            case "radio":
+                radio(graph, best.cost)
+            case "lockstep":
+                lockstep(graph)
+            case _:
+                free_running(graph, case, best.cost)
 
 
 if __name__ == "__main__":

@@ -137,6 +137,15 @@ def test_a_killed_robot_carries_on_from_its_checkpoint(tmp_path, lockstep, victi
     assert not list(tmp_path.glob("*.checkpoint"))
 
 
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("restarted", [0, 1])
+def test_a_robot_that_restarts_from_its_own_frame_rejoins(robust, restarted):
+    bench = Bench(loopy_graph(), lockstep=True, robust=robust)
+    bench.run(lambda: bench.agents[restarted].steps == 12)
+    assert not bench.launch(restarted).resumed
+    assert_optimal(bench.run())
+
+
 def test_a_robust_team_survives_a_restart(tmp_path):
     graph, false = spoiled(loopy_graph())
     bench = Bench(graph, folder=tmp_path, robust=True)

@@ -8,10 +8,10 @@ from unittest.mock import MagicMock
 import faults
 import pytest
 import torch
-from teams import Bench, spoiled
+from teams import Bench, lossy, spoiled
 
 import deepcord
-from deepcord import Status
+from deepcord import Status, choices
 from deepcord.deployment.driving import drive
 from deepcord.network.wire import Flag
 
@@ -130,3 +130,39 @@ def test_a_robot_stopped_before_the_verdict_has_spread_keeps_its_checkpoint(tmp_
     agent.stop()
     agent.save(tmp_path)
     assert agent.status is Status.INTERRUPTED and bench.launch(robot).resumed
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_with_default_settings_a_team_that_meets_in_pairs_converges(robust):
+    graph = deepcord.generate("grid", group="SE2", poses=64, robots=3, seed=0, loop_density=3)
+    bench = Bench(graph, patience=choices.PATIENCE, robust=robust, tick=0.5)
+
+    def carry(sender, receiver, packet):
+        return [] if bench.seconds // 100 % 3 in (sender, receiver) else [0]
+
+    bench.carry = carry
+    assert bench.run(ticks=60_000).statuses == {Status.CONVERGED}
+    assert bench.cost == pytest.approx(deepcord.solve(graph, solver="central").cost, rel=1e-3)
+
+
+def test_a_radio_that_drops_long_packets_works_by_default_and_is_named_otherwise():
+    graph = deepcord.generate("grid", poses=343, robots=3, seed=1, loop_density=3)
+    fitting, unlimited = Bench(graph), Bench(graph, mtu=60_000)
+    fitting.carry = unlimited.carry = lambda *route: [0] * (len(route[2]) <= 1400)
+    assert fitting.run().statuses == {Status.CONVERGED}
+    unlimited.run(lambda: any(agent.blocked for agent in unlimited.agents.values()))
+    assert unlimited.statuses == {None}
+
+
+def test_a_thin_lossy_link_is_never_given_more_than_it_carries():
+    graph, optimum = team_graph()
+    bench, radio, sent = Bench(graph, bandwidth=1000, mtu=256), lossy(0), {}
+
+    def carry(sender, receiver, packet):
+        sent[sender, receiver] = total = sent.get((sender, receiver), 0) + len(packet)
+        assert len(packet) <= 256 and total <= 1000 * bench.seconds + 256
+        return radio(sender, receiver, packet)
+
+    bench.carry = carry
+    assert bench.run().statuses == {Status.CONVERGED}
+    assert bench.cost == pytest.approx(optimum, rel=1e-4)

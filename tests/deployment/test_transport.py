@@ -59,12 +59,12 @@ def test_a_congested_link_holds_up_neither_the_robot_nor_its_other_links(opened,
     last, unblocked, passed = opened(shares()[2], connect=[endpoint]), threading.Event(), []
     blocked = SimpleNamespace(put=lambda packet: unblocked.wait() and passed.append(packet))
     middle._direct.publishers[0] = blocked
-    for number in range(200):
-        middle.send(0, bytes([number]))
+    for number in range(3000):
+        middle.send(0, number.to_bytes(2))
     assert carries(middle, 2, last) and not passed
     unblocked.set()
-    wait_until(lambda: bytes([199]) in passed)
-    assert len(passed) <= 17
+    wait_until(lambda: (2999).to_bytes(2) in passed)
+    assert len(passed) <= 1025
 
 
 def test_a_robot_of_another_split_is_warned_of(opened, endpoint, capsys):

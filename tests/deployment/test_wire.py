@@ -64,7 +64,7 @@ def test_bad_packets_are_counted_by_cause_and_change_nothing():
     bench = Bench(graph(), lockstep=True, rounds=10)
     packets, agent = recording(bench), bench.agents[0]
     bench.run(lambda: agent.steps == 5)
-    last = max(packets[-3:], key=len)
+    last = max(packets[:-2], key=len)
     header, body = Header.split(last)
     fresh = replace(header, sequence=1000)
     newer = b"\x03" + fresh.before(body)[1 : HEADER_BYTES - 4]
@@ -74,7 +74,7 @@ def test_bad_packets_are_counted_by_cause_and_change_nothing():
 
     def boundary_with(number):
         writer, nodes = Writer(), agent._radio._codec.layouts[1].nodes
-        writer.counts(0, 1, 0, 0, 0, 0)
+        writer.counts(0, 0, 0, 0, 0, 0)
         return carrying(writer.data + pack_table(np.full((nodes, 3), number)).tobytes())
 
     bad = {
@@ -96,7 +96,7 @@ def test_bad_packets_are_counted_by_cause_and_change_nothing():
         "other_team": [replace(fresh, team=b"else").before(body)],
         "other_version": [newer + struct.pack("<I", zlib.crc32(newer))],
     }
-    assert not any(agent.receive(packet) for listed in bad.values() for packet in listed)
+    assert [packet for listed in bad.values() for packet in listed if agent.receive(packet)] == []
     assert agent.dropped == {cause: len(listed) for cause, listed in bad.items()}
     assert bench.run().poses.equal(clean.poses)
 

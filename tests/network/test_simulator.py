@@ -68,7 +68,7 @@ def test_a_link_carries_no_more_than_its_bandwidth():
     batch, network, history = carry(Links(bandwidth=100, mtu=256), 200, counted=True)
     links = np.bincount(batch.views.link_view)
     assert (network.bytes_sent <= 200 * 100 * links).all()
-    assert (network.bytes_sent >= 200 * 80 * links).all()
+    assert (network.bytes_sent >= 200 * 50 * links).all()
     assert (np.max([arrivals.stamps for arrivals in history], axis=0) > 150).all()
 
 

@@ -42,7 +42,9 @@ def in_other_terms(problem, length, weight):
 @pytest.mark.parametrize("links", [SYNCHRONOUS, LOSSY], ids=["sync", "lossy"])
 def test_choices_do_not_depend_on_units_weights_or_frame(policy, levels, links):
     problem = make_problem(topology="torus", poses=90)
-    solver = make_solver("deepcord", lockstep=links.synchronous, levels=levels, policy=policy)
+    # Rounding to powers of two does depend on the units.
+    method = {"levels": levels, "policy": policy, "quantize": False}
+    solver = make_solver("deepcord", lockstep=links.synchronous, **method)
     rounds = 15 if links.synchronous else 50
     first, second = (
         run(solver, p, links, rounds) for p in (problem, in_other_terms(problem, 100, 1e5))

@@ -194,7 +194,7 @@ def test_short_and_long_delays_have_outputs_of_their_own():
         policy = small_policy(anchored=True, anchor="smooth", invariants=True)
         policy.network.output.bias.data[output] = -1
         last = unroll(Cord(policy), [make_problem()], [replace(LOSSY, delay=delay)], 40)[1][-1]
-        return float(last.parameters.rate.mean())
+        return float(last.parameters.rate.detach().mean())
 
     short, long = 2, SMOOTH_OUTPUTS - 3
     assert [rate(1, long), rate(14, short)] == pytest.approx([0.03] * 2, rel=1e-3)

@@ -1,17 +1,15 @@
 """Outlier rejection and alignment by messages."""
 
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 import pytest
-import torch
 
 from deepcord.errors import InputError
 from deepcord.evaluation.spoiling import spoiled
-from deepcord.graph import Batch, Partition, Problem
-from deepcord.network import Links, Outage, Simulator
-from deepcord.solvers import Status, rollout, run
+from deepcord.graph import Partition, Problem
+from deepcord.network import Links, Outage
+from deepcord.solvers import Status, run
 from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.central import reference_optimum
 from deepcord.solvers.robust import odometry_start, suspect_edges
@@ -68,21 +66,6 @@ def test_the_central_solver_rejects_the_same_closures():
 def test_only_a_spoiled_graph_has_suspects(share):
     graph = from_odometry(share=share)[0].graph
     assert (suspect_edges(graph, graph.ground_truth) > 0) == (share > 0)
-
-
-@torch.no_grad()
-@pytest.mark.parametrize("option", ["align", "robust"])
-@pytest.mark.parametrize("restarted", [0, 1])
-def test_a_robot_that_restarts_from_its_own_frame_rejoins(option, restarted):
-    problem, _, optimum = from_odometry(share=0.0)
-    solver, batch = solver_for(Links(), **{option: True}), Batch.of([problem])
-    network = Simulator(batch.views, [Links()])
-    *_, state = islice(rollout(solver, solver.init(batch.views, batch.start), network), 12)
-    robots = list(state.robots)
-    robots[restarted] = solver.join(batch.views, batch.start, state.round).robots[restarted]
-    states = islice(rollout(solver, replace(state, robots=tuple(robots)), network), 200)
-    last = next(state for state in states if state.converged)
-    assert problem.graph.cost(batch.gather(last.estimate)) == pytest.approx(optimum, rel=1e-2)
 
 
 def test_a_solver_that_cannot_take_new_weights_says_so():

@@ -21,7 +21,7 @@ from deepcord.solvers.aligned.placement import (
     frames_of,
     placement_of,
 )
-from deepcord.solvers.base import Alignment
+from deepcord.solvers.base import Alignment, State
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.team.member import Member
 
@@ -179,11 +179,23 @@ class Aligned(Layer[AlignedState]):
         present = {link: () for link in arrivals.notes if state.ghosts.placements[link] == ours}
         due = ((link, each.note) for link, each in state.unread if each.frame == state.frame)
         arrivals = replace(arrivals, stamps=stamps, notes=present).with_notes(due)
+        if (first := (stamps != NOTHING) & ~state.met).any():
+            state = self.reweighted(replace(state, met=state.met | first), state.views)
+            arrivals = _sure_to_be_taken(arrivals, first, state.inner)
+        unread = tuple(each for each in state.unread if each[1].frame < state.frame)
         inner = self.inner.step(state.inner, arrivals)
-        state = replace(state, unread=tuple(e for e in state.unread if e[1].frame < state.frame))
-        met = state.met | (stamps != NOTHING)
-        moved = state.around(inner, round=state.round, ghosts=state.ghosts, met=met)
-        return self.reweighted(moved, state.views) if (met != state.met).any() else moved
+        return state.around(inner, round=state.round, ghosts=state.ghosts, unread=unread)
+
+
+def _sure_to_be_taken(arrivals: Packets, links: NDArray[np.bool_], inner: State) -> Packets:
+    """Over these [L] links, even late poses beat the ghosts, which are in another frame."""
+    stamps = np.maximum(arrivals.stamps, inner.ghosts.stamps)
+    epochs = np.minimum(arrivals.epochs, 0 if inner.member is None else inner.member.epoch)
+    return replace(
+        arrivals,
+        stamps=np.where(links, stamps, arrivals.stamps),
+        epochs=np.where(links, epochs, arrivals.epochs),
+    )
 
 
 def _founded(state: AlignedState) -> AlignedState:
