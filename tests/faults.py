@@ -40,6 +40,8 @@ class Storm:
         self.robust, self.robots = bool(seed % 2), int(random.integers(2, 5))
         self.graph = team_graph(self.robots, self.robust, int(random.integers(3)))
         settings = {"robust": self.robust, "lockstep": random.random() < 0.2, "tolerance": 1e-5}
+        if random.random() < 0.25:
+            settings |= {"mtu": 256, "bandwidth": 20_000}
         periods = {robot: int(random.integers(1, 4)) for robot in range(self.robots)}
         self.bench = Bench(
             self.graph,
@@ -52,7 +54,8 @@ class Storm:
         self.kills, self.cuts = self._spells(3), self._spells(2)
         self.full_disks = self._spells(1)
         self.ambush = int(random.integers(self.robots)) if random.random() < 0.5 else None
-        self.returns, self.came_too_late = {}, False
+        self.returns, self.verdict_lost = {}, False
+        self.calm_from = FAULTY_SECONDS
         drop, delay = random.choice([0, 0.1, 0.3]), int(random.integers(5))
         self._stormy, self._calm = lossy(seed, drop, delay), lossy(seed, drop / 10, delay)
         self.bench.carry = self._carry
@@ -77,9 +80,10 @@ class Storm:
         agent = self.bench.agents.get(robot)
         if agent is not None and agent.status is None:
             # It may have told others that it holds the verdict, and they may leave on its word.
-            self.came_too_late |= agent._radio.spread > 0
+            self.verdict_lost |= agent._radio.spread > 0 and agent.checkpoint_error is not None
             del self.bench.agents[robot]
             self.returns[robot] = until
+            self.calm_from = max(self.calm_from, until * TICK)
 
     def _strike(self):
         bench = self.bench
@@ -103,10 +107,11 @@ class Storm:
 
         def over():
             self._strike()
+            assert self.bench.seconds < self.calm_from + RECOVERY_SECONDS, "not done in time"
             return not self.returns and all(agent.done for agent in self.bench.agents.values())
 
         with patch.object(checkpoint, "write_archive", write_unless_full):
-            self.bench.run(over, ticks=int((FAULTY_SECONDS + RECOVERY_SECONDS) / TICK))
+            self.bench.run(over, ticks=10**6)
         return self.bench
 
 
@@ -129,8 +134,8 @@ def check(seed):
     assert abs(excess) <= allowed, f"converged {excess:.4g} above the optimum of {best.cost:.4g}"
     if bench.statuses == {Status.CONVERGED}:
         return "converged"
-    assert storm.came_too_late and bench.statuses <= {"converged", "incomplete"}, bench.statuses
-    return "incomplete, as a robot was killed after it had confirmed the verdict"
+    assert storm.verdict_lost and bench.statuses <= {"converged", "incomplete"}, bench.statuses
+    return "incomplete, as a robot confirmed the verdict, could not store it, and was killed"
 
 
 if __name__ == "__main__":

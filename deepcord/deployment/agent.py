@@ -54,7 +54,7 @@ class Agent:
     Packets may be lost, repeated, reordered or damaged on the way.
 
     A verdict of the leader's is final once the whole team is known to have it. Until then, a robot
-    that restarts, or never gets the verdict, makes the team solve again from where it stands.
+    that restarts without it, or never gets it, makes the team solve again from where it stands.
 
     Args:
         share: the robot's file from `deepcord.split`.
@@ -94,6 +94,9 @@ class Agent:
         tag = chosen.tag(share, codec.moving, codec.coarse)
         self._radio, self._clock = Radio(share.robot, tag, codec, chosen, clock), clock
         self._radio.round = self.round
+        if self._saved is not None and chosen.accepts_verdict_of(self._saved):
+            estimator.conclude(self._saved)
+            self._radio.ending, self._radio.spread = _CONVERGED, 1
         self.status = None
         self.steps = self._working_steps = 0
         self.checkpoint_error: str | None = None
@@ -162,7 +165,7 @@ class Agent:
         """Take a round if one is due. Returns packets, each with the number of its receiver."""
         now = self._clock()
         if self._opened is None:
-            self._opened = now
+            self._opened = self._stepped = now
             self._radio.attendance.open()
         if self.status is not None:
             self._linger(now)
@@ -277,7 +280,7 @@ class Agent:
         """Stop if it is time, and otherwise send the new round's packets."""
         self._radio.round = self.round
         self._take_attendance()
-        if self._estimator.state.converged:
+        if self._estimator.converged:
             self._keep()
             self._radio.ending, self._radio.spread = _CONVERGED, 1
             self._radio.send(self._estimator.send())
@@ -323,7 +326,7 @@ class Agent:
     def _await_the_team(self, now: float) -> None:
         """Pass the verdict on, until all have it or those that lack it have had their time."""
         radio, everyone = self._radio, len(self.share.teammates)
-        if radio.restarted:
+        if any(radio.links[peer].lacks_verdict for peer in radio.restarted):
             self._begin_again()
             return
         spreads = [link.spread for link in radio.links.values()]
@@ -338,7 +341,13 @@ class Agent:
 
     def _begin_again(self) -> None:
         """To the neighbours this is a restart, so those that hold a verdict drop it too."""
-        self._saved = self._estimator.checkpoint()
+        self._saved = self._estimator.checkpoint(self._settings.tolerance)
+        self._estimator.begin(self.round, self._saved)
+        self._keep()
+        if self._path is not None and self.checkpoint_error and self._saved.tolerance:
+            # A verdict on disk must be the team's latest, since a restart would stand by it.
+            with suppress(OSError):
+                self._path.unlink()
         self._begun, self._settled, self._passed_over = False, None, None
         self._radio.renew()
         self._radio.attendance.open()
@@ -370,7 +379,7 @@ class Agent:
         if self._path is None:
             return
         try:
-            self._estimator.checkpoint().save(self._path, self.share)
+            self._estimator.checkpoint(self._settings.tolerance).save(self._path, self.share)
         except (OSError, InputError) as error:
             reason = error.strerror if isinstance(error, OSError) else str(error).rstrip(".")
             self.checkpoint_error = f"cannot write the checkpoint {self._path}: {reason}."

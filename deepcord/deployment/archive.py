@@ -14,7 +14,7 @@ from safetensors.numpy import save
 from deepcord.errors import InputError
 from deepcord.io.atomic import write_bytes
 
-VERSION = 1
+VERSIONS = {"robot": 1, "checkpoint": 2}
 Arrays = Mapping[str, NDArray[Any]]
 
 
@@ -27,7 +27,7 @@ def digest(header: Mapping[str, Any], arrays: Arrays) -> str:
 
 def archived(kind: str, header: Mapping[str, Any], arrays: Arrays) -> bytes:
     contiguous = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    described = {"version": VERSION, "header": header, "digest": digest(header, contiguous)}
+    described = {"version": VERSIONS[kind], "header": header, "digest": digest(header, contiguous)}
     return save(contiguous, {f"deepcord_{kind}": json.dumps(described)})
 
 
@@ -44,15 +44,16 @@ def read_archive(path: Path, kind: str, remedy: str) -> tuple[dict[str, Any], Ar
             described, names = json.loads(file.metadata()[f"deepcord_{kind}"]), file.keys()
             arrays = {name: file.get_tensor(name) for name in names}
         version = described["version"]
-        intact = version == VERSION and described["digest"] == digest(described["header"], arrays)
+        readable = version in range(1, VERSIONS[kind] + 1)
+        intact = readable and described["digest"] == digest(described["header"], arrays)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}. {remedy}") from None
     except (SafetensorError, KeyError, TypeError, ValueError):
         raise InputError(f"{path} is damaged or is not a {kind} file. {remedy}") from None
-    if version != VERSION:
+    if not readable:
         raise InputError(
-            f"{path} has {kind} format {version}, and this DeepCORD reads format {VERSION}. "
-            "Use the same version of DeepCORD throughout."
+            f"{path} has {kind} format {version}, and this DeepCORD reads up to "
+            f"{VERSIONS[kind]}. Use the same version of DeepCORD throughout."
         )
     if not intact:
         raise InputError(f"{path} does not match its checksum. {remedy}")

@@ -22,17 +22,22 @@ class Checkpoint:
     Attributes:
         poses: [V, size, size] its own poses, and then its ghosts.
         placed, frame: as in `AlignedState`.
+        tolerance: to which the leader has judged these poses to be converged, if it has.
+        rejected: [E] with a robust verdict, the edges that it leaves out.
     """
 
     round: int
     poses: Tensor
     placed: Tensor
     frame: int = UNPLACED
+    tolerance: float | None = None
+    rejected: Tensor | None = None
 
     def save(self, path: Path, share: Share) -> None:
         header = {"owner": [share.team, share.robot], "round": self.round, "frame": self.frame}
         arrays = {"poses": self.poses.numpy(), "placed": self.placed.numpy()}
-        write_archive(path, _KIND, header, arrays)
+        arrays |= {} if self.rejected is None else {"rejected": self.rejected.numpy()}
+        write_archive(path, _KIND, header | {"tolerance": self.tolerance}, arrays)
 
     @classmethod
     def load(cls, path: Path, share: Share) -> "Checkpoint":
@@ -41,11 +46,17 @@ class Checkpoint:
             raise InputError(f"{path} belongs to another robot or another graph. {_REMEDY}")
         size, own = share.graph.group.size, int((share.partition.owners == share.robot).sum())
         shapes = {"poses": (share.graph.node_count, size, size), "placed": (own,)}
+        shapes |= {"rejected": (share.graph.edge_count,)} if "rejected" in arrays else {}
         if not (
             {name: array.shape for name, array in arrays.items()} == shapes
             and np.isfinite(arrays["poses"]).all()
             and all(isinstance(header.get(name), int) for name in ("round", "frame"))
+            and isinstance(tolerance := header.get("tolerance"), float | None)
         ):
             raise InputError(f"the contents of {path} do not fit together. {_REMEDY}")
-        poses, placed = torch.tensor(arrays["poses"]), torch.tensor(arrays["placed"])
-        return cls(header["round"], poses.double(), placed.bool(), header["frame"])
+        poses, placed = (
+            torch.tensor(arrays["poses"]).double(),
+            torch.tensor(arrays["placed"]).bool(),
+        )
+        rejected = torch.tensor(arrays["rejected"]).bool() if "rejected" in arrays else None
+        return cls(header["round"], poses, placed, header["frame"], tolerance, rejected)

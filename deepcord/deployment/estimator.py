@@ -50,8 +50,17 @@ class Estimator:
         self.state: State = self._solver.join(self.views, start, round_)
         self._heard = np.zeros(self.views.link_count, dtype=bool)
         self._reported: dict[int, _Standing] = {}
+        self._judged: _Standing | None = None
         if saved is not None:
             self.state = self.state.aligned_as(Alignment(saved.frame, saved.placed))
+
+    def conclude(self, saved: Checkpoint) -> None:
+        """Stand by the verdict that a checkpoint holds."""
+        self._judged, self._heard[:] = _Standing(saved.poses, saved.rejected), True
+
+    @property
+    def converged(self) -> bool:
+        return self._judged is not None
 
     def skip_to(self, round_: int) -> None:
         if round_ > self.state.round:
@@ -73,6 +82,9 @@ class Estimator:
         if member is not None and member.reported == state.round:
             earlier = dict(list(self._reported.items())[-1:])
             self._reported = earlier | {state.round: _Standing(state.working_poses, state.rejected)}
+        if state.converged and member is not None and member.verdict is not None:
+            # Since that report, a neighbour that restarted may have pulled the robot anywhere.
+            self._judged = self._reported[member.verdict.taken]
         steering = [] if chosen is None else [chosen.mass, chosen.damping, chosen.step]
         self.history.append([state.round, self.cost(), *map(float, steering)])
         return True
@@ -80,14 +92,14 @@ class Estimator:
     @property
     def poses(self) -> Tensor:
         """[n, size, size] the estimate of the robot's own nodes."""
-        if self.state.converged:
-            return self._standing().poses[: self.views.own_count]
-        return self.state.estimate
+        if self._judged is None:
+            return self.state.estimate
+        return self._judged.poses[: self.views.own_count]
 
     def cost(self) -> float:
         """Of the kept edges that the robot owns, but for those to robots that it has not heard."""
         views, standing = self.views, self._standing()
-        known = np.append(self._heard & ~self.state.unmet, True)
+        known = np.append(self._heard & (~self.state.unmet | self.converged), True)
         counted = torch.from_numpy(known)[views.edge_link]
         if standing.rejected is not None:
             counted &= ~standing.rejected
@@ -102,18 +114,14 @@ class Estimator:
             return None
         return self.views.edge_index[rejected & self.views.edge_owned].numpy()
 
-    def checkpoint(self) -> Checkpoint:
-        state = self.state
+    def checkpoint(self, tolerance: float) -> Checkpoint:
+        state, judged = self.state, self._judged
         alignment = state.alignment or Alignment(UNPLACED, self.views.held)
-        poses = self._standing().poses if state.converged else state.with_ghosts(state.ghosts)
-        return Checkpoint(state.round, poses, alignment.placed, alignment.frame)
+        where = alignment.placed, alignment.frame
+        if judged is None:
+            return Checkpoint(state.round, state.with_ghosts(state.ghosts), *where)
+        return Checkpoint(state.round, judged.poses, *where, float(tolerance), judged.rejected)
 
     def _standing(self) -> _Standing:
-        """After a verdict, that of the report which the leader judged.
-
-        Since then, a neighbour that restarted may have pulled the robot anywhere.
-        """
-        state, member = self.state, self.state.member
-        if state.converged and member is not None and member.verdict is not None:
-            return self._reported[member.verdict.taken]
-        return _Standing(state.working_poses, state.rejected)
+        """After a verdict, that of the report which the leader judged."""
+        return self._judged or _Standing(self.state.working_poses, self.state.rejected)

@@ -41,6 +41,7 @@ class Link:
         spread: how far it knows the verdict to have spread, as in `Header`.
         quiet_steps: this robot's steps since the last piece from it.
         told: the round of the last boundary that it was sent.
+        solving: whether it has sent more than receipts in this incarnation.
         gap: whether a packet from it has been missed since the last one to it.
     """
 
@@ -54,10 +55,16 @@ class Link:
     def _meet(self, incarnation: bytes, channel: Channel) -> None:
         self.incarnation, self.channel = incarnation, channel
         self.stamp = self.quiet_steps = self.spread = 0
-        self.ending, self.told, self.gap = Flag.NONE, -math.inf, False
+        self.ending, self.told = Flag.NONE, -math.inf
+        self.solving = self.gap = False
         self._held: list[Note | Boundary] = []
         # Bit k says that the packet numbered `_newest - k` has come.
         self._newest = self._seen = 0
+
+    @property
+    def lacks_verdict(self) -> bool:
+        """Whether it has said more than a greeting, and never that it holds the verdict."""
+        return self._newest > 0 and not self.spread
 
     def greeting(self, stamp: int, echo: bytes = NOBODY) -> bytes:
         return self._header(Flag.NONE, echo, 0, stamp, 0).before(b"")
@@ -94,6 +101,7 @@ class Link:
             self._record(header)
             self._held += messages
             self.quiet_steps *= not datagram.pieces
+            self.solving |= bool(datagram.pieces)
         return True
 
     def holds(self, round_: int) -> bool:

@@ -139,7 +139,8 @@ class Radio:
             behind = link.quiet_steps >= _MOST_LEAD or link.channel.lag > _MOST_LAG
             return behind and not link.ending
         # A robot that converges still sends that round's packet, and one out of rounds does not.
-        over = link.ending and self.round >= link.stamp + (Flag.CONVERGED in link.ending)
+        past = self.round >= link.stamp + (Flag.CONVERGED in link.ending)
+        over = link.ending and (past or not link.solving)
         return not (over or link.holds(self.round))
 
     def _accept(self, header: Header, data: bytes) -> None:

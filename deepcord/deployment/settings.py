@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from deepcord import choices
+from deepcord.deployment.checkpoint import Checkpoint
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
 from deepcord.network.links import check_capacity
@@ -64,6 +65,10 @@ class Settings(Method):
                 "holds one. Leave out the policy, or use a compact one."
             )
         return solver
+
+    def accepts_verdict_of(self, saved: Checkpoint) -> bool:
+        same_kind = self.rounds is None and self.robust == (saved.rejected is not None)
+        return same_kind and saved.tolerance is not None and saved.tolerance <= self.tolerance
 
     def tag(self, share: Share, moving: bool, coarse: bool) -> bytes:
         """Four bytes that are equal for robots that can work together."""

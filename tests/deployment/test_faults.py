@@ -52,6 +52,18 @@ def test_a_robot_killed_as_the_leader_concludes_takes_part_again(victim, away, t
     assert bench.cost == pytest.approx(optimum, rel=1e-4)
 
 
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_robot_killed_with_the_verdict_stands_by_it_after_the_others_have_left(robust, tmp_path):
+    graph, _ = spoiled(team_graph()[0]) if robust else team_graph()
+    bench = Bench(graph, folder=tmp_path, robust=robust, timeout=3).run()
+    before, after = bench.agents[1], bench.launch(1)
+    assert bench.run().statuses == {Status.CONVERGED} and after.poses.equal(before.poses)
+    for key in ("cost", "rejected_edges"):
+        assert after.summary()[key] == before.summary()[key]
+    bench.launch(1, tolerance=1e-9)
+    assert bench.run().agents[1].status is Status.INCOMPLETE
+
+
 def test_a_verdict_stands_when_a_robot_never_returns():
     graph, optimum = team_graph()
     bench = Bench(graph, timeout=3)

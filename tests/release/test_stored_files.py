@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -118,3 +119,13 @@ def test_an_agent_resumes_from_its_checkpoint_and_reports_as_before(tmp_path):
     torch.testing.assert_close(agent.poses, poses[: len(agent.keys)])
     agent.save(tmp_path)
     assert_still_written("robot_a.json", json.loads((tmp_path / "robot_a.json").read_text()))
+
+
+def test_an_agent_stands_by_the_verdict_in_its_checkpoint(tmp_path):
+    path, stored = shutil.copy(V2 / "robot_a.checkpoint", tmp_path), V2 / "robot_a.json"
+    options = {"checkpoint": path, "robust": True, "clock": count().__next__}
+    agent = deepcord.Agent(V1 / "robot_a.deepcord", **options)
+    while not agent.done:
+        agent.update()
+    for key in ("status", "cost", "rejected_edges"):
+        assert agent.summary()[key] == pytest.approx(json.loads(stored.read_text())[key])
