@@ -7,6 +7,7 @@ import errno
 import sys
 from collections import Counter
 from functools import cache
+from itertools import combinations
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
@@ -15,10 +16,11 @@ import numpy as np
 from teams import TICK, Bench, lossy, spoiled
 
 import deepcord
-from deepcord import Status
+from deepcord import Status, choices
 from deepcord.deployment import checkpoint
 
 PATIENCE, TIMEOUT, FAULTY_SECONDS, RECOVERY_SECONDS = 1.0, 12.0, 8.0, 90.0
+TEAM_SIZES, MOST_TRUE_REJECTED = (2, 2, 2, 3, 3, 3, 3, 4, 4, 5), 2
 
 
 @cache
@@ -26,25 +28,27 @@ def team_graph(robots, robust, seed):
     graph = deepcord.generate(
         "grid", group="SE2", poses=64, robots=robots, seed=seed, loop_density=3
     )
-    return spoiled(graph)[0] if robust else graph
+    return spoiled(graph, least=2)[0] if robust else graph
 
 
 class Storm:
-    """Kills, cuts, heavy loss and a full disk, all of which end within FAULTY_SECONDS.
+    """Kills, cuts, losses by chance or by size, and a full disk, all within FAULTY_SECONDS.
 
     One kill in two waits for the first verdict, since that is when a restart does most harm.
     """
 
     def __init__(self, seed, folder):
         self.random = random = np.random.default_rng(seed)
-        self.robust, self.robots = bool(seed % 2), int(random.integers(2, 5))
-        self.graph = team_graph(self.robots, self.robust, int(random.integers(3)))
+        self.robust, self.robots = bool(seed % 2), int(random.choice(TEAM_SIZES))
+        self.shape = int(random.integers(3))
+        self.graph = team_graph(self.robots, self.robust, self.shape)
         settings = {"robust": self.robust, "lockstep": random.random() < 0.2, "tolerance": 1e-5}
         if random.random() < 0.25:
             settings |= {"mtu": 256, "bandwidth": 20_000}
         periods = {robot: int(random.integers(1, 4)) for robot in range(self.robots)}
         self.bench = Bench(
             self.graph,
+            self.graph.ground_truth if random.random() < 0.25 else None,
             folder=folder,
             periods=periods,
             patience=PATIENCE,
@@ -52,7 +56,9 @@ class Storm:
             **settings,
         )
         self.kills, self.cuts = self._spells(3), self._spells(2)
-        self.full_disks = self._spells(1)
+        self.full_disks, self.short_only = self._spells(1), self._spells(1)
+        self.slow_pair = set(random.permutation(self.robots)[:2].tolist())
+        self.slowness = 8 * int(random.random() < 0.1)
         self.ambush = int(random.integers(self.robots)) if random.random() < 0.5 else None
         self.returns, self.verdict_lost = {}, False
         self.calm_from = FAULTY_SECONDS
@@ -74,7 +80,10 @@ class Storm:
     def _carry(self, sender, receiver, packet):
         cut = any({sender, receiver} == set(pair) for pair in self._during(self.cuts))
         radio = self._stormy if self.bench.tick < FAULTY_SECONDS / TICK else self._calm
-        return [] if cut else radio(sender, receiver, packet)
+        if cut or (len(packet) > 100 and self._during(self.short_only)):
+            return []
+        slowness = self.slowness * ({sender, receiver} == self.slow_pair)
+        return [delay + slowness for delay in radio(sender, receiver, packet)]
 
     def _kill(self, robot, until):
         agent = self.bench.agents.get(robot)
@@ -123,6 +132,9 @@ def check(seed):
     graph, kept = storm.graph, np.ones(storm.graph.edge_count, dtype=bool)
     for agent in bench.agents.values():
         kept[agent.summary()["rejected_edges"] or []] = False
+    false = spoiled(team_graph(storm.robots, False, storm.shape))[1] if storm.robust else []
+    assert not kept[false].any(), f"kept the false edges among {false}"
+    assert (~kept).sum() - len(false) <= MOST_TRUE_REJECTED, f"rejected {(~kept).sum()} edges"
     nodes = np.ones(graph.node_count, dtype=bool)
     best = deepcord.solve(graph.subgraph(nodes, kept), solver="central")
     converged = [robot for robot, agent in bench.agents.items() if agent.status == "converged"]
@@ -136,6 +148,16 @@ def check(seed):
         return "converged"
     assert storm.verdict_lost and bench.statuses <= {"converged", "incomplete"}, bench.statuses
     return "incomplete, as a robot confirmed the verdict, could not store it, and was killed"
+
+
+def in_pairs(robots, robust):
+    """The cost over the optimum, of a team with default settings that meets for 100 s a pair."""
+    graph = team_graph(robots, False, 0)
+    bench = Bench(graph, patience=choices.PATIENCE, robust=robust, tick=2.0)
+    pairs = [set(pair) for pair in combinations(range(robots), 2)]
+    bench.carry = lambda *route: [0] * (set(route[:2]) == pairs[bench.tick // 50 % len(pairs)])
+    assert bench.run(ticks=200_000).statuses == {Status.CONVERGED}
+    return bench.cost / deepcord.solve(graph, solver="central").cost
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
 from deepcord.io.atomic import check_writable
+from deepcord.network.messages import Answer
 from deepcord.network.wire import Fault, Flag
 from deepcord.solvers import Status
 
@@ -30,7 +31,7 @@ _CHECKPOINT_INTERVAL = 2.0
 _FREE_RUNNING_CAP = 10 * choices.ROUND_CAP
 _PATIENCES_STALLED = 3
 _IDLE_SHARE, _LONGEST_IDLE_PAUSE = 0.01, 1.0
-# How long a verdict that a neighbour has may take to come, if the patience is no shorter.
+# How long a verdict that a neighbour has may take at least, if the patience is no shorter.
 _VERDICT_SECONDS, _VERDICT_STEPS = 3.0, 5
 _CONVERGED = Flag.FINISHED | Flag.CONVERGED
 _OVER = (Status.CONVERGED, Status.ROUND_LIMIT, Status.DIVERGED)
@@ -70,6 +71,7 @@ class Agent:
     """
 
     status: Status | None
+    checkpoint_error: str | None
 
     def __init__(
         self,
@@ -99,12 +101,14 @@ class Agent:
             self._radio.ending, self._radio.spread = _CONVERGED, 1
         self.status = None
         self.steps = self._working_steps = 0
-        self.checkpoint_error: str | None = None
+        self.checkpoint_error = None
         self._resumed, self._begun, self._done = self._saved is not None, False, False
         self._missing: frozenset[int] = frozenset()
         self._opened: float | None = None
         self._settled: float | None = None
         self._passed_over: tuple[float, int] | None = None
+        self._answer: Answer | None = None
+        self._answered = self._answer_seconds = 0.0
         self._stepped = self._kept = self._stopped = -math.inf
 
     @property
@@ -146,7 +150,7 @@ class Agent:
     def blocked(self) -> list[str]:
         """The names of the neighbours that short packets reach, and long ones never do."""
         names, links = self.share.partition.names, self._radio.links
-        return [names[peer] for peer, link in links.items() if link.channel.blocked]
+        return [names[peer] for peer, link in links.items() if link.blocked]
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -225,7 +229,8 @@ class Agent:
 
     def _run(self, now: float) -> None:
         radio, settings = self._radio, self._settings
-        if self._has_missed_the_verdict(now):
+        deaf = any(link.mistaken and radio.away(peer) for peer, link in radio.links.items())
+        if deaf or self._has_missed_the_verdict(now):
             self._begin_again()
             return
         if settings.lockstep and radio.newest > self.round + 1:
@@ -257,8 +262,13 @@ class Agent:
             self._passed_over = None
             return False
         since, steps = self._passed_over = self._passed_over or (now, self.steps)
-        late = now - since > min(self._settings.patience, _VERDICT_SECONDS)
-        return late and self.steps - steps >= _VERDICT_STEPS
+        least = min(self._settings.patience, _VERDICT_SECONDS)
+        grace = max(least, min(2 * self._answer_seconds, self._verdict_timeout / 2))
+        return now - since > grace and self.steps - steps >= _VERDICT_STEPS
+
+    @property
+    def _verdict_timeout(self) -> float:
+        return self._settings.timeout + self._radio.attendance.extension
 
     def _step(self) -> None:
         radio, estimator = self._radio, self._estimator
@@ -300,10 +310,14 @@ class Agent:
             )
         missing -= {peer for peer in radio.links if self._is_content(peer)}
         verdict = None if member is None else member.verdict
-        if verdict is None or verdict.complete or self._missing - missing:
+        is_new, now = verdict is not self._answer, self._clock()
+        if is_new:
+            self._answer_seconds = now - self._answered if self._answer else 0.0
+            self._answer, self._answered = verdict, now
+        if verdict is None or verdict.complete or not missing or self._missing - missing:
             self._settled = None
-        elif verdict.settled and self._settled is None:
-            self._settled = self._clock()
+        elif is_new and verdict.settled and self._settled is None:
+            self._settled = now
         self._missing = frozenset(missing)
 
     def _is_content(self, peer: int) -> bool:
@@ -312,7 +326,7 @@ class Agent:
     def _outcome(self) -> Status | None:
         settings, links = self._settings, self._radio.links.values()
         if self._settled is not None and (
-            self._clock() - self._settled >= settings.absence
+            self._clock() - self._settled >= settings.absence + self._radio.attendance.extension
             or any(Flag.GAVE_UP in link.ending for link in links)
         ):
             return Status.INCOMPLETE
@@ -333,8 +347,7 @@ class Agent:
         known = everyone if everyone in spreads else min(1 + min(spreads, default=0), everyone)
         known, before = max(known, radio.spread), radio.spread
         radio.spread = known
-        allowed = self._settings.timeout + radio.attendance.patience - self._settings.patience
-        if known == everyone or now - self._stepped >= allowed:
+        if known == everyone or now - self._stepped >= self._verdict_timeout:
             self._finish(Status.CONVERGED)
         else:
             radio.call([], at_once=known > before)

@@ -1,17 +1,17 @@
 """When each neighbour was last heard, and how long one is worth waiting for."""
 
-from collections import Counter
+from collections import deque
 from collections.abc import Callable, Iterable
 
-_MARGIN = 3
+_MARGIN, _REMEMBERED = 3, 16
 
 
 class Attendance:
     """A neighbour that keeps coming back is out of range now and then, and not lost.
 
     A team that carries on without it converges only over very many meetings, while one that waits
-    passes every message on at the next. So from a neighbour's second return, the robot waits
-    several times as long as any absence that it has seen end.
+    passes every message on at the next. So once a neighbour has come after a wait for the
+    second time, the robot waits several times as long as the recent absences have lasted.
 
     Attributes:
         patience: the seconds without a packet after which a neighbour is not waited for.
@@ -19,9 +19,16 @@ class Attendance:
 
     def __init__(self, peers: Iterable[int], patience: float, clock: Callable[[], float]) -> None:
         self.patience = self._usual = patience
-        self._clock, self._longest = clock, 0.0
+        self._clock = clock
         self._heard = dict.fromkeys(peers, -float("inf"))
-        self._returns: Counter[int] = Counter()
+        self._late: set[int] = set()
+        self._met: set[int] = set()
+        self._absences: deque[float] = deque(maxlen=_REMEMBERED)
+
+    @property
+    def extension(self) -> float:
+        """By how much the patience has grown."""
+        return self.patience - self._usual
 
     def open(self) -> None:
         """Start the neighbours' time to answer."""
@@ -30,10 +37,12 @@ class Attendance:
     def hear(self, peer: int) -> None:
         absence, self._heard[peer] = self._quiet_for(peer), self._clock()
         if self._usual < absence < float("inf"):
-            self._returns[peer] += 1
-            self._longest = max(self._longest, absence)
-            if self._returns[peer] > 1:
-                self.patience = _MARGIN * self._longest
+            # How late a robot was switched on says nothing about its radio.
+            self._absences.extend([absence] * (peer in self._met))
+            if peer in self._late:
+                self.patience = _MARGIN * max(self._absences)
+            self._late.add(peer)
+        self._met.add(peer)
 
     def away(self, peer: int) -> bool:
         return self._quiet_for(peer) > self._usual

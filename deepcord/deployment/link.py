@@ -21,6 +21,7 @@ from deepcord.network.wire import (
 
 NOBODY = bytes(3)
 _WINDOW, _MOST_HELD, _LIVES_IN_FLIGHT = 1024, 4096, 4
+_STARVED_PACKETS, _STARVED_ROUNDS, _SHUNNED_PACKETS = 100, 200, 8
 _MOST_LEAP, _MOST_STAMP = 2**21, 2**30
 
 
@@ -60,6 +61,18 @@ class Link:
         self._held: list[Note | Boundary] = []
         # Bit k says that the packet numbered `_newest - k` has come.
         self._newest = self._seen = 0
+        self._boundary_stamp = self._packets_since_boundary = self._shunned = 0
+
+    @property
+    def blocked(self) -> bool:
+        """Whether short packets get through and long ones do not, in either direction."""
+        behind = self.stamp - self._boundary_stamp > _STARVED_ROUNDS
+        return self.channel.blocked or (behind and self._packets_since_boundary > _STARVED_PACKETS)
+
+    @property
+    def mistaken(self) -> bool:
+        """Whether only a life that counts as over still speaks, as a very late packet can cause."""
+        return self._shunned >= _SHUNNED_PACKETS
 
     @property
     def lacks_verdict(self) -> bool:
@@ -80,6 +93,7 @@ class Link:
         """
         known = header.incarnation == self.incarnation
         require(header.incarnation != NOBODY and bool(header.sequence) == bool(data))
+        self._shunned += header.incarnation in self._retired
         require(header.incarnation not in self._retired, Fault.REPLAYED)
         if header.echo != self._identity.incarnation:
             require(not data and header.echo == NOBODY, Fault.REPLAYED)
@@ -102,6 +116,10 @@ class Link:
             self._held += messages
             self.quiet_steps *= not datagram.pieces
             self.solving |= bool(datagram.pieces)
+            self._packets_since_boundary += bool(datagram.pieces)
+            self._shunned = 0
+        if any(isinstance(message, Boundary) for message in messages):
+            self._boundary_stamp, self._packets_since_boundary = header.stamp, 0
         return True
 
     def holds(self, round_: int) -> bool:

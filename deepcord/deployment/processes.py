@@ -146,7 +146,8 @@ def _flags(settings: Settings) -> list[str]:
     flags = []
     for field in fields(settings):
         name, value = field.name.replace("_", "-"), getattr(settings, field.name)
-        if value == field.default:
+        # Left out, `absence` would follow `timeout`.
+        if value == field.default and name != "absence":
             continue
         if isinstance(value, bool):
             flags.append(f"--{name}" if value else f"--no-{name}")

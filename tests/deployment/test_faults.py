@@ -2,6 +2,7 @@
 
 import errno
 import os
+from dataclasses import replace
 from functools import cache
 from unittest.mock import MagicMock
 
@@ -11,9 +12,10 @@ import torch
 from teams import Bench, lossy, spoiled
 
 import deepcord
-from deepcord import Status, choices
+from deepcord import Status
+from deepcord.deployment.attendance import Attendance
 from deepcord.deployment.driving import drive
-from deepcord.network.wire import Flag
+from deepcord.network.wire import Flag, Header
 
 
 @cache
@@ -144,17 +146,48 @@ def test_a_robot_stopped_before_the_verdict_has_spread_keeps_its_checkpoint(tmp_
     assert agent.status is Status.INTERRUPTED and bench.launch(robot).resumed
 
 
-@pytest.mark.parametrize("robust", [False, True])
-def test_with_default_settings_a_team_that_meets_in_pairs_converges(robust):
-    graph = deepcord.generate("grid", group="SE2", poses=64, robots=3, seed=0, loop_density=3)
-    bench = Bench(graph, patience=choices.PATIENCE, robust=robust, tick=0.5)
+@pytest.mark.parametrize(("robots", "robust"), [(3, True), (4, False)])
+def test_with_default_settings_a_team_that_meets_in_pairs_converges(robots, robust):
+    assert faults.in_pairs(robots, robust) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_team_whose_poses_never_arrive_does_not_say_converged():
+    graph = deepcord.generate("grid", poses=216, robots=2, seed=1, loop_density=3)
+    bench = Bench(graph, graph.poses, levels=1, quantize=False)
+    bench.carry = lambda *route: [0] * (len(route[2]) <= 1200)
+    assert bench.idle(8).statuses == {None}
+    assert [agent.blocked for agent in bench.agents.values()] == [["b"], ["a"]]
+
+
+def test_a_verdict_is_waited_for_on_a_slow_link():
+    bench, lives = Bench(faults.team_graph(3, False, 0), patience=10, tick=0.2), set()
 
     def carry(sender, receiver, packet):
-        return [] if bench.seconds // 100 % 3 in (sender, receiver) else [0]
+        lives.add(Header.split(packet)[0].incarnation)
+        return [20 * ({sender, receiver} == {0, 2})]
 
     bench.carry = carry
-    assert bench.run(ticks=60_000).statuses == {Status.CONVERGED}
-    assert bench.cost == pytest.approx(deepcord.solve(graph, solver="central").cost, rel=1e-3)
+    assert bench.run().statuses == {Status.CONVERGED} and len(lives) == 3
+
+
+def test_a_late_start_does_not_teach_patience():
+    now = [0.0]
+    attendance = Attendance([1], 10.0, lambda: now[0])
+    attendance.open()
+    for now[0] in (600.0, 615.0):
+        attendance.hear(1)
+    assert attendance.patience == 45
+
+
+def test_a_packet_from_a_life_that_was_never_met_does_not_shut_out_the_present_one():
+    graph, optimum = team_graph()
+    bench = Bench(graph)
+    victim = bench.run(lambda: bench.agents[0].steps == 8).agents[0]
+    present = Header.split(bench.agents[1]._radio.links[0].greeting(0))[0]
+    stray = replace(present, incarnation=b"old", echo=victim._radio._incarnation)
+    assert victim.receive(stray.before(b""))
+    assert bench.run().statuses == {Status.CONVERGED}
+    assert bench.cost == pytest.approx(optimum, rel=1e-4)
 
 
 def test_a_radio_that_drops_long_packets_works_by_default_and_is_named_otherwise():

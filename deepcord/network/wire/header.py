@@ -11,6 +11,8 @@ VERSION = 2
 MOST_BYTES = 2**26
 _FIELDS, _CHECKSUM = struct.Struct("<BB4sHH3s3sIIH"), struct.Struct("<I")
 HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
+# Where version 1 has its checksum.
+_FIRST_FIELD_BYTES = 28
 
 
 class Flag(IntFlag):
@@ -58,9 +60,14 @@ class Header:
         require(len(packet) <= MOST_BYTES, Fault.OVERSIZED)
         require(len(packet) >= HEADER_BYTES)
         fields, body = packet[: _FIELDS.size], packet[HEADER_BYTES:]
-        (checksum,) = _CHECKSUM.unpack_from(packet, _FIELDS.size)
-        require(checksum == zlib.crc32(body, zlib.crc32(fields)))
+        require(_is_intact(packet, _FIRST_FIELD_BYTES if packet[0] == 1 else _FIELDS.size))
         version, flags, *rest = _FIELDS.unpack(fields)
         require(version == VERSION, Fault.OTHER_VERSION)
         require(flags < 2 * max(Flag))
         return cls(Flag(flags), *rest), body
+
+
+def _is_intact(packet: bytes, field_bytes: int) -> bool:
+    end = field_bytes + _CHECKSUM.size
+    checksum = zlib.crc32(packet[end:], zlib.crc32(packet[:field_bytes]))
+    return packet[field_bytes:end] == _CHECKSUM.pack(checksum)

@@ -82,6 +82,7 @@ class Member:
         self._reporter: Reporter | None = None
         self._outstanding: _Outstanding | None = None
         self._next_report = 0
+        self._refreshed: set[int] = set()
 
     @property
     def waiting(self) -> bool:
@@ -106,6 +107,7 @@ class Member:
     ) -> Correction | None:
         """Take in a round's stamps and notes, by neighbour. Returns any correction that is due."""
         self.router.receive(round_, heard, notes)
+        self._refreshed.update(heard)
         for peer, carried in notes.items():
             for note in carried:
                 if isinstance(note, Labels) and self._clustering is not None:
@@ -133,10 +135,16 @@ class Member:
             overdue = round_ - waiting.report.stamp > allowed * waiting.sendings
             if overdue or waiting.topology != topology or waiting.report.peers - self.router.alive:
                 self._send(round_, waiting, topology)
-        elif round_ >= self._next_report and (self._clustering is None or self._clustering.ready):
+        elif round_ >= self._next_report and self._has_news():
+            self._refreshed.clear()
             self._outstanding = self._measure(round_, self.view.poses_from(poses))
             self._send(round_, self._outstanding, topology)
             self._next_report = round_ + self._rounds_to_pay()
+
+    def _has_news(self) -> bool:
+        """A cost that is steady because a neighbour's poses do not arrive proves nothing."""
+        clustered = self._clustering is None or self._clustering.ready
+        return clustered and self.router.alive <= self._refreshed
 
     def _rounds_to_pay(self) -> int:
         if self._space is None:
