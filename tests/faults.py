@@ -28,7 +28,7 @@ def team_graph(robots, robust, seed):
     graph = deepcord.generate(
         "grid", group="SE2", poses=64, robots=robots, seed=seed, loop_density=3
     )
-    return spoiled(graph, least=2)[0] if robust else graph
+    return spoiled(graph, gross=True)[0] if robust else graph
 
 
 class Storm:

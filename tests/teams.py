@@ -110,16 +110,18 @@ def thin(bench, bandwidth, mtu, drop, seed=0, buffer_seconds=2.0):
     return carry
 
 
-def spoiled(graph, least=0):
+def spoiled(graph, gross=False):
     """The graph with every fifteenth loop closure false, and the indices of those.
 
-    Each of their twists is off by at least `least` on every axis.
+    Unless they are `gross`, one may be off by a whole turn, and so be nearly true.
     """
     ends = graph.factors.edges
     false = ((ends[:, 0] - ends[:, 1]).abs() > 1).nonzero()[::15, 0]
     generator = torch.Generator().manual_seed(0)
     twists = torch.randn(len(false), graph.group.dof, dtype=torch.float64, generator=generator)
     measurements = graph.factors.measurements.clone()
-    measurements[false] = measurements[false] @ graph.group.exp(3 * twists + least * twists.sign())
+    measurements[false] = measurements[false] @ graph.group.exp(
+        2 * twists.sign() if gross else 3 * twists
+    )
     factors = replace(graph.factors, measurements=measurements)
     return replace(graph, factors=factors, information=None), false.tolist()
