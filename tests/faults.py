@@ -5,7 +5,6 @@ PYTHONPATH=tests python tests/faults.py 0 500    # tries these seeds, and lists 
 
 import errno
 import sys
-from collections import Counter
 from functools import cache
 from itertools import combinations
 from pathlib import Path
@@ -60,7 +59,7 @@ class Storm:
         self.slow_pair = set(random.permutation(self.robots)[:2].tolist())
         self.slowness = 8 * int(random.random() < 0.1)
         self.ambush = int(random.integers(self.robots)) if random.random() < 0.5 else None
-        self.returns, self.verdict_lost = {}, False
+        self.returns = {}
         self.calm_from = FAULTY_SECONDS
         drop, delay = random.choice([0, 0.1, 0.3]), int(random.integers(5))
         self._stormy, self._calm = lossy(seed, drop, delay), lossy(seed, drop / 10, delay)
@@ -88,8 +87,6 @@ class Storm:
     def _kill(self, robot, until):
         agent = self.bench.agents.get(robot)
         if agent is not None and agent.status is None:
-            # It may have told others that it holds the verdict, and they may leave on its word.
-            self.verdict_lost |= agent._radio.spread > 0 and agent.checkpoint_error is not None
             del self.bench.agents[robot]
             self.returns[robot] = until
             self.calm_from = max(self.calm_from, until * TICK)
@@ -129,6 +126,7 @@ def check(seed):
     with TemporaryDirectory() as folder:
         storm = Storm(seed, Path(folder))
         bench = storm.run()
+    assert bench.statuses == {Status.CONVERGED}, bench.statuses
     graph, kept = storm.graph, np.ones(storm.graph.edge_count, dtype=bool)
     for agent in bench.agents.values():
         kept[agent.summary()["rejected_edges"] or []] = False
@@ -137,17 +135,8 @@ def check(seed):
     assert (~kept).sum() - len(false) <= MOST_TRUE_REJECTED, f"rejected {(~kept).sum()} edges"
     nodes = np.ones(graph.node_count, dtype=bool)
     best = deepcord.solve(graph.subgraph(nodes, kept), solver="central")
-    converged = [robot for robot, agent in bench.agents.items() if agent.status == "converged"]
-    among = np.isin(graph.robots[graph.factors.edges], converged).all(axis=1)
-    theirs = graph.subgraph(nodes, kept & among)
-    # A part of the cost is not stationary at the optimum, so it is known less exactly.
-    allowed = (1e-3 if among.all() else 2e-2) * best.cost
-    excess = theirs.cost(bench.poses) - theirs.cost(best.poses)
-    assert abs(excess) <= allowed, f"converged {excess:.4g} above the optimum of {best.cost:.4g}"
-    if bench.statuses == {Status.CONVERGED}:
-        return "converged"
-    assert storm.verdict_lost and bench.statuses <= {"converged", "incomplete"}, bench.statuses
-    return "incomplete, as a robot confirmed the verdict, could not store it, and was killed"
+    excess = best.graph.cost(bench.poses) / best.cost - 1
+    assert abs(excess) <= 1e-3, f"converged {excess:.2%} above the optimum"
 
 
 def in_pairs(robots, robust):
@@ -161,12 +150,12 @@ def in_pairs(robots, robust):
 
 
 if __name__ == "__main__":
-    endings = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
+    seeds, broken = range(*map(int, sys.argv[1:])), 0
+    for seed in seeds:
         try:
-            endings[check(seed)] += 1
+            check(seed)
         except AssertionError as error:
-            endings["broke the rule"] += 1
+            broken += 1
             print(f"seed {seed}: {str(error)[:600]}", flush=True)
-    print(dict(endings))
-    sys.exit("broke the rule" in endings)
+    print(f"{broken} of {len(seeds)} seeds broke the rule.")
+    sys.exit(broken > 0)

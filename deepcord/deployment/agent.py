@@ -26,7 +26,7 @@ from deepcord.network.messages import Answer
 from deepcord.network.wire import Fault, Flag
 from deepcord.solvers import Status
 
-_CHECKPOINT_INTERVAL = 2.0
+_CHECKPOINT_INTERVAL, _RETRY_INTERVAL = 2.0, 0.5
 # A quick robot takes several rounds for each of a slow neighbour's.
 _FREE_RUNNING_CAP = 10 * choices.ROUND_CAP
 _PATIENCES_STALLED = 3
@@ -173,7 +173,7 @@ class Agent:
             self._radio.attendance.open()
         if self.status is not None:
             self._linger(now)
-        elif self._radio.spread:
+        elif self._estimator.converged:
             self._await_the_team(now)
         elif self._begun:
             self._run(now)
@@ -292,7 +292,7 @@ class Agent:
         self._take_attendance()
         if self._estimator.converged:
             self._keep()
-            self._radio.ending, self._radio.spread = _CONVERGED, 1
+            self._confirm_once_stored()
             self._radio.send(self._estimator.send())
         elif (status := self._outcome()) is not None:
             self._finish(status)
@@ -343,6 +343,12 @@ class Agent:
         if any(radio.links[peer].lacks_verdict for peer in radio.restarted):
             self._begin_again()
             return
+        if not radio.spread:
+            if now - self._kept >= _RETRY_INTERVAL:
+                self._keep()
+            self._confirm_once_stored()
+            radio.call([], at_once=bool(radio.spread))
+            return
         spreads = [link.spread for link in radio.links.values()]
         known = everyone if everyone in spreads else min(1 + min(spreads, default=0), everyone)
         known, before = max(known, radio.spread), radio.spread
@@ -351,6 +357,12 @@ class Agent:
             self._finish(Status.CONVERGED)
         else:
             radio.call([], at_once=known > before)
+
+    def _confirm_once_stored(self) -> None:
+        """The others may leave on this robot's word, so it should survive a restart."""
+        overdue = self._clock() - self._stepped >= self._verdict_timeout / 2
+        if self.checkpoint_error is None or overdue:
+            self._radio.ending, self._radio.spread = _CONVERGED, 1
 
     def _begin_again(self) -> None:
         """To the neighbours this is a restart, so those that hold a verdict drop it too."""
