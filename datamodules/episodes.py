@@ -32,6 +32,8 @@ class EpisodeDataModule(LightningDataModule):
         starts: the weights of "chordal", "align", "perturbed" and "scattered".
         weight_scales: a graph's weights are multiplied by a factor between these two, drawn on a
             log scale. That changes no step of the solver, only what the policy reads.
+        full_share: the share of batches under the full model, with uneven noise, landmarks and
+            ranges.
         folder, folder_weight: the user's own graphs, and their weight among the sources.
         regimes: the kinds of links, which successive batches take in turn.
         batch_size: problems in a batch, over all ranks together.
@@ -59,6 +61,7 @@ class EpisodeDataModule(LightningDataModule):
         workers: int = 0,
         weight_scales: Sequence[float] = (1, 1),
         planar_weight: float = 0.0,
+        full_share: float = 0.0,
     ) -> None:
         super().__init__()
         _require(1, batch_size=batch_size, batches_per_epoch=batches_per_epoch)
@@ -66,13 +69,15 @@ class EpisodeDataModule(LightningDataModule):
         _require(0, burn_in=burn_in, seed=seed, validation_seed=validation_seed, workers=workers)
         if not regimes:
             raise InputError("network must name at least one kind of links.")
+        if not (isinstance(full_share, int | float) and 0 <= full_share <= 1):
+            raise InputError(f"data.full_share must be from 0 to 1, not {full_share}.")
         links = tuple(regimes.items())
         if folder is not None:
             sources = {**sources, "folder": Folder(path=str(folder), weight=folder_weight)}
         groups = groups or {group: 1, **({"SE2": planar_weight} if group == "SE3" else {})}
         self.mixture = Mixture(sources, groups, starts, poses, robots, Topologies(), weight_scales)
         self._training = _Episodes(
-            self.mixture, links, batch_size, burn_in, seed, batches_per_epoch
+            self.mixture, links, batch_size, burn_in, seed, batches_per_epoch, full_share
         )
         self._validation = replace(
             self._training, seed=validation_seed, count=validation_batches, validation=True
@@ -110,6 +115,7 @@ class _Episodes(Dataset[Episode]):
     burn_in: int
     seed: int
     count: int
+    full_share: float
     first: int = 0
     validation: bool = False
     rank: int = 0
@@ -124,8 +130,9 @@ class _Episodes(Dataset[Episode]):
         places = batch.spawn(self.batch_size)[self.rank :: self.ranks]
         name, regime = self.regimes[number % len(self.regimes)]
         group = self.mixture.group(batch)
+        full = self.full_share > 0 and batch.random() < self.full_share
         return Episode(
-            [self.mixture.draw(group, random, self.validation) for random in places],
+            [self.mixture.draw(group, random, self.validation, full) for random in places],
             [replace(regime, seed=int(random.integers(2**63))) for random in places],
             int(batch.integers(self.burn_in + 1)),
             name=name,

@@ -37,7 +37,7 @@ class Folder(Source):
 
     @cached_property
     def _graphs(self) -> dict[Path, FactorGraph]:
-        return {file: load(Path(self.path or "", file)) for file in self._files[0]}
+        return {file: load(Path(self.path or "", file), model="chordal") for file in self._files[0]}
 
     @cached_property
     def _splits(self) -> dict[str, dict[bool, list[Path]]]:

@@ -5,22 +5,30 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from deepcord.costs import cost_of
+from deepcord.costs.kinds import POSITION
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem
+from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import chordal_start, perturbed, tree_start
 from deepcord.groups import Group, group_named
+from deepcord.io.information import under_full_model
 from deepcord.solvers.align import align_start
+from deepcord.synthetic.sensors import with_sensors
 
 STARTS = ("chordal", "align", "perturbed", "scattered")
 # The paper's deviations of a perturbed start, in rad and m.
 _START_ROTATION, _START_TRANSLATION = 0.2, 0.5
 _LEAST_POSES_PER_ROBOT = 3
 _ATTEMPTS = 10
+# Of landmarks, and of ranges.
+_MOST_A_POSE = np.array([0.1, 1.0])
+_MOST_ANISOTROPY = 30.0
 
 _log = logging.getLogger(__name__)
 
@@ -110,7 +118,9 @@ class Mixture:
     def group(self, random: np.random.Generator) -> str:
         return _choose(self._groups, random)
 
-    def draw(self, group: str, random: np.random.Generator, validation: bool) -> Problem:
+    def draw(
+        self, group: str, random: np.random.Generator, validation: bool, full: bool = False
+    ) -> Problem:
         name = _choose(self.shares[group], random)
         poses, robots = (int(random.integers(*ends, endpoint=True)) for ends in self._sizes[name])
         request = Request(self._named[group], poses, robots, validation)
@@ -119,11 +129,13 @@ class Mixture:
             # A tree's chordal start is optimal, which leaves only rounding errors to learn from.
             if graph.edge_count >= graph.node_count:
                 break
-        partition = Partition.of(graph, min(robots, graph.node_count))
+        graph = _under_full_model(graph, random) if full else graph
+        partition = Partition.of(graph, min(robots, graph.pose_count))
         start = _start(_choose(self._starts, random), graph, partition, random)
         if any(self._log_scales):
-            weights = graph.factors.weights * math.exp(random.uniform(*self._log_scales))
-            graph = replace(graph, factors=replace(graph.factors, weights=weights))
+            scale = math.exp(random.uniform(*self._log_scales))
+            scales = graph.factors.weights.new_full((graph.edge_count,), scale)
+            graph = replace(graph, factors=graph.factors.scaled(scales))
         return Problem(graph, partition, start)
 
     def _available(self, weights: Mapping[str, float], group: str) -> dict[str, float]:
@@ -138,13 +150,24 @@ class Mixture:
         return _shares(kept, "sources")
 
 
+def _under_full_model(graph: FactorGraph, random: np.random.Generator) -> FactorGraph:
+    """If its truth is known, with uneven noise, and landmarks and ranges half the time each."""
+    if graph.ground_truth is None or graph.poses is None or graph.anchor_count:
+        return under_full_model(graph)
+    wanted = (random.random(2) < 0.5) * POSITION.fits(graph.group)
+    landmarks, ranges = (wanted * random.random(2) * _MOST_A_POSE * graph.pose_count).astype(int)
+    ranges *= bool(landmarks or len(graph.robot_names) > 1)
+    anisotropy = _MOST_ANISOTROPY ** random.random()
+    return with_sensors(graph, random, anisotropy=anisotropy, landmarks=landmarks, ranges=ranges)
+
+
 def _start(
     kind: str, graph: FactorGraph, partition: Partition, random: np.random.Generator
 ) -> Tensor:
     if kind == "align":
-        return align_start(graph, partition)
+        return completed_start(graph, partial(align_start, partition=partition))
     if kind == "chordal" and cost_of(graph.group).name == "chordal":
-        return chordal_start(graph)
+        return completed_start(graph, chordal_start)
     own = tree_start(graph) if graph.poses is None else graph.poses
     if kind == "scattered" and graph.ground_truth is not None:
         own = graph.ground_truth

@@ -14,7 +14,10 @@ if TYPE_CHECKING:
     from deepcord.deployment.processes import solve_in_processes
     from deepcord.errors import DeepCordError, InputError
     from deepcord.graph import FactorGraph
+    from deepcord.graph.marginals import Covariances
+    from deepcord.interop import from_gtsam, to_gtsam
     from deepcord.io import load, write_g2o, write_tum
+    from deepcord.io.builder import GraphBuilder
     from deepcord.policy import CoarseGains, CoarseObservation, Observation, Parameters, Policy
     from deepcord.policy.storage import load_policy
     from deepcord.solution import Solution
@@ -29,8 +32,10 @@ __all__ = [
     "Certificate",
     "CoarseGains",
     "CoarseObservation",
+    "Covariances",
     "DeepCordError",
     "FactorGraph",
+    "GraphBuilder",
     "InputError",
     "Observation",
     "Parameters",
@@ -38,12 +43,14 @@ __all__ = [
     "Solution",
     "Status",
     "certify",
+    "from_gtsam",
     "generate",
     "load",
     "load_policy",
     "solve",
     "solve_in_processes",
     "split",
+    "to_gtsam",
     "write_g2o",
     "write_tum",
 ]
@@ -54,8 +61,10 @@ _HOMES = {
     "Certificate": "solvers.certificate",
     "CoarseGains": "policy",
     "CoarseObservation": "policy",
+    "Covariances": "graph.marginals",
     "DeepCordError": "errors",
     "FactorGraph": "graph",
+    "GraphBuilder": "io.builder",
     "InputError": "errors",
     "Observation": "policy",
     "Parameters": "policy",
@@ -63,12 +72,14 @@ _HOMES = {
     "Solution": "solution",
     "Status": "solvers",
     "certify": "solvers.certificate",
+    "from_gtsam": "interop",
     "generate": "synthetic",
     "load": "io",
     "load_policy": "policy.storage",
     "solve": "api",
     "solve_in_processes": "deployment.processes",
     "split": "deployment",
+    "to_gtsam": "interop",
     "write_g2o": "io",
     "write_tum": "io",
 }

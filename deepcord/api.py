@@ -101,4 +101,4 @@ def solve(
     workers = Partition.contiguous(graph.node_count, 1) if solver == "central" else partition
     problem = Problem(graph, workers, start_of(graph, partition, init, robust))
     result = run(stack, problem, links, choices.ROUND_CAP if rounds is None else rounds, progress)
-    return solution_of(problem, result, partition, method, robots, began)
+    return solution_of(problem, result, partition, method, robots, init, began)

@@ -3,16 +3,29 @@
 import time
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.costs import cost_of
+from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem
+from deepcord.graph.gauge import free_nodes, in_frame_of_vertices, listed
+from deepcord.graph.marginals import gauss_newton
+from deepcord.graph.placement import completed_start
+from deepcord.graph.starts import chordal_start
+from deepcord.io.information import isotropic_information, under_full_model
+from deepcord.linalg import factorize
+from deepcord.linalg.adjacency import label_components
 from deepcord.solution import Solution
 from deepcord.solvers import Run, Status
+from deepcord.solvers.base import REGULARIZATION
 from deepcord.solvers.method import Method
 from deepcord.solvers.robust import suspect_edges
 
 _ROUNDING = 1e-12
+# Information within this factor of isotropic is worth no second look.
+_NEARLY_ISOTROPIC = 1.2
+# A map is materially different if it takes this share off the full cost, and at least this much.
+_MATERIAL_SHARE, _MATERIAL_COST, _WORSE_MINIMUM = 0.25, 1e-6, 0.01
 
 
 def solution_of(
@@ -21,9 +34,10 @@ def solution_of(
     partition: Partition,
     method: Method,
     robots: int | None,
+    init: str | None,
     began: float,
 ) -> Solution:
-    """A run with its warnings. `robots` is as it was asked for, at the time `began`."""
+    """A run with its warnings. `robots` and `init` are as asked for at the time `began`."""
     graph, workers = problem.graph, problem.partition
     warnings = [*graph.warnings, *_graph_warnings(graph, partition, robots)]
     if result.status is not Status.CONVERGED and (
@@ -39,13 +53,24 @@ def solution_of(
     if cost > initial_cost:
         poses, cost = problem.start, initial_cost
     seconds = time.perf_counter() - began
-    warnings += _outlier_warnings(graph, poses, result.rejected)
+    accepted = graph
+    if result.rejected is not None:
+        accepted = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~result.rejected)
+    warnings += _outlier_warnings(accepted, poses, result.rejected is not None)
+    if result.status is Status.CONVERGED:
+        warnings += model_warnings(accepted, poses) + _minimum_warnings(accepted, cost, init)
+    if graph.model == "full" and (free := free_nodes(accepted, poses)).any():
+        warnings.append(
+            f"the data leave {listed(graph, free)} free to move. Add a prior to fix that."
+        )
+    poses, start = (in_frame_of_vertices(graph, each) for each in (poses, problem.start))
     return Solution(
         graph=graph,
         partition=partition,
         solver=method.solver,
         poses=poses[: graph.pose_count],
-        start=problem.start[: graph.pose_count],
+        landmarks=graph.landmarks_of(poses),
+        start=start[: graph.pose_count],
         rejected=result.rejected,
         cost=cost,
         costs=result.costs,
@@ -57,13 +82,44 @@ def solution_of(
     )
 
 
-def _outlier_warnings(
-    graph: FactorGraph, poses: Tensor, rejected: NDArray[np.bool_] | None
-) -> list[str]:
-    remedy = "Try --robust."
-    if rejected is not None:
-        graph = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~rejected)
-        remedy = "--robust kept them, so check the map."
+def model_warnings(graph: FactorGraph, poses: Tensor) -> list[str]:
+    """Whether the source's whole information would move these chordal poses, by one step of it."""
+    if graph.information is None:
+        return []
+    round_ = isotropic_information(graph.group, graph.factors.weights)
+    scales = round_.diagonal(dim1=1, dim2=2).sqrt()
+    shapes = (graph.information - round_) / scales[:, None] / scales[..., None]
+    if shapes.abs().max() < _NEARLY_ISOTROPIC - 1:
+        return []
+    full = under_full_model(graph)
+    cost, (matrix, gradient) = full.cost(poses), gauss_newton(full, poses)
+    gain = float((gradient * factorize(matrix.damp_(REGULARIZATION)).solve(gradient)).sum())
+    if not gain > max(_MATERIAL_SHARE * cost, _MATERIAL_COST):
+        return []
+    return [
+        "the chordal model keeps two weights of each information matrix. By the whole matrices "
+        f"this map costs {cost:.4g}, and another about {max(cost - gain, 0):.4g}. Use --model full."
+    ]
+
+
+def _minimum_warnings(graph: FactorGraph, cost: float, init: str | None) -> list[str]:
+    """A poor start can end in a poor minimum, which no stopping rule can tell from the best."""
+    if init in (None, "chordal") or cost_of(graph.group).name != "chordal":
+        return []
+    try:
+        rival = graph.cost(completed_start(graph, chordal_start))
+    except InputError:
+        return []
+    if not rival < (1 - _WORSE_MINIMUM) * cost - _MATERIAL_COST:
+        return []
+    return [
+        f"the {init} start has led to a poor local minimum: the chordal start costs only "
+        f"{rival:.7g} to begin with. Leave out --init."
+    ]
+
+
+def _outlier_warnings(graph: FactorGraph, poses: Tensor, robust: bool) -> list[str]:
+    remedy = "--robust kept them, so check the map." if robust else "Try --robust."
     if not (suspects := suspect_edges(graph, poses)):
         return []
     return [
@@ -82,6 +138,10 @@ def _graph_warnings(graph: FactorGraph, partition: Partition, robots: int | None
     if pieces > 1:
         frames = "placed by their priors or fixed poses" if held.all() else "each in its own frame"
         warnings.append(f"the graph has {pieces} unconnected parts, {frames}.")
+    teams = label_components(len(partition), partition.owners[graph.factors.edges.numpy()])
+    if teams.any():
+        apart = np.array(partition.names)[teams != np.bincount(teams).argmax()]
+        warnings.append(f"no edge ties these robots to the rest of the team: {', '.join(apart)}.")
     if graph.edge_count == graph.node_count - pieces and held.max() <= 1:
         warnings.append("the graph has no loops, so all edges can be met and the best cost is 0.")
     return warnings

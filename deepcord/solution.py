@@ -15,8 +15,10 @@ from torch import Tensor
 
 from deepcord.graph import FactorGraph, Partition
 from deepcord.graph.alignment import trajectory_error
+from deepcord.graph.marginals import Covariances
 from deepcord.io.atomic import write_files
 from deepcord.io.g2o_writer import g2o_lines
+from deepcord.io.information import under_full_model
 from deepcord.io.tum import tum_lines
 from deepcord.report.page import report_page
 from deepcord.report.rejected import rejected_edges, rejected_lines
@@ -37,6 +39,7 @@ class Solution:
         partition: the robot that owned each node.
         solver: the solver's name.
         poses: [n, size, size] float64, in the order of `keys`.
+        landmarks: [p, space_dim], in the order of `landmark_keys`.
         start: the poses that the first round began from, in the same order.
         rejected: [m] the graph's edges that a robust solve left out, and None for any other solve.
         cost: the cost of `poses` without the rejected edges, never above `initial_cost`.
@@ -53,6 +56,7 @@ class Solution:
     partition: Partition
     solver: str
     poses: Tensor
+    landmarks: Tensor
     start: Tensor
     rejected: NDArray[np.bool_] | None
     cost: float
@@ -67,6 +71,30 @@ class Solution:
     def keys(self) -> NDArray[np.uint64]:
         """[n] the nodes' ids, ascending."""
         return self.graph.keys[: self.graph.pose_count]
+
+    @property
+    def landmark_keys(self) -> NDArray[np.uint64]:
+        """[p] ascending."""
+        return self.graph.landmark_keys
+
+    @property
+    def nodes(self) -> Tensor:
+        """[size, size] for each of the graph's nodes, landmarks and anchors too."""
+        return self.graph.node_poses(self.poses, self.landmarks)
+
+    @property
+    def accepted(self) -> FactorGraph:
+        """The graph without the rejected edges."""
+        if self.rejected is None:
+            return self.graph
+        return self.graph.subgraph(np.ones(self.graph.node_count, dtype=bool), ~self.rejected)
+
+    def covariances(self, keys: Iterable[int] | None = None) -> Covariances:
+        """The marginal covariances of these poses and landmarks, or of all, computed centrally.
+
+        They follow from the source's whole information matrices, also under the chordal model.
+        """
+        return Covariances(under_full_model(self.accepted), self.nodes, keys)
 
     @property
     def initial_cost(self) -> float:
@@ -86,8 +114,7 @@ class Solution:
         """The rows of `rejected.csv`, or None if the solve was not robust."""
         if self.rejected is None:
             return None
-        poses = self.graph.node_poses(self.poses)
-        return rejected_edges(self.graph, self.partition, poses, self.rejected)
+        return rejected_edges(self.graph, self.partition, self.nodes, self.rejected)
 
     @property
     def trajectory_error(self) -> float | None:
@@ -103,7 +130,9 @@ class Solution:
         return {
             "format_version": SUMMARY_VERSION,
             "group": self.graph.group.name,
+            "model": self.graph.model,
             "poses": self.graph.pose_count,
+            "landmarks": self.graph.landmark_count,
             "edges": self.graph.edge_count - priors,
             "priors": priors,
             "robots": len(self.partition),
@@ -128,10 +157,7 @@ class Solution:
         After a robust solve, the rejected edges are in `rejected.csv` and not in `solution.g2o`.
         The files replace an earlier solution in the folder, but only once all have been written.
         """
-        folder, graph, summary = Path(folder), self.graph, self.summary()
-        poses = graph.node_poses(self.poses)
-        if self.rejected is not None:
-            graph = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~self.rejected)
+        folder, graph, poses, summary = Path(folder), self.accepted, self.nodes, self.summary()
         contents: dict[Path, Iterable[str]] = {
             folder / "solution.g2o": g2o_lines(graph, poses),
             folder / "report.html": [self._report(summary)],
@@ -150,16 +176,19 @@ class Solution:
             (folder / name).unlink(missing_ok=True)
 
     def _report(self, summary: dict[str, Any]) -> str:
-        graph = self.graph.subgraph(~self.graph.anchors)
-        owners = self.partition.owners[: graph.node_count]
+        whole, count = self.graph, self.graph.pose_count
+        graph, owners = (
+            whole.subgraph(np.arange(whole.node_count) < count),
+            self.partition.owners[:count],
+        )
         rejected = np.zeros(graph.edge_count, dtype=bool)
         if self.rejected is not None:
-            rejected = self.rejected[~self.graph.priors]
+            rejected = self.rejected[(whole.factors.edges < count).all(1).numpy()]
         others = {"input": graph.poses, "start": self.start, "truth": graph.ground_truth}
         present = {name: poses for name, poses in others.items() if poses is not None}
         return report_page(
             summary,
-            scene(graph, owners, self.poses, present, rejected),
+            scene(graph, owners, self.poses, present, rejected, self.landmarks),
             np.bincount(owners, minlength=len(self.partition)),
             self.bytes_by_robot,
             self.parameters,

@@ -22,6 +22,7 @@ folder_weight: 1
 group: ${group}
 groups: null  # weights such as {SE3: 2, SE2: 1}, in place of the one group
 planar_weight: 0.0  # the weight of SE2 batches beside 1 for SE3, when that is the one group
+full_share: 0.0  # of batches under the full model, with uneven noise, landmarks and ranges
 poses: [150, 450]
 robots: [2, 5]
 starts: {chordal: 10, align: 0, perturbed: 1, scattered: 0}

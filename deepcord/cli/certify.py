@@ -4,7 +4,7 @@ import json
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from deepcord.cli.inputs import add_inputs, warn
+from deepcord.cli.inputs import add_inputs, graph_of, warn
 from deepcord.errors import InputError
 
 
@@ -22,30 +22,31 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from deepcord.io import load
+    from deepcord.conclusion import model_warnings
     from deepcord.solvers.certificate import certify
 
-    graph = load(arguments.inputs, ignore_priors=arguments.ignore_priors).with_one_anchor()
+    graph = graph_of(arguments).with_one_anchor()
     warn(graph.warnings)
     if graph.poses is None:
         raise InputError(
             "the graph has no vertices, so there is nothing to certify. "
             "Run deepcord solve with --out DIR, and certify DIR/solution.g2o."
         )
+    warn(model_warnings(graph, graph.poses))
     summary = certify(graph, graph.poses, tolerance=arguments.tolerance).summary()
     print(json.dumps(summary) if arguments.json else _describe(summary))
 
 
 def _describe(summary: dict[str, Any]) -> str:
     if summary["certified"]:
-        verdict = "certified: globally optimal within the tolerance"
+        verdict = "certified: globally optimal for the chordal cost, within the tolerance"
     elif summary["stationary"]:
         verdict = "not certified: a local minimum, or else the relaxation is not tight"
     else:
         verdict = "not certified: not converged, since further steps reach {local_minimum:.9g}"
     return (
         f"{verdict}\n"
-        "cost          {cost:.9g}\n"
+        "chordal cost  {cost:.9g}\n"
         "lower bound   {lower_bound:.9g}\n"
         "above optimum by at most {suboptimality:.3g}"
     ).format_map(summary)

@@ -6,7 +6,14 @@ from pathlib import Path
 from deepcord.cli.inputs import add_inputs, warn
 from deepcord.errors import InputError
 
-_BY_SUFFIX = {".g2o": "g2o", ".toro": "toro", ".graph": "toro", ".jrl": "jrl", ".csv": "dpgo"}
+_BY_SUFFIX = {
+    ".g2o": "g2o",
+    ".toro": "toro",
+    ".graph": "toro",
+    ".jrl": "jrl",
+    ".pyfg": "pyfg",
+    ".csv": "dpgo",
+}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -23,13 +30,11 @@ def run(arguments: Namespace) -> None:
         raise InputError(f"{out} does not end in {', '.join(_BY_SUFFIX)}. Name a format with --to.")
 
     from deepcord.io.convert import write_as
-    from deepcord.io.loader import read_records
-    from deepcord.io.merge import merge
+    from deepcord.io.loader import read_graph
 
-    records = read_records(inputs)
+    graph, records = read_graph(inputs, arguments.ignore_priors, arguments.model, arguments.times)
     if any(part.path.resolve() == out.resolve() for part in records):
         raise InputError(f"{out} is also an input. Choose another name for the result.")
-    graph = merge(records, arguments.ignore_priors)
     warn(graph.warnings)
     unread = dict.fromkeys(name for part in records for name in part.unread)
     lost = [*write_as(out, graph, form), *unread]

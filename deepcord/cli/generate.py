@@ -27,6 +27,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--noise", type=float, default=1.0, metavar="X", help="scales the measurements' noise")
     add("--start-noise", type=float, default=1.0, metavar="X", help="scales the vertices' noise")
     add("--loop-density", type=float, default=1.0, metavar="X", help="scales the loop closures")
+    add("--anisotropy", type=float, default=1.0, metavar="X", help="makes the noise uneven")
+    add("--landmarks", type=int, default=0, metavar="N", help="each is seen from 12 poses")
+    add("--ranges", type=int, default=0, metavar="N", help="between robots, and to landmarks")
 
 
 def run(arguments: Namespace) -> None:
@@ -42,7 +45,7 @@ def run(arguments: Namespace) -> None:
     write_files(contents)
     kind = "" if arguments.trajectory is None else "simulated "
     print(
-        f"{arguments.out}: {kind}{graph.group.name}, poses: {graph.node_count}, "
+        f"{arguments.out}: {kind}{graph.group.name}, poses: {graph.pose_count}, "
         f"edges: {graph.edge_count}, robots: {len(graph.robot_names)}"
     )
 
@@ -61,6 +64,9 @@ def _from_topology(arguments: Namespace) -> "FactorGraph":
         noise=arguments.noise,
         start_noise=arguments.start_noise,
         loop_density=arguments.loop_density,
+        anisotropy=arguments.anisotropy,
+        landmarks=arguments.landmarks,
+        ranges=arguments.ranges,
     )
 
 
@@ -71,6 +77,8 @@ def _submaps(arguments: Namespace) -> "FactorGraph":
 
     if arguments.topology is not None or group_named(arguments.group or "SL4") is not SL4:
         raise InputError("--trajectory makes SL4 submaps. Leave out the topology and --group.")
+    if arguments.anisotropy != 1 or arguments.landmarks or arguments.ranges:
+        raise InputError("submaps have no anisotropy, landmarks or ranges. Use a topology.")
     if not 0 <= arguments.loop_density < float("inf"):
         raise InputError("--loop-density must be a finite number from 0.")
     cycles = round(arguments.loop_density * arguments.poses / _NODES_FOR_EACH_CYCLE)

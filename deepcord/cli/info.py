@@ -4,7 +4,7 @@ import json
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from deepcord.cli.inputs import add_inputs
+from deepcord.cli.inputs import add_inputs, graph_of
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -13,10 +13,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from deepcord.io import load
     from deepcord.io.describe import describe
 
-    facts = describe(load(arguments.inputs, ignore_priors=arguments.ignore_priors))
+    facts = describe(graph_of(arguments))
     print(json.dumps(facts) if arguments.json else "\n".join(_lines(facts)))
 
 
@@ -30,6 +29,9 @@ def _lines(facts: dict[str, Any]) -> list[str]:
         "weights  {weight_range[0]:.3g} to {weight_range[1]:.3g}",
     ]
     lines = [template.format_map(facts) for template in templates]
+    kinds = "".join(f", {name}: {count}" for name, count in facts["kinds"].items())
+    details = f", landmarks: {facts['landmarks']}{kinds}" * (facts["model"] == "full")
+    lines.append(f"model    {facts['model']}{details}")
     lines.append(f"has      {', '.join(extras).replace('_', ' ') or 'edges only'}")
     if facts["robots"] > 1:
         robot = "robot    {name}, poses: {poses}, edges to others: {inter_robot}"

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from deepcord import choices
-from deepcord.cli.inputs import add_inputs, warn
+from deepcord.cli.inputs import add_inputs, graph_of, warn
 from deepcord.cli.method import add_method, method_of, picked
 from deepcord.errors import DeepCordError, InputError
 from deepcord.report.text import printable
@@ -43,7 +43,6 @@ def run(arguments: Namespace) -> None:
     _check_network(arguments)
     from deepcord.api import solve
     from deepcord.cli.progress import round_progress
-    from deepcord.io import load
     from deepcord.io.atomic import check_writable
     from deepcord.solution import SUMMARY_FILE
     from deepcord.solvers import Status
@@ -51,7 +50,7 @@ def run(arguments: Namespace) -> None:
     if arguments.out is not None:
         check_writable(arguments.out / SUMMARY_FILE)
         _check_truth_survives(arguments.ground_truth, arguments.out)
-    graph = load(arguments.inputs, ignore_priors=arguments.ignore_priors)
+    graph = graph_of(arguments)
     options = method_of(arguments) | picked(arguments, "robots", "init", "ground_truth", "mtu")
     if arguments.processes:
         from deepcord.deployment.processes import solve_in_processes
@@ -94,12 +93,18 @@ def _check_network(arguments: Namespace) -> None:
 
 def _describe(summary: dict[str, Any], folder: Path | None) -> str:
     priors = ", priors: {priors}" if summary["priors"] else ""
+    points = ", landmarks: {landmarks}" if summary["landmarks"] else ""
     templates = {
-        "graph": "{group}, poses: {poses}, edges: {edges}" + priors + ", robots: {robots}",
+        "graph": "{group}, poses: {poses}"
+        + points
+        + ", edges: {edges}"
+        + priors
+        + ", robots: {robots}",
         "solver": "{solver}, rounds: {rounds}, status: {status}",
         "cost": "{initial_cost:.7g} -> {cost:.7g}",
     }
     rows = {name: template.format_map(summary) for name, template in templates.items()}
+    rows["cost"] += " under the full model" * (summary["model"] == "full")
     if summary["robust"]:
         rows["cost"] += ", without the rejected edges"
         rows["rejected"] = _describe_edges(summary["rejected_edges"])

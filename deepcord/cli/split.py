@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from deepcord import choices
-from deepcord.cli.inputs import add_inputs, warn
+from deepcord.cli.inputs import add_inputs, graph_of, warn
 from deepcord.report.text import printable
 
 
@@ -18,9 +18,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from deepcord.deployment import Share, split
-    from deepcord.io import load
 
-    graph = load(arguments.inputs, ignore_priors=arguments.ignore_priors)
+    graph = graph_of(arguments)
     paths = split(graph, arguments.out, robots=arguments.robots, init=arguments.init)
     warn(graph.warnings)
     if arguments.robots not in (None, len(paths)):

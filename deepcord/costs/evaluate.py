@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from deepcord.compiled import kernel, kernels_apply, static_size
+from deepcord.costs import full
 from deepcord.costs.assembly import Layout, Linearization, assemble
 from deepcord.costs.base import Cost
 from deepcord.costs.chordal import ChordalCost
@@ -54,9 +55,14 @@ def edge_costs(poses: Tensor, factors: Factors) -> Tensor:
     """|r|^2 for each edge, [m]; NaN where the error has no logarithm."""
     cost, compiled, _ = _IMPLEMENTATIONS[factors.group]
     if not kernels_apply(poses, factors.measurements, factors.weights):
+        if factors.information is not None:
+            return full.costs(poses, factors, factors.information)
         return cost.residuals(poses, factors).square().sum(1)
-    costs = np.empty(len(factors))
-    compiled(*_checked_arrays(poses, factors, cost), costs)
+    arrays, costs = _checked_arrays(poses, factors, cost), np.empty(len(factors))
+    if factors.information is None:
+        compiled(*arrays, costs)
+    else:
+        full.compiled_costs(arrays[0], factors, costs)
     return torch.from_numpy(costs)
 
 
@@ -64,6 +70,8 @@ def linearize(poses: Tensor, factors: Factors, layout: Layout) -> Linearization:
     """The edge costs, J^T r and J^T J at `poses` [n, size, size], for steps X exp(d)."""
     cost, _, compiled = _IMPLEMENTATIONS[factors.group]
     if not kernels_apply(poses, factors.measurements, factors.weights):
+        if factors.information is not None:
+            return assemble(full.edge_terms(poses, factors, factors.information), layout)
         return assemble(cost.edge_terms(poses, factors), layout)
     count, dof = len(factors), factors.group.dof
     rows, slots = layout.rows.contiguous().numpy(), layout.slots.contiguous().numpy()
@@ -77,7 +85,11 @@ def linearize(poses: Tensor, factors: Factors, layout: Layout) -> Linearization:
         raise InputError(f"The layout does not fit these {count} factors. Build it from them.")
     costs = np.empty(count)
     gradient, blocks = np.zeros((layout.size, dof)), np.zeros((layout.block_count, dof, dof))
-    compiled(*_checked_arrays(poses, factors, cost), rows, slots, costs, gradient, blocks)
+    arrays = _checked_arrays(poses, factors, cost)
+    if factors.information is None:
+        compiled(*arrays, rows, slots, costs, gradient, blocks)
+    else:
+        full.compiled_linearize(arrays[0], factors, rows, slots, costs, gradient, blocks)
     return Linearization(
         torch.from_numpy(costs), torch.from_numpy(gradient), torch.from_numpy(blocks)
     )
@@ -98,6 +110,9 @@ def _checked_arrays(
             f"[m, {size}, {size}] and weights [m, {cost.weight_count}], but their shapes are "
             f"{matrices.shape}, {edges.shape}, {measurements.shape} and {weights.shape}."
         )
+    square = (count, cost.group.dof, cost.group.dof)
+    if factors.information is not None and factors.information.shape != square:
+        raise InputError(f"information must have shape {square}, not {factors.information.shape}.")
     if not _within(edges.ravel(), 0, len(matrices)):
         raise InputError(f"An edge names a missing pose. Use indices 0 to {len(matrices) - 1}.")
     return matrices, edges, measurements, weights

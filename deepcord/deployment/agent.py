@@ -140,6 +140,17 @@ class Agent:
         return self._estimator.poses[: len(self.keys)].clone()
 
     @property
+    def landmark_keys(self) -> NDArray[np.uint64]:
+        """[p] the ids of the landmarks that the robot owns, ascending."""
+        graph = self.share.graph
+        return graph.keys[graph.points & (self.share.partition.owners == self.share.robot)]
+
+    @property
+    def landmarks(self) -> Tensor:
+        """[p, space_dim] their present estimate."""
+        return self._estimator.poses[len(self.keys) :][: len(self.landmark_keys), :-1, -1].clone()
+
+    @property
     def missing(self) -> list[str]:
         """The names of the silent neighbours, and of the teammates that nobody can reach."""
         away = [] if self.status or self._opened is None else self._radio.links
@@ -215,7 +226,12 @@ class Agent:
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `robot_<name>.tum` and `robot_<name>.json`."""
-        write_result(Path(folder), self.share, self.poses, self.summary(), self._estimator.history)
+        points = {
+            "landmark_keys": self.landmark_keys.tolist(),
+            "landmarks": self.landmarks.tolist(),
+        }
+        summary, history = self.summary() | points, self._estimator.history
+        write_result(Path(folder), self.share, self.poses, summary, history)
         if self._path is not None and self.status in _OVER:
             with suppress(OSError):
                 self._path.unlink()

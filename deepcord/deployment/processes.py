@@ -20,6 +20,7 @@ import torch
 from deepcord import choices
 from deepcord.conclusion import solution_of
 from deepcord.costs import edge_costs
+from deepcord.costs.kinds.base import shifts
 from deepcord.deployment.driving import stop_requests
 from deepcord.deployment.endpoints import import_zenoh
 from deepcord.deployment.results import result_path
@@ -80,7 +81,7 @@ def solve_in_processes(
     problem = Problem(graph, partition, start)
     results = _run_team(shares_of(graph, partition, None if aligning else start), settings)
     run = _gathered(problem, results)
-    return solution_of(problem, run, partition, settings, robots, began)
+    return solution_of(problem, run, partition, settings, robots, init, began)
 
 
 def free_ports(count: int) -> list[int]:
@@ -162,7 +163,9 @@ def _gathered(problem: Problem, results: Sequence[dict[str, Any]]) -> Run:
     kept = np.ones(graph.edge_count, dtype=bool)
     for robot, result in enumerate(results):
         own = torch.from_numpy((problem.partition.owners == robot) & ~graph.anchors)
-        poses[own] = torch.tensor(result["poses"], dtype=torch.float64)
+        points = torch.tensor(result["landmarks"], dtype=torch.float64)
+        landmarks = shifts(graph.group, points.view(-1, graph.group.space_dim))
+        poses[own] = torch.cat([torch.tensor(result["poses"], dtype=torch.float64), landmarks])
         kept[result["rejected_edges"] or []] = False
     rounds = max(result["round"] for result in results)
     factors = graph.factors.select(torch.from_numpy(kept))

@@ -27,9 +27,9 @@ def write_result(
     summary: Mapping[str, Any],
     history: Sequence[Sequence[float]],
 ) -> None:
-    """`poses` [n, size, size] are the robot's own, without anchors."""
+    """`poses` [n, size, size] are the robot's own, without landmarks and anchors."""
     graph = share.graph
-    nodes = np.flatnonzero((share.partition.owners == share.robot) & ~graph.anchors)
+    nodes = np.flatnonzero((share.partition.owners == share.robot) & ~graph.anchors & ~graph.points)
     everything = graph.group.identity(graph.node_count)
     everything[torch.from_numpy(nodes)] = poses
     estimate = {"keys": graph.keys[nodes].tolist(), "poses": poses.tolist()}

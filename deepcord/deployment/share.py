@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors, cost_of
+from deepcord.costs.kinds import KINDS
 from deepcord.deployment.archive import Arrays, archived, digest, read_archive
 from deepcord.errors import InputError, check_count
 from deepcord.graph import FactorGraph, Partition
@@ -81,6 +82,7 @@ class Share:
             "names": self.partition.names,
             "group": self.graph.group.name,
             "anchors": self.graph.anchor_count,
+            "landmarks": self.graph.landmark_count,
         }
         arrays = _arrays_of(self.graph, self.partition, self.start)
         return archived(_KIND, header, {**arrays, "edge_ids": self.edge_ids})
@@ -117,6 +119,8 @@ def write_shares(shares: Sequence[Share], folder: Path) -> list[Path]:
 def shares_of(graph: FactorGraph, partition: Partition, start: Tensor | None) -> list[Share]:
     if len(partition) > MOST_ROBOTS:
         raise InputError(f"a team has at most {MOST_ROBOTS} agents, not {len(partition)}.")
+    if (graph.factors.kind_indices >= len(KINDS)).any():
+        raise InputError("a robot's file cannot hold a factor of your own. Use deepcord.solve.")
     owners, ends = partition.owners, graph.factors.edges.numpy()
     team = digest({"names": partition.names}, _arrays_of(graph, partition, start))[:16]
     parts = label_components(len(partition), owners[ends])
@@ -147,6 +151,7 @@ def _fixed_poses(graph: FactorGraph) -> Tensor:
 
 
 def _arrays_of(graph: FactorGraph, partition: Partition, start: Tensor | None) -> Arrays:
+    information = graph.factors.information
     arrays = {
         "keys": graph.keys,
         "owners": partition.owners,
@@ -155,6 +160,8 @@ def _arrays_of(graph: FactorGraph, partition: Partition, start: Tensor | None) -
         "edges": graph.factors.edges.numpy(),
         "measurements": graph.factors.measurements.numpy(),
         "weights": graph.factors.weights.numpy(),
+        "information": None if information is None else information.numpy(),
+        "kinds": None if information is None else graph.factors.kind_indices.numpy(),
         "stamps": graph.stamps,
         "nanoseconds": graph.nanoseconds,
         "start": None if start is None else start.numpy(),
@@ -170,14 +177,19 @@ def _assembled(header: dict[str, Any], arrays: Arrays) -> Share:
     poses = group.identity(len(fixed))
     poses.numpy()[fixed] = arrays["fixed_poses"]
     edges = torch.from_numpy(arrays["edges"].astype(np.int64))
+    factors = Factors(group, edges, floats("measurements"), floats("weights"))
+    if "information" in arrays:
+        kinds = torch.from_numpy(arrays["kinds"].astype(np.int64))
+        factors = replace(factors, information=floats("information"), kinds=kinds)
     graph = FactorGraph(
         keys=arrays["keys"].astype(np.uint64),
-        factors=Factors(group, edges, floats("measurements"), floats("weights")),
+        factors=factors,
         fixed=fixed,
         poses=poses,
         stamps=arrays.get("stamps"),
         nanoseconds=arrays.get("nanoseconds"),
         anchor_count=int(header["anchors"]),
+        landmark_count=int(header.get("landmarks", 0)),
     )
     return Share(
         team=bytes.fromhex(header["team"]).hex(),
@@ -194,7 +206,8 @@ def _consistent(share: Share) -> bool:
     graph, owners = share.graph, share.partition.owners
     n, m, size, factors = graph.node_count, graph.edge_count, graph.group.size, graph.factors
     per_node = (graph.keys, owners, graph.fixed, graph.stamps, graph.nanoseconds)
-    numbers = (factors.measurements, factors.weights, graph.poses, share.start)
+    numbers = (factors.measurements, factors.weights, factors.information, graph.poses, share.start)
+    dof, fitting = graph.group.dof, [i for i, kind in enumerate(KINDS) if kind.fits(graph.group)]
     return (
         all(values is None or values.shape == (n,) for values in per_node)
         and (factors.edges.shape, share.edge_ids.shape) == ((m, 2), (m,))
@@ -205,7 +218,10 @@ def _consistent(share: Share) -> bool:
         and bool(
             (factors.weights >= 0).all() and ((factors.edges >= 0) & (factors.edges < n)).all()
         )
-        and 0 <= graph.anchor_count < n
+        and (factors.information is None or factors.information.shape == (m, dof, dof))
+        and factors.kind_indices.shape == (m,)
+        and bool(np.isin(factors.kind_indices, fitting).all())
+        and min(graph.anchor_count, graph.landmark_count, graph.pose_count - 1) >= 0
         and share.robot in owners
         and set(owners.tolist()) <= share.teammates <= set(range(len(share.partition)))
         and len(share.partition) <= MOST_ROBOTS

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from deepcord.costs import Factors
 from deepcord.errors import InputError
-from deepcord.graph import FactorGraph, Partition, join_factors
+from deepcord.graph import FactorGraph, Partition
 from deepcord.solvers.robust import trusted_edges
 
 _TURN, _STRIDES = 0.3, 4.0
@@ -37,4 +37,4 @@ def spoiled(graph: FactorGraph, share: float, seed: int) -> tuple[FactorGraph, N
     errors = group.twist(_TURN * angular, _STRIDES * stride * linear) * ~mistaken
     false = Factors(group, edges, group.retract(copies.measurements, errors), copies.weights)
     labels = np.arange(graph.edge_count + count) >= graph.edge_count
-    return replace(graph, factors=join_factors([graph.factors, false]), information=None), labels
+    return replace(graph, factors=Factors.joined([graph.factors, false]), information=None), labels

@@ -124,7 +124,7 @@ def _files(folder: Path, names: Sequence[str] | None, note: Note) -> Named:
     for name in names or found:
         try:
             if name in found:
-                yield name, load(found[name])
+                yield name, load(found[name], model="chordal")
         except InputError as error:
             note(f"{name} cannot be read, so it is left out: {error}")
 

@@ -184,19 +184,22 @@ def _join(cuts: list[_Cut]) -> Views:
         next_link += len(cut.peers)
     own, ghosts = [cut.own for cut in cuts], [cut.ghosts for cut in cuts]
     edges, peers = [cut.edges for cut in cuts], [cut.peers for cut in cuts]
-    nodes = zip(chain(cuts, cuts), own + ghosts, strict=True)
+    graphs = [cut.problem.graph for cut in chain(cuts, cuts)]
+    nodes = list(zip(graphs, own + ghosts, strict=True))
     return Views(
         robots=np.array([cut.robot for cut in cuts]),
         teams=np.array([cut.team for cut in cuts]),
         team_sizes=np.array([len(cut.problem.partition) for cut in cuts]),
-        keys=np.concatenate([cut.problem.graph.keys[index] for cut, index in nodes]),
+        keys=np.concatenate([graph.keys[index] for graph, index in nodes]),
         node_index=_flat(own + ghosts),
         node_view=torch.cat([_segments(own), _segments(ghosts)]),
+        points=torch.from_numpy(np.concatenate([graph.points[index] for graph, index in nodes])),
+        anchors=torch.from_numpy(np.concatenate([graph.anchors[index] for graph, index in nodes])),
         held=torch.from_numpy(np.concatenate([cut.held for cut in cuts])),
-        factors=join_factors(factors),
+        factors=Factors.joined(factors),
         edge_index=_flat(edges),
         edge_view=_segments(edges),
-        halo=join_factors(halo),
+        halo=Factors.joined(halo),
         link_view=_segments(peers).numpy(),
         link_peer=_flat(peers).numpy(),
         ghost_link=_flat(ghost_link),
@@ -205,24 +208,9 @@ def _join(cuts: list[_Cut]) -> Views:
     )
 
 
-def join_factors(parts: Sequence[Factors]) -> Factors:
-    """Several sets of factors over the same nodes, as one."""
-    return Factors(
-        parts[0].group,
-        torch.cat([part.edges for part in parts]),
-        torch.cat([part.measurements for part in parts]),
-        torch.cat([part.weights for part in parts]),
-    )
-
-
 def _renumbered(factors: Factors, edges: Indices, place: Indices) -> Factors:
-    chosen = torch.from_numpy(edges)
-    return Factors(
-        factors.group,
-        torch.from_numpy(place[factors.edges.numpy().take(edges, axis=0)]),
-        factors.measurements.index_select(0, chosen),
-        factors.weights.index_select(0, chosen),
-    )
+    chosen = factors.select(torch.from_numpy(edges))
+    return replace(chosen, edges=torch.from_numpy(place[chosen.edges.numpy()]))
 
 
 def _flat(parts: list[Indices]) -> Tensor:

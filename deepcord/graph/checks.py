@@ -14,6 +14,7 @@ from deepcord.groups import Group
 
 # Wide enough for matrices printed with three decimals, and far below a transposed pose.
 _OFF_GROUP_TOLERANCE = 1e-2
+_ASYMMETRY = 1e-5
 
 
 def edge_keys(edges: Any) -> NDArray[np.uint64]:
@@ -32,7 +33,7 @@ def edge_keys(edges: Any) -> NDArray[np.uint64]:
 
 def elements(group: Group, values: Any, count: int, name: str) -> Tensor:
     """[count, size, size] float64 matrices, projected onto the group."""
-    matrices = _finite(values, name)
+    matrices = finite(values, name)
     expected = (count, group.size, group.size)
     if matrices.shape != expected:
         raise InputError(f"{name} must have shape {expected}, not {tuple(matrices.shape)}.")
@@ -52,7 +53,7 @@ def elements(group: Group, values: Any, count: int, name: str) -> Tensor:
 def weights(group: Group, values: Any, count: int) -> Tensor:
     """[count, weight_count] positive weights."""
     shape = (count, cost_of(group).weight_count)
-    given = _finite(1.0 if values is None else values, "weights")
+    given = finite(1.0 if values is None else values, "weights")
     if given.ndim == 1 and len(given) == count and count != shape[1]:
         given = given[:, None]
     try:
@@ -62,6 +63,18 @@ def weights(group: Group, values: Any, count: int) -> Tensor:
     if len(bad := (expanded <= 0).any(1).nonzero()):
         raise InputError(f"edge {int(bad[0])} has a weight that is not positive. Remove the edge.")
     return expanded
+
+
+def information(values: Any, count: int, size: int, name: str = "information") -> Tensor:
+    """[count, size, size] symmetric matrices, from those or from one for all."""
+    given = finite(values, name)
+    if given.shape not in ((size, size), (count, size, size)):
+        raise InputError(f"{name} must have shape {(count, size, size)}, not {tuple(given.shape)}.")
+    matrices = given.expand(count, size, size)
+    limit = _ASYMMETRY * matrices.abs().amax((1, 2), keepdim=True)
+    if len(bad := ((matrices - matrices.mT).abs() > limit).nonzero()):
+        raise InputError(f"{name}[{int(bad[0, 0])}] is not symmetric. Give the whole matrix.")
+    return (matrices + matrices.mT) / 2
 
 
 def per_node(values: Any, keys: NDArray[np.uint64], name: str) -> NDArray[Any]:
@@ -82,7 +95,7 @@ def _plain(values: Any) -> Any:
     return [_plain(value) for value in values] if isinstance(values, list | tuple) else values
 
 
-def _finite(values: Any, name: str) -> Tensor:
+def finite(values: Any, name: str) -> Tensor:
     try:
         array = np.array(_plain(values), dtype=np.float64)
     except (TypeError, ValueError):

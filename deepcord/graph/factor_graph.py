@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors, edge_costs
+from deepcord.costs.information import with_information
+from deepcord.costs.kinds.base import shifts
 from deepcord.errors import InputError
 from deepcord.graph import checks
 from deepcord.groups import Group, group_named
@@ -23,19 +25,24 @@ class FactorGraph:
     A prior on a pose is an edge to it from an anchor: a node of the same robot, fixed at the
     identity. Each pose with priors has one. Anchors come after the poses, and no file shows them.
 
+    Under the full model, landmarks lie between the poses and the anchors. Each is a node whose
+    rotation means nothing, and is the second node of its edges.
+
     Attributes:
-        keys: [n] the nodes' ids, ascending. Every per-node array is in this order.
+        keys: [n] the ids of the poses, then of the landmarks, each ascending, and of the anchors.
+            Every per-node array is in this order.
         factors: the edges, as indices into `keys`, with their measurements and weights.
         fixed: [n] nodes that stay at their entry of `poses`.
         poses: [n, size, size] the estimate that came with the graph, if any.
         robots: [n] each node's index into `robot_names`, if the source names robots.
         information: [m, dof, dof] the source's information matrices in g2o's order, kept only to
-            be written back. The cost uses `factors.weights`.
+            be written back. None under the full model, which has them in `factors`.
         ground_truth: [n, size, size] true poses, if known.
         stamps: [n] times in seconds, if known.
         nanoseconds: [n] the same times as integers, if the source has them. A double rounds today's
             date to 240 ns.
         anchor_count: how many of the nodes are anchors.
+        landmark_count: how many are landmarks.
         warnings: what a user should know about how the source was read.
     """
 
@@ -50,6 +57,7 @@ class FactorGraph:
     stamps: NDArray[np.float64] | None = None
     nanoseconds: NDArray[np.uint64] | None = None
     anchor_count: int = 0
+    landmark_count: int = 0
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -62,6 +70,7 @@ class FactorGraph:
         *,
         poses: Mapping[int, ArrayLike] | ArrayLike | None = None,
         robots: Mapping[int, Any] | ArrayLike | None = None,
+        information: ArrayLike | None = None,
     ) -> "FactorGraph":
         """Check and copy NumPy arrays or tensors into a graph.
 
@@ -73,6 +82,8 @@ class FactorGraph:
                 the edges, and 1 when left out.
             poses: a start, as a mapping by id or in the order of the ascending ids.
             robots: each node's robot, given in the same way, as integers or names.
+            information: [m, dof, dof] in twist order, in place of `weights`. It selects the full
+                model. `GraphBuilder` takes the other kinds of factor.
         """
         group = group_named(group) if isinstance(group, str) else group
         ends = checks.edge_keys(edges)
@@ -83,7 +94,14 @@ class FactorGraph:
             checks.elements(group, measurements, len(ends), "measurements"),
             checks.weights(group, weights, len(ends)),
         )
-        graph = cls(keys=keys, factors=factors, fixed=np.zeros(len(keys), dtype=bool))
+        warnings: tuple[str, ...] = ()
+        if information is not None:
+            if weights is not None:
+                raise InputError("give weights or information, and not both.")
+            matrices = checks.information(information, len(ends), group.dof)
+            factors, warnings = with_information(factors, matrices)
+        free = np.zeros(len(keys), dtype=bool)
+        graph = cls(keys=keys, factors=factors, fixed=free, warnings=warnings)
         if poses is not None:
             listed = checks.per_node(poses, keys, "poses")
             graph = replace(graph, poses=checks.elements(group, listed, len(keys), "poses"))
@@ -101,14 +119,41 @@ class FactorGraph:
         return len(self.keys)
 
     @property
+    def model(self) -> str:
+        """Either "full", or "chordal" for the cost that has one or two weights an edge."""
+        return "chordal" if self.factors.information is None else "full"
+
+    @property
     def pose_count(self) -> int:
-        """How many nodes are not anchors. They come first."""
+        """How many nodes are neither landmarks nor anchors. They come first."""
+        return self.variable_count - self.landmark_count
+
+    @property
+    def variable_count(self) -> int:
+        """How many nodes are not anchors."""
         return self.node_count - self.anchor_count
 
     @property
     def anchors(self) -> NDArray[np.bool_]:
         """[n] the nodes that only stand for the world frame of a prior."""
-        return np.arange(self.node_count) >= self.pose_count
+        return np.arange(self.node_count) >= self.variable_count
+
+    @property
+    def points(self) -> NDArray[np.bool_]:
+        """[n] the landmarks."""
+        return (np.arange(self.node_count) >= self.pose_count) & ~self.anchors
+
+    @property
+    def landmark_keys(self) -> NDArray[np.uint64]:
+        return self.keys[self.points]
+
+    @property
+    def landmarks(self) -> Tensor | None:
+        """[p, space_dim] the landmarks of the estimate that came with the graph, if any."""
+        return None if self.poses is None else self.landmarks_of(self.poses)
+
+    def landmarks_of(self, nodes: Tensor) -> Tensor:
+        return nodes[self.pose_count : self.variable_count, :-1, -1]
 
     @property
     def priors(self) -> NDArray[np.bool_]:
@@ -119,32 +164,46 @@ class FactorGraph:
     def edge_count(self) -> int:
         return len(self.factors)
 
-    def cost(self, poses: ArrayLike) -> float:
+    def cost(self, poses: ArrayLike, landmarks: ArrayLike | None = None) -> float:
         """The sum of the weighted squared residuals at `poses`, with no factor of one half."""
-        return float(edge_costs(self.node_poses(poses), self.factors).sum())
+        return float(edge_costs(self.node_poses(poses, landmarks), self.factors).sum())
 
-    def node_poses(self, poses: ArrayLike) -> Tensor:
-        """[n, size, size] from a caller's poses, which may leave the anchors out."""
-        matrices = torch.as_tensor(poses, dtype=torch.float64)
-        expected = (self.pose_count, self.group.size, self.group.size)
-        if self.anchor_count and matrices.shape == expected:
-            return torch.cat([matrices, self.group.identity(self.anchor_count)])
-        if matrices.shape != (self.node_count, *expected[1:]):
+    def node_poses(self, poses: ArrayLike, landmarks: ArrayLike | None = None) -> Tensor:
+        """[n, size, size] from a caller's poses and landmarks, or from all nodes as they are."""
+        group, matrices = self.group, torch.as_tensor(poses, dtype=torch.float64)
+        expected = (self.pose_count, group.size, group.size)
+        if matrices.shape == (self.node_count, *expected[1:]):
+            return matrices
+        if matrices.shape != expected:
             raise InputError(f"poses must have shape {expected}, not {tuple(matrices.shape)}.")
-        return matrices
+        shape = (self.landmark_count, group.space_dim)
+        given = torch.empty(0, group.space_dim) if landmarks is None else landmarks
+        points = torch.as_tensor(given, dtype=torch.float64)
+        if points.shape != shape:
+            raise InputError(f"the graph has landmarks. Give them too, with shape {shape}.")
+        return torch.cat([matrices, shifts(group, points), group.identity(self.anchor_count)])
 
     def with_one_anchor(self) -> "FactorGraph":
         """The same cost with all priors on one anchor, which a certificate needs to be tight."""
-        edges = self.factors.edges.clamp(max=self.pose_count)
+        edges = self.factors.edges.clamp(max=self.variable_count)
         shared = replace(self, factors=replace(self.factors, edges=edges))
-        return shared.subgraph(np.arange(self.node_count) <= self.pose_count)
+        return shared.subgraph(np.arange(self.node_count) <= self.variable_count)
 
     def with_anchors(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Extend [pose_count] values to [n], giving each anchor the value of its pose."""
-        anchors, poses = self.factors.edges.numpy()[self.priors].T
-        sources = np.minimum(np.arange(self.node_count), self.pose_count - 1)
-        sources[anchors] = poses
-        return values[sources]
+        """Extend [pose_count] values to [n].
+
+        A landmark gets the commonest value among the poses that see it, and an anchor its node's.
+        """
+        ends, priors = self.factors.edges.numpy(), self.priors
+        extended = values[np.minimum(np.arange(self.node_count), self.pose_count - 1)]
+        observers, seen = ends[~priors & self.points[ends[:, 1]]].T
+        known, ranks = np.unique(values[observers], return_inverse=True)
+        pairs, counts = np.unique(np.column_stack([seen, ranks]), axis=0, return_counts=True)
+        pairs = pairs[np.argsort(-counts, kind="stable")]
+        points, commonest = np.unique(pairs[:, 0], return_index=True)
+        extended[points] = known[pairs[commonest, 1]]
+        extended[ends[priors, 0]] = extended[ends[priors, 1]]
+        return extended
 
     def components(self) -> NDArray[np.int64]:
         """[n] the index of each node's connected component."""
@@ -164,7 +223,8 @@ class FactorGraph:
         return replace(
             self,
             factors=replace(factors, edges=renumbered),
-            anchor_count=int(nodes[self.pose_count :].sum()),
+            anchor_count=int(nodes[self.anchors].sum()),
+            landmark_count=int(nodes[self.points].sum()),
             information=None if self.information is None else self.information[kept],
             **{name: values[nodes] for name, values in present.items() if values is not None},
         )
@@ -172,4 +232,5 @@ class FactorGraph:
     def __repr__(self) -> str:
         priors = int(self.priors.sum())
         sizes = f"{self.pose_count} nodes, {self.edge_count - priors} edges"
+        sizes += f", {self.landmark_count} landmarks" * bool(self.landmark_count)
         return f"FactorGraph({self.group.name}, {sizes}{f', {priors} priors' if priors else ''})"

@@ -36,9 +36,9 @@ def file_start(graph: FactorGraph) -> Tensor:
             "Add the poses, or choose another start, such as --init tree."
         )
     poses, components = graph.poses.clone(), graph.components()
-    if not graph.anchor_count:
+    priors = graph.factors.select(torch.from_numpy(graph.priors) & graph.factors.rigid)
+    if not len(priors):
         return poses
-    priors = graph.factors.select(torch.from_numpy(graph.priors))
     priors = priors.select(priors.weights.prod(1).argsort(descending=True, stable=True))
     targets = priors.edges[:, 1]
     parts = components[targets.numpy()]

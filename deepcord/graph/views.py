@@ -11,6 +11,7 @@ from torch import Tensor
 
 from deepcord.compiled import kernels_apply
 from deepcord.costs import Factors
+from deepcord.costs.kinds import POSE
 from deepcord.graph.segments import segment_dots, segment_sums
 from deepcord.groups import Group
 from deepcord.linalg import BlockPattern, device_tensor, host_array
@@ -34,6 +35,7 @@ class Views:
         keys: [V] node ids.
         node_index: [V] each node's place in its team's graph.
         node_view: [V] the view that holds each node.
+        points, anchors: [V] the nodes that are landmarks, and those that only carry priors.
         held: [n] own nodes that never move: fixed ones, and one in each free-floating piece.
         factors: the E edges that touch an own node, view by view.
         edge_index: [E] each edge's place in its team's graph.
@@ -54,6 +56,8 @@ class Views:
     keys: NDArray[np.uint64]
     node_index: Tensor
     node_view: Tensor
+    points: Tensor
+    anchors: Tensor
     held: Tensor
     factors: Factors
     edge_index: Tensor
@@ -192,6 +196,14 @@ class Views:
         ones = self.factors.weights.new_ones(len(self.factors))
         return ones if self.trust is None else self.trust
 
+    @cached_property
+    def loosely_tied(self) -> Tensor | None:
+        """[R] views with an edge to another robot that is doubted or not a pose, if any."""
+        if self.trust is None and self.factors.kinds is None:
+            return None
+        loose = self.edge_inter & ((self.edge_trust < 1) | ~self.factors.of_kind(POSE))
+        return self.sum_over_edges(loose.to(self.edge_trust)) > 0 if loose.any() else None
+
     def weighted(self, trust: Tensor, poses: Tensor) -> "Views":
         """These views with each edge's measured weights times `trust` [E].
 
@@ -199,12 +211,8 @@ class Views:
         No block turns singular that way, and an error without a logarithm does no harm.
         """
         measured = self.as_measured
-        at_rest = self.group.between(*measured.ends(poses))
-        factors = replace(
-            measured,
-            measurements=measured.measurements.where(trust[:, None, None] > 0, at_rest),
-            weights=measured.weights * trust.clamp(min=_LEAST_TRUST)[:, None],
-        )
+        measurements = measured.measurements.where(trust[:, None, None] > 0, measured.met_by(poses))
+        factors = replace(measured.scaled(trust.clamp(min=_LEAST_TRUST)), measurements=measurements)
         views = replace(self, factors=factors, measured=measured, trust=trust)
         # The sparsity is the same, and so is its symbolic factorisation.
         vars(views)["pattern"] = self.pattern
@@ -229,6 +237,8 @@ class Views:
             keys=self.keys[nodes.cpu().numpy()],
             node_index=self.node_index[nodes],
             node_view=torch.zeros_like(nodes),
+            points=self.points[nodes],
+            anchors=self.anchors[nodes],
             held=self.held[own],
             factors=renumbered(self.factors.select(edges)),
             edge_index=self.edge_index[edges],

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from string import ascii_uppercase
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition
+from deepcord.graph.starts import tree_start
 from deepcord.groups import SE2, SE3
 from deepcord.io.atomic import write_files
 from deepcord.io.dpgo import dpgo_lines
@@ -16,31 +18,36 @@ from deepcord.io.g2o_tags import TAGS, TORO_TAGS
 from deepcord.io.g2o_writer import g2o_lines
 from deepcord.io.information import information_of, isotropic_information
 from deepcord.io.jrl_writer import indefinite, jrl_text
-from deepcord.io.keys import INDEX_BITS, are_symbols, numbered_keys, robots_of
+from deepcord.io.keys import INDEX_BITS, are_symbols, indices_of, numbered_keys, robots_of
+from deepcord.io.narrowing import within_format
+from deepcord.io.pyfg import pyfg_lines
 
 Contents = dict[Path, Iterable[str]]
 
-_LETTERS = 26
+_LETTERS, _PYFG_LETTERS = 26, ascii_uppercase.replace("L", "")
 
 
 def write_as(path: Path, graph: FactorGraph, form: str) -> list[str]:
-    """Write `graph` as "g2o", "toro", "jrl" or "dpgo", and return what was lost.
+    """Write `graph` as "g2o", "toro", "jrl", "pyfg" or "dpgo", and return what was lost.
 
     For dpgo, a path that does not end in .csv is a folder, with a file for each robot.
     """
     if form != "g2o" and graph.group not in (SE2, SE3):
         raise InputError(f"{form} cannot hold {graph.group.name}. Write g2o instead.")
-    writers = {"g2o": _g2o, "toro": _toro, "jrl": _jrl, "dpgo": _dpgo}
-    contents, lost = writers[form](path, graph)
+    writers = {"g2o": _g2o, "toro": _toro, "jrl": _jrl, "pyfg": _pyfg, "dpgo": _dpgo}
+    narrowed, dropped = within_format(graph, form)
+    contents, lost = writers[form](path, narrowed)
     held = {
-        "priors": (graph.anchor_count > 0, ("g2o", "jrl")),
+        "priors": (narrowed.anchor_count > 0, ("g2o", "jrl", "pyfg")),
         "FIX lines": ((graph.fixed & ~graph.anchors).any(), ("g2o",)),
         "vertices": (graph.poses is not None, ("g2o", "toro", "jrl")),
-        "ground truth": (graph.ground_truth is not None, ("jrl",)),
-        "timestamps": (graph.stamps is not None, ("jrl",)),
+        "ground truth": (graph.ground_truth is not None, ("jrl", "pyfg")),
+        "timestamps": (graph.stamps is not None, ("jrl", "pyfg")),
     }
     write_files(contents)
-    return [name for name, (has, forms) in held.items() if has and form not in forms] + lost
+    return (
+        [name for name, (has, forms) in held.items() if has and form not in forms] + dropped + lost
+    )
 
 
 def _g2o(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
@@ -60,9 +67,41 @@ def _jrl(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
             raise InputError(f"JRL names robots by letter, so {_LETTERS} at most fit. Write g2o.")
         keys = numbered_keys(*_numbered(graph))
         lost.append("the ids, which become a letter for the robot and a count from 0")
-    if count := int(indefinite(graph).sum()):
+    points = graph.landmark_keys
+    if np.isin(points, keys).any() or not are_symbols(points):
+        points = np.uint64(ord("L") << 56) + np.arange(len(points), dtype=np.uint64)
+        lost.append("the landmarks' ids, which become L and a count from 0")
+    if graph.model != "full" and (count := int(indefinite(graph).sum())):
         lost.append(f"the translation-rotation terms of {count} indefinite information matrices")
-    return {path: [jrl_text(graph, keys, path.stem)]}, lost + _lost_robots(graph, keys)
+    return {
+        path: [jrl_text(graph, np.concatenate([keys, points]), path.stem)]
+    }, lost + _lost_robots(graph, keys)
+
+
+def _pyfg(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
+    robots, indices = _numbered(graph)
+    if robots.max() >= len(_PYFG_LETTERS):
+        raise InputError(f"PyFG names robots by letter, so {len(_PYFG_LETTERS)} fit. Write g2o.")
+    keys, lost = graph.keys[: graph.variable_count], []
+    letters = [chr(key >> 56) for key in keys.tolist()]
+    numbers = indices_of(keys).tolist()
+    fitting = all(
+        (letter == "L") == point for letter, point in zip(letters, graph.points, strict=False)
+    )
+    if not (
+        fitting
+        and all(map(str.isupper, letters))
+        and not (keys >> np.uint64(INDEX_BITS) & np.uint64(255)).any()
+    ):
+        letters = [_PYFG_LETTERS[robot] for robot in robots] + ["L"] * graph.landmark_count
+        numbers = [*indices.tolist(), *range(graph.landmark_count)]
+        lost.append("the ids, which become a capital letter and a count from 0")
+    poses = graph.ground_truth
+    if poses is None:
+        poses = tree_start(graph) if graph.poses is None else graph.poses
+        lost.append("that the vertices are an estimate, since PyFG's stand for the ground truth")
+    names = [f"{letter}{number}" for letter, number in zip(letters, numbers, strict=True)]
+    return {path: pyfg_lines(graph, names, poses)}, lost
 
 
 def _dpgo(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:

@@ -11,7 +11,8 @@ from deepcord.groups import SE2, SE3, SL4, Group, Sim3
 from deepcord.groups.affine import affine
 
 # g2o has no tags for edges with a single weight, so the matrix tags and their version are ours.
-VERSION_TAG, VERSION = "DEEPCORD_FORMAT", 1
+# Version 2 adds a tag for every kind of factor.
+VERSION_TAG, VERSION = "DEEPCORD_FORMAT", 2
 # A 3D prior measures a sensor, whose pose on the robot is given by a line with this tag.
 OFFSET_TAG = "PARAMS_SE3OFFSET"
 

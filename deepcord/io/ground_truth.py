@@ -1,6 +1,5 @@
 """Give a graph the true poses from another file."""
 
-import re
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,17 +9,21 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.costs.kinds import POSE
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.groups import SE3
+from deepcord.io.folders import files_by_robot, folder_entries, is_folder
 from deepcord.io.keys import indices_of
-from deepcord.io.loader import folder_entries, is_folder, is_graph_file, read_records
+from deepcord.io.loader import is_graph_file, read_records
 from deepcord.io.nodes import joined, laid_out
-from deepcord.io.trajectories import read_trajectory
+from deepcord.io.records import NeedsFullModelError
+from deepcord.io.trajectories import Trajectory
 
 # Seconds. The first is evo's default for associating two poses.
 _SAME_TIME, _LONGEST_GAP = 0.01, 1.0
-_TRAJECTORY_SUFFIXES = {".tum", ".txt", ".csv", ".kitti", ""}
+# By which the steps of a trajectory may differ from the odometry that they are said to match.
+_LENGTH_RATIO = 1.25
 
 
 def attach_ground_truth(graph: FactorGraph, path: str | PathLike[str]) -> FactorGraph:
@@ -34,13 +37,16 @@ def attach_ground_truth(graph: FactorGraph, path: str | PathLike[str]) -> Factor
     if graphs := [file for file in files if is_graph_file(file)]:
         return replace(graph, ground_truth=_by_id(graph, path, graphs))
     truth = graph.group.identity(graph.node_count)
-    for sources, nodes in _shares(graph, path, files):
+    for sources, nodes in files_by_robot(graph, path, files):
         truth[nodes] = graph.group.from_rigid(_matched(graph, nodes, sources))
     return replace(graph, ground_truth=truth)
 
 
 def _by_id(graph: FactorGraph, path: Path, files: list[Path]) -> Tensor:
-    records = read_records(files)
+    try:
+        records = read_records(files)
+    except NeedsFullModelError:
+        records = read_records(files, "full")
     if other := next((part for part in records if part.group is not graph.group), None):
         raise InputError(
             f"{other.path} holds {other.group.name}, but the graph is in {graph.group.name}. "
@@ -49,7 +55,7 @@ def _by_id(graph: FactorGraph, path: Path, files: list[Path]) -> Tensor:
     has_truth = any(part.truth for part in records)
     given = [part.truth if has_truth else part.vertices for part in records]
     poses, known = laid_out(graph, joined(graph.group, given))
-    if not known.all():
+    if not (known := known | graph.points).all():
         raise InputError(
             f"{path} has no pose for {int((~known).sum())} nodes, such as "
             f"{graph.keys[~known][0]}. Give ground truth with the graph's ids."
@@ -57,45 +63,17 @@ def _by_id(graph: FactorGraph, path: Path, files: list[Path]) -> Tensor:
     return poses
 
 
-def _shares(
-    graph: FactorGraph, path: Path, files: list[Path]
-) -> list[tuple[list[Path], NDArray[np.int64]]]:
-    """Which files cover which nodes."""
-    everyone = np.arange(graph.pose_count)
-    if files == [path]:
-        return [(files, everyone)]
-    names = {file: Path(file.name.removesuffix(".gz")) for file in files}
-    files = [file for file in files if names[file].suffix.lower() in _TRAJECTORY_SUFFIXES]
-    if not files:
-        raise InputError(f"{path} holds no graph and no .tum, .txt or .csv file. Check the path.")
-    if graph.robots is None:
-        return [(sorted(files, key=_natural_order), everyone)]
-    shares = []
-    for robot, name in enumerate(graph.robot_names):
-        word = re.compile(rf"(?:^|[^A-Za-z0-9]|[Rr]obot){re.escape(name)}(?![A-Za-z0-9])")
-        named = [file for file in files if word.search(names[file].stem)]
-        if len(named) != 1:
-            raise InputError(
-                f"{path} has {len(named)} trajectories named for robot {name!r}. "
-                f"Give exactly one, such as robot_{name}.tum."
-            )
-        shares.append((named, everyone[graph.robots[everyone] == robot]))
-    return shares
-
-
-def _natural_order(path: Path) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
-
-
 def _matched(graph: FactorGraph, nodes: NDArray[np.int64], files: list[Path]) -> Tensor:
     """[nodes, 4, 4] the rigid pose that the files give each node."""
-    parts = [read_trajectory(file) for file in files]
-    poses, stamps = torch.cat([part[1] for part in parts]), [part[0] for part in parts]
+    parts, indices = [Trajectory.read(file) for file in files], indices_of(graph.keys[nodes])
+    poses, stamps = torch.cat([part.poses for part in parts]), [part.times for part in parts]
     timed = [part for part in stamps if part is not None]
     one_robot = graph.robots is None or len(np.unique(graph.robots[nodes])) == 1
     reason = "the poses cannot be matched by time"
     if not one_robot:
         reason = "one trajectory cannot be matched by time to several robots"
+    elif len(parts) == 1 and parts[0].indices is not None and (graph.stamps is None or not timed):
+        return poses[parts[0].rows_of(indices)]
     elif len(timed) == len(stamps):
         times = np.concatenate(timed)
         if graph.stamps is not None:
@@ -105,14 +83,30 @@ def _matched(graph: FactorGraph, nodes: NDArray[np.int64], files: list[Path]) ->
             reason = f"{int((~found).sum())} of the graph's times are not covered"
             if found.any():
                 raise InputError(f"{files[0]}: {reason}. Give ground truth for the whole run.")
-        elif np.isin(indices := indices_of(graph.keys[nodes]).astype(float), times).all():
-            return _sampled(times, poses, indices)[0]
+        elif np.isin(indices, times).all():
+            sampled = _sampled(times, poses, indices.astype(float))[0]
+            counts = (times % 1 == 0).all() and _has_like_steps(graph, nodes, sampled)
+            if len(poses) == len(nodes) or counts:
+                return sampled
+            reason = "its times may be seconds or pose indices, since the graph has no times"
     if len(poses) != len(nodes):
         raise InputError(
             f"{', '.join(map(str, files))}: {reason}, and {len(poses)} poses cannot be matched by "
-            f"order to {len(nodes)}. Give one pose for each node, or one trajectory for each robot."
+            f"order to {len(nodes)}. Give the graph's times with --times, or one pose for each "
+            "node, or one trajectory for each robot."
         )
     return poses
+
+
+def _has_like_steps(graph: FactorGraph, nodes: NDArray[np.int64], truth: Tensor) -> bool:
+    """Whether the true poses of these nodes are about as far apart as their edges say."""
+    among = graph.subgraph(np.isin(np.arange(graph.node_count), nodes))
+    factors = among.factors.select(among.factors.of_kind(POSE))
+    if not len(factors):
+        return True
+    true = SE3.positions(SE3.between(*factors.ends(truth))).norm(dim=1).median()
+    measured = graph.group.positions(factors.measurements).norm(dim=1).median()
+    return bool(true <= _LENGTH_RATIO * measured and measured <= _LENGTH_RATIO * true)
 
 
 def _sampled(

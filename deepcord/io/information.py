@@ -1,11 +1,14 @@
 """Information matrices, in g2o's order (translation first), and the chordal cost's weights."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from deepcord.costs import cost_of
+from deepcord.costs.information import isotropic, with_information
 from deepcord.graph import FactorGraph
-from deepcord.groups import Group
+from deepcord.groups import SE3, Group
 
 
 def from_triangle(entries: Tensor, size: int) -> Tensor:
@@ -35,16 +38,32 @@ def chordal_weights(group: Group, information: Tensor) -> Tensor:
 
 def isotropic_information(group: Group, weights: Tensor) -> Tensor:
     """[m, dof, dof] diagonal matrices whose `chordal_weights` are `weights`."""
-    rotation, translation = (weights / _unit_weights(group)).unbind(1)
-    diagonal = [translation] * group.space_dim + [rotation] * (group.dof - group.space_dim)
-    return torch.diag_embed(torch.stack(diagonal, dim=1))
+    return swap_blocks(group, isotropic(group, weights))
 
 
 def information_of(graph: FactorGraph) -> Tensor:
     """[m, dof, dof] the source's matrices, or else isotropic ones."""
+    if graph.factors.information is not None:
+        return swap_blocks(graph.group, graph.factors.information)
     if graph.information is not None:
         return graph.information
     return isotropic_information(graph.group, graph.factors.weights)
+
+
+def under_full_model(graph: FactorGraph) -> FactorGraph:
+    """The same edges, with the source's information matrices or else isotropic ones."""
+    if graph.model == "full":
+        return graph
+    matrices = isotropic(graph.group, graph.factors.weights)
+    if graph.information is not None:
+        matrices = swap_blocks(graph.group, graph.information)
+    factors, warnings = with_information(graph.factors, matrices)
+    return replace(graph, factors=factors, information=None, warnings=graph.warnings + warnings)
+
+
+def swap_blocks(group: Group, matrices: Tensor) -> Tensor:
+    """Between twist order and g2o's. They differ in SE(3), where twists have rotation first."""
+    return matrices.roll((3, 3), (1, 2)) if group is SE3 else matrices
 
 
 def _unit_weights(group: Group) -> Tensor:

@@ -4,7 +4,6 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,68 +13,65 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.costs.kinds import POSE, POSITION, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
-from deepcord.groups import SE2, SE3, Group
-from deepcord.io.information import chordal_weights
-from deepcord.io.records import KeyedPoses, Records
+from deepcord.groups import Group
+from deepcord.io.collected import Collected, inverted
+from deepcord.io.information import chordal_weights, swap_blocks
+from deepcord.io.jrl_items import (
+    FACTOR_TYPES,
+    POINT_TYPES,
+    POSE_TYPES,
+    Item,
+    read_item,
+    read_value,
+    whole,
+)
+from deepcord.io.nodes import joined
+from deepcord.io.records import KeyedPoses, NeedsFullModelError, Records
 from deepcord.io.tally import tally
-from deepcord.io.text import LARGEST, Text, read_text
+from deepcord.io.text import Text, read_text
 
-POSE_TYPES = {SE2: "Pose2", SE3: "Pose3"}
 _LABELS = ("outlier_factors", "potential_outlier_factors")
-_FACTOR_TYPES = {
-    f"{kind}Factor{name}": group
-    for group, name in POSE_TYPES.items()
-    for kind in ("Between", "Prior")
-}
-
-
-@dataclass(frozen=True)
-class _Factor:
-    """A between factor, or a prior with both ends equal. `place` is (entry, index in it)."""
-
-    place: tuple[int, int]
-    stamp: int
-    group: Group
-    ends: tuple[int, int]
-    packed: list[float]
-    covariance: list[float]
 
 
 def is_jrl(text: Text) -> bool:
     return next(filter(str.strip, text.lines), "").lstrip().startswith("{")
 
 
-def read_jrl(text: Text) -> list[Records]:
-    """Each robot's pose factors, values and times. Outlier labels are not read."""
-    log = _parsed(text)
-    factors, skipped = _factors(text.path, log)
+def read_jrl(text: Text, full: bool = False) -> list[Records]:
+    """Each robot's factors, values and times: of poses alone, unless `full`. Never its labels."""
+    log, path = _parsed(text), text.path
+    factors, skipped = _factors(path, log, full)
     groups = {factor.group for listed in factors.values() for factor in listed}
+    usable = bool(FACTOR_TYPES.keys() & skipped)
     if len(groups) != 1:
         found = (
             "both 2D and 3D factors" if groups else f"no pose factors ({tally(skipped) or 'none'})"
         )
-        raise InputError(f"{text.path} holds {found}. Give factors on either Pose2 or Pose3.")
+        error = NeedsFullModelError if usable and not groups else InputError
+        raise error(f"{path} holds {found}. Give factors on either Pose2 or Pose3.")
     group = groups.pop()
-    estimates = _values(text.path, log, "initialization", group, skipped)
-    truths = _values(text.path, log, "groundtruth", group, skipped)
+    kinds: dict[str, Kind] = {POSE_TYPES[group]: POSE}
+    if full:
+        kinds[POINT_TYPES[group]] = POSITION
+    estimates = _values(path, log, "initialization", group, kinds, skipped)
+    truths = _values(path, log, "groundtruth", group, kinds, skipped)
     times = _times(log, factors)
-    left_out = f"{text.path}: items that cannot be used were left out: {tally(skipped)}."
+    left_out = f"{path}: items that cannot be used were left out: {tally(skipped)}."
+    left_out += " --model full reads landmarks and ranges." * usable
     records: list[Records] = []
-    for robot in dict.fromkeys([*factors, *estimates, *truths]):
-        listed = factors.get(robot, [])
-        information, weights = _noise(text.path, robot, group, listed)
+    for robot in dict.fromkeys([*factors, *(robot for robot, _ in (*estimates, *truths))]):
+        known = [truths[robot, kind] for kind in kinds.values() if (robot, kind) in truths]
         records.append(
-            Records(
-                path=text.path,
-                group=group,
-                edges=np.array([factor.ends for factor in listed], dtype=np.uint64).reshape(-1, 2),
-                measurements=_unpacked(group, [factor.packed for factor in listed]),
-                weights=weights,
-                information=information,
-                vertices=estimates.get(robot),
-                truth=truths.get(robot),
+            (_full_records if full else _records)(
+                path,
+                group,
+                factors.get(robot, []),
+                vertices=estimates.get((robot, POSE)),
+                points=estimates.get((robot, POSITION)),
+                truth=joined(group, known) if known else None,
                 nanoseconds={} if records else times,
                 robot=robot,
                 unread=("the outlier labels",) if any(map(log.get, _LABELS)) else (),
@@ -97,20 +93,15 @@ def outlier_labels(path: str | PathLike[str], graph: FactorGraph) -> NDArray[np.
     for row, pair in enumerate(ends.tolist()):
         rows[tuple(pair)].append(row)
     labels = np.zeros(graph.edge_count, dtype=bool)
-    for robot, factors in _factors(text.path, log)[0].items():
+    for robot, factors in _factors(text.path, log, graph.model == "full")[0].items():
         with _reading(text.path, "outlier_factors"):
             places = {tuple(place) for place in log["outlier_factors"].get(robot) or []}
         for factor in (factor for factor in factors if factor.place in places):
             # Two edges can join the same nodes, so the measurement tells them apart.
-            measurement = _unpacked(factor.group, [factor.packed])[0]
+            measurement = _elements(factor.group, factor.kind, [factor.values])[0]
             for row in rows[factor.ends] if factor.group is graph.group else []:
                 labels[row] |= torch.allclose(graph.factors.measurements[row], measurement)
     return labels
-
-
-def swap_blocks(group: Group, matrices: Tensor) -> Tensor:
-    """Between GTSAM's order and g2o's. They differ in 3D, where GTSAM puts rotation first."""
-    return matrices.roll((3, 3), (1, 2)) if group is SE3 else matrices
 
 
 def _parsed(text: Text) -> dict[str, Any]:
@@ -143,8 +134,10 @@ def _reading(path: Path, place: str) -> Iterator[None]:
         raise InputError(f"{path}, {place}: a field has the wrong type. Correct it.") from None
 
 
-def _factors(path: Path, log: dict[str, Any]) -> tuple[dict[str, list[_Factor]], Counter[str]]:
-    factors: dict[str, list[_Factor]] = {}
+def _factors(
+    path: Path, log: dict[str, Any], full: bool
+) -> tuple[dict[str, list[Item]], Counter[str]]:
+    factors: dict[str, list[Item]] = {}
     skipped: Counter[str] = Counter()
     for robot, entries in log["measurements"].items():
         if not (robot.isprintable() and isinstance(entries, list | None)):
@@ -153,70 +146,60 @@ def _factors(path: Path, log: dict[str, Any]) -> tuple[dict[str, list[_Factor]],
         for number, entry in enumerate(entries or []):
             with _reading(path, f"robot {robot}, entry {number}"):
                 for index, item in enumerate(entry.get("measurements") or []):
-                    if item["type"] in _FACTOR_TYPES:
-                        stamp = _whole(entry["stamp"], "stamp")
-                        factors[robot].append(_factor(item, (number, index), stamp))
+                    shape = FACTOR_TYPES.get(item["type"])
+                    if shape is not None and (full or shape.kind is POSE):
+                        stamp = whole(entry["stamp"], "stamp")
+                        factors[robot].append(read_item(item, (number, index), stamp))
                     else:
                         skipped[str(item["type"])] += 1
     return factors, skipped
 
 
-def _factor(item: dict[str, Any], place: tuple[int, int], stamp: int) -> _Factor:
-    group = _FACTOR_TYPES[item["type"]]
-    if item["type"].startswith("Prior"):
-        ends, pose = (_whole(item["key"], "key"),) * 2, item["prior"]
-    else:
-        ends, pose = (
-            (_whole(item["key1"], "key1"), _whole(item["key2"], "key2")),
-            item["measurement"],
-        )
-        if ends[0] == ends[1]:
-            raise ValueError("a factor joins a node to itself")
-    covariance = _numbers(item["covariance"], group.dof**2, "covariance")
-    return _Factor(place, stamp, group, ends, _packed(group, pose), covariance)
+def _elements(group: Group, kind: Kind, rows: Sequence[list[float]]) -> Tensor:
+    if not rows:
+        return group.identity(0)
+    return kind.elements(group, torch.tensor(rows, dtype=torch.float64))
 
 
-def _whole(value: Any, name: str) -> int:
-    if type(value) is not int or not 0 <= value < 2**64:
-        raise ValueError(f"{name} must be a whole number from 0 to 2**64 - 1")
-    return value
+def _columns(
+    group: Group, kind: Kind, items: list[Item]
+) -> tuple[NDArray[np.uint64], Tensor, Tensor]:
+    """The ends, measurements and covariances of one kind's factors."""
+    ends, size = np.array([item.ends for item in items], np.uint64).reshape(-1, 2), kind.rows(group)
+    covariances = torch.tensor([item.covariance for item in items], dtype=torch.float64)
+    measurements = _elements(group, kind, [item.values for item in items])
+    return ends, measurements, covariances.view(-1, size, size)
 
 
-def _numbers(values: Any, count: int, name: str) -> list[float]:
-    if len(values) != count or not all(
-        type(x) in (int, float) and abs(x) < LARGEST for x in values
-    ):
-        raise ValueError(f"{name} must be {count} finite numbers")
-    return [float(value) for value in values]
-
-
-def _packed(group: Group, pose: dict[str, Any]) -> list[float]:
-    if group is SE2:
-        return _numbers([pose["x"], pose["y"], pose["theta"]], 3, "x, y and theta")
-    w, *vector = _numbers(pose["rotation"], 4, "rotation")
-    if max(map(abs, [w, *vector])) < 1e-100:
-        raise ValueError("the quaternion is zero")
-    return [*_numbers(pose["translation"], 3, "translation"), *vector, w]
-
-
-def _unpacked(group: Group, rows: Sequence[list[float]]) -> Tensor:
-    return group.unpack(torch.tensor(rows, dtype=torch.float64)) if rows else group.identity(0)
-
-
-def _noise(path: Path, robot: str, group: Group, factors: list[_Factor]) -> tuple[Tensor, Tensor]:
-    """The factors' information matrices in g2o's order, and their weights."""
-    flat = torch.tensor([factor.covariance for factor in factors], dtype=torch.float64)
-    covariances = swap_blocks(group, flat.view(-1, group.dof, group.dof))
-    inverses, singular = torch.linalg.inv_ex(covariances)
+def _records(path: Path, group: Group, items: list[Item], **others: Any) -> Records:
+    ends, measurements, covariances = _columns(group, POSE, items)
+    inverses, singular = torch.linalg.inv_ex(swap_blocks(group, covariances))
     information = (inverses + inverses.mT) / 2
     weights = chordal_weights(group, information)
     usable = (weights.isfinite() & (weights > 0)).all(1) & information.isfinite().all((1, 2))
-    if len(bad := (~usable | (singular != 0)).nonzero()):
+    _require_definite(path, others["robot"], items, usable & (singular == 0))
+    columns = {"measurements": measurements, "weights": weights, "information": information}
+    return Records(path=path, group=group, edges=ends, **columns | others)
+
+
+def _full_records(path: Path, group: Group, items: list[Item], **others: Any) -> Records:
+    collected = Collected(group)
+    for kind in dict.fromkeys(item.kind for item in items):
+        places = [place for place, item in enumerate(items) if item.kind is kind]
+        chosen = [items[place] for place in places]
+        ends, measurements, covariances = _columns(group, kind, chosen)
+        information, definite = inverted(covariances)
+        _require_definite(path, others["robot"], chosen, definite)
+        collected.add(kind, ends, measurements, information, places)
+    return collected.records(path, **others)
+
+
+def _require_definite(path: Path, robot: str, items: list[Item], definite: Tensor) -> None:
+    if len(bad := (~definite).nonzero()):
         raise InputError(
-            f"{path}, robot {robot}, entry {factors[int(bad[0])].place[0]}: a covariance is not "
+            f"{path}, robot {robot}, entry {items[int(bad[0])].place[0]}: a covariance is not "
             "positive definite. Write the full matrix by rows, or remove the factor."
         )
-    return information, weights
 
 
 def _owns(robot: str, key: int) -> bool:
@@ -224,29 +207,36 @@ def _owns(robot: str, key: int) -> bool:
 
 
 def _values(
-    path: Path, log: dict[str, Any], section: str, group: Group, skipped: Counter[str]
-) -> dict[str, KeyedPoses]:
-    """Each robot's poses. Robots also list their neighbours' poses, and the owner's copy wins."""
-    chosen: dict[int, tuple[str, list[float]]] = {}
+    path: Path,
+    log: dict[str, Any],
+    section: str,
+    group: Group,
+    kinds: dict[str, Kind],
+    skipped: Counter[str],
+) -> dict[tuple[str, Kind], KeyedPoses]:
+    """Each robot's poses and points. Robots also list their neighbours', and the owner's win."""
+    chosen: dict[int, tuple[tuple[str, Kind], list[float]]] = {}
     with _reading(path, section):
         for robot, values in (log.get(section) or {}).items():
             if isinstance(values, dict):
                 values = [{"key": int(key), **value} for key, value in values.items()]
             for value in values or []:
-                if value["type"] != POSE_TYPES[group]:
+                if (kind := kinds.get(str(value["type"]))) is None:
                     skipped[str(value["type"])] += 1
-                elif (key := _whole(value["key"], "key")) not in chosen or _owns(robot, key):
-                    chosen[key] = robot, _packed(group, value)
-    by_robot: defaultdict[str, dict[int, list[float]]] = defaultdict(dict)
-    for key, (robot, packed) in chosen.items():
-        by_robot[robot][key] = packed
+                elif (key := whole(value["key"], "key")) not in chosen or _owns(robot, key):
+                    chosen[key] = (robot, kind), read_value(group, kind, value)
+    lists: defaultdict[tuple[str, Kind], dict[int, list[float]]] = defaultdict(dict)
+    for key, (holder, numbers) in chosen.items():
+        lists[holder][key] = numbers
     return {
-        robot: KeyedPoses(np.array([*rows], dtype=np.uint64), _unpacked(group, [*rows.values()]))
-        for robot, rows in by_robot.items()
+        (robot, kind): KeyedPoses(
+            np.array([*rows], np.uint64), _elements(group, kind, [*rows.values()])
+        )
+        for (robot, kind), rows in lists.items()
     }
 
 
-def _times(log: dict[str, Any], factors: dict[str, list[_Factor]]) -> dict[int, int]:
+def _times(log: dict[str, Any], factors: dict[str, list[Item]]) -> dict[int, int]:
     """A pose dates from the first entry of its own robot that names it, or else of any robot.
 
     A robot with one entry for each pose is read in step, which also dates a first pose that has

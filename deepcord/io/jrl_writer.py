@@ -8,11 +8,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.costs.kinds import POSE, POSITION
 from deepcord.graph import FactorGraph
-from deepcord.groups import SE2, Group
-from deepcord.io.information import information_of
-from deepcord.io.jrl import POSE_TYPES, swap_blocks
+from deepcord.io.information import information_of, swap_blocks
+from deepcord.io.jrl_items import FACTOR_TYPES, FactorType, written_value
 from deepcord.io.keys import indices_of
+
+_NAMES = {shape: name for name, shape in FACTOR_TYPES.items()}
+
+
+def type_names(graph: FactorGraph) -> list[str | None]:
+    """Each factor's type in JRL, if it has one."""
+    factors, on_point = graph.factors, graph.points[graph.factors.edges[:, 1].numpy()]
+    shapes = zip(
+        factors.kind_indices.tolist(), graph.priors.tolist(), on_point.tolist(), strict=True
+    )
+    known = factors.known_kinds
+    return [_NAMES.get(FactorType(graph.group, known[index], *rest)) for index, *rest in shapes]
 
 
 def indefinite(graph: FactorGraph) -> Tensor:
@@ -22,38 +34,42 @@ def indefinite(graph: FactorGraph) -> Tensor:
 
 
 def jrl_text(graph: FactorGraph, keys: NDArray[np.uint64], name: str) -> str:
-    """The graph with one entry for each pose. `keys` [pose_count] are unlabelled symbols.
+    """The graph with one entry for each pose. `keys` [variables] are unlabelled symbols.
 
-    A factor goes to the robot of its first node, in the entry of that robot's later pose.
+    A factor goes to the robot of its first node, in the entry of that robot's later pose. Every
+    factor must have a type.
     """
     group, count, ids = graph.group, graph.pose_count, keys.tolist()
-    letters = [chr(key >> 56) for key in ids]
+    homes = graph.with_anchors(np.arange(count)).tolist()
+    letters = [chr(ids[home] >> 56) for home in homes[: len(ids)]]
     entries: list[dict[str, Any]] = [
-        {"stamp": stamp, "measurements": []} for stamp in _nanoseconds(graph, keys)
+        {"stamp": stamp, "measurements": []} for stamp in _nanoseconds(graph, keys[:count])
     ]
-    measurements = _poses(group, graph.factors.measurements)
-    covariances = _covariances(graph).flatten(1).tolist()
-    for (u, v), pose, covariance in zip(
-        graph.factors.edges.tolist(), measurements, covariances, strict=True
-    ):
+    columns = graph.factors.edges.tolist(), type_names(graph), _measured(graph)
+    for (u, v), type_name, (value, covariance) in zip(*columns, strict=True):
         if u >= count:
-            kind, fields, entry = "Prior", {"key": ids[v], "prior": pose}, v
+            fields, entry = {"key": ids[v], "prior": value}, homes[v]
         else:
-            kind, fields = "Between", {"key1": ids[u], "key2": ids[v], "measurement": pose}
-            entry = max(u, v) if letters[u] == letters[v] else u
-        factor = {"type": f"{kind}Factor{POSE_TYPES[group]}", **fields, "covariance": covariance}
+            fields = {"key1": ids[u], "key2": ids[v], "measurement": value}
+            entry = max(u, v) if v < count and letters[u] == letters[v] else u
+        factor = {"type": type_name, **fields, "covariance": covariance}
         entries[entry]["measurements"].append(factor)
 
     sections = {"measurements": entries}
     for section, poses in (("initialization", graph.poses), ("groundtruth", graph.ground_truth)):
         if poses is not None:
-            values = zip(ids, _poses(group, poses[:count]), strict=True)
-            sections[section] = [{"key": key, **pose} for key, pose in values]
+            values = [written_value(group, POSE, row) for row in group.pack(poses[:count]).tolist()]
+            values += [
+                written_value(group, POSITION, row) for row in graph.landmarks_of(poses).tolist()
+            ]
+            sections[section] = [
+                {"key": key, **value} for key, value in zip(ids, values, strict=True)
+            ]
     robots = sorted(set(letters))
     log: dict[str, Any] = {"name": name, "robots": [ord(robot) for robot in robots]}
     for section, items in sections.items():
         log[section] = {robot: [] for robot in robots}
-        for letter, item in zip(letters, items, strict=True):
+        for letter, item in zip(letters, items, strict=False):
             log[section][letter].append(item)
     return json.dumps(log)
 
@@ -66,16 +82,19 @@ def _nanoseconds(graph: FactorGraph, keys: NDArray[np.uint64]) -> list[int]:
     return [min(round(time * 10**9), 2**64 - 1) for time in seconds.tolist()]
 
 
-def _covariances(graph: FactorGraph) -> Tensor:
-    information, d = information_of(graph).clone(), graph.group.space_dim
-    # The diagonal blocks are positive definite, and they alone set the weights.
-    broken = indefinite(graph)
-    information[broken, :d, d:] = information[broken, d:, :d] = 0
-    return swap_blocks(graph.group, torch.linalg.inv(information))
-
-
-def _poses(group: Group, elements: Tensor) -> list[dict[str, Any]]:
-    rows = group.pack(elements).tolist()
-    if group is SE2:
-        return [{"type": "Pose2", "x": x, "y": y, "theta": theta} for x, y, theta in rows]
-    return [{"type": "Pose3", "translation": r[:3], "rotation": [r[6], *r[3:6]]} for r in rows]
+def _measured(graph: FactorGraph) -> list[tuple[dict[str, Any], list[float]]]:
+    """Each factor's value and covariance."""
+    group, factors, listed = graph.group, graph.factors, {}
+    information, d = information_of(graph).clone(), group.space_dim
+    if graph.model != "full":
+        # The diagonal blocks are positive definite, and they alone set the weights.
+        broken = indefinite(graph)
+        information[broken, :d, d:] = information[broken, d:, :d] = 0
+    information = swap_blocks(group, information)
+    for index in factors.kind_indices.unique().tolist():
+        kind, rows = factors.known_kinds[index], (factors.kind_indices == index).nonzero()[:, 0]
+        size, values = kind.rows(group), kind.values(group, factors.measurements[rows]).tolist()
+        covariances = torch.linalg.inv(information[rows, :size, :size]).flatten(1).tolist()
+        for row, numbers, covariance in zip(rows.tolist(), values, covariances, strict=True):
+            listed[row] = written_value(group, kind, numbers), covariance
+    return [listed[row] for row in range(len(factors))]

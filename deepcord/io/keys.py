@@ -38,6 +38,11 @@ def numbered_keys(robots: NDArray[Any], indices: NDArray[Any]) -> NDArray[np.uin
     return prefixes.astype(np.uint64) << np.uint64(INDEX_BITS) | indices.astype(np.uint64)
 
 
+def landmark_keys(indices: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Symbols with the letter l, which GTSAM gives to landmarks that it reads."""
+    return np.uint64(ord("l") << 56) | indices & np.uint64(2**56 - 1)
+
+
 def _name(letter: int, label: int) -> str:
     if not label:
         return chr(letter)

@@ -11,20 +11,23 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
+from deepcord.costs.information import isotropic, with_information
+from deepcord.costs.kinds import POSE
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
-from deepcord.io.information import isotropic_information
+from deepcord.io.information import isotropic_information, swap_blocks
 from deepcord.io.keys import are_symbols, robots_of
 from deepcord.io.nodes import anchored, joined, with_estimate, with_times, with_truth
-from deepcord.io.records import Records
+from deepcord.io.records import NeedsFullModelError, Records
 
 Matrix = NDArray[np.float64]
+Keys = NDArray[np.uint64]
 
 # Copies of an edge agree this well. Two that agree only to six digits may be two measurements.
 _PRINTING_ERROR, _NEARLY_EQUAL = 1e-7, 1e-5
 
 
-def merge(files: Sequence[Records], ignore_priors: bool = False) -> FactorGraph:
+def merge(files: Sequence[Records], ignore_priors: bool = False, full: bool = False) -> FactorGraph:
     """One graph. An edge that several files hold counts once, and repeats within a file count."""
     group = files[0].group
     for file in files:
@@ -42,29 +45,28 @@ def merge(files: Sequence[Records], ignore_priors: bool = False) -> FactorGraph:
     if not len(ends):
         names = ", ".join(dict.fromkeys(str(file.path) for file in files))
         unused = "".join(f" {warning}" for file in files for warning in file.warnings)
-        raise InputError(
-            f"{names}: there are no edges between poses, so nothing can be solved.{unused}"
-        )
+        error = NeedsFullModelError if any(file.skips_factors for file in files) else InputError
+        raise error(f"{names}: there are no edges between poses, so nothing can be solved.{unused}")
     warnings = list(dict.fromkeys(warning for file in files for warning in file.warnings))
     if near_copies:
         warnings.append(
             f"{near_copies} edges nearly equal an edge of another file, and both count. "
             "If they are one measurement, remove a copy."
         )
+    factors = Factors.joined([_factors(file, full) for file in files]).select(kept)
+    if factors.information is not None:
+        factors, repairs = with_information(factors, factors.information)
+        warnings += repairs
     vertices = joined(group, [file.vertices for file in files])
-    keys = np.union1d(ends, vertices.keys)
-    if isolated := len(keys) - len(np.unique(ends)):
+    points = joined(group, [file.points for file in files])
+    keys, point_keys = _poses_and_points(ends, factors, vertices.keys, points.keys)
+    if isolated := len(keys) + len(point_keys) - len(np.unique(ends)):
         warnings.append(f"{isolated} vertices have no edge to another pose.")
     fixed = [] if ignore_priors else [key for file in files for key in file.fixed]
-    factors = Factors(
-        group,
-        torch.from_numpy(np.searchsorted(keys, ends)),
-        torch.cat([file.measurements for file in files])[kept],
-        torch.cat([file.weights for file in files])[kept],
-    )
-    graph = anchored(keys, factors)
-    graph = replace(graph, information=_information(files, kept), warnings=tuple(warnings))
-    graph = with_estimate(graph, vertices, fixed)
+    graph = anchored(keys, point_keys, ends, factors)
+    information = None if factors.information is not None else _information(files, kept)
+    graph = replace(graph, information=information, warnings=tuple(warnings))
+    graph = with_estimate(graph, joined(group, [vertices, points]), fixed)
     graph = with_truth(graph, joined(group, [file.truth for file in files]))
     graph = with_times(graph, ChainMap(*(file.nanoseconds for file in files)))
     if are_symbols(keys):
@@ -75,6 +77,31 @@ def merge(files: Sequence[Records], ignore_priors: bool = False) -> FactorGraph:
     if len(robot_names) == 1:
         return graph
     return replace(graph, robots=graph.with_anchors(owners), robot_names=robot_names)
+
+
+def _factors(file: Records, full: bool) -> Factors:
+    """The file's factors under the model, with edges that mean nothing yet."""
+    if file.full is not None:
+        return file.full
+    edges = torch.zeros(len(file.edges), 2, dtype=torch.int64)
+    factors = Factors(file.group, edges, file.measurements, file.weights)
+    if not full:
+        return factors
+    if file.information is None:
+        return replace(factors, information=isotropic(file.group, file.weights))
+    return replace(factors, information=swap_blocks(file.group, file.information))
+
+
+def _poses_and_points(ends: Keys, factors: Factors, poses: Keys, points: Keys) -> tuple[Keys, Keys]:
+    """A node is a pose if it has such a vertex, measures anything, or has its rotation measured."""
+    oriented = np.array([kind.reads_rotation for kind in factors.known_kinds])
+    targets = ends[oriented[factors.kind_indices.numpy()], 1]
+    poses = np.unique(np.concatenate([poses, ends[ends[:, 0] != ends[:, 1], 0], targets]))
+    if len(both := np.intersect1d(poses, points)):
+        raise InputError(f"node {both[0]} is both a pose and a landmark. Give each its own id.")
+    if not len(poses):
+        raise InputError("the graph has landmarks, and no pose. Add the poses that see them.")
+    return poses, np.setdiff1d(np.union1d(ends, points), poses)
 
 
 def _first_copies(files: Sequence[Records]) -> tuple[Tensor, int]:
@@ -144,7 +171,9 @@ def _refuse_reused_ids(files: Sequence[Records]) -> None:
         return
     steps: dict[int, tuple[Records, int]] = {}
     for file in files:
-        for row in np.flatnonzero(file.edges[:, 1] == file.edges[:, 0] + np.uint64(1)).tolist():
+        successive = file.edges[:, 1] == file.edges[:, 0] + np.uint64(1)
+        successive &= file.full is None or file.full.of_kind(POSE).numpy()
+        for row in np.flatnonzero(successive).tolist():
             key = int(file.edges[row, 0])
             other, other_row = steps.setdefault(key, (file, row))
             if other.path != file.path and not _same(

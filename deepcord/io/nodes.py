@@ -11,6 +11,7 @@ from torch import Tensor
 from deepcord.costs import Factors
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.placement import with_points_placed
 from deepcord.graph.starts import tree_start
 from deepcord.groups import Group
 from deepcord.io.records import KeyedPoses
@@ -23,20 +24,28 @@ def joined(group: Group, parts: Iterable[KeyedPoses | None]) -> KeyedPoses:
     return KeyedPoses(keys, torch.cat([part.poses for part in given])[first])
 
 
-def anchored(keys: NDArray[np.uint64], factors: Factors) -> FactorGraph:
-    """The graph in which each factor that names one node twice starts at that node's anchor."""
-    edges = factors.edges.numpy().copy()
+def anchored(
+    poses: NDArray[np.uint64],
+    points: NDArray[np.uint64],
+    ends: NDArray[np.uint64],
+    factors: Factors,
+) -> FactorGraph:
+    """The graph of factors between the ids `ends`. One that names a node twice is its prior."""
+    keys = np.concatenate([poses, points])
+    order = np.argsort(keys)
+    edges = order[np.searchsorted(keys, ends, sorter=order)]
     priors = edges[:, 0] == edges[:, 1]
     held, ranks = np.unique(edges[priors, 1], return_inverse=True)
     edges[priors, 0] = len(keys) + ranks
     spare = range(2**64 - len(held), 2**64)
-    if int(keys[-1]) >= spare.start:
+    if int(keys.max()) >= spare.start:
         raise InputError(f"ids from {spare.start} are reserved for priors. Use smaller ids.")
     return FactorGraph(
         keys=np.concatenate([keys, np.array(spare, dtype=np.uint64)]),
         factors=replace(factors, edges=torch.from_numpy(edges)),
         fixed=np.arange(len(keys) + len(held)) >= len(keys),
         anchor_count=len(held),
+        landmark_count=len(points),
     )
 
 
@@ -49,10 +58,11 @@ def with_estimate(graph: FactorGraph, vertices: KeyedPoses, fix: Sequence[int]) 
         graph = _warned(
             graph, f"FIX is ignored for {unfixed} nodes, which have no pose to stay at."
         )
-    if not len(vertices.keys):
+    if not known[: graph.pose_count].any():
         return graph
     if missing := int((~known).sum()):
         poses = tree_start(replace(graph, poses=poses, fixed=known))
+        poses = with_points_placed(graph, poses, graph.points & ~known)
         graph = _warned(graph, f"{missing} nodes have no vertex, and were placed along the edges.")
     return replace(graph, poses=poses, fixed=fixed | graph.anchors)
 
@@ -62,7 +72,7 @@ def with_truth(graph: FactorGraph, truth: KeyedPoses) -> FactorGraph:
     if not len(truth.keys):
         return graph
     poses, known = laid_out(graph, truth)
-    if missing := int((~known).sum()):
+    if missing := int((~known & ~graph.points).sum()):
         return _warned(graph, f"the ground truth lacks {missing} poses, so it is not used.")
     return replace(graph, ground_truth=poses)
 
@@ -81,7 +91,8 @@ def with_times(graph: FactorGraph, nanoseconds: Mapping[int, int]) -> FactorGrap
 
 def laid_out(graph: FactorGraph, given: KeyedPoses) -> tuple[Tensor, NDArray[np.bool_]]:
     """[n, size, size] poses in the graph's order, and which are known. Anchors always are."""
-    _, nodes, rows = np.intersect1d(graph.keys[: graph.pose_count], given.keys, return_indices=True)
+    keys = graph.keys[: graph.variable_count]
+    _, nodes, rows = np.intersect1d(keys, given.keys, return_indices=True)
     poses, known = graph.group.identity(graph.node_count), graph.anchors
     poses[nodes], known[nodes] = given.poses[rows], True
     return poses, known

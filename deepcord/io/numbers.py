@@ -18,11 +18,13 @@ def spelled(values: Tensor) -> Iterator[str]:
             yield " ".join(map(repr, row))
 
 
-def poses_to_write(graph: FactorGraph, poses: ArrayLike | None) -> Tensor | None:
+def poses_to_write(
+    graph: FactorGraph, poses: ArrayLike | None, landmarks: ArrayLike | None = None
+) -> Tensor | None:
     """`poses` once checked, or else the graph's own."""
     if poses is None:
         return graph.poses
-    matrices = graph.node_poses(poses)
+    matrices = graph.node_poses(poses, landmarks)
     if not matrices.isfinite().all():
         raise InputError("poses must be finite. Check for NaN or infinity.")
     return matrices

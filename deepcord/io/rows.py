@@ -10,6 +10,8 @@ from torch import Tensor
 
 from deepcord.io.text import LARGEST, Text
 
+_LONGEST_FIELDS = 2**16
+
 
 def parse_key(text: Text, number: int, token: str) -> int:
     """A node id. It never passes through a float, which would round a symbol key."""
@@ -38,6 +40,8 @@ class Rows:
         parts = fields.split(None, self.key_count)
         if len(parts) <= self.key_count:
             raise self.text.error(number, f"the line ends early. Complete it as '{self.layout}'.")
+        if len(fields) > _LONGEST_FIELDS:
+            raise self.text.error(number, f"the line is far too long for '{self.layout}'.")
         self.numbers.append(number)
         self._values.append(parts.pop())
         self._keys.extend([parse_key(self.text, number, token) for token in parts])

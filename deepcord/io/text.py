@@ -11,12 +11,14 @@ from pathlib import Path
 from deepcord.errors import InputError
 
 MAX_BYTES = 2**30
-MAX_LINES = 20_000_000
+MAX_LINES, MAX_LINE_BYTES = 20_000_000, 2**22
 # Graphs shrink by a factor of 3 to 30. Past the first 16 MiB, far more than that is a bomb.
 MAX_EXPANSION, _EXPANSION_FROM = 200, 2**24
+# Values take far more memory than their text, so a gzip file is limited in those too.
+MAX_ITEMS_A_BYTE, _FREE_ITEMS = 8, 2**22
 # A weight times a squared length stays finite below this.
 LARGEST = 1e100
-_CHUNK_BYTES = 2**16
+_CHUNK_BYTES, _HEAD_BYTES = 2**16, 256
 _GZIP_MARK = b"\x1f\x8b"
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -41,15 +43,21 @@ class Text:
 
 def read_text(path: Path) -> Text:
     """Read UTF-8, UTF-16 or UTF-32 with any line endings, gzipped or not, within the limits."""
-    data, feeds, returns = bytearray(), 0, 0
+    data, feeds, returns, run = bytearray(), 0, 0, 0
     with closing(_chunks(path)) as chunks:
         for chunk in chunks:
             if not data:
-                _decoded(path, chunk)
+                is_json = "".join(_decoded(path, chunk).lines).lstrip().startswith("{")
             data += chunk
             feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
             if max(feeds, returns) > MAX_LINES:
                 raise InputError(f"{path} has over {MAX_LINES:,} lines. Thin the graph out.")
+            ends = b"\n" in chunk or b"\r" in chunk or (is_json and b"," in chunk)
+            if (run := 0 if ends else run + len(chunk)) > MAX_LINE_BYTES:
+                raise InputError(
+                    f"{path} has a line or a JSON value of over {MAX_LINE_BYTES >> 20} MiB, as no "
+                    "real graph does. Check the file."
+                )
     return _decoded(path, data)
 
 
@@ -71,15 +79,19 @@ def _chunks(path: Path) -> Generator[bytes, None, None]:
                 raise InputError(too_large)
             packed = file.peek(2).startswith(_GZIP_MARK)
             stream, size = gzip.GzipFile(fileobj=file) if packed else file, 0
+            items, is_json = _FREE_ITEMS + MAX_ITEMS_A_BYTE * path.stat().st_size, False
             while chunk := stream.read(_CHUNK_BYTES):
                 if (size := size + len(chunk)) > MAX_BYTES:
                     raise InputError(too_large)
-                watched = packed and size > _EXPANSION_FROM and file.seekable()
-                if watched and size > MAX_EXPANSION * file.tell():
-                    raise InputError(
-                        f"{path} unpacks to over {MAX_EXPANSION} times its size, as no real graph "
-                        "does. If you trust it, unpack it first."
-                    )
+                if packed and file.seekable():
+                    is_json |= size == len(chunk) and b"{" in chunk[:_HEAD_BYTES]
+                    items -= _items_in(chunk, is_json)
+                    if items < 0 or size > max(MAX_EXPANSION * file.tell(), _EXPANSION_FROM):
+                        raise InputError(
+                            f"{path} unpacks to over {MAX_EXPANSION} times its size, or to over "
+                            f"{MAX_ITEMS_A_BYTE} values a byte, as no real graph does. If you "
+                            "trust it, unpack it first."
+                        )
                 yield chunk
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path.") from None
@@ -87,6 +99,12 @@ def _chunks(path: Path) -> Generator[bytes, None, None]:
         raise InputError(f"{path} is a damaged or incomplete gzip file. Copy it again.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+
+
+def _items_in(chunk: bytes, is_json: bool) -> int:
+    """About how many small objects reading it would make. A JSON container is as big as four."""
+    marks = b",[[[[{{{{\n" if is_json else b",; \t\n\n\r"
+    return sum(marks.count(mark) * chunk.count(mark) for mark in set(marks))
 
 
 def _decoded(path: Path, data: bytes | bytearray) -> Text:

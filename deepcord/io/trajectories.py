@@ -1,6 +1,7 @@
-"""Read TUM, CU-Multi, EuRoC and KITTI trajectories, told apart by their content."""
+"""Read TUM, CU-Multi, EuRoC, KITTI and Kimera trajectories, told apart by their content."""
 
 import re
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
@@ -18,10 +19,41 @@ from deepcord.io.text import Text, read_text
 _TUM, _KITTI, _EUROC = 8, 12, 17
 _EXPECTED = "'time x y z qx qy qz qw' (TUM), a 3x4 matrix by rows (KITTI), or EuRoC's CSV"
 # As seconds this is three million years, and as nanoseconds a day.
-_NANOSECONDS_FROM = 1e14
+NANOSECONDS_FROM = 1e14
 _ROTATION_ERROR = 0.05
+_KIMERA = ("pose_index", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
 _NUMBER = re.compile(r"[-+]?\.?\d[\d.eE+-]*")
 _QUATERNION_COLUMN = re.compile(r"\bq(?:_\w+_|[_.])?([wx])\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """As from `read_trajectory`, with the [n] pose indices of a file that has such a column."""
+
+    path: Path
+    times: NDArray[np.float64] | None
+    poses: Tensor
+    indices: NDArray[np.float64] | None = None
+
+    @classmethod
+    def read(cls, path: Path) -> "Trajectory":
+        rows, header, width = number_table(read_text(path), _TUM, _EXPECTED)
+        values, names = rows.values([width]), _spaced(header[-1].lower().lstrip("# ")).split()
+        if _KIMERA[0] in names:
+            return _from_kimera(rows, values, names)
+        if width == _KITTI:
+            return cls(path, None, _from_matrices(rows, values))
+        return cls(path, *_from_quaternions(rows, values, " ".join(header)))
+
+    def rows_of(self, wanted: NDArray[np.uint64]) -> NDArray[np.int64]:
+        """Where the poses with these indices are."""
+        listed = [] if self.indices is None else self.indices.tolist()
+        rows = {index: row for row, index in enumerate(listed)}
+        if missing := [index for index in wanted.tolist() if index not in rows]:
+            raise InputError(f"{self.path} has no pose_index {missing[0]}. Cover every pose.")
+        if len(rows) < len(listed):
+            raise InputError(f"{self.path} repeats a pose_index. Give one file for each robot.")
+        return np.array([rows[index] for index in wanted.tolist()])
 
 
 def read_trajectory(path: str | PathLike[str]) -> tuple[NDArray[np.float64] | None, Tensor]:
@@ -29,15 +61,30 @@ def read_trajectory(path: str | PathLike[str]) -> tuple[NDArray[np.float64] | No
 
     Twelve columns are KITTI's matrix. Eight or more are a time, a position and a quaternion, and
     the rest is ignored. The quaternion ends in w, unless the header puts w first or, with no such
-    header, the file has EuRoC's 17 columns or its commas and nanoseconds.
+    header, the file has EuRoC's 17 columns or its commas and nanoseconds. Kimera's
+    header has `pose_index`, and names the other columns too.
     """
-    text = read_text(Path(path))
-    rows, header, width = _table(text)
-    values = rows.values([width])
-    if width == _KITTI:
-        return None, _from_matrices(rows, values)
+    trajectory = Trajectory.read(Path(path))
+    return trajectory.times, trajectory.poses
+
+
+def _from_kimera(rows: Rows, values: Tensor, names: list[str]) -> Trajectory:
+    if len(names) != values.shape[1] or not set(_KIMERA) <= set(names):
+        raise InputError(
+            f"{rows.text.path} needs a header for each column, with {', '.join(_KIMERA)}."
+        )
+    columns = values[:, [names.index(name) for name in _KIMERA]]
+    rows.require_quaternions(columns[:, 4:])
+    times = values[:, names.index("ns")].numpy() / 1e9 if "ns" in names else None
+    return Trajectory(rows.text.path, times, SE3.unpack(columns[:, 1:]), columns[:, 0].numpy())
+
+
+def _from_quaternions(
+    rows: Rows, values: Tensor, header: str
+) -> tuple[NDArray[np.float64], Tensor]:
+    text, width = rows.text, values.shape[1]
     stamps = values[:, 0].numpy()
-    in_nanoseconds = abs(stamps).max() >= _NANOSECONDS_FROM
+    in_nanoseconds = abs(stamps).max() >= NANOSECONDS_FROM
     if named := _QUATERNION_COLUMN.findall(header):
         w_first = named[0].lower() == "w"
     else:
@@ -51,27 +98,27 @@ def read_trajectory(path: str | PathLike[str]) -> tuple[NDArray[np.float64] | No
     return stamps / (1e9 if in_nanoseconds else 1.0), poses
 
 
-def _table(text: Text) -> tuple[Rows, str, int]:
-    """The lines of numbers, the text above them, and the first one's width."""
-    rows, header, width = Rows(text, 0, "time x y z quaternion ..., or a 3x4 matrix"), [], 0
+def number_table(text: Text, least: int, expected: str) -> tuple[Rows, list[str], int]:
+    """The lines of `least` numbers or more, the lines above them, and the first one's width."""
+    rows, header, width = Rows(text, 0, expected.split(" (")[0].strip("'")), [""], 0
     for number, line in enumerate(text.lines, 1):
         fields = _spaced(line.partition("#")[0])
-        if not width and _is_header(fields.split()):
-            header.append(line)
+        if not width and _is_header(fields.split(), least):
+            header += [line] * bool(line.strip(" \t,;"))
         elif fields:
             width = width or len(fields.split())
-            if width < _TUM:
-                raise text.error(number, f"found only {width} values. Write {_EXPECTED}.")
+            if width < least:
+                raise text.error(number, f"found only {width} values. Write {expected}.")
             rows.add(number, fields)
     if not width:
-        raise InputError(f"{text.path} holds no poses. Each line must be {_EXPECTED}.")
-    return rows, " ".join(header), width
+        raise InputError(f"{text.path} holds no poses. Each line must be {expected}.")
+    return rows, header, width
 
 
-def _is_header(tokens: list[str]) -> bool:
+def _is_header(tokens: list[str], least: int) -> bool:
     """A line that is mostly numbers is a pose, so that a bad value in it is reported."""
     numbers = sum(bool(_NUMBER.fullmatch(token)) for token in tokens)
-    return numbers <= max(2, len(tokens) // 2)
+    return numbers <= max(min(2, least - 1), len(tokens) // 2)
 
 
 def _spaced(line: str) -> str:

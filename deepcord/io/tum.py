@@ -29,7 +29,7 @@ def write_tum(
     `poses` [n, size, size] covers the whole graph. `robot` is one of the graph's `robot_names`,
     and is needed only if there are several. The time is the node's stamp, or else its index.
     """
-    chosen = poses_to_write(graph, poses)
+    chosen = poses_to_write(graph, poses, torch.zeros(graph.landmark_count, graph.group.space_dim))
     if chosen is None:
         raise InputError("the graph has no poses. Pass those of a solution.")
     if robot is None and len(graph.robot_names) <= 1:
@@ -42,7 +42,7 @@ def write_tum(
 
 
 def tum_lines(graph: FactorGraph, poses: Tensor, nodes: NDArray[np.int64]) -> Iterator[str]:
-    """The lines of these nodes in order of time. Anchors are left out."""
+    """The lines of these nodes in order of time. Landmarks and anchors are left out."""
     nodes = nodes[nodes < graph.pose_count]
     known = graph.stamps if graph.nanoseconds is None else graph.nanoseconds
     times = indices_of(graph.keys[nodes]) if known is None else known[nodes]

@@ -156,5 +156,8 @@ def _halo_bytes(views: Views) -> NDArray[np.int64]:
         writer.integers(views.node_index[halo.edges].numpy())
         writer.floats(views.group.pack(halo.measurements))
         writer.floats(halo.weights)
+        if halo.information is not None:
+            writer.integers(halo.kind_indices)
+            writer.symmetric(halo.information)
         sizes[view] = len(writer.data)
     return sizes

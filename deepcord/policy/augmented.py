@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.graph import Views, join_factors
+from deepcord.graph import Views
 from deepcord.linalg import device_tensor
 from deepcord.policy.rwse import return_probabilities
 
@@ -93,7 +93,7 @@ class AugmentedGraph:
     @classmethod
     def of(cls, views: Views, walk_steps: int, key_limit: int | None = None) -> "AugmentedGraph":
         """A view of more than `key_limit` nodes attends to that many of them, evenly spaced."""
-        factors, device = join_factors([views.factors, views.halo]), views.device
+        factors, device = Factors.joined([views.factors, views.halo]), views.device
         node_view = views.node_view.cpu().numpy()
         order = np.argsort(node_view, kind="stable")
         ends = order.argsort()[factors.edges.cpu().numpy()]

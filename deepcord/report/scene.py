@@ -23,15 +23,17 @@ def scene(
     poses: Tensor,
     others: Mapping[str, Tensor],
     rejected: NDArray[np.bool_],
+    landmarks: Tensor,
 ) -> dict[str, Any]:
     """The map's data, thinned to about `POSE_LIMIT` poses and `EDGE_LIMIT` edges of each kind.
 
     Args:
-        graph: without anchors.
+        graph: without landmarks and anchors.
         owners: [n] each node's robot.
         poses: [n, size, size] the solution, whose frame the map has.
         others: estimates to compare it with, by name. Each is rigidly aligned to it.
         rejected: [m] the edges that the solution leaves out.
+        landmarks: [p, space_dim] those of the solution.
     """
     order = np.argsort(owners, kind="stable")
     ends = np.sort(np.argsort(order)[graph.factors.edges.numpy()], axis=1)
@@ -59,6 +61,9 @@ def scene(
             name: encoded((points - origin).numpy()[order[kept]], "f4")
             for name, points in layers.items()
         },
+        "landmarks": encoded(
+            (landmarks - origin).numpy()[evenly_spaced(len(landmarks), POSE_LIMIT)], "f4"
+        ),
         "offsets": np.searchsorted(robots[kept], np.arange(robots[-1] + 2)).tolist(),
         "joined": encoded(joined[kept], "u1"),
         "edges": {name: encoded(index[pairs], "u4") for name, pairs in drawn.items()},

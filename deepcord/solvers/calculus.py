@@ -1,6 +1,5 @@
 """Two ways to differentiate through a solver's geometry: exactly, or quickly."""
 
-from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -91,7 +90,7 @@ class _EdgeCosts(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         factors, (poses,) = ctx.factors, ctx.saved_tensors
         # J^T r is linear in the weights, which may as well carry the incoming gradient.
-        weighted = replace(factors, weights=2 * gradient[:, None] * factors.weights)
+        weighted = factors.scaled(2 * gradient)
         slopes = linearize(poses, weighted, _unheld_pattern(poses, factors)).gradient
         return _as_matrix_gradient(factors.group, poses, slopes), None
 

@@ -31,12 +31,14 @@ from deepcord.solvers.driver import run
 CERTIFICATE_VERSION = 1
 _POLISH_TOLERANCE, _POLISH_ROUNDS = 1e-14, 200
 # The shifts that are tried lower the bound by between 10^-9 of the cost and all of it.
+# The squared relative error of measurements that were printed with six digits.
+_PRINTING = 1e-11
 _SMALLEST_EXPONENT, _BISECTIONS = -9.0, 6
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """How far some poses can be from the global optimum, up to floating-point rounding.
+    """How far some poses can be from the chordal cost's global optimum, up to rounding.
 
     Attributes:
         certified: whether they are stationary and `suboptimality` is within the tolerance.
@@ -62,7 +64,7 @@ class Certificate:
 
     def summary(self) -> dict[str, Any]:
         """Plain values that JSON can hold."""
-        gap = {"suboptimality": self.suboptimality}
+        gap = {"suboptimality": self.suboptimality, "model": "chordal"}
         return {"format_version": CERTIFICATE_VERSION, **asdict(self), **gap}
 
 
@@ -80,6 +82,8 @@ def certify(graph: FactorGraph, poses: ArrayLike, *, tolerance: float = 1e-5) ->
             f"only SE(2) and SE(3) have a certificate, and this graph is in {graph.group.name}. "
             "Compare its cost with that of the solver central instead."
         )
+    if graph.model == "full":
+        raise InputError("only the chordal cost has a certificate. Load with --model chordal.")
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must be above 0 and below 1, not {tolerance}.")
     matrices = checks.elements(graph.group, poses, graph.node_count, "poses")
@@ -92,7 +96,8 @@ def certify(graph: FactorGraph, poses: ArrayLike, *, tolerance: float = 1e-5) ->
         minimum = _polished(replace(graph, fixed=np.zeros_like(graph.fixed)), minimum)
     lower_bound, eigenvalue_bound = _dual_bound(graph, minimum)
     # Where every edge can be met, the cost is rounding error and no fraction of it means anything.
-    allowed = tolerance * cost + 1e-20 * float(graph.factors.weights.sum())
+    scale = float(graph.factors.weights.amin(1) @ graph.factors.measurements.square().sum((1, 2)))
+    allowed = cost if cost <= _PRINTING * scale else tolerance * cost
     stationary = cost - local_minimum <= allowed
     certified = stationary and cost - lower_bound <= allowed
     return Certificate(certified, stationary, cost, local_minimum, lower_bound, eigenvalue_bound)

@@ -16,7 +16,7 @@ from deepcord.policy.stability import STALE_AGE, tracked_ages
 from deepcord.solvers import kernels
 from deepcord.solvers.base import REGULARIZATION, Solver, State
 from deepcord.solvers.calculus import CALCULI, Calculus
-from deepcord.solvers.safeguard import Guard, checked_step, confine
+from deepcord.solvers.safeguard import Guard, calmed, checked_step, confine
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,6 +87,9 @@ class Cord(Solver[CordState]):
         if guard is not None:
             guard = replace(guard, ages=tracked_ages(guard.ages, observation))
             parameters = confine(parameters, guard.ages, observation.rounds_uncorrected, views)
+            corrected_late = state.since_correction is not None and not self.lockstep
+            if corrected_late and views.loosely_tied is not None:
+                parameters = calmed(parameters, views.loosely_tied)
         velocity = self._next_velocity(state, observation, parameters)
         twists = velocity * _per_node(parameters.step, views)
         if guard is None:

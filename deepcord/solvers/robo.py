@@ -9,7 +9,6 @@ from torch import Tensor
 from deepcord.costs import Factors, edge_costs, linearize
 from deepcord.errors import InputError
 from deepcord.graph import Reach, Views
-from deepcord.graph.batch import join_factors
 from deepcord.linalg import BlockMatrix, BlockPattern, solve
 from deepcord.network import Note, Packets
 from deepcord.network.wire import Reader, Writer
@@ -52,7 +51,7 @@ class Blocks:
 
     @classmethod
     def over(cls, views: Views, free: Tensor) -> "Blocks":
-        factors = join_factors([views.factors, views.halo])
+        factors = Factors.joined([views.factors, views.halo])
         factors = factors.select(free[factors.edges].any(1))
         rows = torch.where(free, free.cumsum(0) - 1, -1)
         pattern = BlockPattern.from_pairs(int(free.sum()), rows[factors.edges])

@@ -25,7 +25,7 @@ from deepcord.solvers.kernels import (
     MOST_STEP,
 )
 
-_BACKTRACKS = 8
+_BACKTRACKS, _CALM_RATE = 8, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,17 @@ def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) 
     rate, momentum = rate.masked_fill(alone, 1.0), momentum.masked_fill(alone, 0.0)
     mass = step.square() / rate
     return Parameters(mass, (1 - momentum) * mass / step, step, prediction)
+
+
+def calmed(parameters: Parameters, robots: Tensor) -> Parameters:
+    """The parameters with a low rate for these [R] robots, at the same momentum.
+
+    At a rate near 1, neighbours swap their errors in every round. Where the edges between them are
+    not inside clusters, a late correction can meet that swing in the wrong phase, and amplify it.
+    """
+    heavier = (parameters.rate / _CALM_RATE).clamp(min=1).where(robots, 1.0)
+    mass, damping = parameters.mass * heavier, parameters.damping * heavier
+    return Parameters(mass, damping, parameters.step, parameters.prediction)
 
 
 def checked_step(

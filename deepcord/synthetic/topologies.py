@@ -8,8 +8,10 @@ from deepcord.groups import Group, group_named
 from deepcord.synthetic import paths
 from deepcord.synthetic.loop_closures import LoopRule
 from deepcord.synthetic.measurements import MAX_ROBOTS, graph_from_trajectories
+from deepcord.synthetic.sensors import with_sensors
 
 MAX_POSES = 2_000_000
+_MOST_ANISOTROPY = 1000
 
 
 def _close_and_many(rng: np.random.Generator) -> LoopRule:
@@ -41,6 +43,9 @@ def generate(
     noise: float = 1.0,
     start_noise: float = 1.0,
     loop_density: float = 1.0,
+    anisotropy: float = 1.0,
+    landmarks: int = 0,
+    ranges: int = 0,
 ) -> FactorGraph:
     """A connected graph with named robots, its `ground_truth`, and a perturbed start as `poses`.
 
@@ -51,12 +56,21 @@ def generate(
         noise: multiplies the measurements' standard deviations, 0.05 m and 0.02 rad a metre.
         start_noise: multiplies those of the start, 0.5 m and 0.2 rad.
         loop_density: multiplies the probabilities and caps of the loop closures.
+        anisotropy: the largest ratio between an edge's deviations in different directions.
+        landmarks, ranges: how many. These three each select the full model.
     """
     if topology not in _RECIPES:
         raise InputError(
             f"there is no topology called {topology!r}. Choose one of {', '.join(TOPOLOGIES)}."
         )
-    limits = ("poses", poses, 2, MAX_POSES), ("robots", robots, 1, MAX_ROBOTS)
+    limits = (
+        ("poses", poses, 2, MAX_POSES),
+        ("robots", robots, 1, MAX_ROBOTS),
+        ("landmarks", landmarks, 0, MAX_POSES),
+        ("ranges", ranges, 0, MAX_POSES),
+    )
+    if not 1 <= anisotropy <= _MOST_ANISOTROPY:
+        raise InputError(f"anisotropy must be from 1 to {_MOST_ANISOTROPY}, not {anisotropy}.")
     for name, value, least, most in limits:
         if not isinstance(value, int | np.integer) or not least <= value <= most:
             raise InputError(f"{name} must be a whole number from {least} to {most}, not {value}.")
@@ -67,7 +81,7 @@ def generate(
     path, rule = _RECIPES[topology]
     rng = np.random.default_rng(seed)
     truth = paths.facing_forward(path(poses, group.space_dim == 2, rng))
-    return graph_from_trajectories(
+    graph = graph_from_trajectories(
         np.split(truth, np.flatnonzero(np.diff(owners)) + 1),
         rule(rng),
         rng,
@@ -75,4 +89,9 @@ def generate(
         noise=noise,
         start_noise=start_noise,
         loop_density=loop_density,
+    )
+    if anisotropy == 1 and not (landmarks or ranges):
+        return graph
+    return with_sensors(
+        graph, rng, anisotropy=anisotropy, landmarks=landmarks, ranges=ranges, noise=noise
     )

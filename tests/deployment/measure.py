@@ -12,6 +12,7 @@ import deepcord
 from deepcord import choices
 from deepcord.deployment import Share
 from deepcord.deployment.checkpoint import Checkpoint
+from deepcord.graph.starts import chordal_start
 
 OUTAGE_SECONDS, FAULT_ROUND = 15, 15
 BANDWIDTH = 10_000
@@ -31,7 +32,7 @@ def lockstep(graph):
 
 def same_bytes(graph):
     simulated = deepcord.solve(graph, rounds=50, mtu=choices.MTU)
-    agents = Bench(graph, simulated.start, lockstep=True, rounds=50).run().agents.values()
+    agents = Bench(graph, chordal_start(graph), lockstep=True, rounds=50).run().agents.values()
     sent, idle = (
         sum(each.summary()[key] for each in agents) for key in ("bytes_sent", "idle_bytes")
     )

@@ -11,6 +11,8 @@ from teams import Bench, lossy, spoiled
 import deepcord
 from deepcord import InputError, Status
 from deepcord.graph import Reach
+from deepcord.graph.alignment import in_frame_of
+from deepcord.graph.starts import tree_start
 from deepcord.policy import Policy
 from deepcord.policy.compact import CompactPolicy
 
@@ -60,7 +62,7 @@ def assert_optimal(bench):
 def test_lockstep_takes_the_simulators_steps_and_sends_its_bytes(group, options):
     graph, options = team_graph(group), {"mtu": 1400} | options
     simulated = deepcord.solve(graph, rounds=12, init="tree", **options)
-    bench = Bench(graph, graph.node_poses(simulated.start), lockstep=True, rounds=12, **options)
+    bench = Bench(graph, tree_start(graph), lockstep=True, rounds=12, **options)
     bench.run()
     assert bench.statuses == {Status.ROUND_LIMIT}
     assert bench.cost == pytest.approx(simulated.cost, rel=1e-9)
@@ -84,7 +86,8 @@ def test_robust_lockstep_rejects_what_the_simulator_does():
     bench = Bench(graph, lockstep=True, robust=True, rounds=40).run()
     assert set(false) <= set(rejected_by(bench))
     assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
-    torch.testing.assert_close(bench.poses, simulated.poses, rtol=0, atol=1e-6)
+    aligned = in_frame_of(graph.group, bench.poses, simulated.poses)
+    torch.testing.assert_close(aligned, simulated.poses, rtol=0, atol=1e-6)
     assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
 
 

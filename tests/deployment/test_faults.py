@@ -28,7 +28,7 @@ def full_disk(_):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-@pytest.mark.parametrize("seed", [*range(6), 57])
+@pytest.mark.parametrize("seed", [*range(6), 57, 99])
 def test_a_team_that_says_converged_is_and_says_so_in_time(seed):
     faults.check(seed)
 

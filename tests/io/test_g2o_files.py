@@ -109,15 +109,15 @@ def test_a_lone_letter_names_no_robot(file):
         ("EDGE_SE2 0 1 1 0 0", "found 5 values, but expected 11"),
         ("EDGE_SE2 0", "ends early"),
         (f"EDGE_SE2 0 1 nan 0 0 {UNIT}", "NaN"),
-        (f"EDGE_SE2 0 1 1,5 0 0 {UNIT}", "decimal points"),
-        ("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 0", "not positive"),
+        (f"EDGE_SE2 0 1 1,5 0.5 0 {UNIT}", "decimal points"),
+        ("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 -1", "not positive"),
         ("EDGE_SE2 0 1 1 0 0 1 2 0 1 0 1", "not positive"),
         (f"EDGE_SE2 1 1 1 0 0 {UNIT}", "to itself"),
         (f"EDGE_SE2 6.98e18 1 1 0 0 {UNIT}", "not a node id"),
         (f"EDGE_SE2 {2**64} 1 1 0 0 {UNIT}", "not a node id"),
         ("VERTEX_SE2 1 9 9 9", "another pose"),
         ("VERTEX_SE3:QUAT 9 0 0 0 0 0 0 1", "one group"),
-        ("DEEPCORD_FORMAT 2", "Upgrade"),
+        ("DEEPCORD_FORMAT 3", "Upgrade"),
     ],
 )
 def test_an_error_names_file_line_and_cause(file, line, cause):
@@ -129,7 +129,7 @@ def test_an_error_names_file_line_and_cause(file, line, cause):
     ("text", "cause"),
     [
         ("", "no vertices or edges"),
-        ("BR 0 1 1 0 0", "1 BR"),
+        ("EQUIV 0 1", "1 EQUIV"),
         ("VERTEX_SE2 0 0 0 0", "no edges"),
         ("\x1f\0\0\0binary", "not a text file"),
         (f"EDGE_SE3:QUAT 0 1 0 0 0 0 0 0 0 {SPATIAL}", "line 1: the quaternion"),

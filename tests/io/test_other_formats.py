@@ -132,7 +132,7 @@ def test_an_edge_written_from_both_sides_counts_once(tmp_path):
 
 def test_limits(tmp_path, monkeypatch):
     path = tmp_path / "graph.gz"
-    path.write_bytes(gzip.compress(b" " * 2**20) * 5000)
+    path.write_bytes(gzip.compress(b"#" * 2**20 + b"\n") * 5000)
     with pytest.raises(InputError, match="200 times its size"):
         load(path)
     path.write_bytes(gzip.compress(CSV.encode())[:-12])
@@ -257,7 +257,7 @@ def test_every_sample_is_solved_or_refused(data_dir):
         "example_with_vertices",
         "test_r3",
     }
-    other_formats, indefinite = {"graph", "pyfg_se3_test_data"}, {"test_se2", "test_se3"}
+    other_formats, indefinite = {"graph"}, {"test_se2", "test_se3"}
     assert refused == no_pose_graph | other_formats | indefinite | {"cosmo"}
 
 

@@ -29,6 +29,9 @@ METHODS = (
     "Policy.init",
     "Solution.save",
     "Agent",
+    "Solution.covariances",
+    "GraphBuilder",
+    *(f"GraphBuilder.{name}" for name in vars(deepcord.GraphBuilder) if name[0] != "_"),
 )
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -129,3 +129,10 @@ def test_an_agent_stands_by_the_verdict_in_its_checkpoint(tmp_path):
         agent.update()
     for key in ("status", "cost", "rejected_edges"):
         assert agent.summary()[key] == pytest.approx(json.loads(stored.read_text())[key])
+
+
+def test_a_graph_and_a_robots_file_under_the_full_model():
+    graph, share = deepcord.load(V2 / "team.g2o"), Share.load(V2 / "robot_a.deepcord")
+    assert (graph.model, graph.landmark_count, graph.warnings) == ("full", 1, ())
+    found = {"team.g2o": graph.cost(graph.poses), "robot_a.deepcord": share.graph.cost(share.start)}
+    assert found == pytest.approx(json.loads((V2 / "costs.json").read_text()), rel=1e-9)

@@ -120,6 +120,12 @@ def test_toggles(show, solution):
         assert picture(page) != earlier
 
 
+def test_landmarks_are_drawn(show):
+    solution = deepcord.solve(deepcord.generate("grid", poses=64, robots=2, landmarks=5), rounds=2)
+    page, brown = show(solution), (0x7A, 0x4B, 0x00)
+    assert len(painted(page, brown)) > 40 and "Landmarks (5)" in texts(page, "#layers label")
+
+
 def test_names_stay_text(show, solution):
     partition = replace(solution.partition, names=NAMES)
     page = show(replace(solution, partition=partition, warnings=NAMES))

@@ -180,3 +180,13 @@ def test_weight_scales_change_nothing_but_the_weights():
     )
     torch.testing.assert_close(scaled.graph.factors.weights, 0.01 * plain.graph.factors.weights)
     torch.testing.assert_close(scaled.start, plain.start)
+
+
+def test_a_share_of_batches_is_under_the_full_model_with_every_sensor():
+    data = module("data.full_share=0.5", "data.validation_batches=8", "data.poses=[40,60]")
+    batches = [episode.problems for episode in data.val_dataloader()]
+    models = [{problem.graph.model for problem in problems} for problems in batches]
+    assert {"full"} in models and {"chordal"} in models and max(map(len, models)) == 1
+    graphs = [problem.graph for problems in batches for problem in problems]
+    kinds = {part.kind.name for graph in graphs for part in graph.factors.by_kind}
+    assert kinds == {"pose", "position", "bearing", "range"}

@@ -69,7 +69,7 @@ def _solve_in_place(dof: Static, a: Array, b: Array) -> None:
 
 
 @kernel
-def _inverse_right_jacobian(dof: Static, half_ad: Array, work: Array, out: Array) -> None:
+def inverse_right_jacobian(dof: Static, half_ad: Array, work: Array, out: Array) -> None:
     """out = X + X coth X, for X = `half_ad`."""
     n = len(dof)
     np.dot(half_ad, half_ad, work[0])
@@ -133,7 +133,7 @@ def linearize(
                 bracket_indices[2, entry],
             )
             half_ad[i, j] += 0.5 * bracket_values[entry] * error[k]
-        _inverse_right_jacobian(dof, half_ad, work, along_v)
+        inverse_right_jacobian(dof, half_ad, work, along_v)
 
         u, v, slot = rows[e, 0], rows[e, 1], slots[e]
         if u >= 0:

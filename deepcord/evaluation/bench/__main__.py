@@ -13,18 +13,29 @@ from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 import yaml
 
 from deepcord.errors import DeepCordError, InputError
-from deepcord.evaluation.bench import peer, rounds, scale, step, training
+from deepcord.evaluation.bench import (
+    covariances,
+    full_model,
+    peer,
+    rounds,
+    scale,
+    sensors,
+    step,
+    training,
+)
 from deepcord.evaluation.bench.timing import Part, one_core
 from deepcord.evaluation.table import Table
 from deepcord.graph import FactorGraph
 from deepcord.io import load
+from deepcord.io.jrl import outlier_labels
 from deepcord.synthetic.varied import varied_graph
 
 FORMAT_VERSION = 1
-PARTS = ("peer", "rounds", "scale", "training")
+PARTS = ("peer", "rounds", "full", "sensors", "covariances", "scale", "training")
 
 _ROBOTS = 5
 _GENERATED = {
@@ -79,9 +90,15 @@ def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
         yield "step", step.measure(arguments.against)
         return
     graphs = cache(lambda: _graphs(arguments.graphs, arguments.generated))
+    data = None if arguments.generated or arguments.graphs else _data_folder()
     measures: dict[str, Callable[[], Part]] = {
         "peer": lambda: peer.measure(graphs(), _ROBOTS, arguments.repeats),
         "rounds": lambda: rounds.measure(graphs(), _ROBOTS, arguments.repeats),
+        "full": lambda: full_model.measure(
+            graphs(), _extra_graphs(data), _ROBOTS, arguments.repeats
+        ),
+        "sensors": lambda: sensors.measure(data),
+        "covariances": lambda: covariances.measure(arguments.poses, arguments.repeats),
         "scale": lambda: scale.measure(arguments.poses, arguments.repeats),
         "training": training.measure,
     }
@@ -90,9 +107,25 @@ def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
         yield name, measures[name]()
 
 
+def _data_folder() -> Path:
+    return Path(os.environ.get("DEEPCORD_DATA") or "data")
+
+
+def _extra_graphs(data: Path | None) -> dict[str, FactorGraph]:
+    """CSAIL, and the teams' logs with their priors and without their labelled outliers."""
+    if data is None:
+        return {}
+    graphs = {path.stem: load(path) for path in data.glob("benchmarks/CSAIL.g2o")}
+    for path in sorted(data.glob("teams/*/*.jrl")):
+        graph = load(path, model="full")
+        nodes = np.ones(graph.node_count, dtype=bool)
+        graphs[path.name] = graph.subgraph(nodes, ~outlier_labels(path, graph))
+    return graphs
+
+
 def _graphs(names: Sequence[str] | None, generated: bool) -> dict[str, FactorGraph]:
     """The suite of `make eval` if it has been downloaded, and otherwise generated graphs."""
-    folder = Path(os.environ.get("DEEPCORD_DATA") or "data", "benchmarks")
+    folder = _data_folder() / "benchmarks"
     config = files("deepcord.configs").joinpath("eval.yaml").read_text(encoding="utf-8")
     paths = {name: folder / f"{name}.g2o" for name in yaml.safe_load(config)["benchmarks"]}
     paths = {name: path for name, path in paths.items() if path.is_file() and not generated}

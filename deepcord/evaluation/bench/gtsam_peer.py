@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.interop import to_gtsam
+from deepcord.interop.gtsam_values import import_gtsam
+from deepcord.solution import Solution
 
-_PRIOR_SIGMA = 1e-3
+_PRIOR_SIGMA, _POLISH_TOLERANCE = 1e-3, 1e-9
 
 
 class GtsamPeer:
     """Between factors with the graph's isotropic weights, and a prior on the first pose.
 
-    Near zero, kappa |R - I|^2 is 2 kappa theta^2, so the two costs agree to second order.
+    Near zero, kappa |R - I|^2 is 2 kappa theta^2, so the two costs agree to second order. Under
+    the full model those serve the start alone, and the graph's keys must count from 0.
     """
 
     def __init__(self, graph: FactorGraph) -> None:
-        try:
-            import gtsam
-        except ImportError:
-            raise InputError("the peer part needs gtsam. Run `make install`.") from None
-        self._gtsam: Any = gtsam
+        self._gtsam: Any = import_gtsam()
+        gtsam = self._gtsam
         self._planar = graph.group.space_dim == 2
         self._factors = self._gtsam.NonlinearFactorGraph()
         noise, factors = self._gtsam.noiseModel, graph.factors
@@ -37,9 +37,13 @@ class GtsamPeer:
         # LAGO follows the odometry if that joins all poses, and needs a spanning tree otherwise.
         steps = {u for u, v in factors.edges.tolist() if v == u + 1}
         self._one_chain = len(steps) == graph.node_count - 1
-        self._prior = self._factors.size()
         model = noise.Isotropic.Sigma(graph.group.dof, _PRIOR_SIGMA)
-        self._factors.add(prior(0, self._pose(np.eye(graph.group.size)), model))
+        self._prior = prior(0, self._pose(np.eye(graph.group.size)), model)
+        self._factors.add(self._prior)
+        self._solved = self._factors
+        if graph.model == "full":
+            self._solved = to_gtsam(graph)[0]
+            self._solved.add(self._prior)
 
     def solve(self) -> float:
         """Initialise, run Levenberg-Marquardt with its defaults, and return GTSAM's own error."""
@@ -47,7 +51,7 @@ class GtsamPeer:
             start = self._gtsam.lago.initialize(self._factors, self._one_chain)
         else:
             start = self._gtsam.InitializePose3.initialize(self._factors)
-        optimizer = self._gtsam.LevenbergMarquardtOptimizer(self._factors, start)
+        optimizer = self._gtsam.LevenbergMarquardtOptimizer(self._solved, start)
         optimizer.optimize()
         return float(optimizer.error())
 
@@ -56,9 +60,20 @@ class GtsamPeer:
         values = self._gtsam.Values()
         for key, matrix in enumerate(poses.numpy()):
             values.insert(key, self._pose(matrix))
-        return float(self._factors.error(values) - self._factors.at(self._prior).error(values))
+        return float(self._solved.error(values) - self._prior.error(values))
 
     def _pose(self, matrix: np.ndarray) -> Any:
         if self._planar:
             return self._gtsam.Pose2(*matrix[:2, 2], np.arctan2(matrix[1, 0], matrix[0, 0]))
         return self._gtsam.Pose3(matrix)
+
+
+def polished(solution: Solution) -> float:
+    """The full cost that GTSAM's Levenberg-Marquardt reaches from a solution."""
+    gtsam = import_gtsam()
+    settings = gtsam.LevenbergMarquardtParams()
+    settings.setRelativeErrorTol(_POLISH_TOLERANCE)
+    settings.setAbsoluteErrorTol(0.0)
+    optimizer = gtsam.LevenbergMarquardtOptimizer(*to_gtsam(solution), settings)
+    optimizer.optimize()
+    return 2 * float(optimizer.error())

@@ -1,6 +1,9 @@
 """From a loaded graph to an answer: our solvers against GTSAM."""
 
 from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
 
 from deepcord import choices
 from deepcord.evaluation.bench.gtsam_peer import GtsamPeer
@@ -19,13 +22,13 @@ from deepcord.evaluation.table import Table
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.starts import chordal_start
 from deepcord.network import Links
-from deepcord.solvers import run
+from deepcord.solvers import Solver, run
 from deepcord.solvers.central import reference_optimum
 
 GAP = 1e-3
 _HORIZONS = (60, 500)
 # GTSAM has solved a graph if it ends within this factor of its own error at our optimum.
-_NEAR_OPTIMUM = 1.01
+NEAR_OPTIMUM = 1.01
 _TARGETS = {
     "team": ("Default solver, all robots on one core", 2.0),
     "path": ("Default solver, slowest robot's path", 0.5),
@@ -53,17 +56,22 @@ def measure(graphs: Mapping[str, FactorGraph], robots: int, repeats: int) -> Par
     return Part(records, table, ratios)
 
 
+def rounds_needed(solver: Solver[Any], problem: Problem) -> tuple[int, bool, Tensor]:
+    """The rounds to GAP or else all that were run, whether it was reached, and the best poses."""
+    best_poses, optimum = reference_optimum(problem.graph, problem.start)
+    for horizon in _HORIZONS:
+        history = gaps(run(solver, problem, Links(), horizon).costs, optimum)
+        if (needed := rounds_to_gap(history, GAP)) is not None:
+            return needed, True, best_poses
+    return len(history) - 1, False, best_poses
+
+
 def _record(name: str, graph: FactorGraph, robots: int, repeats: int) -> Record:
     """Each solver has run once, untimed, before it is timed."""
     solver, central = default_solver(), default_solver("central")
     partition, whole = Partition.of(graph, robots), Partition.contiguous(graph.node_count, 1)
     problem = Problem(graph, partition, chordal_start(graph))
-    best_poses, optimum = reference_optimum(graph, problem.start)
-    for horizon in _HORIZONS:
-        history = gaps(run(solver, problem, Links(), horizon).costs, optimum)
-        if (needed := rounds_to_gap(history, GAP)) is not None:
-            break
-    rounds = len(history) - 1 if needed is None else needed
+    rounds, reached, best_poses = rounds_needed(solver, problem)
 
     def team() -> None:
         run(solver, Problem(graph, partition, chordal_start(graph)), Links(), rounds)
@@ -73,7 +81,7 @@ def _record(name: str, graph: FactorGraph, robots: int, repeats: int) -> Record:
 
     peer = GtsamPeer(graph)
     try:
-        solved = peer.solve() <= _NEAR_OPTIMUM * peer.error_at(best_poses)
+        solved = peer.solve() <= NEAR_OPTIMUM * peer.error_at(best_poses)
         gtsam = best_of(repeats, lambda: seconds_of(peer.solve))
     except (IndexError, RuntimeError, ValueError):
         solved, gtsam = False, None
@@ -83,7 +91,7 @@ def _record(name: str, graph: FactorGraph, robots: int, repeats: int) -> Record:
         "poses": graph.node_count,
         "robots": len(partition),
         "rounds": rounds,
-        "reached": needed is not None,
+        "reached": reached,
         "gtsam_solved": solved,
         "gtsam": gtsam,
         "start": start,

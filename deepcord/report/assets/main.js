@@ -129,6 +129,7 @@ function showControls(map) {
     const share = drawn < count ? `${formatCount(drawn)} of ` : "";
     if (count) layer(kind, EDGE_COLOURS[kind], `${text} (${share}${formatCount(count)})`);
   }
+  if (summary.landmarks) layer("landmarks", LANDMARK_COLOUR, `Landmarks (${formatCount(summary.landmarks)})`);
   if (map.layers.truth) layer("truth", TRUTH_COLOUR, "Ground truth");
 }
 

@@ -1,5 +1,6 @@
 const EDGE_COLOURS = { loops: "#8793a3", rejected: "#e02424" };
 const TRUTH_COLOUR = "#1c2430";
+const LANDMARK_COLOUR = "#7a4b00";
 const SKETCH_POSES = 10000;
 // Yaw about z, and tilt away from looking down z, in radians.
 const VIEWS = { Top: [0, 0], Side: [0, Math.PI / 2], "3D": [-0.5, 1.0] };
@@ -12,11 +13,12 @@ class TrajectoryMap {
       Object.fromEntries(Object.entries(arrays).map(([name, text]) => [name, decode(text, type)]));
     this.dimension = scene.origin.length;
     this.layers = decodeAll(scene.layers, Float32Array);
+    this.layers.landmarks = decode(scene.landmarks, Float32Array);
     this.edges = decodeAll(scene.edges, Uint32Array);
     this.joined = decode(scene.joined, Uint8Array);
     this.owners = new Uint32Array(this.joined.length);
     this.offsets.forEach((first, robot) => this.owners.fill(robot, first, this.offsets[robot + 1]));
-    this.shown = { loops: true, rejected: true, truth: true };
+    this.shown = { loops: true, rejected: true, truth: true, landmarks: true };
     for (const canvas of panes.keys()) this.listen(canvas);
     this.look("Top");
     new ResizeObserver(() => this.redraw()).observe(byId("panes"));
@@ -32,7 +34,7 @@ class TrajectoryMap {
   project(layer, centre) {
     const [right, up] = this.axes();
     const points = this.layers[layer];
-    const [xs, ys] = [0, 1].map(() => new Float64Array(this.joined.length));
+    const [xs, ys] = [0, 1].map(() => new Float64Array(points.length / this.dimension));
     for (let i = 0, at = 0; i < xs.length; i++, at += this.dimension) {
       const x = points[at] - centre[0];
       const y = points[at + 1] - centre[1];
@@ -50,12 +52,12 @@ class TrajectoryMap {
 
   /** Frame the visible robots' solution, and their poses before unless those lie far outside. */
   fit() {
-    const [before, after] = [...this.panes.values()].map((layer) => this.bounds(layer));
+    const union = (one, other) =>
+      one.map(([low, high], axis) => [Math.min(low, other[axis][0]), Math.max(high, other[axis][1])]);
+    const [before, paths] = [...this.panes.values()].map((layer) => this.bounds(layer));
+    const after = this.hiddenRobots.size ? paths : union(paths, this.bounds("landmarks"));
     const extent = (box) => Math.max(...box.map(([low, high]) => high - low));
-    const both = after.map(([low, high], axis) => [
-      Math.min(low, before[axis][0]),
-      Math.max(high, before[axis][1]),
-    ]);
+    const both = union(after, before);
     const box = extent(both) < 3 * extent(after) ? both : after;
     [this.centre, this.scale] = [[0, 0, 0], 1];
     if (Number.isFinite(extent(box))) {
@@ -170,7 +172,14 @@ class TrajectoryMap {
     }
     this.drawPaths(pen, points, robotColour, this.joined.length > SKETCH_POSES ? 1 : 1.6, 4);
     this.drawEdges(pen, points, "rejected");
+    if (layer === "solution" && this.shown.landmarks) this.drawLandmarks(pen, onScreen("landmarks"));
     this.drawScale(pen, width, height);
+  }
+
+  drawLandmarks(pen, [xs, ys]) {
+    const half = xs.length > 1000 ? 1 : 2.5;
+    pen.fillStyle = LANDMARK_COLOUR;
+    for (let i = 0; i < xs.length; i += this.stride) pen.fillRect(xs[i] - half, ys[i] - half, 2 * half, 2 * half);
   }
 
   drawEdges(pen, [xs, ys], kind) {

@@ -9,6 +9,7 @@ from torch import Tensor
 from deepcord.costs import Factors, cost_of, edge_costs
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem, Views
+from deepcord.graph.placement import completed_start, placed
 from deepcord.graph.starts import chordal_start, tree_start
 from deepcord.linalg.adjacency import label_components
 from deepcord.network import Links
@@ -34,11 +35,19 @@ def solved_alone(views: Views, start: Tensor) -> Tensor:
     pieces, fixed = pieces_of(views).numpy(), views.held.numpy().copy()
     labels, firsts = np.unique(pieces, return_index=True)
     fixed[firsts[~np.isin(labels, pieces[fixed])]] = True
-    graph = FactorGraph(keys=views.keys[: len(start)], factors=factors, fixed=fixed, poses=start)
+    graph = FactorGraph(
+        keys=views.keys[: len(start)],
+        factors=factors,
+        fixed=fixed,
+        poses=start,
+        anchor_count=int(views.anchors[: len(start)].sum()),
+        landmark_count=int(views.points[: len(start)].sum()),
+    )
     try:
-        fresh = (chordal_start if cost_of(graph.group).name == "chordal" else tree_start)(graph)
+        is_rigid = cost_of(graph.group).name == "chordal"
+        fresh = completed_start(graph, chordal_start if is_rigid else tree_start)
     except InputError:
-        fresh = tree_start(graph)
+        fresh = completed_start(graph, tree_start)
     best = start if graph.cost(start) <= graph.cost(fresh) else fresh
     problem = Problem(graph, Partition.contiguous(len(start), 1), best)
     return run(Central(_TOLERANCE), problem, Links(), _ROUNDS).poses
@@ -49,8 +58,13 @@ def best_motion(bridges: Factors, poses: Tensor, own_count: int) -> Tensor:
 
     Each edge proposes the T that meets it exactly. The proposal with the least low quantile of the
     edges' costs wins, so most of the edges may be wrong as long as they disagree with one another.
+    Where no edge measures a whole pose, T is their best fit.
     """
-    group, voters = bridges.group, _thinned(bridges, _MOST_VOTERS)
+    if not bridges.rigid.any():
+        bodies = (np.arange(len(poses)) >= own_count).astype(np.int64)
+        moved = placed(bridges, poses, bodies, np.array([True, False]), most=_MOST_VOTERS)
+        return moved[0] @ bridges.group.inverse(poses[0])
+    group, voters = bridges.group, _thinned(bridges.select(bridges.rigid), _MOST_VOTERS)
     proposers = _thinned(voters, _MOST_CANDIDATES)
     first, second = proposers.ends(poses)
     reached, outgoing = first @ proposers.measurements, proposers.edges[:, 0] < own_count

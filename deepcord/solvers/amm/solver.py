@@ -45,6 +45,8 @@ class Amm(Solver[AmmState]):
     """
 
     def init(self, views: Views, start: Tensor) -> AmmState:
+        if views.factors.information is not None:
+            raise InputError("amm needs the chordal model. Choose that, or another solver.")
         if cost_of(views.group).name != "chordal":
             raise InputError(
                 f"AMM-PGO needs SE(2) or SE(3), and this graph is in {views.group.name}. "

@@ -64,14 +64,14 @@ class Annealing:
         """[E] the weights that follow `trust`, for unweighted `costs` with a rounding `floor`."""
         costs, self._waits = costs.nan_to_num(torch.inf, torch.inf), 0
         if self.sharp:
-            beyond = costs > floor.clamp(min=self._threshold)
+            beyond = self._exceeds(costs, floor)
             # An edge right at the threshold could otherwise keep the team busy for ever.
             self.beyond = beyond.where(self._flips < _MOST_FLIPS, self.beyond)
             return (~self.beyond).to(costs).masked_fill(self._trusted, 1.0)
         narrowing = False
         if self._stage is Stage.TIGHT:
             narrowing = self._rescale(costs)
-        self.beyond = costs > floor.clamp(min=self._threshold)
+        self.beyond = self._exceeds(costs, floor)
         widths = floor.clamp(min=self._width)
         if narrowing:
             widths = widths.masked_fill(self._sample, self._ceiling or 0.0)
@@ -84,6 +84,10 @@ class Annealing:
     def record(self, before: Tensor, after: Tensor) -> None:
         """Note a change of the [E] weights that was carried out."""
         self._flips += (before != after) & self.sharp
+
+    def _exceeds(self, costs: Tensor, floor: Tensor) -> Tensor:
+        """An error with no logarithm is beyond any threshold, even one that is not yet known."""
+        return (costs > floor.clamp(min=self._threshold)) | costs.isinf()
 
     def _rescale(self, costs: Tensor) -> bool:
         """Set c and the threshold, and say whether the believed edges are still spared that c."""

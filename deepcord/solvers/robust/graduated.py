@@ -11,7 +11,7 @@ from deepcord.network import Packets
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.annealing import Annealing
 from deepcord.solvers.robust.odometry import trusted_in
-from deepcord.solvers.robust.threshold import rounding_costs
+from deepcord.solvers.robust.threshold import harmless_costs
 from deepcord.solvers.robust.weights import WeightExchange, edges_over
 from deepcord.solvers.team import Team, TeamState
 
@@ -95,7 +95,7 @@ def _reviewed(state: GraduatedState, trust: Tensor) -> Tensor:
     costs = edge_costs(poses, measured)
     if not annealing.due(float((costs * trust).nansum())):
         return trust
-    floor = rounding_costs(state.poses, measured.weights)
+    floor = harmless_costs(state.poses, measured)
     present = [peer in member.router.alive for peer in views.link_peer.tolist()]
     # The ghosts of a silent neighbour say nothing about the edges that lead to it.
     judged = views.edge_owned & torch.tensor([*present, True])[views.edge_link]

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors, cost_of
+from deepcord.costs.kinds import POSE, POSITION
+from deepcord.costs.kinds.base import turning_axes
 from deepcord.graph import FactorGraph, Partition, Views
 from deepcord.graph.starts import tree_start
 from deepcord.groups import Group
@@ -39,7 +41,9 @@ class Odometry(Note, kind=6):
         """From those of `factors` that join successive nodes among the first `node_count`."""
         group, (first, second) = factors.group, factors.edges.unbind(1)
         later = torch.maximum(first, second)
-        found = (((first - second).abs() == 1) & (later < node_count)).nonzero()[:, 0]
+        found = (
+            ((first - second).abs() == 1) & (later < node_count) & factors.of_kind(POSE)
+        ).nonzero()[:, 0]
         chosen = found[np.unique(later[found].numpy(), return_index=True)[1]]
         moves, reached = factors.select(chosen), later[chosen]
         forwards = (second > first)[chosen, None, None]
@@ -85,11 +89,6 @@ def covariances(factors: Factors) -> Tensor:
     return inverses.nan_to_num(0.0, 0.0, 0.0)[:, None] * (parts[:, :, None] & parts[:, None])
 
 
-def turning_axes(group: Group) -> Tensor:
-    """[dof] the axes of a twist other than translation."""
-    return group.distortion(torch.eye(group.dof, dtype=torch.float64)) > 0
-
-
 def moved(group: Group, poses: Tensor, covariance: Tensor) -> Tensor:
     """Ad(X) S Ad(X)^T, for [m, size, size] poses and [m, 2, dof, dof] covariances."""
     adjoint = group.adjoint(poses)[:, None]
@@ -97,33 +96,32 @@ def moved(group: Group, poses: Tensor, covariance: Tensor) -> Tensor:
 
 
 def trusted_edges(graph: FactorGraph, partition: Partition) -> NDArray[np.bool_]:
-    """[m] odometry and priors. All other edges are loop closures, which may be rejected."""
-    edges = graph.factors.edges.numpy()
-    owners = partition.owners[edges]
-    return _is_odometry(graph.keys, edges, owners[:, 0] == owners[:, 1]) | graph.priors
+    """[m] odometry, and priors other than position fixes. All other edges may be rejected."""
+    owners = partition.owners[graph.factors.edges.numpy()]
+    return _trusted(graph.keys, graph.factors, owners[:, 0] == owners[:, 1], graph.priors)
 
 
 def trusted_in(views: Views) -> Tensor:
     """[E] `trusted_edges`, as one robot finds them in its view."""
-    edges = views.factors.edges.numpy()
-    odometry = _is_odometry(views.keys, edges, ~views.edge_inter.numpy())
-    # An anchor is a held node with a single neighbour.
-    pairs = np.unique(np.sort(edges, axis=1), axis=0)
-    anchors = np.bincount(pairs.ravel(), minlength=len(views.keys)) == 1
-    anchors &= np.pad(views.held.numpy(), (0, len(views.ghost_link)))
-    return torch.from_numpy(odometry | anchors[edges[:, 0]])
+    priors = views.anchors[views.factors.edges[:, 0]].numpy()
+    return torch.from_numpy(_trusted(views.keys, views.factors, ~views.edge_inter.numpy(), priors))
 
 
 def odometry_start(graph: FactorGraph, partition: Partition) -> Tensor:
     """[n, size, size] each robot's dead reckoning, from its prior or else from the identity."""
     owners = partition.owners[graph.factors.edges.numpy()]
     own = trusted_edges(graph, partition) & (owners[:, 0] == owners[:, 1])
+    own &= np.where(graph.priors, graph.factors.rigid.numpy(), True)
     return tree_start(graph.subgraph(np.ones(graph.node_count, dtype=bool), own))
 
 
-def _is_odometry(
-    keys: NDArray[np.uint64], edges: NDArray[np.int64], inside: NDArray[np.bool_]
+def _trusted(
+    keys: NDArray[np.uint64], factors: Factors, inside: NDArray[np.bool_], priors: NDArray[np.bool_]
 ) -> NDArray[np.bool_]:
+    edges = factors.edges.numpy()
     ends = np.sort(keys[edges], axis=1)
-    successive = inside & (np.abs(edges[:, 0] - edges[:, 1]) == 1)
-    return np.asarray(successive | (ends[:, 1] - ends[:, 0] == 1))
+    successive = (inside & (np.abs(edges[:, 0] - edges[:, 1]) == 1)) | (
+        ends[:, 1] - ends[:, 0] == 1
+    )
+    odometry = successive & factors.of_kind(POSE).numpy()
+    return np.where(priors, ~factors.of_kind(POSITION).numpy(), odometry)

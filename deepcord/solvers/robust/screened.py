@@ -86,7 +86,7 @@ class Screened(Layer[ScreenedState]):
         views, odometry = state.views, _of_view(state)
         loops = ~trusted_in(views)
         unheard = loops & (odometry.chains[views.factors.edges] < 0).any(dim=1)
-        tested, doubted = loops & ~unheard, unheard.clone()
+        tested, doubted = loops & ~unheard & views.factors.rigid, unheard.clone()
         doubted[tested] = ~screen(views.factors.select(tested), odometry).passed
         weighted = views.weighted((~doubted).to(state.poses), state.with_ghosts(state.ghosts))
         inner = self.inner.reweighted(state.inner, weighted)

@@ -8,8 +8,9 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.solvers.robust.odometry import Odometry, covariances, moved, turning_axes
-from deepcord.solvers.robust.threshold import fence, rounding_costs
+from deepcord.costs.kinds.base import turning_axes
+from deepcord.solvers.robust.odometry import Odometry, covariances, moved
+from deepcord.solvers.robust.threshold import fence, harmless_costs
 
 _SEARCHED, _CONSULTED = 16, 10
 _WITNESSES = 2
@@ -44,7 +45,7 @@ def screen(loops: Factors, odometry: Odometry) -> Screening:
     if not len(loops):
         return Screening(loops.weights.new_zeros(0), torch.zeros(0, dtype=torch.bool))
     cycles = _Cycles(loops, odometry)
-    floor = rounding_costs(odometry.poses, loops.weights)
+    floor = harmless_costs(odometry.poses, loops)
     cycles.calibrate(_witnessed(cycles, floor))
     core = _witnessed(cycles, floor)
     scores = cycles.errors(core, _CONSULTED).nanmedian(dim=1).values

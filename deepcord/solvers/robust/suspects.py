@@ -15,9 +15,9 @@ def suspect_edges(graph: FactorGraph, poses: Tensor) -> int:
     """How many loop closures fit `poses` worse than most, and grossly contradict their neighbours.
 
     Residuals alone would not do, since least squares spreads an outlier's error over true edges.
-    The count does not change when all weights are multiplied by one factor.
     """
-    loops = graph.factors.select(torch.from_numpy(~trusted_edges(graph, Partition.of(graph))))
+    doubtful = torch.from_numpy(~trusted_edges(graph, Partition.of(graph)))
+    loops = graph.factors.select(doubtful & graph.factors.rigid)
     if not len(loops):
         return 0
     costs = edge_costs(poses, loops).nan_to_num(torch.inf)

@@ -3,9 +3,13 @@
 import torch
 from torch import Tensor
 
+from deepcord.costs import Factors
+
 _SPREADS = 2.0
 _LEAST_RATIO, _MOST_RATIO = 25.0, 1000.0
 _SMALL_SAMPLE = 20
+# The chordal cost of a third of a radian, at unit weight.
+_MOST_TURN = 0.2
 
 
 def fence(costs: Tensor) -> float:
@@ -22,7 +26,17 @@ def fence(costs: Tensor) -> float:
     return float(median * ratio) * (1 + _SMALL_SAMPLE / len(costs))
 
 
-def rounding_costs(poses: Tensor, weights: Tensor) -> Tensor:
-    """[m] costs so low that a file's rounded digits explain them, even in a noiseless graph."""
+def harmless_costs(poses: Tensor, factors: Factors) -> Tensor:
+    """[m] costs that are no sign of an outlier, however much better the other edges fit.
+
+    A file's rounded digits explain some, and so do an edge's own stated deviations. Those are often
+    a guess, so they excuse no more than half a stride between `poses`, or a third of a radian.
+    """
+    weights, group = factors.weights, factors.group
     extent = (poses - poses[:1]).abs().nan_to_num(0.0).max().clamp(min=1.0)
-    return weights.amin(dim=1) * (1e-6 * extent) ** 2
+    strides = group.positions(poses).diff(dim=0).norm(dim=1).nan_to_num(0.0, 0.0)
+    stride = strides.median() if len(strides) else 0.0
+    believable = torch.minimum(weights[:, -1] * (stride / 2) ** 2, weights[:, 0] * _MOST_TURN)
+    return (
+        weights.amin(dim=1).mul((1e-6 * extent) ** 2).maximum(believable.clamp(max=2 * group.dof))
+    )

@@ -18,7 +18,8 @@ from deepcord.solvers.team.voronoi import FAR, NO_CELL, Voronoi, coupled_pairs
 
 # An edge between robots is the shorter, so that its two ends tend to fall into one cluster.
 _INTRA_LENGTH, _INTER_LENGTH = 3, 1
-# A cluster moves rigidly, so it must not join the two distant places of a false loop closure.
+# A cluster moves rigidly, so it must not join the two distant places of a false loop closure, nor
+# those of a range. A landmark is therefore a cluster by itself.
 _SLACK_LENGTH = 2**25
 _RADII = np.unique(np.geomspace(2, 2**22, 43).round().astype(np.int64)).tolist()
 _IDS_PER_ROBOT = 2**20
@@ -97,11 +98,11 @@ class Clustering:
         """The least radius at which a model of cells seeded by this robot alone would fit."""
         edges, dof = self._view.edges, self._view.owned.group.dof
         pieces = label_components(self._view.node_count, edges[~self._on_interface[edges].any(1)])
+        poses = self._interface[~self._view.points[self._interface]]
 
         def fits(radius: int) -> bool:
             cells, distances = self._empty()
-            radii = np.full_like(self._interface, radius)
-            seeds = self._voronoi.sow(self._interface, radii, 0, cells, distances)
+            seeds = self._voronoi.sow(poses, np.full_like(poses, radius), 0, cells, distances)
             if numbers_in(len(seeds), 0, dof) > model_numbers:
                 return False
             cells[~self._on_interface] = NO_CELL

@@ -60,8 +60,12 @@ def _free_clusters(models: Sequence[CoarseModel]) -> Indices:
     pinned = rows[np.concatenate([model.pinned for model in models])]
     anchored = rows[np.concatenate([model.matrix.anchored for model in models])]
     floating = np.setdiff1d(parts, parts[np.concatenate([pinned, anchored])])
-    # The middle one keeps the lever arms short.
-    order = np.argsort(parts, kind="stable")
+    # The middle one keeps the lever arms short. One that cannot turn would not fix the gauge.
+    diagonals = [m.matrix.blocks[: len(m.pinned)].diagonal(dim1=1, dim2=2) for m in models]
+    felt = np.zeros((len(clusters), diagonals[0].shape[1]), dtype=bool)
+    np.logical_or.at(felt, rows, torch.cat(diagonals).numpy() != 0)
+    whole = felt.all(axis=1) | ~np.isin(parts, parts[felt.all(axis=1)])
+    order = np.flatnonzero(whole)[np.argsort(parts[whole], kind="stable")]
     first, end = (np.searchsorted(parts[order], floating, side) for side in ("left", "right"))
     return np.delete(clusters, np.concatenate([pinned, order[(first + end) // 2]]))
 

@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.costs.kinds.base import turning_axes
 from deepcord.linalg import BlockPattern, Contraction, Elimination, Reduction
 from deepcord.network.coarse_model import CoarseMatrix, CoarseModel
 from deepcord.solvers.base import REGULARIZATION
@@ -76,12 +77,19 @@ class CoarseSpace:
         """Linearise at the view's [nodes, size, size] poses. Gradients flow through P^T g only."""
         group, plain = self._factors.group, len(self._interior)
         bases = group.transport(poses.detach().index_select(0, self._clustered), self._frames)
+        if self._view.points.any():
+            # A landmark's cluster cannot turn. Empty rows say so exactly, and rounding would not.
+            shifts, points = ~turning_axes(group), self._view.points[self._clustered.numpy()]
+            bases[torch.from_numpy(points)] *= shifts[:, None] & shifts
         _, gradient, blocks = self._calculus.linearize(poses, self._factors, self._pattern)
         forces = (bases * gradient[plain:, :, None]).sum(dim=1)
         summed = forces.new_zeros(len(self._clusters), group.dof)
         rhs = torch.cat([gradient[:plain], summed.index_add(0, self._cluster_of, forces)])
         matrix = self._contraction(blocks, bases)
         matrix.blocks[: len(rhs)].diagonal(dim1=1, dim2=2).mul_(1 + REGULARIZATION)
+        if self._factors.information is not None:
+            inside = matrix.blocks[:plain].diagonal(dim1=1, dim2=2)
+            inside.add_(inside == 0)
         return Snapshot(bases, self._elimination.reduce(matrix, rhs))
 
     def model(self, snapshot: Snapshot, absent_peers: Iterable[int]) -> CoarseModel:

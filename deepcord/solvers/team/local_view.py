@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
+from deepcord.costs.kinds import POSE
 from deepcord.graph import Views
 
 Indices = NDArray[np.int64]
@@ -22,7 +23,8 @@ class LocalView:
         own_count: how many of them the robot owns.
         held: own nodes that never move.
         edges: [e, 2] every edge that touches an own node.
-        slack: [e] those of them that are not trusted at all.
+        slack: [e] those of them that are not trusted at all, or do not measure a pose.
+        points: the nodes that are landmarks.
         owned: the factors that the robot owns.
         links: by neighbour, the link's place among the batch's L.
         ghosts: by neighbour, its ghosts here.
@@ -35,6 +37,7 @@ class LocalView:
     held: NDArray[np.bool_]
     edges: Indices
     slack: NDArray[np.bool_]
+    points: NDArray[np.bool_]
     owned: Factors
     links: dict[int, int]
     ghosts: dict[int, slice]
@@ -60,7 +63,8 @@ class LocalView:
             own_count=len(own),
             held=views.held.numpy()[own],
             edges=edges,
-            slack=views.edge_trust[span].detach().numpy() == 0,
+            slack=((views.edge_trust[span] == 0) | ~factors.of_kind(POSE)).numpy(),
+            points=views.points.numpy()[nodes],
             owned=factors.select(factors.edges[:, 0] < len(own)),
             links=links,
             ghosts={peer: slice(*starts[index : index + 2]) for index, peer in enumerate(links)},

@@ -1,0 +1,107 @@
+"""From a GTSAM graph to ours."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph
+from deepcord.groups import SE2, Group
+from deepcord.interop.gtsam_values import TYPE_NAMES, Array, matrix_of
+from deepcord.io.builder import GraphBuilder
+
+_POSE_FACTOR = re.compile(rf"(Between|Prior)Factor({'|'.join(TYPE_NAMES.values())})")
+_OTHER_FACTOR = re.compile(
+    r"(RangeFactor|BearingFactor|BearingRangeFactor)(?:Pose[23]|[23]D)"
+    r"|(PriorFactorPoint|PoseTranslationPrior|PoseRotationPrior)[23]D?|(GPSFactor)"
+)
+
+
+def from_gtsam(
+    graph: Any, values: Any = None, *, robots: Mapping[int, Any] | None = None
+) -> FactorGraph:
+    """A `gtsam.NonlinearFactorGraph` under the full model, with `gtsam.Values` as its estimate.
+
+    `robots` names each pose's robot. Without it, symbol keys do. A kind of factor that has no
+    counterpart is an error, and so nothing is dropped. Robust noise models lose their loss.
+    """
+    if not hasattr(graph, "nrFactors"):
+        raise InputError("from_gtsam needs a gtsam.NonlinearFactorGraph.")
+    factors = {k: graph.at(k) for k in range(graph.size()) if graph.exists(k)}
+    group, softened = _group_of(factors), 0
+    builder = GraphBuilder(group)
+    for index, factor in factors.items():
+        try:
+            softened += _add(builder, group, factor)
+        except InputError as error:
+            raise InputError(f"factor {index}, a {type(factor).__name__}: {error}") from None
+    for key in [] if values is None else values.keys():
+        _add_value(builder, group, values, key)
+    built = builder.build(robots)
+    warning = f"{softened} factors have a robust loss, which was dropped. Solve with robust=True."
+    return replace(built, warnings=built.warnings + (warning,) * bool(softened))
+
+
+def _group_of(factors: Mapping[int, Any]) -> Group:
+    names = {type(factor).__name__ for factor in factors.values()}
+    types = {match[2] for name in names if (match := _POSE_FACTOR.fullmatch(name))}
+    types = types or {"Pose2" if "2" in name else "Pose3" for name in names}
+    if len(types) != 1:
+        raise InputError(f"the graph must have poses of one type, not {sorted(types) or 'none'}.")
+    return next(group for group, name in TYPE_NAMES.items() if name in types)
+
+
+def _add(builder: GraphBuilder, group: Group, factor: Any) -> bool:
+    """Returns whether the factor had a robust loss."""
+    name, keys = type(factor).__name__, list(factor.keys())
+    match = _POSE_FACTOR.fullmatch(name) or _OTHER_FACTOR.fullmatch(name)
+    if match is None:
+        raise InputError("it has no counterpart here. Write it with GraphBuilder.add_factor.")
+    noise = factor.noiseModel()
+    is_robust = type(noise).__name__ == "Robust"
+    noise = noise.noise() if is_robust else noise
+    if type(noise).__name__ == "Constrained":
+        raise InputError("its noise has a deviation of zero. Give it a small one.")
+    first, last, weight = keys[0], keys[-1], {"information": noise.information()}
+    match next(filter(None, match.groups())):
+        case "Between":
+            builder.add_between(first, last, matrix_of(group, factor.measured()), **weight)
+        case "Prior":
+            builder.add_prior(first, matrix_of(group, factor.prior()), **weight)
+        case "PriorFactorPoint":
+            builder.add_position_prior(first, factor.prior(), **weight)
+        case "PoseTranslationPrior":
+            builder.add_position_prior(first, factor.measured(), **weight)
+        case "GPSFactor":
+            builder.add_position_prior(first, factor.measurementIn(), **weight)
+        case "PoseRotationPrior":
+            builder.add_rotation_prior(first, factor.measured().matrix(), **weight)
+        case "RangeFactor":
+            builder.add_range(first, last, factor.measured(), **weight)
+        case "BearingFactor":
+            builder.add_bearing(first, last, _aim(group, factor.measured()), **weight)
+        case _:
+            aim, distance = _aim(group, factor.measured().bearing()), factor.measured().range()
+            builder.add_bearing(first, last, aim, distance=distance, **weight)
+    return is_robust
+
+
+def _aim(group: Group, bearing: Any) -> Array:
+    return np.array([bearing.c(), bearing.s()] if group is SE2 else bearing.point3())
+
+
+def _add_value(builder: GraphBuilder, group: Group, values: Any, key: int) -> None:
+    # GTSAM tells a value's type only by refusing the others.
+    with suppress(RuntimeError):
+        builder.add_pose(key, matrix_of(group, getattr(values, f"at{TYPE_NAMES[group]}")(key)))
+        return
+    try:
+        builder.add_landmark(key, values.atPoint2(key) if group is SE2 else values.atPoint3(key))
+    except RuntimeError:
+        raise InputError(
+            f"the value of {key} is neither a {group.name} pose nor a point."
+        ) from None

@@ -1,0 +1,85 @@
+"""Cut a graph down to the factors that a format has."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from deepcord.costs.kinds import BEARING, KINDS, POSE, POSITION
+from deepcord.costs.kinds.base import translation_axis
+from deepcord.errors import InputError
+from deepcord.graph import FactorGraph
+from deepcord.io import g2o_writer, pyfg
+from deepcord.io.information import under_full_model
+from deepcord.io.jrl_writer import type_names
+from deepcord.io.tally import tally
+
+# Stands in for no information, relative to a factor's most, where a covariance must be finite.
+_LEAST_INFORMATION = 1e-9
+
+
+def within_format(graph: FactorGraph, form: str) -> tuple[FactorGraph, list[str]]:
+    """The graph that `form` can hold, and what that costs."""
+    lost = []
+    if graph.model != "full" and form != "pyfg":
+        return graph, []
+    graph = under_full_model(graph)
+    if (
+        form == "jrl"
+        and (sightings := graph.factors.of_kind(POSITION).numpy() & ~graph.priors).any()
+    ):
+        graph = _as_bearings(graph, torch.from_numpy(sightings))
+        lost.append(f"the form of {sightings.sum()} sightings, which become bearings and ranges")
+    match form:
+        case "g2o":
+            kept = g2o_writer.writable(graph).numpy()
+        case "jrl":
+            kept = np.array([name is not None for name in type_names(graph)])
+        case "pyfg":
+            kept = pyfg.writable(graph)
+        case _:
+            kept = graph.factors.of_kind(POSE).numpy()
+    if not kept.any():
+        raise InputError(f"{form} can hold none of the graph's factors. Write g2o instead.")
+    if not kept.all():
+        known, indices = graph.factors.known_kinds, graph.factors.kind_indices[~kept].tolist()
+        lost.append(f"these factors: {tally(Counter(known[index].name for index in indices))}")
+        nodes = np.arange(graph.node_count)
+        used = np.isin(nodes, graph.factors.edges.numpy()[kept]) | (nodes < graph.pose_count)
+        graph = graph.subgraph(used, kept)
+    if form in ("jrl", "pyfg"):
+        graph, singular = _with_covariances(graph)
+        lost += [f"that {singular} factors leave a direction open, which gets a huge variance"] * (
+            singular > 0
+        )
+    return graph, lost
+
+
+def _as_bearings(graph: FactorGraph, chosen: torch.Tensor) -> FactorGraph:
+    """The same measurements, with their information carried over to first order."""
+    group, factors, d = graph.group, graph.factors, graph.group.space_dim
+    assert factors.information is not None
+    points, axis = factors.measurements[chosen], translation_axis(group)
+    bearings = BEARING.exact(group, points, points)
+    back = torch.linalg.pinv(BEARING.slopes(group, points, bearings)[..., axis : axis + d])
+    measurements, information = factors.measurements.clone(), factors.information.clone()
+    measurements[chosen] = bearings
+    information[chosen, :d, :d] = back.mT @ information[chosen, :d, :d] @ back
+    kinds = factors.kind_indices.masked_fill(chosen, KINDS.index(BEARING))
+    factors = replace(factors, measurements=measurements, information=information, kinds=kinds)
+    return replace(graph, factors=factors)
+
+
+def _with_covariances(graph: FactorGraph) -> tuple[FactorGraph, int]:
+    """The graph with every residual's information invertible, and how many were not."""
+    assert graph.factors.information is not None
+    information, count = graph.factors.information.clone(), 0
+    for part in graph.factors.by_kind:
+        size = part.kind.rows(graph.group)
+        values = torch.linalg.eigvalsh(part.information[:, :size, :size])
+        singular = values[:, 0] <= 1e-15 * values[:, -1]
+        floors = _LEAST_INFORMATION * values[singular, -1, None, None] * torch.eye(size)
+        information[part.chosen[singular], :size, :size] += floors
+        count += int(singular.sum())
+    return replace(graph, factors=replace(graph.factors, information=information)), count

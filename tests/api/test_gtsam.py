@@ -1,0 +1,111 @@
+"""The full model's costs and covariances are GTSAM's."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import deepcord
+from deepcord import InputError
+from deepcord.graph.starts import perturbed, tree_start
+
+gtsam = pytest.importorskip("gtsam")
+
+
+def every_kind(d):
+    """A graph with each type of factor that `from_gtsam` takes, and values near its optimum."""
+    random, dof = np.random.default_rng(d), 3 * d - 3
+    pose_type = getattr(gtsam, f"Pose{d}")
+    poses = [pose_type.Expmap(random.normal(size=dof)) for _ in range(6)]
+    points = dict(enumerate(4 * random.normal(size=(3, d)), 100))
+    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+
+    def add(name, size, *arguments, isotropic=False):
+        root = np.eye(size) + (0 if isotropic else 0.3 * random.normal(size=(size, size)))
+        noise = gtsam.noiseModel.Gaussian.Covariance(0.01 * root @ root.T)
+        graph.add(getattr(gtsam, name)(*arguments, noise))
+
+    def near(pose):
+        return pose.retract(0.05 * random.normal(size=dof))
+
+    for key, pose in enumerate(poses):
+        values.insert(key, pose)
+        other, seen, before = poses[key - 1], near(pose), (key - 1) % 6
+        add(f"BetweenFactorPose{d}", dof, before, key, other.between(near(pose)))
+        add(f"RangeFactorPose{d}", 1, key, before, seen.range(other.translation()))
+        add(f"PoseTranslationPrior{d}D", d, key, near(pose))
+        add(f"PoseRotationPrior{d}D", dof - d, key, near(pose))
+        for name, point in points.items():
+            bearing, distance = seen.bearing(point), seen.range(point)
+            add(f"RangeFactor{d}D", 1, key, name, distance)
+            add(f"BearingFactor{d}D", d - 1, key, name, bearing, isotropic=True)
+            add(f"BearingRangeFactor{d}D", d, key, name, bearing, distance, isotropic=d == 3)
+    add(f"PriorFactorPose{d}", dof, 0, near(poses[0]))
+    add(f"PriorFactorPoint{d}", d, 100, points[100] + 0.05)
+    if d == 3:
+        add("GPSFactor", 3, 2, near(poses[2]).translation())
+    for name, point in points.items():
+        (values.insertPoint3 if d == 3 else values.insert)(name, point)
+    return graph, values
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_every_kind_has_gtsams_error_there_and_back(d):
+    theirs, values = every_kind(d)
+    graph = deepcord.from_gtsam(theirs, values)
+    assert graph.cost(graph.poses) == pytest.approx(2 * theirs.error(values), rel=1e-9)
+    solution = deepcord.solve(graph, robots=2, tolerance=1e-10)
+    again, solved = deepcord.to_gtsam(solution)
+    assert 2 * again.error(solved) == pytest.approx(solution.cost, rel=1e-9)
+    best = gtsam.LevenbergMarquardtOptimizer(theirs, values).optimize()
+    assert theirs.error(solved) == pytest.approx(theirs.error(best), rel=1e-4)
+
+
+@pytest.mark.parametrize("group", ["SE2", "SE3"])
+def test_covariances_equal_gtsams_marginals(group):
+    graph = deepcord.generate("grid", group=group, poses=64, anisotropy=5, landmarks=4, ranges=20)
+    if group == "SE3":
+        # GTSAM's 3D bearings have their basis at the estimate, and ours at the measurement.
+        graph = graph.subgraph(graph.robots >= 0, graph.factors.kinds.numpy() != 3)
+    solution = deepcord.solve(graph)
+    covariances, (factors, values) = solution.covariances(), deepcord.to_gtsam(solution)
+    (held,), name = covariances.held, f"Pose{graph.group.space_dim}"
+    factors.add(
+        getattr(gtsam, f"NonlinearEquality{name}")(held, getattr(values, f"at{name}")(held))
+    )
+    marginals = gtsam.Marginals(factors, values)
+    for key in list(covariances)[1:]:
+        theirs = marginals.marginalCovariance(key)
+        np.testing.assert_allclose(covariances[key], theirs, rtol=0, atol=1e-6 * theirs.max())
+
+
+@pytest.mark.parametrize("group", ["Sim3", "SL4"])
+def test_the_other_groups_have_gtsams_residuals(group):
+    graph = deepcord.generate("grid", group=group, poses=27, anisotropy=5, start_noise=0.1)
+    factors, values = deepcord.to_gtsam(graph)
+    again = deepcord.from_gtsam(factors, values)
+    assert 2 * factors.error(values) == pytest.approx(graph.cost(graph.poses), rel=1e-9)
+    assert again.cost(again.poses) == pytest.approx(graph.cost(graph.poses), rel=1e-9)
+
+
+def test_nothing_is_dropped_in_silence():
+    graph, unit = gtsam.NonlinearFactorGraph(), gtsam.noiseModel.Unit.Create(3)
+    huber = gtsam.noiseModel.Robust.Create(gtsam.noiseModel.mEstimator.Huber.Create(1.0), unit)
+    graph.add(gtsam.BetweenFactorPose2(0, 1, gtsam.Pose2(), huber))
+    assert "robust loss" in deepcord.from_gtsam(graph).warnings[0]
+    graph.add(gtsam.PriorFactorRot3(5, gtsam.Rot3(), unit))
+    with pytest.raises(InputError, match="factor 1, a PriorFactorRot3"):
+        deepcord.from_gtsam(graph)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["pose3example-offdiagonal.txt", "pose2example.txt", "example.graph", "victoria_park.txt"],
+)
+def test_files_are_read_as_gtsam_reads_them(name):
+    path = gtsam.findExampleDataFile(name)
+    theirs, _ = gtsam.readG2o(path, "3" in name) if name.startswith("pose") else gtsam.load2D(path)
+    graph = deepcord.load(path, model="full")
+    poses = perturbed(graph.group, tree_start(graph), 0.01, 0.01, 0)
+    _, values = deepcord.to_gtsam(replace(graph, poses=poses))
+    assert graph.cost(poses) == pytest.approx(2 * theirs.error(values), rel=1e-4)
