@@ -8,7 +8,8 @@ from torch import Tensor
 from deepcord.costs import cost_of
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem
-from deepcord.graph.gauge import free_nodes, in_frame_of_vertices, listed
+from deepcord.graph.frames import in_frame_of_vertices
+from deepcord.graph.gauge import free_nodes, listed
 from deepcord.graph.marginals import gauss_newton
 from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import chordal_start
@@ -22,6 +23,8 @@ from deepcord.solvers.method import Method
 from deepcord.solvers.robust import suspect_edges
 
 _ROUNDING = 1e-12
+# A run that starts at a minimum may settle this far above it.
+_AT_A_MINIMUM = 1e-3
 # Information within this factor of isotropic is worth no second look.
 _NEARLY_ISOTROPIC = 1.2
 # A map is materially different if it takes this share off the full cost, and at least this much.
@@ -45,7 +48,8 @@ def solution_of(
     ):
         warnings.append(f"stopped after {result.rounds} rounds. {result.status.advice}")
     poses, initial_cost, cost = result.poses, float(result.costs[0]), float(result.costs[-1])
-    if cost > initial_cost + _ROUNDING * (1 + initial_cost):
+    slack = _AT_A_MINIMUM * initial_cost if result.status is Status.CONVERGED else 0.0
+    if cost > initial_cost + slack + _ROUNDING * (1 + initial_cost):
         warnings.append(
             f"the cost rose from {initial_cost:.7g} to {cost:.7g}, so the start is returned. "
             "Try more rounds or another solver."

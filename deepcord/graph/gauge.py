@@ -26,19 +26,6 @@ def gauge_nodes(graph: FactorGraph) -> Mask:
     return held
 
 
-def in_frame_of_vertices(graph: FactorGraph, nodes: Tensor) -> Tensor:
-    """[n, size, size] with each part that nothing fixes moved onto its first pose's vertex."""
-    floating, components = gauge_nodes(graph) & ~graph.fixed, graph.components()
-    firsts = np.full(components.max() + 1, -1)
-    firsts[components[floating]] = np.flatnonzero(floating)
-    if graph.poses is None or not (moves := firsts[components] >= 0).any():
-        return nodes
-    moved, leaders = nodes.clone(), firsts[components[moves]]
-    offsets = graph.group.between(nodes[leaders], nodes[moves])
-    moved[torch.from_numpy(moves)] = graph.poses[leaders] @ offsets
-    return moved
-
-
 def free_nodes(graph: FactorGraph, nodes: Tensor) -> Mask:
     """[n] the nodes that can move at no cost from these [n, size, size], once the gauge is held.
 

@@ -10,9 +10,12 @@ from deepcord.costs import linearize
 from deepcord.costs.kinds.base import translation_axis
 from deepcord.errors import InputError
 from deepcord.graph.factor_graph import FactorGraph
+from deepcord.graph.frames import open_frames
 from deepcord.graph.gauge import free_nodes, gauge_nodes, listed
 from deepcord.linalg import BlockMatrix, BlockPattern, factorize
 from deepcord.linalg.selected_inverse import inverse_diagonal
+
+_PIN = 100.0
 
 
 class Covariances(Mapping[int, Tensor]):
@@ -22,9 +25,12 @@ class Covariances(Mapping[int, Tensor]):
     Attributes:
         held: the keys of the nodes that count as exact, and so have no covariance. They are the
             fixed ones, and the first pose of each part of the graph that has no prior.
+        partly_held: the first pose of each part whose priors leave some motions open, as gravity
+            does. It counts as exact along those.
     """
 
     held: tuple[int, ...]
+    partly_held: tuple[int, ...]
 
     def __init__(self, graph: FactorGraph, nodes: Tensor, keys: Iterable[int] | None) -> None:
         """`nodes` [n, size, size] are a minimum, with no rotation in the landmarks."""
@@ -34,6 +40,10 @@ class Covariances(Mapping[int, Tensor]):
             self._rows = rows if keys is None else {int(key): rows[key] for key in keys}
         except (KeyError, TypeError) as error:
             raise InputError(f"keys must list the graph's poses and landmarks: {error}.") from None
+        frames = list(open_frames(graph, nodes))
+        precision = _PIN * float(graph.factors.weights.max())
+        for frame in frames:
+            graph = frame.pinned(graph, nodes, precision)
         if (free := free_nodes(graph, nodes)).any():
             raise InputError(
                 f"the data leave {listed(graph, free)} free, so there is no covariance. "
@@ -41,20 +51,30 @@ class Covariances(Mapping[int, Tensor]):
             )
         held = gauge_nodes(graph)
         self.held = tuple(graph.keys[held & ~graph.anchors].tolist())
+        self.partly_held = tuple(int(graph.keys[frame.members[0]]) for frame in frames)
         factor = factorize(gauss_newton(graph, nodes)[0].damp_(0.0))
         if factor.failed.any():
             raise InputError("the information is singular in double precision. Add a weak prior.")
         self._blocks = inverse_diagonal(factor)
         self._blocks[torch.from_numpy(held)] = 0
+        for members, _, axes in frames:
+            # A pin's own variance moves its whole part, and can be taken out exactly.
+            motions = (
+                graph.group.adjoint(graph.group.between(nodes[members], nodes[members[:1]])) @ axes
+            )
+            self._blocks[members] -= motions @ motions.mT / precision
         axis = translation_axis(graph.group)
         self._pose_count, self._shift = graph.pose_count, slice(axis, axis + graph.group.space_dim)
 
     @property
     def gauge(self) -> str:
         """What the covariances are relative to, in words."""
-        if not self.held:
+        if not self.held + self.partly_held:
             return "the world frame of the priors"
-        return f"any priors, with these nodes held exact: {', '.join(map(str, self.held))}"
+        partly = (f"{key} where the priors leave it open" for key in self.partly_held)
+        return (
+            f"any priors, with these nodes held exact: {', '.join([*map(str, self.held), *partly])}"
+        )
 
     def __getitem__(self, key: int) -> Tensor:
         block = self._blocks[row := self._rows[key]]

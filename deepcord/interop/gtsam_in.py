@@ -1,6 +1,7 @@
 """From a GTSAM graph to ours."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +20,12 @@ _OTHER_FACTOR = re.compile(
     r"(RangeFactor|BearingFactor|BearingRangeFactor)(?:Pose[23]|[23]D)"
     r"|(PriorFactorPoint|PoseTranslationPrior|PoseRotationPrior)[23]D?|(GPSFactor)"
 )
+_EQUALITY = re.compile(rf"NonlinearEquality(Point[23]|{'|'.join(TYPE_NAMES.values())})")
+_DROPPED_LOSS = "have a robust loss, which was dropped. Solve with robust=True."
+_OTHER_BASIS = (
+    "are 3D bearings whose two angles differ in noise. Their axes are now taken at the measured "
+    "direction, and not at the estimate, so the cost can differ from GTSAM's."
+)
 
 
 def from_gtsam(
@@ -32,18 +39,29 @@ def from_gtsam(
     if not hasattr(graph, "nrFactors"):
         raise InputError("from_gtsam needs a gtsam.NonlinearFactorGraph.")
     factors = {k: graph.at(k) for k in range(graph.size()) if graph.exists(k)}
-    group, softened = _group_of(factors), 0
+    group, notes, fixed = _group_of(factors), Counter[str](), set[int]()
     builder = GraphBuilder(group)
     for index, factor in factors.items():
         try:
-            softened += _add(builder, group, factor)
+            if _EQUALITY.fullmatch(type(factor).__name__):
+                fixed.add(_equal_key(factor, values))
+            else:
+                notes.update(_add(builder, group, factor))
         except InputError as error:
             raise InputError(f"factor {index}, a {type(factor).__name__}: {error}") from None
     for key in [] if values is None else values.keys():
-        _add_value(builder, group, values, key)
+        _add_value(builder, group, values, key, key in fixed)
     built = builder.build(robots)
-    warning = f"{softened} factors have a robust loss, which was dropped. Solve with robust=True."
-    return replace(built, warnings=built.warnings + (warning,) * bool(softened))
+    warnings = (f"{count} factors {note}" for note, count in notes.items())
+    return replace(built, warnings=(*built.warnings, *warnings))
+
+
+def _equal_key(factor: Any, values: Any) -> int:
+    """GTSAM does not show an equality's value, so the estimate must be that value."""
+    key: int = factor.keys()[0]
+    if values is None or not values.exists(key) or factor.unwhitenedError(values).any():
+        raise InputError("the values do not meet it. Put its node at the value that it asks for.")
+    return key
 
 
 def _group_of(factors: Mapping[int, Any]) -> Group:
@@ -55,8 +73,8 @@ def _group_of(factors: Mapping[int, Any]) -> Group:
     return next(group for group, name in TYPE_NAMES.items() if name in types)
 
 
-def _add(builder: GraphBuilder, group: Group, factor: Any) -> bool:
-    """Returns whether the factor had a robust loss."""
+def _add(builder: GraphBuilder, group: Group, factor: Any) -> list[str]:
+    """Returns how the factor's cost is not quite GTSAM's."""
     name, keys = type(factor).__name__, list(factor.keys())
     match = _POSE_FACTOR.fullmatch(name) or _OTHER_FACTOR.fullmatch(name)
     if match is None:
@@ -87,20 +105,25 @@ def _add(builder: GraphBuilder, group: Group, factor: Any) -> bool:
         case _:
             aim, distance = _aim(group, factor.measured().bearing()), factor.measured().range()
             builder.add_bearing(first, last, aim, distance=distance, **weight)
-    return is_robust
+    angles = weight["information"][:2, :2]
+    is_aimed = name.startswith("Bearing") and group is not SE2
+    is_uneven = is_aimed and not np.allclose(angles / angles[0, 0], np.eye(2))
+    return [_DROPPED_LOSS] * is_robust + [_OTHER_BASIS] * is_uneven
 
 
 def _aim(group: Group, bearing: Any) -> Array:
     return np.array([bearing.c(), bearing.s()] if group is SE2 else bearing.point3())
 
 
-def _add_value(builder: GraphBuilder, group: Group, values: Any, key: int) -> None:
+def _add_value(builder: GraphBuilder, group: Group, values: Any, key: int, fixed: bool) -> None:
     # GTSAM tells a value's type only by refusing the others.
     with suppress(RuntimeError):
-        builder.add_pose(key, matrix_of(group, getattr(values, f"at{TYPE_NAMES[group]}")(key)))
+        pose = getattr(values, f"at{TYPE_NAMES[group]}")(key)
+        builder.add_pose(key, matrix_of(group, pose), fixed=fixed)
         return
     try:
-        builder.add_landmark(key, values.atPoint2(key) if group is SE2 else values.atPoint3(key))
+        point = values.atPoint2(key) if group is SE2 else values.atPoint3(key)
+        builder.add_landmark(key, point, fixed=fixed)
     except RuntimeError:
         raise InputError(
             f"the value of {key} is neither a {group.name} pose nor a point."

@@ -189,14 +189,17 @@ class GraphBuilder:
             raise InputError(f"a factor has one or two keys, not {len(keys)}.")
         ends = _pair(*keys) if len(keys) == 2 else (_key(keys[0]),) * 2
         numbers, on_point = checks.finite(data, "data"), ends[1] in self._points
-        size = _probed(
-            self._group, Custom(residual, len(keys) == 1, numbers[None], 0, not on_point)
-        )
-        noise = _information(size, covariance, information)
-        entries = self._own[residual, 2 * len(keys) + on_point]
-        if entries and entries[0].measured.shape != numbers.shape:
+        shape = 2 * len(keys) + on_point
+        if not (entries := self._own.get((residual, shape))):
+            size = Custom(residual, len(keys) == 1, numbers[None], 0, not on_point).probed(
+                self._group
+            )
+        elif entries[0].measured.shape == numbers.shape:
+            size = len(entries[0].information)
+        else:
             raise InputError(f"this residual's data have shape {tuple(entries[0].measured.shape)}.")
-        entries.append(_Entry(self._count, ends, numbers, noise))
+        noise = _information(size, covariance, information)
+        self._own[residual, shape].append(_Entry(self._count, ends, numbers, noise))
         self._count += 1
 
     def build(self, robots: Mapping[int, Any] | None = None) -> FactorGraph:
@@ -284,22 +287,6 @@ def _information(size: int, covariance: Noise, information: Noise) -> Tensor:
     elif (matrices[0].diagonal() < 0).any() or not matrices[0].diagonal().any():
         raise InputError("the information is negative or zero. Correct it.")
     return matrices[0]
-
-
-def _probed(group: Group, kind: Custom) -> int:
-    """The length of a user's residual, once it has been tried."""
-    twists = torch.linspace(-0.7, 0.9, 3 * group.dof, dtype=torch.float64).view(3, 1, -1).sin()
-    (first, second, frame), row = group.exp(twists), group.identity(1)
-    errors = kind.between(first, second, row)
-    if not (1 <= errors.shape[1] <= group.dof and errors.dtype == torch.float64):
-        raise InputError(f"a residual has 1 to {group.dof} float64 numbers. Split a longer one.")
-    moved = kind.between(frame @ first, frame @ second, row)
-    if not (kind.unary or torch.allclose(errors, moved, atol=1e-6, equal_nan=True)):
-        raise InputError(
-            "the residual changes when both its nodes move together. Put what depends on the "
-            "world's frame in a factor on one node."
-        )
-    return errors.shape[1]
 
 
 def _collect(collected: Collected, kind: Kind, measured: Tensor, entries: list[_Entry]) -> None:

@@ -1,5 +1,6 @@
 """From a g2o or TORO file's sorted lines to the records of the full model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,9 +24,26 @@ from deepcord.io.rows import Rows
 Keys = NDArray[np.uint64]
 
 
-def full_records(lines: Lines) -> Records:
+def full_records(files: Sequence[Lines]) -> list[Records]:
+    """The files of one graph, which must agree on whether landmarks have ids of their own."""
+    uses = [use for lines in files for tag in lines.rows for use in _uses(tag, lines.rows[tag])]
+    poses, points = (
+        np.concatenate([np.empty(0, np.uint64), *(keys for keys, point in uses if point == wanted)])
+        for wanted in (False, True)
+    )
+    renames = (
+        FACTOR_TAGS[tag].renames for lines in files for tag in FACTOR_TAGS.keys() & lines.rows
+    )
+    apart = any(renames) or bool(np.isin(points, poses).any())
+    only_points = np.setdiff1d(points, poses) if apart else points[:0]
+    return [_records(lines, apart, only_points) for lines in files]
+
+
+def _records(lines: Lines, apart: bool, renamed: Keys) -> Records:
+    """FIX means a landmark for the ids `renamed`, and a pose for any other."""
     group, collected, points = lines.group, Collected(lines.group), []
-    vertices, apart = lines.vertices(), _ids_collide(lines)
+    vertices, fixed = lines.vertices(), np.array([*lines.fixed], dtype=np.uint64)
+    fixed = np.where(np.isin(fixed, renamed), landmark_keys(fixed), fixed)
     for tag, rows in lines.rows.items():
         if tag in POINT_VERTICES:
             values, keys = rows.values([group.space_dim]), _point_keys(rows, 0, apart)
@@ -35,7 +53,10 @@ def full_records(lines: Lines) -> Records:
         elif tag != BY_TAG[tag].vertex:
             _add(collected, POSE, rows, *_pose_factors(lines, tag))
     records = collected.records(
-        lines.text.path, vertices=vertices, points=joined(group, points), fixed=tuple(lines.fixed)
+        lines.text.path,
+        vertices=vertices,
+        points=joined(group, points),
+        fixed=tuple(fixed.tolist()),
     )
     return replace(records, warnings=lines.all_warnings())
 
@@ -90,22 +111,14 @@ def _pairs(rows: Rows, ends: Keys) -> Keys:
     return ends
 
 
-def _ids_collide(lines: Lines) -> bool:
-    """Whether landmarks are numbered apart from poses."""
-    poses, points = [np.empty(0, np.uint64)], [np.empty(0, np.uint64)]
-    for tag, rows in lines.rows.items():
-        keys, spec = rows.keys(), FACTOR_TAGS.get(tag)
-        if spec is not None and spec.renames:
-            return True
-        if tag in POINT_VERTICES or (spec is not None and spec.on_point and spec.is_prior):
-            points.append(keys[:, 0])
-            continue
-        poses.append(keys[:, 0])
-        if spec is not None and spec.on_point:
-            points.append(keys[:, 1])
-        elif spec is None and tag == BY_TAG[tag].edge:
-            poses.append(keys[:, 1])
-    return bool(np.isin(np.concatenate(points), np.concatenate(poses)).any())
+def _uses(tag: str, rows: Rows) -> list[tuple[Keys, bool]]:
+    """The columns of ids whose tag tells what they are, and whether that is a landmark."""
+    keys, spec = rows.keys(), FACTOR_TAGS.get(tag)
+    if tag in POINT_VERTICES or (spec is not None and spec.on_point and spec.is_prior):
+        return [(keys[:, 0], True)]
+    if spec.on_point if spec is not None else tag == BY_TAG[tag].edge:
+        return [(keys[:, 0], False), (keys[:, 1], spec is not None)]
+    return [(keys[:, 0], False)]
 
 
 def _point_keys(rows: Rows, column: int, apart: bool) -> Keys:

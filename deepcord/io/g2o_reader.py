@@ -9,7 +9,6 @@ from torch import Tensor
 from deepcord.costs import cost_of
 from deepcord.groups import SE3
 from deepcord.io.g2o_factors import FACTOR_TAGS
-from deepcord.io.g2o_full import full_records
 from deepcord.io.g2o_lines import Lines, sensor_offsets
 from deepcord.io.g2o_tags import BY_TAG, Tags
 from deepcord.io.records import NeedsFullModelError, Records
@@ -25,10 +24,8 @@ def has_tags(text: Text) -> bool:
 
 
 def read_g2o(text: Text, model: str | None) -> list[Records]:
-    """The lines of one group that the model can use. Others are counted in a warning."""
-    lines = Lines.of(text, model == "full")
-    if model == "full":
-        return [full_records(lines)]
+    """The lines of one group that the chordal model can use. Others are counted in a warning."""
+    lines = Lines.of(text, full=False)
     if lines.needs_full and model is None:
         raise NeedsFullModelError(f"{text.path} is for the full model.")
     group, numbers, information = lines.group, [], []

@@ -1,6 +1,6 @@
 """From paths to a graph."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -10,6 +10,8 @@ from deepcord.errors import InputError, check_choice
 from deepcord.graph import FactorGraph
 from deepcord.io.dpgo import is_dpgo, read_dpgo
 from deepcord.io.folders import MAX_FILES, folder_entries, is_folder
+from deepcord.io.g2o_full import full_records
+from deepcord.io.g2o_lines import Lines
 from deepcord.io.g2o_reader import has_tags, read_g2o
 from deepcord.io.jrl import is_jrl, read_jrl
 from deepcord.io.merge import merge
@@ -74,20 +76,26 @@ def read_records(source: Source, model: str | None = None) -> list[Records]:
     paths = [file for path in given for file in _graph_files(Path(path), warnings)]
     if len(paths) > MAX_FILES:
         raise InputError(f"{len(paths):,} files are over the limit of {MAX_FILES:,}. Join them.")
-    records, size = [], 0
+    read: list[Records | Lines] = []
+    size = 0
     for path in paths:
         text = read_text(path)
         if (size := size + sum(map(len, text.lines))) > MAX_BYTES:
             raise InputError(f"the files hold over {MAX_BYTES >> 30} GiB. Thin the graph out.")
-        records.extend(_records(text, model))
+        read.extend(_records(text, model))
+    finished = iter(full_records([each for each in read if isinstance(each, Lines)]))
+    records = [next(finished) if isinstance(each, Lines) else each for each in read]
     return [replace(records[0], warnings=(*warnings, *records[0].warnings)), *records[1:]]
 
 
-def _records(text: Text, model: str | None) -> list[Records]:
+def _records(text: Text, model: str | None) -> Sequence[Records | Lines]:
+    """Under the full model, what a g2o file's ids mean also depends on the other files."""
     if is_jrl(text):
         return read_jrl(text, model == "full")
     if not is_pyfg(text):
-        return read_dpgo(text) if is_dpgo(text) else read_g2o(text, model)
+        if is_dpgo(text):
+            return read_dpgo(text)
+        return [Lines.of(text, full=True)] if model == "full" else read_g2o(text, model)
     if model != "full":
         raise NeedsFullModelError(f"{text.path} is PyFG, which needs --model full.")
     return read_pyfg(text)

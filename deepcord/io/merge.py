@@ -12,7 +12,7 @@ from torch import Tensor
 
 from deepcord.costs import Factors
 from deepcord.costs.information import isotropic, with_information
-from deepcord.costs.kinds import POSE
+from deepcord.costs.kinds import POSE, RANGE, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.io.information import isotropic_information, swap_blocks
@@ -108,28 +108,37 @@ def _first_copies(files: Sequence[Records]) -> tuple[Tensor, int]:
     """A mask of the edges that no earlier file holds, and how many of them it nearly holds."""
     if len(files) == 1:
         return torch.ones(len(files[0].edges), dtype=torch.bool), 0
-    earlier: defaultdict[tuple[int, int], list[Matrix]] = defaultdict(list)
+    earlier: defaultdict[tuple[Kind, int, int], list[Matrix]] = defaultdict(list)
     kept, near_copies = [], 0
     for file in files:
         unmatched = {pair: list(measurements) for pair, measurements in earlier.items()}
         inverses = file.group.inverse(file.measurements).numpy()
-        for (u, v), measurement, inverse in zip(
-            file.edges.tolist(), file.measurements.numpy(), inverses, strict=True
+        for kind, (u, v), measurement, inverse in zip(
+            _kinds(file), file.edges.tolist(), file.measurements.numpy(), inverses, strict=True
         ):
             # The other robot may have written the same measurement from its own side.
-            if not unmatched.get((u, v)) and any(
-                _same(inverse, z) for z in unmatched.get((v, u), [])
+            mirrored = measurement if kind is RANGE else inverse
+            if (
+                kind in (POSE, RANGE)
+                and not unmatched.get((kind, u, v))
+                and any(_same(mirrored, z) for z in unmatched.get((kind, v, u), []))
             ):
-                u, v, measurement = v, u, inverse
-            candidates = unmatched.get((u, v), [])
+                u, v, measurement = v, u, mirrored
+            candidates = unmatched.get((kind, u, v), [])
             twins = [k for k, other in enumerate(candidates) if _same(measurement, other)]
             kept.append(not twins)
             if twins:
                 del candidates[twins[0]]
             else:
                 near_copies += any(_same(measurement, z, _NEARLY_EQUAL) for z in candidates)
-                earlier[u, v].append(measurement)
+                earlier[kind, u, v].append(measurement)
     return torch.tensor(kept, dtype=torch.bool), near_copies
+
+
+def _kinds(file: Records) -> list[Kind]:
+    if file.full is None:
+        return [POSE] * len(file.edges)
+    return [file.full.known_kinds[index] for index in file.full.kind_indices.tolist()]
 
 
 def _same(first: Matrix, second: Matrix, error: float = _PRINTING_ERROR) -> bool:

@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from deepcord.costs import Factors
 from deepcord.costs.kinds import BEARING, KINDS, POSE, POSITION
-from deepcord.costs.kinds.base import translation_axis
+from deepcord.costs.kinds.base import translation_axis, turning_axes
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.placement import completed_start
+from deepcord.graph.starts import tree_start
 from deepcord.io import g2o_writer, pyfg
 from deepcord.io.information import under_full_model
 from deepcord.io.jrl_writer import type_names
@@ -17,6 +20,7 @@ from deepcord.io.tally import tally
 
 # Stands in for no information, relative to a factor's most, where a covariance must be finite.
 _LEAST_INFORMATION = 1e-9
+_SINGULAR = 1e-15
 
 
 def within_format(graph: FactorGraph, form: str) -> tuple[FactorGraph, list[str]]:
@@ -25,10 +29,10 @@ def within_format(graph: FactorGraph, form: str) -> tuple[FactorGraph, list[str]
     if graph.model != "full" and form != "pyfg":
         return graph, []
     graph = under_full_model(graph)
-    if (
-        form == "jrl"
-        and (sightings := graph.factors.of_kind(POSITION).numpy() & ~graph.priors).any()
-    ):
+    # A sighting at no distance has no bearing.
+    distant = graph.factors.measurements[:, :-1, -1].any(1)
+    sightings = (graph.factors.of_kind(POSITION) & distant).numpy() & ~graph.priors
+    if form == "jrl" and sightings.any():
         graph = _as_bearings(graph, torch.from_numpy(sightings))
         lost.append(f"the form of {sightings.sum()} sightings, which become bearings and ranges")
     match form:
@@ -78,8 +82,30 @@ def _with_covariances(graph: FactorGraph) -> tuple[FactorGraph, int]:
     for part in graph.factors.by_kind:
         size = part.kind.rows(graph.group)
         values = torch.linalg.eigvalsh(part.information[:, :size, :size])
-        singular = values[:, 0] <= 1e-15 * values[:, -1]
+        singular = values[:, 0] <= _SINGULAR * values[:, -1]
         floors = _LEAST_INFORMATION * values[singular, -1, None, None] * torch.eye(size)
         information[part.chosen[singular], :size, :size] += floors
         count += int(singular.sum())
-    return replace(graph, factors=replace(graph.factors, information=information)), count
+    factors = _with_open_values_met(graph) if count else graph.factors
+    return replace(graph, factors=replace(factors, information=information)), count
+
+
+def _with_open_values_met(graph: FactorGraph) -> Factors:
+    """The same cost, with each position or distance that was not measured taken from a start.
+
+    Even a huge variance pulls hard, if the origin is as far away as it is in UTM.
+    """
+    group, factors, d = graph.group, graph.factors, graph.group.space_dim
+    assert factors.information is not None
+    found = group.between(*factors.ends(completed_start(graph, tree_start)))[:, :-1, -1]
+    measurements, information = factors.measurements.clone(), factors.information
+    given = measurements[:, :-1, -1]
+    turn_only = factors.of_kind(POSE) & ~information[:, ~turning_axes(group)].flatten(1).any(1)
+    given[turn_only] = found[turn_only]
+    aim_only = factors.of_kind(BEARING) & (information[:, d - 1, d - 1] == 0) & found.any(1)
+    given[aim_only] *= (found.norm(dim=1) / given.norm(dim=1))[aim_only, None]
+    placed = factors.of_kind(POSITION)
+    values, axes = torch.linalg.eigh(information[placed, :d, :d])
+    unseen = axes * (values <= _SINGULAR * values[:, -1:])[:, None]
+    given[placed] += (unseen @ unseen.mT @ (found - given)[placed, :, None])[..., 0]
+    return replace(factors, measurements=measurements)

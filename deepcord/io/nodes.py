@@ -11,7 +11,7 @@ from torch import Tensor
 from deepcord.costs import Factors
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
-from deepcord.graph.placement import with_points_placed
+from deepcord.graph.placement import completed_start, with_points_placed
 from deepcord.graph.starts import tree_start
 from deepcord.groups import Group
 from deepcord.io.records import KeyedPoses
@@ -59,8 +59,11 @@ def with_estimate(graph: FactorGraph, vertices: KeyedPoses, fix: Sequence[int]) 
             graph, f"FIX is ignored for {unfixed} nodes, which have no pose to stay at."
         )
     if not known[: graph.pose_count].any():
-        return graph
-    if missing := int((~known).sum()):
+        if not fixed.any():
+            return graph
+        # Surveyed landmarks set the frame, though no pose has an estimate.
+        poses = completed_start(replace(graph, poses=poses, fixed=known), tree_start)
+    elif missing := int((~known).sum()):
         poses = tree_start(replace(graph, poses=poses, fixed=known))
         poses = with_points_placed(graph, poses, graph.points & ~known)
         graph = _warned(graph, f"{missing} nodes have no vertex, and were placed along the edges.")

@@ -196,3 +196,11 @@ def test_covariances_are_the_diagonal_of_the_inverse(group):
     assert list(solution.covariances(others[:2])) == others[:2]
     with pytest.raises(InputError, match="keys must"):
         solution.covariances([12345])
+
+
+def test_a_residual_that_leaves_torch_is_refused_at_once():
+    def through_numpy(poses, wanted):
+        return torch.from_numpy(poses.detach().numpy()[:, 0, 2]) - wanted
+
+    with pytest.raises(InputError, match="cannot differentiate"):
+        GraphBuilder("SE2").add_factor(through_numpy, [0], 0.0, 0.01)

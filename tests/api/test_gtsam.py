@@ -109,3 +109,21 @@ def test_files_are_read_as_gtsam_reads_them(name):
     poses = perturbed(graph.group, tree_start(graph), 0.01, 0.01, 0)
     _, values = deepcord.to_gtsam(replace(graph, poses=poses))
     assert graph.cost(poses) == pytest.approx(2 * theirs.error(values), rel=1e-4)
+
+
+def test_an_equality_is_a_fixed_node():
+    graph, values, pose = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.Pose2(5, 3, 1)
+    graph.add(gtsam.BetweenFactorPose2(0, 1, pose, gtsam.noiseModel.Unit.Create(3)))
+    graph.add(gtsam.NonlinearEqualityPose2(1, pose))
+    values.insert(1, pose)
+    assert deepcord.from_gtsam(graph, values).fixed.tolist() == [False, True]
+    values.update(1, gtsam.Pose2())
+    with pytest.raises(InputError, match="do not meet it"):
+        deepcord.from_gtsam(graph, values)
+
+
+@pytest.mark.parametrize(("second", "warnings"), [(0.1, 0), (0.01, 1)])
+def test_a_bearing_whose_axes_matter_gets_a_warning(second, warnings):
+    graph, noise = gtsam.NonlinearFactorGraph(), gtsam.noiseModel.Diagonal.Sigmas([0.1, second, 1])
+    graph.add(gtsam.BearingRangeFactor3D(0, 100, gtsam.Unit3(), 2.0, noise))
+    assert len(deepcord.from_gtsam(graph).warnings) == warnings

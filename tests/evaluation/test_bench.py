@@ -63,3 +63,14 @@ def test_a_step_is_timed_in_this_code_and_in_the_other_release(tmp_path):
     ours, theirs = step.measure(tmp_path, "smoke").records
     assert ours["package"] == deepcord.__file__
     assert theirs["package"] == str(tmp_path / "deepcord/__init__.py")
+
+
+def test_the_full_model_is_checked_against_gtsam(tmp_path):
+    pytest.importorskip("gtsam")
+    options = ["--parts", "full", "covariances", "--generated", "--graphs", "SE2_1000"]
+    assert main([*options, "--poses", "200", "--repeats", "1", "--output", str(tmp_path)]) == 0
+    document = json.loads((tmp_path / "bench.json").read_text())
+    (record,) = document["full"]
+    assert record["reached"]
+    assert record["gain"] < 0.1
+    assert [record["group"] for record in document["covariances"]] == ["SE2", "SE3"]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from deepcord.costs.kinds.base import Kind, shifts
+from deepcord.errors import InputError
 from deepcord.groups import Group
 
 
@@ -54,3 +55,26 @@ class Custom(Kind):
         last = second if self.reads_rotation else second[:, :-1, -1]
         nodes = (last,) if self.unary else (first, last)
         return self.residual(*nodes, data).reshape(len(second), -1)
+
+    def probed(self, group: Group) -> int:
+        """The length of the residual, once it has been tried on the first row of `data`."""
+        twists = torch.linspace(-0.7, 0.9, 3 * group.dof, dtype=torch.float64).view(3, 1, -1).sin()
+        (first, second, frame), row = group.exp(twists), group.identity(1)
+        errors = self.between(first, second, row)
+        if not (1 <= errors.shape[1] <= group.dof and errors.dtype == torch.float64):
+            raise InputError(
+                f"a residual has 1 to {group.dof} float64 numbers. Split a longer one."
+            )
+        moved = self.between(frame @ first, frame @ second, row)
+        if not (self.unary or torch.allclose(errors, moved, atol=1e-6, equal_nan=True)):
+            raise InputError(
+                "the residual changes when both its nodes move together. Put what depends on the "
+                "world's frame in a factor on one node."
+            )
+        try:
+            self.slopes(group, second, row)
+        except RuntimeError as error:
+            raise InputError(
+                f"autograd cannot differentiate the residual. Write it in torch alone: {error}"
+            ) from None
+        return errors.shape[1]

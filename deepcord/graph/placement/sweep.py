@@ -31,8 +31,8 @@ def swept(graph: FactorGraph, reckoned: Tensor) -> Tensor:
     chains = label_components(graph.node_count, ends[steps])
     kept, thin = _thinned_graph(graph, reckoned, steps, chains)
     times = _times(graph, chains)[kept]
-    poses = reckoned.clone()
-    poses[torch.from_numpy(kept)] = _followed(thin, reckoned[kept], chains[kept], times)
+    poses, rows = reckoned.clone(), torch.from_numpy(kept)
+    poses[rows] = _followed(thin, reckoned[rows], chains[kept], times)
     return _carried(graph, poses, reckoned, kept)
 
 
@@ -68,9 +68,8 @@ def _carried(
     leaders = np.maximum.accumulate(np.where(known, nodes, 0))
     follows = ~known & known[leaders] & (nodes < graph.pose_count)
     follows &= chains is None or chains[leaders] == chains
-    leaders, carried = leaders[follows], poses.clone()
-    offsets = graph.group.between(reckoned[leaders], reckoned[follows])
-    carried[torch.from_numpy(follows)] = poses[leaders] @ offsets
+    leaders, carried, rows = leaders[follows], poses.clone(), torch.from_numpy(follows)
+    carried[rows] = poses[leaders] @ graph.group.between(reckoned[leaders], reckoned[rows])
     return carried
 
 
