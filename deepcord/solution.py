@@ -4,12 +4,13 @@ import json
 import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -56,7 +57,7 @@ class Solution:
     partition: Partition
     solver: str
     poses: Tensor
-    landmarks: Tensor
+    landmarks: Tensor = field(default_factory=lambda: torch.empty(0))
     start: Tensor
     rejected: NDArray[np.bool_] | None
     cost: float
@@ -66,6 +67,10 @@ class Solution:
     seconds: float
     status: Status
     warnings: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        points = self.landmarks.double().reshape(-1, self.graph.group.space_dim)
+        object.__setattr__(self, "landmarks", points)
 
     @property
     def keys(self) -> NDArray[np.uint64]:

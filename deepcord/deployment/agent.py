@@ -330,7 +330,8 @@ class Agent:
         if is_new:
             self._answer_seconds = now - self._answered if self._answer else 0.0
             self._answer, self._answered = verdict, now
-        if verdict is None or verdict.complete or not missing or self._missing - missing:
+        lacks_some = missing or any(Flag.GAVE_UP in link.ending for link in radio.links.values())
+        if verdict is None or verdict.complete or not lacks_some or self._missing - missing:
             self._settled = None
         elif is_new and verdict.settled and self._settled is None:
             self._settled = now

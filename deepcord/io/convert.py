@@ -37,10 +37,11 @@ def write_as(path: Path, graph: FactorGraph, form: str) -> list[str]:
     writers = {"g2o": _g2o, "toro": _toro, "jrl": _jrl, "pyfg": _pyfg, "dpgo": _dpgo}
     narrowed, dropped = within_format(graph, form)
     contents, lost = writers[form](path, narrowed)
+    as_truth = form == "pyfg" and graph.ground_truth is None
     held = {
         "priors": (narrowed.anchor_count > 0, ("g2o", "jrl", "pyfg")),
         "FIX lines": ((graph.fixed & ~graph.anchors).any(), ("g2o",)),
-        "vertices": (graph.poses is not None, ("g2o", "toro", "jrl")),
+        "vertices": (graph.poses is not None and not as_truth, ("g2o", "toro", "jrl")),
         "ground truth": (graph.ground_truth is not None, ("jrl", "pyfg")),
         "timestamps": (graph.stamps is not None, ("jrl", "pyfg")),
     }

@@ -41,9 +41,14 @@ def test_every_solver_lowers_the_cost(graph, solver):
 
 
 def test_default_starts(graph):
-    assert torch.equal(deepcord.solve(graph, rounds=0).poses, chordal_start(graph))
+    assert torch.equal(
+        deepcord.solve(replace(graph, poses=None), rounds=0).poses, chordal_start(graph)
+    )
+    torch.testing.assert_close(
+        deepcord.solve(graph, rounds=0).poses, graph.poses[0] @ chordal_start(graph)
+    )
     similar = deepcord.generate(group="Sim3", poses=20)
-    assert torch.equal(deepcord.solve(similar, rounds=0).poses, similar.poses)
+    torch.testing.assert_close(deepcord.solve(similar, rounds=0).poses, similar.poses)
     bare = replace(similar, poses=None)
     assert torch.equal(deepcord.solve(bare, rounds=0).poses, tree_start(bare))
 
@@ -72,7 +77,7 @@ def test_a_run_that_ends_higher_returns_its_start(graph, monkeypatch):
     monkeypatch.setattr("deepcord.api.run", worsened)
     solution = deepcord.solve(graph, rounds=1)
     assert solution.cost == solution.initial_cost < solution.costs[-1]
-    assert torch.equal(solution.poses, chordal_start(graph))
+    torch.testing.assert_close(solution.poses, graph.poses[0] @ chordal_start(graph))
     assert "start is returned" in solution.warnings[-1]
 
 

@@ -44,12 +44,12 @@ def test_unusable_files_are_explained(graph, tmp_path):
     whole, (header, arrays) = path.read_bytes(), read_archive(path, "robot", "")
     with safe_open(path, framework="np") as file:
         described = json.loads(file.metadata()["deepcord_robot"])
-    save_file(load_file(path), path, {"deepcord_robot": json.dumps({**described, "version": 2})})
+    save_file(load_file(path), path, {"deepcord_robot": json.dumps({**described, "version": 3})})
     newer = path.read_bytes()
     write_archive(path, "robot", header, {**arrays, "edges": arrays["edges"] + 1})
     for content, message in (
         (path.read_bytes(), "do not fit together"),
-        (newer, "format 2"),
+        (newer, "format 3"),
         (whole[:-9], "damaged"),
         (b"VERTEX_SE2 0 0 0 0\n", "not a robot file"),
         (whole[:-200] + bytes([whole[-200] ^ 1]) + whole[-199:], "checksum"),

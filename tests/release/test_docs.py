@@ -101,7 +101,7 @@ def check_command(line, run):
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_stand_ins()
-    names = gtsam_stand_ins() if "import gtsam" in page.read_text() else {}
+    names = gtsam_stand_ins() if "from_gtsam(factors" in page.read_text() else {}
     for not_run, language, code in BLOCK.findall(page.read_text()):
         if language == "python":
             example = compile(code, page.name, "exec")

@@ -53,10 +53,10 @@ def test_the_documented_hand_over_from_gtsam(path):
     factors, values = as_gtsam(graph)
     session_of = dict(zip(graph.keys.tolist(), graph.robots, strict=True))
     scope = {"factors": factors, "values": values, "session_of": session_of}
-    exec(re.search(r"```python\n(import gtsam.*?)```", page, re.DOTALL)[1], scope)
+    exec(re.search(r"## From GTSAM.*?```python\n(.*?)```", page, re.DOTALL)[1], scope)
     solution = scope["solution"]
-    assert solution.initial_cost == pytest.approx(graph.cost(graph.poses))
-    assert cost_of_values(graph, scope["result"]) == pytest.approx(solution.cost)
+    assert solution.initial_cost == pytest.approx(2 * factors.error(values))
+    assert solution.cost == pytest.approx(2 * factors.error(scope["result"]))
     assert solution.cost < solution.initial_cost
 
 
