@@ -22,7 +22,7 @@ from deepcord.training.episode import Episode, SolverSettings, Trace, unroll
 from deepcord.training.ledger import Ledger
 from deepcord.training.loss import Loss
 from deepcord.training.tally import Tally
-from deepcord.training.validation import ValidationSettings, course, gap_curves
+from deepcord.training.validation import ValidationSettings, course
 
 _log = logging.getLogger(__name__)
 
@@ -138,7 +138,7 @@ class UnrolledSolver(LightningModule):
         trace = self(episode)
         losses, metrics = self._score(trace)
         metrics[_loss_name(episode)] = metrics["loss"]
-        gaps = {"policy": self._final_gaps(episode, trace)}
+        gaps = {"policy": self._solve(self.host_policy(), episode)}
         if not self.ledger.fixed:
             pairs = zip(self.policy.parameters(), self._untrained[0].parameters(), strict=True)
             same = all(torch.equal(now.to(then), then) for now, then in pairs)
@@ -208,17 +208,6 @@ class UnrolledSolver(LightningModule):
         diverged = ~losses.isfinite()
         metrics = {**terms, "loss": losses.masked_fill(diverged, torch.inf), "diverged": diverged}
         return losses, {name: values.detach().to(losses) for name, values in metrics.items()}
-
-    def _final_gaps(self, episode: Episode, trace: Trace) -> np.ndarray:
-        wanted = 1, self.validation.safeguard, 0, self.validation.rounds + 1
-        if (
-            self.solver.levels,
-            self.solver.safeguard,
-            trace.first_round,
-            len(trace.costs),
-        ) == wanted:
-            return gap_curves(episode, trace.batch.sum_by_team(trace.costs))[:, -1]
-        return self._solve(self.host_policy(), episode)
 
     def _solve(self, policy: Policy | None, episode: Episode) -> np.ndarray:
         solver = self.validation.solver(policy, episode.lockstep, self.solver.levels)

@@ -17,6 +17,7 @@ from deepcord.network import Simulator
 from deepcord.policy import Policy
 from deepcord.solvers import Solver, rollout
 from deepcord.solvers.catalog import make_solver
+from deepcord.solvers.driver import writer_for
 from deepcord.training.episode import Episode
 from deepcord.training.optimum import central_run
 
@@ -38,7 +39,12 @@ class ValidationSettings:
         if policy is None:
             return make_solver("cord", lockstep=lockstep, levels=levels)
         return make_solver(
-            "deepcord", lockstep=lockstep, levels=levels, policy=policy, safeguard=self.safeguard
+            "deepcord",
+            lockstep=lockstep,
+            levels=levels,
+            policy=policy,
+            safeguard=self.safeguard,
+            quantize=self.safeguard,
         )
 
 
@@ -47,7 +53,7 @@ class Course:
     """K rounds of an episode's T problems, from their starts.
 
     Attributes:
-        gaps: [T, K + 1] as in `gap_curves`.
+        gaps: [T, K + 1] which are infinite from where a cost was lost.
         parameters: [K, T, 3] the means of m, d and dt over each team, if a policy steered.
         poses: the last estimates, graph after graph.
     """
@@ -63,7 +69,8 @@ def course(solver: Solver[Any], episode: Episode, rounds: int) -> Course:
     batch = Batch.of(episode.problems, solver.reach)
     state = solver.init(batch.views, batch.start)
     costs, chosen = [batch.robot_costs(state.estimate)], []
-    for state in islice(rollout(solver, state, Simulator(batch.views, episode.links)), rounds):  # noqa: B020
+    network = Simulator(batch.views, episode.links, writer_for(solver, batch, episode.lockstep))
+    for state in islice(rollout(solver, state, network), rounds):  # noqa: B020
         costs.append(batch.robot_costs(state.estimate))
         if (last := state.parameters) is not None:
             chosen.append(torch.stack([last.mass, last.damping, last.step]))
@@ -71,11 +78,11 @@ def course(solver: Solver[Any], episode: Episode, rounds: int) -> Course:
     if chosen:
         sums = batch.sum_by_team(torch.stack(chosen)).numpy()
         parameters = (sums / np.bincount(batch.views.teams)).swapaxes(1, 2)
-    curves = gap_curves(episode, batch.sum_by_team(torch.stack(costs)))
+    curves = _gap_curves(episode, batch.sum_by_team(torch.stack(costs)))
     return Course(curves, parameters, batch.gather(state.estimate))
 
 
-def gap_curves(episode: Episode, costs: Tensor) -> Array:
+def _gap_curves(episode: Episode, costs: Tensor) -> Array:
     """[T, K + 1] from [K + 1, T] costs. A gap is infinite from where its cost was lost."""
     curves = []
     for problem, history in zip(episode.problems, costs.numpy(force=True).T, strict=True):
