@@ -1,5 +1,7 @@
 """Whole graphs with full information, landmarks, ranges and partial priors."""
 
+import pickle
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 
@@ -204,3 +206,9 @@ def test_a_residual_that_leaves_torch_is_refused_at_once():
 
     with pytest.raises(InputError, match="cannot differentiate"):
         GraphBuilder("SE2").add_factor(through_numpy, [0], 0.0, 0.01)
+
+
+@pytest.mark.parametrize("copied", [deepcopy, lambda graph: pickle.loads(pickle.dumps(graph))])
+def test_a_copied_graph_solves_as_the_original_does(copied):
+    for graph in (mixed(), deepcord.generate(poses=30, robots=2)):
+        assert deepcord.solve(copied(graph), rounds=2).cost == deepcord.solve(graph, rounds=2).cost

@@ -1,5 +1,7 @@
 """The kinds of factor that the full model has, one in each file."""
 
+import copyreg
+
 from deepcord.costs.kinds.base import Kind
 from deepcord.costs.kinds.bearing import Bearing
 from deepcord.costs.kinds.direction import Direction
@@ -12,3 +14,12 @@ POSE, POSITION, RANGE, BEARING, DIRECTION = Pose(), Position(), Range(), Bearing
 KINDS: tuple[Kind, ...] = (POSE, POSITION, RANGE, BEARING, DIRECTION)
 
 __all__ = ["BEARING", "DIRECTION", "KINDS", "POSE", "POSITION", "RANGE", "Kind"]
+
+
+def _listed(index: int) -> Kind:
+    return KINDS[index]
+
+
+# Kinds are told apart by identity, which a copied or pickled graph must keep.
+for _kind in KINDS:
+    copyreg.pickle(type(_kind), lambda kind: (_listed, (KINDS.index(kind),)))
