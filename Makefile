@@ -33,6 +33,9 @@ eval: $(STAMP) ## Compare solvers; ARGS="evaluation=cost" passes Hydra overrides
 bench: $(STAMP) ## Measure speed and scale on one core; ARGS="--parts peer rounds" picks parts
 	OMP_NUM_THREADS=1 $(BIN)/python -m deepcord.evaluation.bench $(ARGS)
 
+# With glibc, keeping freed memory spares the tests many page faults.
+test: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+test: export MALLOC_TRIM_THRESHOLD_ = 4000000000
 test: $(STAMP) ## Run the tests; ARGS passes pytest options
 	$(BIN)/pytest $(ARGS)
 
