@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,16 +12,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord import choices
-from deepcord.deployment.checkpoint import Checkpoint
+from deepcord.deployment.checkpoint import CheckpointFile
 from deepcord.deployment.codec import Codec
 from deepcord.deployment.estimator import Estimator
+from deepcord.deployment.muster import Muster
 from deepcord.deployment.radio import Radio
 from deepcord.deployment.results import RESULT_VERSION, write_result
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share
-from deepcord.errors import InputError
-from deepcord.io.atomic import check_writable
-from deepcord.network.messages import Answer
 from deepcord.network.wire import Fault, Flag
 from deepcord.solvers import Status
 
@@ -31,8 +28,6 @@ _CHECKPOINT_INTERVAL, _RETRY_INTERVAL = 2.0, 0.5
 _FREE_RUNNING_CAP = 10 * choices.ROUND_CAP
 _PATIENCES_STALLED = 3
 _IDLE_SHARE, _LONGEST_IDLE_PAUSE = 0.01, 1.0
-# How long a verdict that a neighbour has may take at least, if the patience is no shorter.
-_VERDICT_SECONDS, _VERDICT_STEPS = 3.0, 5
 _CONVERGED = Flag.FINISHED | Flag.CONVERGED
 _OVER = (Status.CONVERGED, Status.ROUND_LIMIT, Status.DIVERGED)
 _ENDINGS = {
@@ -67,11 +62,9 @@ class Agent:
     Attributes:
         status: why the robot has stopped, or None while it runs.
         steps: how many rounds it has taken since it started.
-        checkpoint_error: why the last checkpoint could not be written, if it could not.
     """
 
     status: Status | None
-    checkpoint_error: str | None
 
     def __init__(
         self,
@@ -84,10 +77,8 @@ class Agent:
         waits = {"absence": settings["timeout"]} if "timeout" in settings else {}
         self._settings = chosen = Settings(**waits | settings)
         self.share = share = share if isinstance(share, Share) else Share.load(share)
-        self._path, self._saved = None if checkpoint is None else Path(checkpoint), None
-        if self._path is not None:
-            check_writable(self._path)
-            self._saved = Checkpoint.load(self._path, share) if self._path.exists() else None
+        self._file = CheckpointFile(checkpoint, share)
+        self._saved = self._file.read()
         solver = chosen.make_solver(share.start is None)
         self._estimator = estimator = Estimator(share, solver)
         if self._saved is not None:
@@ -101,15 +92,15 @@ class Agent:
             self._radio.ending, self._radio.spread = _CONVERGED, 1
         self.status = None
         self.steps = self._working_steps = 0
-        self.checkpoint_error = None
         self._resumed, self._begun, self._done = self._saved is not None, False, False
-        self._missing: frozenset[int] = frozenset()
+        self._muster = Muster(share.teammates, self._radio, chosen)
         self._opened: float | None = None
-        self._settled: float | None = None
-        self._passed_over: tuple[float, int] | None = None
-        self._answer: Answer | None = None
-        self._answered = self._answer_seconds = 0.0
-        self._stepped = self._kept = self._stopped = -math.inf
+        self._stepped = self._stopped = -math.inf
+
+    @property
+    def checkpoint_error(self) -> str | None:
+        """Why the last checkpoint could not be written, if it could not."""
+        return self._file.error
 
     @property
     def done(self) -> bool:
@@ -153,9 +144,8 @@ class Agent:
     @property
     def missing(self) -> list[str]:
         """The names of the silent neighbours, and of the teammates that nobody can reach."""
-        away = [] if self.status or self._opened is None else self._radio.links
-        away = [peer for peer in away if self._radio.away(peer) and not self._is_content(peer)]
-        return [self.share.partition.names[robot] for robot in sorted(self._missing.union(away))]
+        running = not self.status and self._opened is not None
+        return [self.share.partition.names[robot] for robot in self._muster.missing(running)]
 
     @property
     def blocked(self) -> list[str]:
@@ -232,9 +222,8 @@ class Agent:
         }
         summary, history = self.summary() | points, self._estimator.history
         write_result(Path(folder), self.share, self.poses, summary, history)
-        if self._path is not None and self.status in _OVER:
-            with suppress(OSError):
-                self._path.unlink()
+        if self.status in _OVER:
+            self._file.remove()
 
     def _begin(self) -> None:
         """Join at a round above any that the team has heard from an earlier life of this robot."""
@@ -246,7 +235,7 @@ class Agent:
     def _run(self, now: float) -> None:
         radio, settings = self._radio, self._settings
         deaf = any(link.mistaken and radio.away(peer) for peer, link in radio.links.items())
-        if deaf or self._has_missed_the_verdict(now):
+        if deaf or self._muster.has_missed_the_verdict(now, self.steps):
             self._begin_again()
             return
         if settings.lockstep and radio.newest > self.round + 1:
@@ -258,7 +247,7 @@ class Agent:
             radio.call(awaited)
             stalled = _PATIENCES_STALLED * radio.attendance.patience + settings.absence
             if awaited and now - self._stepped > stalled:
-                self._missing |= frozenset(awaited)
+                self._muster.miss(awaited)
                 self._finish(Status.INCOMPLETE)
             return
         self._stepped = now
@@ -267,24 +256,10 @@ class Agent:
     def _pause(self, now: float) -> float:
         """The least time between rounds. They slow down while there is nothing to do but wait."""
         settings = self._settings
-        if self._settled is not None:
-            idling = min(_IDLE_SHARE * (now - self._settled), _LONGEST_IDLE_PAUSE)
+        if (settled := self._muster.settled) is not None:
+            idling = min(_IDLE_SHARE * (now - settled), _LONGEST_IDLE_PAUSE)
             return max(1 / settings.rate, idling)
         return 0.0 if settings.lockstep or not self._radio.links else 1 / settings.rate
-
-    def _has_missed_the_verdict(self, now: float) -> bool:
-        """Whether a neighbour has long held one, by the clock and by the robot's own rounds."""
-        if not any(link.spread for link in self._radio.links.values()):
-            self._passed_over = None
-            return False
-        since, steps = self._passed_over = self._passed_over or (now, self.steps)
-        least = min(self._settings.patience, _VERDICT_SECONDS)
-        grace = max(least, min(2 * self._answer_seconds, self._verdict_timeout / 2))
-        return now - since > grace and self.steps - steps >= _VERDICT_STEPS
-
-    @property
-    def _verdict_timeout(self) -> float:
-        return self._settings.timeout + self._radio.attendance.extension
 
     def _step(self) -> None:
         radio, estimator = self._radio, self._estimator
@@ -297,15 +272,15 @@ class Agent:
             self._finish(Status.DIVERGED)
             return
         self.steps += 1
-        self._working_steps += self._settled is None
+        self._working_steps += self._muster.settled is None
         self._conclude()
-        if self._clock() - self._kept >= _CHECKPOINT_INTERVAL:
+        if self._clock() - self._file.written >= _CHECKPOINT_INTERVAL:
             self._keep()
 
     def _conclude(self) -> None:
         """Stop if it is time, and otherwise send the new round's packets."""
         self._radio.round = self.round
-        self._take_attendance()
+        self._muster.take(self._estimator.state.member, self._clock())
         if self._estimator.converged:
             self._keep()
             self._confirm_once_stored()
@@ -315,37 +290,9 @@ class Agent:
         else:
             self._radio.send(self._estimator.send())
 
-    def _take_attendance(self) -> None:
-        radio, member = self._radio, self._estimator.state.member
-        missing = {peer for peer in radio.links if radio.silent(peer)}
-        # With a fixed number of rounds, quick robots leave early and are not missed.
-        if member is not None and self._settings.rounds is None:
-            topology = member.router.topology
-            missing |= (
-                self._missing if topology is None else self.share.teammates - topology.members
-            )
-        missing -= {peer for peer in radio.links if self._is_content(peer)}
-        verdict = None if member is None else member.verdict
-        is_new, now = verdict is not self._answer, self._clock()
-        if is_new:
-            self._answer_seconds = now - self._answered if self._answer else 0.0
-            self._answer, self._answered = verdict, now
-        lacks_some = missing or any(Flag.GAVE_UP in link.ending for link in radio.links.values())
-        if verdict is None or verdict.complete or not lacks_some or self._missing - missing:
-            self._settled = None
-        elif is_new and verdict.settled and self._settled is None:
-            self._settled = now
-        self._missing = frozenset(missing)
-
-    def _is_content(self, peer: int) -> bool:
-        return bool(self._radio.links[peer].ending & (Flag.FINISHED | Flag.GAVE_UP))
-
     def _outcome(self) -> Status | None:
-        settings, links = self._settings, self._radio.links.values()
-        if self._settled is not None and (
-            self._clock() - self._settled >= settings.absence + self._radio.attendance.extension
-            or any(Flag.GAVE_UP in link.ending for link in links)
-        ):
+        settings = self._settings
+        if self._muster.has_waited_enough(self._clock()):
             return Status.INCOMPLETE
         if settings.rounds is not None:
             spent = (self.round if settings.lockstep else self.steps) >= settings.rounds
@@ -361,7 +308,7 @@ class Agent:
             self._begin_again()
             return
         if not radio.spread:
-            if now - self._kept >= _RETRY_INTERVAL:
+            if now - self._file.written >= _RETRY_INTERVAL:
                 self._keep()
             self._confirm_once_stored()
             radio.call([], at_once=bool(radio.spread))
@@ -370,14 +317,14 @@ class Agent:
         known = everyone if everyone in spreads else min(1 + min(spreads, default=0), everyone)
         known, before = max(known, radio.spread), radio.spread
         radio.spread = known
-        if known == everyone or now - self._stepped >= self._verdict_timeout:
+        if known == everyone or now - self._stepped >= self._muster.verdict_timeout:
             self._finish(Status.CONVERGED)
         else:
             radio.call([], at_once=known > before)
 
     def _confirm_once_stored(self) -> None:
         """The others may leave on this robot's word, so it should survive a restart."""
-        overdue = self._clock() - self._stepped >= self._verdict_timeout / 2
+        overdue = self._clock() - self._stepped >= self._muster.verdict_timeout / 2
         if self.checkpoint_error is None or overdue:
             self._radio.ending, self._radio.spread = _CONVERGED, 1
 
@@ -386,11 +333,11 @@ class Agent:
         self._saved = self._estimator.checkpoint(self._settings.tolerance)
         self._estimator.begin(self.round, self._saved)
         self._keep()
-        if self._path is not None and self.checkpoint_error and self._saved.tolerance:
+        if self.checkpoint_error and self._saved.tolerance:
             # A verdict on disk must be the team's latest, since a restart would stand by it.
-            with suppress(OSError):
-                self._path.unlink()
-        self._begun, self._settled, self._passed_over = False, None, None
+            self._file.remove()
+        self._begun = False
+        self._muster.reopen()
         self._radio.renew()
         self._radio.attendance.open()
 
@@ -399,7 +346,7 @@ class Agent:
         self._radio.ending = _ENDINGS.get(status, Flag.LEAVING)
         self._radio.call([], at_once=True)
         if status is Status.CONVERGED:
-            self._missing = frozenset()
+            self._muster.miss_nobody()
         elif status is not Status.DIVERGED:
             self._keep()
 
@@ -416,12 +363,5 @@ class Agent:
             radio.call([])
 
     def _keep(self) -> None:
-        """A robot that cannot write its checkpoint is still of use to its team."""
-        self._kept, self.checkpoint_error = self._clock(), None
-        if self._path is None:
-            return
-        try:
-            self._estimator.checkpoint(self._settings.tolerance).save(self._path, self.share)
-        except (OSError, InputError) as error:
-            reason = error.strerror if isinstance(error, OSError) else str(error).rstrip(".")
-            self.checkpoint_error = f"cannot write the checkpoint {self._path}: {reason}."
+        tolerance = self._settings.tolerance
+        self._file.write(lambda: self._estimator.checkpoint(tolerance), self._clock())

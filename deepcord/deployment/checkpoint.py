@@ -1,6 +1,10 @@
 """What a robot keeps on disk, to carry on after a restart."""
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +14,7 @@ from torch import Tensor
 from deepcord.deployment.archive import read_archive, write_archive
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
+from deepcord.io.atomic import check_writable
 from deepcord.solvers.aligned.placement import UNPLACED
 
 _KIND, _REMEDY = "checkpoint", "Remove it to start afresh."
@@ -60,3 +65,40 @@ class Checkpoint:
         )
         rejected = torch.tensor(arrays["rejected"]).bool() if "rejected" in arrays else None
         return cls(header["round"], poses, placed, header["frame"], tolerance, rejected)
+
+
+class CheckpointFile:
+    """A robot that cannot write its checkpoint is still of use to its team, so no write raises.
+
+    Attributes:
+        written: when the last write was tried.
+        error: why it failed, if it did.
+    """
+
+    def __init__(self, path: str | PathLike[str] | None, share: Share) -> None:
+        """With no path, nothing is kept."""
+        self._path, self._share = None if path is None else Path(path), share
+        self.written = -math.inf
+        self.error: str | None = None
+        if self._path is not None:
+            check_writable(self._path)
+
+    def read(self) -> Checkpoint | None:
+        if self._path is None or not self._path.exists():
+            return None
+        return Checkpoint.load(self._path, self._share)
+
+    def write(self, make: Callable[[], Checkpoint], now: float) -> None:
+        self.written, self.error = now, None
+        if self._path is None:
+            return
+        try:
+            make().save(self._path, self._share)
+        except (OSError, InputError) as error:
+            reason = error.strerror if isinstance(error, OSError) else str(error).rstrip(".")
+            self.error = f"cannot write the checkpoint {self._path}: {reason}."
+
+    def remove(self) -> None:
+        if self._path is not None:
+            with suppress(OSError):
+                self._path.unlink()
