@@ -33,25 +33,16 @@ def relatives(space: Static, poses: Array, edges: Indices, out: Array) -> None:
 
 
 @kernel
-def multiply(dof: Static, a: Array, p: int, b: Array, q: int, out: Array, r: int) -> None:
-    """out[r] = a[p] b[q]."""
+def multiply(
+    dof: Static, a: Array, p: int, b: Array, q: int, out: Array, r: int, transposed: bool = False
+) -> None:
+    """out[r] = a[p] b[q], or a[p]^T b[q] if `transposed`."""
     for i in range(len(dof)):
         for j in range(len(dof)):
             total = 0.0
             for k in range(len(dof)):
-                total += a[p, i, k] * b[q, k, j]
+                total += (a[p, k, i] if transposed else a[p, i, k]) * b[q, k, j]
             out[r, i, j] = total
-
-
-@kernel
-def _multiply_transposed(dof: Static, a: Array, p: int, work: Array, q: int, r: int) -> None:
-    """work[r] = a[p]^T work[q]."""
-    for i in range(len(dof)):
-        for j in range(len(dof)):
-            total = 0.0
-            for k in range(len(dof)):
-                total += a[p, k, i] * work[q, k, j]
-            work[r, i, j] = total
 
 
 @kernel
@@ -102,7 +93,7 @@ def accumulate(
                 total += slopes[e, i, j] * force[i]
             pull[j] = total
         multiply(dof, information, e, slopes, e, work, 0)
-        _multiply_transposed(dof, slopes, e, work, 0, 1)
+        multiply(dof, slopes, e, work, 0, work, 1, True)
         if v >= 0:
             for i in range(n):
                 gradient[v, i] += pull[i]
@@ -111,7 +102,7 @@ def accumulate(
         if u < 0:
             continue
         multiply(dof, work, 1, adjoints, e, work, 2)
-        _multiply_transposed(dof, adjoints, e, work, 2, 3)
+        multiply(dof, adjoints, e, work, 2, work, 3, True)
         for i in range(n):
             for j in range(n):
                 gradient[u, j] -= adjoints[e, i, j] * pull[i]

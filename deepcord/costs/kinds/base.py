@@ -1,6 +1,7 @@
 """The interface of a kind of factor."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,6 +9,8 @@ from torch import Tensor
 from deepcord.groups import Group
 from deepcord.groups.affine import AffineGroup
 from deepcord.groups.kernels import Array
+
+SightKernel = Callable[[int, Array, Array, Array, Array], None]
 
 
 class Kind(ABC):
@@ -74,6 +77,19 @@ class Kind(ABC):
         errors[:, :rows] = self.residuals(*inputs).detach().numpy()
         if len(slopes):
             slopes[:, :rows] = self.slopes(*inputs).detach().numpy()
+
+
+class Sight(Kind):
+    """A kind that reads only the second node's position, so one kernel serves every group."""
+
+    @abstractmethod
+    def kernel(self) -> SightKernel:
+        """It takes the `translation_axis`, and then the arrays of `fill`."""
+
+    def fill(
+        self, group: Group, relatives: Array, measurements: Array, errors: Array, slopes: Array
+    ) -> None:
+        self.kernel()(translation_axis(group), relatives, measurements, errors, slopes)
 
 
 def translation_axis(group: Group) -> int:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deepcord.compiled import kernel
-from deepcord.costs.kinds.base import Kind, facing, translation_axis
+from deepcord.costs.kinds.base import Sight, SightKernel, facing
 from deepcord.groups import Group
 from deepcord.groups.affine import affine
 from deepcord.groups.kernels import Array
@@ -16,7 +16,7 @@ from deepcord.groups.kernels import Array
 _STRAIGHT = 1e-6
 
 
-class Bearing(Kind):
+class Bearing(Sight):
     """The turn from the measured direction to t, in d - 1 numbers, and then |t| - z.
 
     A bearing alone has no information on that last one. The measurement faces the target, and
@@ -52,10 +52,8 @@ class Bearing(Kind):
         distance = seen.norm(dim=1) - measurements[:, :-1, -1].norm(dim=1)
         return torch.cat([turn, distance[:, None]], 1)
 
-    def fill(
-        self, group: Group, relatives: Array, measurements: Array, errors: Array, slopes: Array
-    ) -> None:
-        _fill(translation_axis(group), relatives, measurements, errors, slopes)
+    def kernel(self) -> SightKernel:
+        return _fill
 
 
 @kernel

@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from deepcord.compiled import kernel
-from deepcord.costs.kinds.base import Kind, shifts, translation_axis
+from deepcord.costs.kinds.base import Sight, SightKernel, shifts
 from deepcord.groups import Group
 from deepcord.groups.kernels import Array
 
 
-class Position(Kind):
+class Position(Sight):
     """t - z, for the position t of the second node in the frame of the first."""
 
     name = "position"
@@ -28,10 +28,8 @@ class Position(Kind):
     def residuals(self, group: Group, relatives: Tensor, measurements: Tensor) -> Tensor:
         return relatives[:, :-1, -1] - measurements[:, :-1, -1]
 
-    def fill(
-        self, group: Group, relatives: Array, measurements: Array, errors: Array, slopes: Array
-    ) -> None:
-        _fill(translation_axis(group), relatives, measurements, errors, slopes)
+    def kernel(self) -> SightKernel:
+        return _fill
 
 
 @kernel

@@ -6,12 +6,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deepcord.compiled import kernel
-from deepcord.costs.kinds.base import Kind, shifts, translation_axis
+from deepcord.costs.kinds.base import Sight, SightKernel, shifts
 from deepcord.groups import Group
 from deepcord.groups.kernels import Array
 
 
-class Range(Kind):
+class Range(Sight):
     """|t| - z. Where the two nodes coincide, it pulls in no direction."""
 
     name = "range"
@@ -33,10 +33,8 @@ class Range(Kind):
         distances: Tensor = relatives[:, :-1, -1].norm(dim=1, keepdim=True)
         return distances - measurements[:, :1, -1]
 
-    def fill(
-        self, group: Group, relatives: Array, measurements: Array, errors: Array, slopes: Array
-    ) -> None:
-        _fill(translation_axis(group), relatives, measurements, errors, slopes)
+    def kernel(self) -> SightKernel:
+        return _fill
 
 
 @kernel
