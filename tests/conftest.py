@@ -16,6 +16,11 @@ os.environ.update(
 )
 
 
+def pytest_collection_modifyitems(items):
+    """The slow files go first, so that quick ones fill the end and no worker idles."""
+    items.sort(key=lambda item: item.path.parent.name not in ("training", "deployment"))
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public data sets. A test that asks for it is skipped where there is none."""
