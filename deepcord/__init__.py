@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from deepcord.interop import from_gtsam, to_gtsam
     from deepcord.io import load, write_g2o, write_tum
     from deepcord.io.builder import GraphBuilder
+    from deepcord.live import Robot, symbol
     from deepcord.policy import CoarseGains, CoarseObservation, Observation, Parameters, Policy
     from deepcord.policy.storage import load_policy
     from deepcord.solution import Solution
@@ -40,6 +41,7 @@ __all__ = [
     "Observation",
     "Parameters",
     "Policy",
+    "Robot",
     "Solution",
     "Status",
     "certify",
@@ -50,6 +52,7 @@ __all__ = [
     "solve",
     "solve_in_processes",
     "split",
+    "symbol",
     "to_gtsam",
     "write_g2o",
     "write_tum",
@@ -69,6 +72,7 @@ _HOMES = {
     "Observation": "policy",
     "Parameters": "policy",
     "Policy": "policy",
+    "Robot": "live",
     "Solution": "solution",
     "Status": "solvers",
     "certify": "solvers.certificate",
@@ -79,6 +83,7 @@ _HOMES = {
     "solve": "api",
     "solve_in_processes": "deployment.processes",
     "split": "deployment",
+    "symbol": "live",
     "to_gtsam": "interop",
     "write_g2o": "io",
     "write_tum": "io",

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from deepcord import __version__
-from deepcord.cli import agent, certify, convert, generate, info, solve, split
+from deepcord.cli import agent, certify, convert, generate, info, replay, robot, solve, split
 from deepcord.errors import DeepCordError, InputError
 from deepcord.report.text import printable
 
@@ -22,6 +22,8 @@ _COMMANDS = {
     "certify": certify,
     "split": split,
     "agent": agent,
+    "robot": robot,
+    "replay": replay,
 }
 
 

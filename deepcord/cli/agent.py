@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from deepcord import choices
 from deepcord.cli.inputs import warn
 from deepcord.cli.method import add_method, method_of, picked
+from deepcord.cli.network import add_network
 from deepcord.errors import DeepCordError
 from deepcord.report.text import printable
 
@@ -30,13 +31,7 @@ _BLOCKED = (
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="the robot's file, from split")
-    add = parser.add_argument_group("network (default: loopback only)").add_argument
-    endpoint: dict[str, Any] = {"action": "append", "default": [], "metavar": "ENDPOINT"}
-    add("--listen", **endpoint, help="such as tcp/192.168.1.7:7447; may be repeated")
-    add("--connect", **endpoint, help="a neighbour's or a router's endpoint; may be repeated")
-    add("--zenoh-config", type=Path, metavar="FILE", help="Zenoh's own settings, as for mutual TLS")
-    add("--bandwidth", type=float, metavar="B", help="send each neighbour at most B bytes a second")
-    add("--mtu", type=int, metavar="BYTES", help=f"the largest packet ({choices.MTU})")
+    add_network(parser, "send each neighbour at most B bytes a second")
     add_method(parser, choices.AGENT_SOLVERS)
     add = parser.add_argument_group("timing").add_argument
     add("--lockstep", action="store_true", help="wait for every neighbour in every round")

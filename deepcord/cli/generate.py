@@ -3,8 +3,10 @@
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
 from pathlib import Path
+from string import ascii_letters
 from typing import TYPE_CHECKING
 
+from deepcord.cli.method import picked
 from deepcord.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,10 +17,10 @@ _NODES_FOR_EACH_CYCLE = 12
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("topology", nargs="?", help="grid (default), sphere, torus, helix or random_walk")
+    add("topology", nargs="?", help="grid (default), sphere, torus, helix, random_walk, or mission")
     add("--trajectory", type=Path, metavar="FILE", help="simulate SL4 submaps along this instead")
     add("--edges", type=int, metavar="M", help="about how many, with --trajectory")
-    add("--out", type=Path, required=True, metavar="FILE", help="the g2o file to write")
+    add("--out", type=Path, required=True, metavar="FILE", help="a g2o file, or JRL for a mission")
     add("--ground-truth", type=Path, metavar="FILE", help="also write it with the true poses")
     add("--group", help="SE2, SE3 (default), Sim3 or SL4")
     add("--poses", type=int, default=500, metavar="N", help="in all (default: %(default)s)")
@@ -30,14 +32,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--anisotropy", type=float, default=1.0, metavar="X", help="makes the noise uneven")
     add("--landmarks", type=int, default=0, metavar="N", help="each is seen from 12 poses")
     add("--ranges", type=int, default=0, metavar="N", help="between robots, and to landmarks")
+    add("--outliers", type=float, default=0.0, metavar="P", help="a mission's share of false loops")
 
 
 def run(arguments: Namespace) -> None:
     from deepcord.io.atomic import write_files
     from deepcord.io.g2o_writer import g2o_lines
 
-    graph = _from_topology(arguments) if arguments.trajectory is None else _submaps(arguments)
-    contents: dict[Path, Iterable[str]] = {arguments.out: g2o_lines(graph, graph.poses)}
+    lines: Iterable[str]
+    if arguments.topology == "mission":
+        graph, lines = _mission(arguments)
+    elif arguments.outliers:
+        raise InputError("only a mission has --outliers. Name that as the topology.")
+    else:
+        graph = _from_topology(arguments) if arguments.trajectory is None else _submaps(arguments)
+        lines = g2o_lines(graph, graph.poses)
+    contents: dict[Path, Iterable[str]] = {arguments.out: lines}
     if arguments.ground_truth is not None:
         if arguments.ground_truth.resolve() == arguments.out.resolve():
             raise InputError("--out and --ground-truth name the same file. Give two names.")
@@ -68,6 +78,24 @@ def _from_topology(arguments: Namespace) -> "FactorGraph":
         landmarks=arguments.landmarks,
         ranges=arguments.ranges,
     )
+
+
+def _mission(arguments: Namespace) -> tuple["FactorGraph", list[str]]:
+    from deepcord.groups import SE2, SE3, group_named
+    from deepcord.io.jrl_writer import jrl_text
+    from deepcord.synthetic.missions import mission
+
+    others = arguments.trajectory, arguments.edges, arguments.landmarks, arguments.ranges
+    if any(others) or arguments.anisotropy != 1 or arguments.start_noise != 1:
+        raise InputError("a mission has its own noise, and only poses. Leave the other flags out.")
+    group = group_named(arguments.group or "SE3")
+    if group not in (SE2, SE3) or arguments.robots > len(ascii_letters):
+        raise InputError(f"JRL holds SE2 or SE3, and up to {len(ascii_letters)} robots.")
+    if ".jrl" not in arguments.out.suffixes:
+        raise InputError("a mission is written as JRL, which has times. End the name in .jrl.")
+    options = picked(arguments, "poses", "robots", "seed", "noise", "loop_density", "outliers")
+    graph, outliers = mission(group=group, **options)
+    return graph, [jrl_text(graph, graph.keys[: graph.pose_count], arguments.out.stem, outliers)]
 
 
 def _submaps(arguments: Namespace) -> "FactorGraph":

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from deepcord import choices
 from deepcord.deployment.share import Share
@@ -32,6 +32,14 @@ _DEFAULTS = {
 }
 
 
+class Seat(NamedTuple):
+    """The fields of a `Share` that say where a robot listens, and whom it talks to."""
+
+    team: str
+    robot: int
+    neighbours: Sequence[int]
+
+
 def import_zenoh() -> ModuleType:
     try:
         import zenoh
@@ -48,7 +56,7 @@ def explained(error: Exception) -> str:
 
 
 def configure(
-    share: Share, listen: Sequence[str], connect: Sequence[str], file: Path | None
+    share: Share | Seat, listen: Sequence[str], connect: Sequence[str], file: Path | None
 ) -> tuple[Any, list[str]]:
     """A `zenoh.Config`, and warnings about it. Given endpoints replace those of the file."""
     zenoh = import_zenoh()

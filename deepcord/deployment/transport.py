@@ -1,4 +1,4 @@
-"""Carries one agent's packets over Zenoh, without ever making the agent wait."""
+"""Carries one robot's packets over Zenoh, without ever making the robot wait."""
 
 import json
 import threading
@@ -6,7 +6,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Any
 
-from deepcord.deployment.endpoints import as_client, endpoints, explained, import_zenoh
+from deepcord.deployment.endpoints import Seat, as_client, endpoints, explained, import_zenoh
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
 
@@ -21,7 +21,7 @@ class Transport:
         other_teams: the ids of other teams whose robots have been seen.
     """
 
-    def __init__(self, share: Share, config: Any) -> None:
+    def __init__(self, share: Share | Seat, config: Any) -> None:
         self._share, self._config, self._zenoh = share, config, import_zenoh()
         self._queue: deque[bytes] = deque(maxlen=_MOST_RECEIVED)
         self._arrived, self._closing = threading.Event(), threading.Event()
@@ -95,7 +95,7 @@ class Transport:
 class _Station:
     """A session, with a publisher for each neighbour."""
 
-    def __init__(self, share: Share, session: Any) -> None:
+    def __init__(self, share: Share | Seat, session: Any) -> None:
         self.session = session
         options = {"congestion_control": import_zenoh().CongestionControl.DROP, "express": True}
         self.publishers = {
@@ -137,5 +137,5 @@ class _Outlet:
                 transport.put(robot, packet)
 
 
-def _key(share: Share, robot: int) -> str:
+def _key(share: Share | Seat, robot: int) -> str:
     return f"deepcord/{share.team}/{robot}"

@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from deepcord.evaluation.cache import Cache, source_digest
+from deepcord.evaluation.live.tables import live_tables
 from deepcord.evaluation.methods import load_method
 from deepcord.evaluation.outliers import outlier_tables
 from deepcord.evaluation.output import Findings, log_findings, write_findings
@@ -40,6 +41,9 @@ def evaluate(cfg: DictConfig) -> Findings:
 
     if settings.outliers is not None:
         scores = outlier_tables(settings, settings.outliers, note, console.print)
+        return _published(Findings(settings, source_digest(), notes, [], scores, {}))
+    if settings.live is not None:
+        scores = live_tables(settings, settings.live, note, console.print)
         return _published(Findings(settings, source_digest(), notes, [], scores, {}))
 
     loaded = {label: load_method(label, settings.method[label]) for label in settings.methods}

@@ -28,6 +28,22 @@ class Outliers:
 
 
 @dataclass
+class Live:
+    parts: list[str]
+    cases: list[str]
+    reach: float
+    reaches: dict[str, float]
+    team_sizes: list[int]
+    poses: int
+    longer: int
+    sample: int
+
+    def __post_init__(self) -> None:
+        if min(self.sample, self.longer - 1, min(self.team_sizes, default=0)) < 1:
+            raise InputError("live needs team_sizes and a sample from 1, and longer from 2.")
+
+
+@dataclass
 class Settings:
     name: str
     data_dir: str | None
@@ -56,6 +72,7 @@ class Settings:
     paths: Paths
     wandb: dict[str, Any] | None
     outliers: Outliers | None = None
+    live: Live | None = None
 
     @classmethod
     def of(cls, cfg: DictConfig) -> "Settings":

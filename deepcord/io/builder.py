@@ -1,7 +1,7 @@
 """Build a graph for the full model, one measurement at a time."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,31 +10,28 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import pad
 
-from deepcord.costs.kinds import BEARING, DIRECTION, POSE, POSITION, RANGE, Kind
-from deepcord.costs.kinds.base import shifts, turning_axes
+from deepcord.costs.kinds import Kind
+from deepcord.costs.kinds.base import shifts
 from deepcord.costs.kinds.custom import Custom
-from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, checks
-from deepcord.groups import Group, group_named
-from deepcord.io.collected import Collected, inverted
+from deepcord.groups import Group
+from deepcord.io.collected import Collected
+from deepcord.io.intake import Ends, Intake, checked_key
 from deepcord.io.merge import merge
 from deepcord.io.records import KeyedPoses
-
-Noise = ArrayLike | None
 
 
 class _Entry(NamedTuple):
     """`measured` is a group element, or the data of a user's own factor."""
 
     place: int
-    ends: tuple[int, int]
+    ends: Ends
     measured: Tensor
     information: Tensor
 
 
-class GraphBuilder:
+class GraphBuilder(Intake):
     """Collects measurements between poses and landmarks, which it knows by integer keys.
 
         builder = deepcord.GraphBuilder("SE2")
@@ -49,9 +46,8 @@ class GraphBuilder:
     """
 
     def __init__(self, group: Group | str) -> None:
-        self._group = group_named(group) if isinstance(group, str) else group
+        super().__init__(group)
         self._entries: dict[Kind, list[_Entry]] = defaultdict(list)
-        self._own: dict[tuple[Callable[..., Tensor], int], list[_Entry]] = defaultdict(list)
         self._poses: dict[int, Tensor] = {}
         self._points: dict[int, Tensor] = {}
         self._fixed: set[int] = set()
@@ -59,162 +55,26 @@ class GraphBuilder:
 
     def add_pose(self, key: int, pose: ArrayLike, *, fixed: bool = False) -> None:
         """An estimate, which sets the frame of the solution. A `fixed` pose stays there."""
-        self._poses[_key(key)] = self._element(pose)
+        self._poses[checked_key(key)] = self._element(pose)
         self._fixed |= {key} if fixed else set()
 
     def add_landmark(self, key: int, point: ArrayLike, *, fixed: bool = False) -> None:
         """As `add_pose`."""
-        self._points[_key(key)] = shifts(self._group, self._vector(point, "point"))[0]
+        self._points[checked_key(key)] = shifts(self._group, self._vector(point, "point"))[0]
         self._fixed |= {key} if fixed else set()
-
-    def add_between(
-        self,
-        key_from: int,
-        key_to: int,
-        measurement: ArrayLike,
-        covariance: Noise = None,
-        *,
-        information: Noise = None,
-    ) -> None:
-        """X_from^-1 X_to as a matrix, with its noise in twist order."""
-        noise = _information(self._group.dof, covariance, information)
-        self._add(POSE, _pair(key_from, key_to), self._element(measurement), noise)
-
-    def add_prior(
-        self, key: int, pose: ArrayLike, covariance: Noise = None, *, information: Noise = None
-    ) -> None:
-        noise = _information(self._group.dof, covariance, information)
-        self._add(POSE, (_key(key),) * 2, self._element(pose), noise)
-
-    def add_position_prior(
-        self, key: int, position: ArrayLike, covariance: Noise = None, *, information: Noise = None
-    ) -> None:
-        """Where a pose or a landmark is, as from GPS. The noise is in the world's frame."""
-        noise = _information(self._group.space_dim, covariance, information)
-        self._add_values(POSITION, (_key(key),) * 2, self._vector(position, "position"), noise)
-
-    def add_rotation_prior(
-        self, key: int, rotation: ArrayLike, covariance: Noise = None, *, information: Noise = None
-    ) -> None:
-        """A pose's rotation matrix, with its noise in radians about the pose's own axes."""
-        group, d = self._group, self._group.space_dim
-        self._require(POSITION, "rotation priors")
-        matrix, pose = checks.finite(rotation, "rotation"), group.identity()
-        if matrix.shape != (d, d):
-            raise InputError(f"rotation must have shape {(d, d)}, not {tuple(matrix.shape)}.")
-        pose[:d, :d] = matrix
-        axes = torch.eye(group.dof, dtype=pose.dtype)[turning_axes(group)][: d * (d - 1) // 2]
-        noise = axes.T @ _information(len(axes), covariance, information) @ axes
-        self._add(POSE, (_key(key),) * 2, self._element(pose), noise)
-
-    def add_direction_prior(
-        self,
-        key: int,
-        known: ArrayLike,
-        seen: ArrayLike,
-        covariance: Noise = None,
-        *,
-        information: Noise = None,
-    ) -> None:
-        """A direction in the world, such as gravity's, and how an SE(3) pose sees it."""
-        values = torch.cat([self._direction(known), self._direction(seen)], 1)
-        self._add_values(
-            DIRECTION, (_key(key),) * 2, values, _information(3, covariance, information)
-        )
-
-    def add_sighting(
-        self,
-        key_from: int,
-        key_to: int,
-        point: ArrayLike,
-        covariance: Noise = None,
-        *,
-        information: Noise = None,
-    ) -> None:
-        """The position of a landmark or a pose, in the frame of the pose `key_from`."""
-        noise = _information(self._group.space_dim, covariance, information)
-        self._add_values(POSITION, _pair(key_from, key_to), self._vector(point, "point"), noise)
-
-    def add_range(
-        self,
-        key_from: int,
-        key_to: int,
-        distance: float,
-        covariance: Noise = None,
-        *,
-        information: Noise = None,
-    ) -> None:
-        """The distance from the pose `key_from` to a landmark or a pose."""
-        noise = _information(1, covariance, information)
-        self._add_values(RANGE, _pair(key_from, key_to), _distance(distance), noise)
-
-    def add_bearing(
-        self,
-        key_from: int,
-        key_to: int,
-        direction: ArrayLike,
-        covariance: Noise = None,
-        *,
-        distance: float | None = None,
-        information: Noise = None,
-    ) -> None:
-        """The direction of a landmark or a pose, as a vector in the frame of the pose `key_from`.
-
-        The noise is of one angle in 2D and two in 3D, and then of the `distance` if there is one.
-        """
-        size, aim = self._group.space_dim - (distance is None), self._direction(direction)
-        values = (
-            aim if distance is None else self._direction(aim[0] * distance) * _distance(distance)
-        )
-        noise = _information(size, covariance, information)
-        self._add_values(BEARING, _pair(key_from, key_to), values, noise)
-
-    def add_factor(
-        self,
-        residual: Callable[..., Tensor],
-        keys: Sequence[int],
-        data: ArrayLike,
-        covariance: Noise = None,
-        *,
-        information: Noise = None,
-    ) -> None:
-        """Your own factor on one node, or on a pose and a second node. Autograd differentiates it.
-
-        `residual(*nodes, data)` takes all factors that share it at once: [m, size, size] poses,
-        [m, space_dim] landmarks and [m, ...] data. It returns [m, k], with k at most the group's
-        dimension. With two nodes, it must not depend on the world's frame. Declare a landmark with
-        `add_landmark` first.
-        """
-        if len(keys) not in (1, 2):
-            raise InputError(f"a factor has one or two keys, not {len(keys)}.")
-        ends = _pair(*keys) if len(keys) == 2 else (_key(keys[0]),) * 2
-        numbers, on_point = checks.finite(data, "data"), ends[1] in self._points
-        shape = 2 * len(keys) + on_point
-        if not (entries := self._own.get((residual, shape))):
-            size = Custom(residual, len(keys) == 1, numbers[None], 0, not on_point).probed(
-                self._group
-            )
-        elif entries[0].measured.shape == numbers.shape:
-            size = len(entries[0].information)
-        else:
-            raise InputError(f"this residual's data have shape {tuple(entries[0].measured.shape)}.")
-        noise = _information(size, covariance, information)
-        self._own[residual, shape].append(_Entry(self._count, ends, numbers, noise))
-        self._count += 1
 
     def build(self, robots: Mapping[int, Any] | None = None) -> FactorGraph:
         """`robots` names each pose's robot. Without it, symbol keys do, as in a file."""
         group, collected = self._group, Collected(self._group)
         for kind, entries in self._entries.items():
-            _collect(collected, kind, torch.stack([each.measured for each in entries]), entries)
-        for (residual, shape), entries in self._own.items():
-            data, size = (
-                torch.stack([each.measured for each in entries]),
-                len(entries[0].information),
-            )
-            own = Custom(residual, shape < 4, data, size, shape % 2 == 0)
-            rows = torch.arange(len(data), dtype=data.dtype)[:, None]
-            _collect(collected, own, own.elements(group, rows), entries)
+            measured = torch.stack([each.measured for each in entries])
+            if isinstance(kind, Custom):
+                rows = torch.arange(len(measured), dtype=measured.dtype)[:, None]
+                _collect(
+                    collected, replace(kind, data=measured), kind.elements(group, rows), entries
+                )
+            else:
+                _collect(collected, kind, measured, entries)
         estimates = {"vertices": _keyed(self._poses), "points": _keyed(self._points)}
         records = collected.records(Path("the builder"), fixed=tuple(self._fixed), **estimates)
         graph = merge([records], full=True)
@@ -224,69 +84,12 @@ class GraphBuilder:
         names, owners = np.unique(listed, return_inverse=True)
         return replace(graph, robots=graph.with_anchors(owners), robot_names=tuple(map(str, names)))
 
-    def _add_values(self, kind: Kind, ends: tuple[int, int], values: Tensor, noise: Tensor) -> None:
-        self._require(kind, f"factors of the kind {kind.name}")
-        self._add(kind, ends, kind.elements(self._group, values)[0], noise)
-
-    def _add(self, kind: Kind, ends: tuple[int, int], measured: Tensor, noise: Tensor) -> None:
-        spare = kind.rows(self._group) - len(noise)
-        self._entries[kind].append(_Entry(self._count, ends, measured, pad(noise, (0, spare) * 2)))
+    def _take(self, kind: Kind, ends: Ends, measured: Tensor, information: Tensor) -> None:
+        self._entries[kind].append(_Entry(self._count, ends, measured, information))
         self._count += 1
 
-    def _require(self, kind: Kind, what: str) -> None:
-        if not kind.fits(self._group):
-            raise InputError(f"{self._group.name} has no {what}. Use SE3, or add_factor.")
-
-    def _element(self, matrix: ArrayLike | Tensor) -> Tensor:
-        return checks.elements(self._group, checks.finite(matrix, "pose")[None], 1, "pose")[0]
-
-    def _vector(self, values: ArrayLike | Tensor, name: str) -> Tensor:
-        vector, d = checks.finite(values, name), self._group.space_dim
-        if vector.shape != (d,):
-            raise InputError(f"{name} must have {d} numbers, not shape {tuple(vector.shape)}.")
-        return vector[None]
-
-    def _direction(self, values: ArrayLike | Tensor) -> Tensor:
-        vector = self._vector(values, "direction")
-        if not vector.norm() > 0:
-            raise InputError("a direction or its distance is zero. Leave the measurement out.")
-        unit: Tensor = vector / vector.norm()
-        return unit
-
-
-def _key(key: Any) -> int:
-    if not isinstance(key, int | np.integer) or not 0 <= int(key) < 2**64:
-        raise InputError(f"node ids must be integers from 0 to 2**64 - 1, not {key!r}.")
-    return int(key)
-
-
-def _pair(first: Any, second: Any) -> tuple[int, int]:
-    if _key(first) == _key(second):
-        raise InputError(f"the factor joins node {first} to itself. Leave it out.")
-    return int(first), int(second)
-
-
-def _distance(distance: float) -> Tensor:
-    value = checks.finite(distance, "distance")
-    if value.ndim or value < 0:
-        raise InputError(f"distance must be one number from 0, not {distance}.")
-    return value.reshape(1, 1)
-
-
-def _information(size: int, covariance: Noise, information: Noise) -> Tensor:
-    if (covariance is None) == (information is None):
-        raise InputError("give either a covariance or an information matrix.")
-    name = "covariance" if information is None else "information"
-    given = checks.finite(covariance if information is None else information, name)
-    given = torch.diag(given.expand(size)) if given.shape in ((), (size,)) else given
-    matrices = checks.information(given, 1, size, name)
-    if information is None:
-        matrices, definite = inverted(matrices)
-        if not definite.all():
-            raise InputError("the covariance is not positive definite. Correct it.")
-    elif (matrices[0].diagonal() < 0).any() or not matrices[0].diagonal().any():
-        raise InputError("the information is negative or zero. Correct it.")
-    return matrices[0]
+    def _is_landmark(self, key: int) -> bool:
+        return key in self._points
 
 
 def _collect(collected: Collected, kind: Kind, measured: Tensor, entries: list[_Entry]) -> None:

@@ -104,6 +104,22 @@ def outlier_labels(path: str | PathLike[str], graph: FactorGraph) -> NDArray[np.
     return labels
 
 
+def provenance(path: Path, graph: FactorGraph) -> tuple[list[str], list[int], NDArray[np.bool_]]:
+    """For each edge of the file's full graph: its maker, its stamp, and if it is an outlier."""
+    log = _parsed(read_text(path))
+    ends = graph.keys[graph.factors.edges.numpy()]
+    ends[graph.priors, 0] = ends[graph.priors, 1]
+    factors = _factors(path, log, full=True)[0]
+    listed = ((robot, item) for robot, items in factors.items() for item in items)
+    # The graph keeps the file's order, and lacks only copies and ignored priors.
+    found = [next(each for each in listed if [*each[1].ends] == pair) for pair in ends.tolist()]
+    with _reading(path, "outlier_factors"):
+        labels = (log.get("outlier_factors") or {}).items()
+        false = {(robot, tuple(place)) for robot, places in labels for place in places or []}
+    outliers = np.array([(robot, item.place) in false for robot, item in found], dtype=bool)
+    return [robot for robot, _ in found], [item.stamp for _, item in found], outliers
+
+
 def _parsed(text: Text) -> dict[str, Any]:
     try:
         log = json.loads("\n".join(text.lines))

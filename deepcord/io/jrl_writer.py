@@ -33,11 +33,16 @@ def indefinite(graph: FactorGraph) -> Tensor:
     return failed != 0
 
 
-def jrl_text(graph: FactorGraph, keys: NDArray[np.uint64], name: str) -> str:
+def jrl_text(
+    graph: FactorGraph,
+    keys: NDArray[np.uint64],
+    name: str,
+    outliers: NDArray[np.bool_] | None = None,
+) -> str:
     """The graph with one entry for each pose. `keys` [variables] are unlabelled symbols.
 
     A factor goes to the robot of its first node, in the entry of that robot's later pose. Every
-    factor must have a type.
+    factor must have a type. `outliers` [m] are labelled as such.
     """
     group, count, ids = graph.group, graph.pose_count, keys.tolist()
     homes = graph.with_anchors(np.arange(count)).tolist()
@@ -46,6 +51,7 @@ def jrl_text(graph: FactorGraph, keys: NDArray[np.uint64], name: str) -> str:
         {"stamp": stamp, "measurements": []} for stamp in _nanoseconds(graph, keys[:count])
     ]
     columns = graph.factors.edges.tolist(), type_names(graph), _measured(graph)
+    homes_of_factors = []
     for (u, v), type_name, (value, covariance) in zip(*columns, strict=True):
         if u >= count:
             fields, entry = {"key": ids[v], "prior": value}, homes[v]
@@ -53,6 +59,7 @@ def jrl_text(graph: FactorGraph, keys: NDArray[np.uint64], name: str) -> str:
             fields = {"key1": ids[u], "key2": ids[v], "measurement": value}
             entry = max(u, v) if v < count and letters[u] == letters[v] else u
         factor = {"type": type_name, **fields, "covariance": covariance}
+        homes_of_factors.append((entry, len(entries[entry]["measurements"])))
         entries[entry]["measurements"].append(factor)
 
     sections = {"measurements": entries}
@@ -71,6 +78,11 @@ def jrl_text(graph: FactorGraph, keys: NDArray[np.uint64], name: str) -> str:
         log[section] = {robot: [] for robot in robots}
         for letter, item in zip(letters, items, strict=False):
             log[section][letter].append(item)
+    if outliers is not None:
+        labels: dict[str, list[list[int]]] = {robot: [] for robot in robots}
+        log["outlier_factors"] = labels
+        for entry, place in (homes_of_factors[row] for row in np.flatnonzero(outliers)):
+            labels[letters[entry]].append([letters[:entry].count(letters[entry]), place])
     return json.dumps(log)
 
 

@@ -16,14 +16,17 @@ def are_symbols(keys: NDArray[np.uint64]) -> bool:
     return bool(np.isin(keys >> np.uint64(56), list(_LETTERS)).all())
 
 
+def is_owner(prefix: int) -> bool:
+    """Whether a robot's keys can have these top 16 bits."""
+    return prefix >> 8 in _LETTERS
+
+
 def robots_of(
     keys: NDArray[np.uint64], names: Mapping[int, str]
 ) -> tuple[NDArray[np.int64], tuple[str, ...]]:
     """Each symbol's robot, as an index into the robots' names. `names` renames by prefix."""
     prefixes, owners = np.unique(keys >> np.uint64(INDEX_BITS), return_inverse=True)
-    return owners, tuple(
-        names.get(prefix, _name(*divmod(prefix, 256))) for prefix in prefixes.tolist()
-    )
+    return owners, tuple(names.get(prefix, name_of(prefix)) for prefix in prefixes.tolist())
 
 
 def indices_of(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -43,7 +46,9 @@ def landmark_keys(indices: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return np.uint64(ord("l") << 56) | indices & np.uint64(2**56 - 1)
 
 
-def _name(letter: int, label: int) -> str:
+def name_of(prefix: int) -> str:
+    """The robot whose keys have these top 16 bits."""
+    letter, label = divmod(prefix, 256)
     if not label:
         return chr(letter)
     return chr(letter) + (chr(label) if label in _LETTERS else str(label))

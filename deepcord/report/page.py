@@ -2,7 +2,7 @@
 
 import json
 from base64 import b64encode
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from hashlib import sha256
 from importlib.resources import files
 from string import Template
@@ -32,14 +32,19 @@ def report_page(
     rejected = summary["rejected_edges"] or []
     data = {
         "format_version": REPORT_VERSION,
-        "summary": _for_display({**summary, "rejected_edges": rejected[:_ROW_LIMIT]}),
+        "summary": for_display({**summary, "rejected_edges": rejected[:_ROW_LIMIT]}),
         "scene": scene,
         "poses_by_robot": poses_by_robot.tolist(),
         "bytes_by_robot": bytes_by_robot.tolist(),
         "parameters": None if parameters is None else _history(parameters),
     }
-    style, script = _asset("report.css"), "\n".join(map(_asset, _SCRIPTS))
-    return Template(_asset("report.html")).substitute(
+    return page("report.html", _SCRIPTS, data)
+
+
+def page(template: str, scripts: Sequence[str], data: Mapping[str, Any]) -> str:
+    """The named assets, filled with `data`."""
+    style, script = _asset("report.css"), "\n".join(map(_asset, scripts))
+    return Template(_asset(template)).substitute(
         policy=f"default-src 'none'; style-src {_digest(style)}; script-src {_digest(script)}",
         style=style,
         script=script,
@@ -54,12 +59,12 @@ def _history(parameters: NDArray[np.float64]) -> dict[str, Any]:
     return {"rounds": (shown + 1).tolist(), "values": encoded(parameters[shown].T, "f4")}
 
 
-def _for_display(value: Any) -> Any:
+def for_display(value: Any) -> Any:
     """Text made printable, and the integers that JavaScript would round made text."""
     if isinstance(value, dict):
-        return {key: _for_display(entry) for key, entry in value.items()}
+        return {key: for_display(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_for_display(entry) for entry in value]
+        return [for_display(entry) for entry in value]
     if isinstance(value, str):
         return printable(value)
     return str(value) if isinstance(value, int) and value >= 2**53 else value

@@ -31,7 +31,11 @@ METHODS = (
     "Agent",
     "Solution.covariances",
     "GraphBuilder",
-    *(f"GraphBuilder.{name}" for name in vars(deepcord.GraphBuilder) if name[0] != "_"),
+    *(f"GraphBuilder.{name}" for name in dir(deepcord.GraphBuilder) if name[0] != "_"),
+    "Robot",
+    "Robot.receive",
+    "Robot.update",
+    *(f"Robot.{name}" for name in dir(deepcord.Robot) if name.startswith("add_")),
 )
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -1,10 +1,8 @@
 """Time and memory with ten times the poses, and with four times the robots."""
 
 import pickle
-import re
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
 from deepcord.evaluation.bench.timing import (
     Part,
@@ -14,6 +12,7 @@ from deepcord.evaluation.bench.timing import (
     best_of,
     default_solver,
     milliseconds,
+    resident_bytes,
     seconds_of,
 )
 from deepcord.evaluation.table import Table
@@ -70,7 +69,7 @@ def _streets(poses: int, robots: int) -> FactorGraph:
 def _record(pickled: bytes, repeats: int) -> Record:
     solver, tiny = default_solver(), _streets(_WARM_UP_POSES, 3)
     run(solver, Problem(tiny, Partition.of(tiny), chordal_start(tiny)), Links(), _ROUNDS)
-    idle = _resident_bytes("VmRSS") - len(pickled)
+    idle = resident_bytes("VmRSS") - len(pickled)
     graph = pickle.loads(pickled)
     with Stopwatch() as start:
         problem = Problem(graph, Partition.of(graph), chordal_start(graph))
@@ -80,7 +79,7 @@ def _record(pickled: bytes, repeats: int) -> Record:
         histories.append(run(solver, problem, Links(), _ROUNDS).costs)
 
     seconds = best_of(repeats, lambda: seconds_of(solve))
-    peak = _resident_bytes("VmHWM") - len(pickled)
+    peak = resident_bytes("VmHWM") - len(pickled)
     whole = Problem(graph, Partition.contiguous(graph.node_count, 1), problem.start)
     central = run(default_solver("central"), whole, Links(), _ROUNDS)
     return {
@@ -93,9 +92,3 @@ def _record(pickled: bytes, repeats: int) -> Record:
         "peak_bytes": peak,
         "cost": histories[0][-1] / central.costs[-1],
     }
-
-
-def _resident_bytes(field: str) -> int:
-    """`getrusage` would not do, since a child inherits its parent's peak."""
-    status = Path("/proc/self/status").read_text(encoding="utf-8")
-    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", status)[0])

@@ -1,10 +1,12 @@
 """What all parts of the benchmark share: the clock, the solver, and the form of a result."""
 
 import os
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -92,3 +94,9 @@ def default_solver(name: str = "deepcord") -> Solver[Any]:
 
 def milliseconds(seconds: float) -> str:
     return f"{1e3 * seconds:.{2 if seconds < 0.01 else 1 if seconds < 0.1 else 0}f}"
+
+
+def resident_bytes(field: str) -> int:
+    """`getrusage` would not do, since a child inherits its parent's peak."""
+    status = Path("/proc/self/status").read_text(encoding="utf-8")
+    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", status)[0])

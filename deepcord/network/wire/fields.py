@@ -112,11 +112,10 @@ class Writer:
         self.floats(host_array(matrices)[..., rows, columns])
 
 
-class Reader:
-    """Takes fields off the bytes of a packet that was sent in round `stamp`."""
+class Cursor:
+    """Takes the fields that need no layout off some bytes."""
 
-    def __init__(self, data: bytes, layout: Layout, stamp: int) -> None:
-        self.layout, self.stamp = layout, stamp
+    def __init__(self, data: bytes) -> None:
         self._data, self._at = data, 0
 
     @property
@@ -125,7 +124,7 @@ class Reader:
 
     def count(self, most: int = _MOST_COUNT) -> int:
         value = 0
-        for shift in range(0, _MOST_COUNT.bit_length(), 7):
+        for shift in range(0, max(most, _MOST_COUNT).bit_length(), 7):
             (byte,) = self.take(1)
             value |= (byte & 0x7F) << shift
             if byte <= 0x7F:
@@ -139,6 +138,19 @@ class Reader:
 
     def blob(self, most: int = _MOST_COUNT) -> bytes:
         return self.take(self.count(most))
+
+    def take(self, size: int) -> bytes:
+        require(self._at + size <= len(self._data))
+        self._at += size
+        return self._data[self._at - size : self._at]
+
+
+class Reader(Cursor):
+    """Takes fields off the bytes of a packet that was sent in round `stamp`."""
+
+    def __init__(self, data: bytes, layout: Layout, stamp: int) -> None:
+        super().__init__(data)
+        self.layout, self.stamp = layout, stamp
 
     def round(self) -> int:
         """A round far in the future would make every honest message after it look old."""
@@ -181,11 +193,6 @@ class Reader:
         packed = self.floats(count, group.packed_size, largest=_LARGEST_COORDINATE)
         require(are_elements(group.unpack(packed)))
         return packed
-
-    def take(self, size: int) -> bytes:
-        require(self._at + size <= len(self._data))
-        self._at += size
-        return self._data[self._at - size : self._at]
 
 
 def are_elements(matrices: Tensor) -> bool:

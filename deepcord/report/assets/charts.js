@@ -31,8 +31,18 @@ function verticalAxis(series) {
   return { ticks: ticksAround(low - margin, high + margin, 0), place: (v) => v, value: (t) => t };
 }
 
-/** Draw `series`, each {name, colour, values}, against `rounds`. Hovering reads the nearest off. */
-function lineChart(holder, rounds, series) {
+function labelAxis(svg, x, last, bottom, unit) {
+  for (const tick of ticksAround(0, last, 1).filter((each) => each <= last)) {
+    addShape(svg, "text", { x: x(tick), y: bottom + 15, "text-anchor": "middle" }, tick);
+  }
+  addShape(svg, "text", { x: x(last / 2), y: bottom + 30, "text-anchor": "middle" }, unit);
+}
+
+/**
+ * Draw `series`, each {name, colour, values}, against `rounds`. Hovering reads the nearest off.
+ * Returns a function that puts the cursor at a round.
+ */
+function lineChart(holder, rounds, series, unit = "round") {
   holder.innerHTML = "<svg></svg>";
   const svg = holder.firstChild;
   const { ticks, place, value } = verticalAxis(series);
@@ -47,10 +57,7 @@ function lineChart(holder, rounds, series) {
     addShape(svg, "line", { x1: left, x2: right, y1: y(tick), y2: y(tick) });
     addShape(svg, "text", { x: left - 6, y: y(tick) + 4, "text-anchor": "end" }, labels[k]);
   });
-  for (const round of ticksAround(0, lastRound, 1).filter((tick) => tick <= lastRound)) {
-    addShape(svg, "text", { x: x(round), y: bottom + 15, "text-anchor": "middle" }, round);
-  }
-  addShape(svg, "text", { x: (left + right) / 2, y: bottom + 30, "text-anchor": "middle" }, "round");
+  labelAxis(svg, x, lastRound, bottom, unit);
   for (const { colour, values } of series) {
     const points = rounds
       .map((round, k) => [x(round), y(place(values[k]))])
@@ -62,16 +69,20 @@ function lineChart(holder, rounds, series) {
   const cursor = addShape(svg, "line", { class: "cursor", y1: top, y2: bottom, visibility: "hidden" });
   const readout = addShape(svg, "text", { class: "readout", x: right, y: 13, "text-anchor": "end" });
   const nearest = (items, distance) => items.reduce((a, b) => (distance(b) < distance(a) ? b : a));
+  const mark = (round) => {
+    cursor.setAttribute("transform", `translate(${x(round)})`);
+    cursor.setAttribute("visibility", "visible");
+  };
   svg.onpointermove = ({ offsetX, offsetY }) => {
     if (!series.length) return;
     const k = nearest([...rounds.keys()], (index) => Math.abs(x(rounds[index]) - offsetX));
     const line = nearest(series, ({ values }) => Math.abs(y(place(values[k])) - offsetY));
-    readout.textContent = `${line.name}, round ${rounds[k]}: ${formatNumber(line.values[k], 7)}`;
-    cursor.setAttribute("transform", `translate(${x(rounds[k])})`);
-    cursor.setAttribute("visibility", "visible");
+    readout.textContent = `${line.name}, ${unit} ${rounds[k]}: ${formatNumber(line.values[k], 7)}`;
+    mark(rounds[k]);
   };
   svg.onpointerleave = () => {
     readout.textContent = "";
     cursor.setAttribute("visibility", "hidden");
   };
+  return mark;
 }

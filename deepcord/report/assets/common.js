@@ -42,3 +42,26 @@ const PALETTE = ["#1f6fc5", "#ef9100", "#0f9d6e", "#9150c8", "#19b2d6", "#8c5a2b
 function robotColour(robot) {
   return PALETTE[robot] ?? `hsl(${30 + ((robot * 0.618034) % 1) * 290} 65% ${34 + (robot % 3) * 11}%)`;
 }
+
+const counted = (count, noun) => `${formatCount(count)} ${noun}${count === 1 ? "" : "s"}`;
+
+function coloured(tag, className, colour) {
+  const node = element(tag, { className });
+  node.style.background = colour;
+  return node;
+}
+
+const swatch = (colour) => coloured("span", "swatch", colour);
+
+function fillTable(table, headings, rows) {
+  const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  table.append(row("th", headings), ...rows.map((cells) => row("td", cells)));
+}
+
+/** A figure that is false is left out. */
+function showFigures(warnings, figures) {
+  for (const [name, text] of Object.entries(figures).filter((entry) => entry[1])) {
+    byId("figures").append(element("div", {}, element("dt", {}, name), element("dd", {}, text)));
+  }
+  byId("warnings").append(...warnings.map((text) => element("li", {}, text)));
+}

@@ -2,23 +2,9 @@ const data = JSON.parse(byId("data").textContent);
 const { summary, scene } = data;
 const names = summary.robot_names;
 const hiddenRobots = new Set();
-const counted = (count, noun) => `${formatCount(count)} ${noun}${count === 1 ? "" : "s"}`;
-
-function coloured(tag, className, colour) {
-  const node = element(tag, { className });
-  node.style.background = colour;
-  return node;
-}
-
-const swatch = (colour) => coloured("span", "swatch", colour);
 
 function checkbox(id, checked, onchange, ...label) {
   return element("label", {}, element("input", { type: "checkbox", id, checked, onchange }), ...label);
-}
-
-function fillTable(table, headings, rows) {
-  const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
-  table.append(row("th", headings), ...rows.map((cells) => row("td", cells)));
 }
 
 /** A symbol key is shown by its index, as GTSAM prints it. The tooltip has the whole id. */
@@ -41,10 +27,7 @@ function showSummary() {
     Sent: formatBytes(summary.bytes_sent),
     Time: `${formatNumber(summary.seconds, 3)} s`,
   };
-  for (const [name, text] of Object.entries(figures).filter((entry) => entry[1])) {
-    byId("figures").append(element("div", {}, element("dt", {}, name), element("dd", {}, text)));
-  }
-  byId("warnings").append(...summary.warnings.map((text) => element("li", {}, text)));
+  showFigures(summary.warnings, figures);
 }
 
 function showTables() {

@@ -1,0 +1,62 @@
+"""Play a log with timestamps to live robots, over a simulated radio."""
+
+import json
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from deepcord import choices
+from deepcord.cli.inputs import warn
+from deepcord.cli.method import picked
+from deepcord.cli.progress import progress_bar
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "inputs", nargs="+", type=Path, metavar="LOG", help="JRL or PyFG, or any graph with --times"
+    )
+    add("--times", type=Path, metavar="PATH", help="the poses' times, if they have none")
+    add("--robots", type=int, metavar="N", help="cut a log that names no robots into so many")
+    add("--ignore-priors", action="store_true", help="drop priors, so that frames must align")
+    add("--clean", action="store_true", help="leave out what the log labels as outliers")
+    add("--robust", action="store_true", help="find false loop closures, and leave them out")
+    add("--out", type=Path, metavar="DIR", help="for report.html, summary.json and trajectories")
+    add("--json", action="store_true", help="print the summary as one JSON object")
+    add = parser.add_argument_group("radio").add_argument
+    add("--range", dest="reach", type=float, metavar="M", help=f"in metres ({choices.REACH:g})")
+    add("--loss", type=float, metavar="P", help=f"the share lost in range ({choices.LOSS})")
+    add("--bandwidth", type=float, metavar="B", help=f"bytes a second ({choices.LIVE_BANDWIDTH})")
+    add("--mtu", type=int, metavar="BYTES", help=f"the largest packet ({choices.MTU})")
+    add("--seed", type=int, metavar="S", help="of the losses (0)")
+
+
+def run(arguments: Namespace) -> None:
+    from deepcord.io.atomic import check_writable
+    from deepcord.replay import Radio, RobotTeam, play, read_log
+    from deepcord.replay.results import save_replay, summary_of
+
+    radio = Radio(**picked(arguments, "reach", "loss", "bandwidth", "mtu", "seed"))
+    if arguments.out is not None:
+        check_writable(arguments.out / "report.html")
+    log = read_log(arguments.inputs, **picked(arguments, "ignore_priors", "times", "robots"))
+    log = log.only(~log.outliers) if arguments.clean else log
+    team = RobotTeam(log, radio, robust=arguments.robust)
+    with progress_bar() as show:
+        playback = play(log, team, radio.reach, lambda done, total: show(done, total, "replaying"))
+    summary = summary_of(log, radio, team, playback)
+    warn(summary["warnings"])
+    if arguments.out is not None:
+        save_replay(arguments.out, log, team, playback, summary)
+    if arguments.json:
+        print(json.dumps(summary))
+        return
+    robots, seconds = summary["robots"], summary["seconds"] + summary["reunion_seconds"]
+    rows = {
+        "log": f"robots: {len(robots)}, poses: {summary['poses']}, {summary['seconds']:.0f} s",
+        "error": "{running_error:.4g} running, {final_error:.4g} final".format_map(summary),
+        "radio": f"at most {max(r['bytes_sent'] for r in robots) / seconds:,.0f} bytes a second",
+        "load": f"at most {max(r['processor_seconds'] for r in robots) / seconds:.1%} of a core",
+        "rejected": sum(robot["rejected"] for robot in robots) if arguments.robust else None,
+        "saved": arguments.out,
+    }
+    print("\n".join(f"{name:<9}{text}" for name, text in rows.items() if text is not None))

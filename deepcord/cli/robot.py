@@ -1,0 +1,73 @@
+"""Run one live robot over Zenoh: measurements in and estimates out, as JSON lines."""
+
+import hashlib
+import json
+import math
+import sys
+from argparse import ArgumentParser, Namespace
+from contextlib import closing
+from pathlib import Path
+from string import ascii_letters
+
+from deepcord import choices
+from deepcord.cli.inputs import warn
+from deepcord.cli.method import picked
+from deepcord.cli.network import add_network
+from deepcord.errors import InputError
+
+# The default ports of live robots lie above those of agents.
+_FIRST_SEAT = 700
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", metavar="NAME", help="the letter of the robot's keys")
+    add("--team", help="robots ignore those of other teams")
+    add("--group", help="SE2, SE3 (default), Sim3 or SL4")
+    add("--robust", action="store_true", help="find false loop closures, and leave them out")
+    add("--storage", type=Path, metavar="FILE", help="keep everything here, and resume from it")
+    add("--landmarks", metavar="LETTERS", help=f"of landmarks' keys ({choices.LANDMARK_LETTERS})")
+    add(
+        "--effort", type=float, metavar="SHARE", help=f"of one core, for solving ({choices.EFFORT})"
+    )
+    add_network(parser, f"send at most B bytes a second ({choices.LIVE_BANDWIDTH})")
+    add = parser.add_argument_group("timing").add_argument
+    add("--rate", type=float, default=5.0, metavar="HZ", help="of the estimates (%(default)g)")
+    add("--linger", type=float, default=0.0, metavar="SECONDS", help="stay after the input ends")
+    add("--speed", type=float, default=1.0, metavar="X", help="for a log played X times as fast")
+
+
+def run(arguments: Namespace) -> None:
+    from deepcord.deployment.driving import stop_requests
+    from deepcord.deployment.endpoints import Seat, configure
+    from deepcord.deployment.stream import Stream, serve
+    from deepcord.deployment.transport import Transport
+    from deepcord.live import Robot
+    from deepcord.live.keys import owner_named
+
+    timing = picked(arguments, "rate", "speed", "linger")
+    if not (
+        0 < timing["rate"] < math.inf and 0 < timing["speed"] < math.inf and timing["linger"] >= 0
+    ):
+        raise InputError("--rate and --speed must be finite and above 0, and --linger from 0.")
+    owner_named(arguments.name)
+    if len(arguments.name) > 1 and not (
+        arguments.listen or arguments.connect or arguments.zenoh_config
+    ):
+        raise InputError(
+            "only names of one letter have a default port. Give --listen or --connect."
+        )
+    team = hashlib.sha256((arguments.team or "").encode(errors="replace")).hexdigest()[:16]
+    number = _FIRST_SEAT + ascii_letters.index(arguments.name[0])
+    seat = Seat(team, number, range(_FIRST_SEAT, number))
+    config, warnings = configure(seat, arguments.listen, arguments.connect, arguments.zenoh_config)
+    warn(warnings)
+    options = "team", "group", "robust", "storage", "landmarks", "effort", "bandwidth", "mtu"
+    with (
+        stop_requests() as stopping,
+        Robot(arguments.name, **picked(arguments, *options)) as robot,
+        # All of a team publish and subscribe under one key.
+        closing(Transport(Seat(team, 0, [0]), config)) as transport,
+    ):
+        stream = Stream(robot, lambda event: print(json.dumps(event), flush=True))
+        serve(stream, transport, sys.stdin.fileno(), stopping, **timing)

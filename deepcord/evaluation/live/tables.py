@@ -1,0 +1,201 @@
+"""The tables of `evaluation=live`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from deepcord.evaluation.live.baselines import BASELINES, Baseline
+from deepcord.evaluation.live.finished import compared
+from deepcord.evaluation.live.footprint import Footprint, RecordedTeam, gossip_footprint
+from deepcord.evaluation.metrics import geometric_mean
+from deepcord.evaluation.settings import Live, Settings, check_names
+from deepcord.evaluation.suite import Note, suite_graphs
+from deepcord.evaluation.table import Table
+from deepcord.graph.marginals import Covariances
+from deepcord.replay import Log, Playback, Radio, RobotTeam, play, read_log
+from deepcord.replay.protocol import REUNION_TICKS, TICK
+from deepcord.solvers.central import reference_optimum
+from deepcord.synthetic.missions import mission
+
+# Whether each case keeps the outliers, and the priors.
+CASES = {
+    "clean": (False, True),
+    "outliers": (True, True),
+    "clean_no_priors": (False, False),
+    "outliers_no_priors": (True, False),
+}
+_CASE_COLUMNS = ["running", "/ gossip", "final", "/ central", "kB/s", "core", "99%, ms"]
+_OUTLIER_SHARE = 0.1
+
+Rows = dict[str, list[float]]
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    settings: Settings
+    options: Live
+    note: Note
+    progress: Note
+
+    def logs(self) -> Iterator[Table]:
+        references: Rows = {}
+        cases: dict[str, Rows] = {case: {} for case in self.options.cases}
+        for name, log in self._logs():
+            reach = next((r for word, r in self.options.reaches.items() if word in name), None)
+            radio, clean = Radio(reach=reach or self.options.reach), log.only(~log.outliers)
+            *runs, central = (play(clean, Baseline(clean, kind), radio.reach) for kind in BASELINES)
+            references[name] = [run.running_error for run in (*runs, central)]
+            references[name].append(central.final_error)
+            self._show(name, references[name])
+            for case, rows in cases.items():
+                rows[name] = _case(log, radio, *CASES[case], runs[1], central)
+                self._show(f"{name}, {case}", rows[name])
+        columns = [*(f"running: {kind}" for kind in BASELINES), "final: central"]
+        yield _table("Baselines", "log", columns, references, "Errors in metres, without outliers.")
+        note = (
+            "Errors are in metres, and ratios are to the clean baselines. Bytes and processor "
+            "time are the busiest robot's, and 99% of all updates were as quick as stated."
+        )
+        for case, rows in cases.items():
+            extra = ["covariance"] * (case == "clean") + ["recall", "precision"] * CASES[case][0]
+            yield _table(f"Live robots: {case}", "log", _CASE_COLUMNS + extra, rows, note)
+
+    def teams(self) -> Iterator[Table]:
+        rows: Rows = {}
+        for robots in self.options.team_sizes:
+            log, radio = self._mission(robots, self.options.poses), Radio(reach=self.options.reach)
+            sample = range(min(robots, self.options.sample))
+            team, gossip = RecordedTeam(log, radio, sample), Baseline(log, "gossip")
+            ours, theirs = (play(log, each, radio.reach) for each in (team, gossip))
+            prints = [
+                _mean([team.footprint(robot) for robot in sample]),
+                _mean([gossip_footprint(log, gossip.arrivals[robot]) for robot in sample]),
+            ]
+            sent = np.mean([robot.bytes_sent for robot in team.robots]), gossip.bytes_sent.mean()
+            rows[str(robots)] = [
+                *(count / 1e3 for count in sent),
+                *(each.seconds for each in prints),
+                *(each.memory / 1e6 for each in prints),
+                ours.running_error,
+                theirs.running_error,
+                ours.running_error / theirs.running_error,
+            ]
+            self._show(f"{robots} robots", rows[str(robots)])
+        measures = ("kB", "seconds", "MB", "running error")
+        columns = [name + side for name in measures for side in ("", ", gossip")]
+        note = (
+            f"For each robot, with {self.options.poses} poses. Time and memory are means of the "
+            f"first {self.options.sample}, each run again by itself."
+        )
+        yield _table("Team size", "robots", [*columns, "ratio"], rows, note, mean=False)
+
+    def length(self) -> Iterator[Table]:
+        rows: Rows = {}
+        robots, radio = self.options.team_sizes[0], Radio(reach=self.options.reach)
+        for poses in (self.options.poses, self.options.longer * self.options.poses):
+            log = self._mission(robots, poses)
+            run = play(log, team := RecordedTeam(log, radio, [0]), radio.reach)
+            (seconds, memory), sent = team.footprint(0), team.robots[0].bytes_sent
+            rows[f"{poses:,}"] = [sent / 1e3, seconds, memory / 1e6, run.running_error]
+            self._show(f"{poses} poses", rows[f"{poses:,}"])
+        short, long = rows.values()
+        rows["ratio"] = np.divide(long, short).tolist()
+        columns, note = ["kB", "seconds", "MB", "running error"], f"The first of {robots} robots."
+        yield _table("Mission length", "poses a robot", columns, rows, note, mean=False)
+
+    def finished(self) -> Iterator[Table]:
+        rows = []
+        for name, graph in suite_graphs(self.settings, self.note)[0]:
+            if graph.node_count <= (self.settings.max_poses or graph.node_count):
+                rows.append([name, *compared(graph, self.settings.default_robots)])
+                self.progress(" ".join(rows[-1]))
+        measures = ("excess", "kB", "seconds")
+        columns = [f"{name}, {side}" for name in measures for side in ("robots", "agents")]
+        note = (
+            "Live robots are given everything at once, and agents' rounds are simulated, both "
+            "without loss. Excess is (cost - optimum) / optimum, and the rest are the team's sums."
+        )
+        yield Table("Finished graphs", ["graph", *columns], rows, note)
+
+    def _logs(self) -> Iterator[tuple[str, Log]]:
+        settings, options = self.settings, self.options
+        if not settings.data_dir:
+            self.note("There is no DEEPCORD_DATA, so a generated mission stands in for the logs.")
+            yield "generated", self._mission(options.team_sizes[0], options.poses, _OUTLIER_SHARE)
+            return
+        for path in sorted(Path(settings.data_dir).glob("teams/*/*.jrl")):
+            if not settings.graphs or path.stem in settings.graphs:
+                yield path.stem, read_log(path)
+
+    def _mission(self, robots: int, poses: int, outliers: float = 0.0) -> Log:
+        made = partial(mission, seed=self.settings.generated["seed"], outliers=outliers)
+        return Log.of(*made(poses=robots * poses, robots=robots))
+
+    def _show(self, name: str, row: list[float]) -> None:
+        self.progress(f"{name}: {' '.join(map(_cell, row))}")
+
+
+def live_tables(settings: Settings, options: Live, note: Note, progress: Note) -> list[Table]:
+    experiment = _Experiment(settings, options, note, progress)
+    parts: dict[str, Callable[[], Iterator[Table]]] = {
+        "logs": experiment.logs,
+        "teams": experiment.teams,
+        "length": experiment.length,
+        "finished": experiment.finished,
+    }
+    check_names("live.parts", options.parts, parts)
+    check_names("live.cases", options.cases, CASES)
+    return [table for name in options.parts for table in parts[name]() if table.rows]
+
+
+def _case(
+    log: Log, radio: Radio, outliers: bool, priors: bool, gossip: Playback, central: Playback
+) -> list[float]:
+    log = log.only((outliers | ~log.outliers) & (priors | ~log.graph.priors))
+    run = play(log, team := RobotTeam(log, radio, robust=outliers), radio.reach)
+    seconds = run.seconds + REUNION_TICKS * TICK
+    row = [
+        run.running_error,
+        run.running_error / gossip.running_error,
+        run.final_error,
+        run.final_error / central.final_error,
+        max(robot.bytes_sent for robot in team.robots) / seconds / 1e3,
+        team.seconds.max() / seconds,
+        1e3 * float(np.quantile(team.updates, 0.99)),
+    ]
+    if outliers:
+        found = (team.rejected & log.outliers).sum()
+        return [*row, found / max(log.outliers.sum(), 1), found / max(team.rejected.sum(), 1)]
+    return [*row, _covariance_ratio(log, team)] if priors else row
+
+
+def _covariance_ratio(log: Log, team: RobotTeam) -> float:
+    """The trace of a newest pose's covariance over the central one, where it is furthest from 1."""
+    start, (nodes, poses) = log.graph.group.identity(log.graph.node_count), team.estimates()
+    start[nodes] = poses
+    keys = [robot.newest_key or 0 for robot in team.robots]
+    central = Covariances(log.graph, reference_optimum(log.graph, start)[0], keys)
+    traces = zip(keys, (robot.covariance.trace() for robot in team.robots), strict=True)
+    return max(
+        (float(ours / central[key].trace()) for key, ours in traces), key=lambda r: r + 1 / r
+    )
+
+
+def _mean(prints: list[Footprint]) -> Footprint:
+    return Footprint(*np.mean(prints, axis=0))
+
+
+def _table(
+    title: str, label: str, columns: list[str], rows: Rows, note: str, mean: bool = True
+) -> Table:
+    if mean and len(rows) > 1:
+        rows = rows | {"geometric mean": [*map(geometric_mean, zip(*rows.values(), strict=True))]}
+    cells = [[name, *map(_cell, row)] for name, row in rows.items()]
+    return Table(title, [label, *columns], cells, note)
+
+
+def _cell(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 20 else f"{value:.3f}"

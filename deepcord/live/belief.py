@@ -1,0 +1,61 @@
+"""What one solve hands on to the next."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcord.live.arrays import Array, Indices, Keys, Mask, selected
+from deepcord.live.geometry import Geometry
+from deepcord.live.keys import owners_of
+
+
+class Nodes(NamedTuple):
+    """The estimate.
+
+    Attributes:
+        bodies: equal for nodes whose places have been fitted to one another through whole poses.
+        evidence: how many other factors held a node's body when that was last placed afresh.
+    """
+
+    keys: Keys
+    poses: Array
+    is_point: Mask
+    bodies: Indices
+    evidence: Indices
+
+
+class Verdicts(NamedTuple):
+    """On each measurement.
+
+    Attributes:
+        kept: whether it counts.
+        tried: whether a rejected one has had its chance to overturn others.
+        doubted: what its author thought of it then.
+    """
+
+    ids: Keys
+    kept: Mask
+    tried: Mask
+    doubted: Mask
+
+
+class Belief(NamedTuple):
+    """`noise` is the factor by which the costs of true measurements exceed what they state."""
+
+    nodes: Nodes
+    verdicts: Verdicts
+    noise: float = 1.0
+
+    @classmethod
+    def empty(cls, geometry: Geometry) -> "Belief":
+        keys, flags, counts = np.zeros(0, np.uint64), np.zeros(0, bool), np.zeros(0, np.int64)
+        nodes = Nodes(keys, geometry.identity(0), flags, counts, counts)
+        return cls(nodes, Verdicts(keys, flags, flags, flags))
+
+    def without(self, robots: set[int]) -> "Belief":
+        gone = np.array([*robots], np.uint64)
+        nodes, verdicts = (~np.isin(owners_of(part[0]), gone) for part in self[:2])
+        return self._replace(
+            nodes=selected(self.nodes, nodes),
+            verdicts=selected(self.verdicts, verdicts),
+        )

@@ -1,0 +1,197 @@
+"""Decides when a robot solves and when it sums up, and spreads that work over its updates."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+
+from deepcord.io.keys import INDEX_BITS
+from deepcord.live.arrays import Indices, Keys, find
+from deepcord.live.belief import Belief
+from deepcord.live.condense import Interior
+from deepcord.live.descent import Work
+from deepcord.live.geometry import Geometry
+from deepcord.live.keys import WORLD, owners_of
+from deepcord.live.library import Library
+from deepcord.live.measurements import Measurements
+from deepcord.live.problem import problem_of
+from deepcord.live.records import Topic
+from deepcord.live.solving import Outcome, OverloadError, solved
+from deepcord.live.summaries import Summaries
+from deepcord.live.summary import Change, Easing, Editor
+from deepcord.live.trajectory import Trajectory
+from deepcord.threads import torch_threads
+
+# In standard deviations. The tolerance halves in every few seconds without new measurements.
+_LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
+_COST_SHARE = 1e-2
+# In seconds. It gives the teammates time to answer.
+_SUMMARY_INTERVAL = 0.9
+# In seconds of one core.
+_MOST_CREDIT, _MOST_AN_UPDATE = 0.3, 0.06
+_SUMMARY_SECONDS, _SECONDS_A_MEASUREMENT = 8e-3, 4e-7
+
+
+class Estimator:
+    """`publish` takes the records that the robot should add to its log, and says if it did.
+
+    Attributes:
+        outcome: of the last solve since the robot started.
+        overloaded: whether that solve had to leave the teammates out.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        measurements: Measurements,
+        library: Library,
+        publish: Callable[[list[Change]], bool],
+        *,
+        robust: bool,
+        effort: float,
+    ) -> None:
+        self._geometry, self._measurements, self._library = geometry, measurements, library
+        self._publish, self._robust, self._effort = publish, robust, effort
+        self._trajectory = Trajectory(measurements, geometry)
+        self.belief, self.overloaded = Belief.empty(geometry), False
+        self.outcome: Outcome | None = None
+        self._job: Work[None] | None = None
+        self._now, self._news, self._credit = 0.0, 0.0, _MOST_CREDIT
+        self._seen, self._solved, self._summed = (0, 0), (0, _LOOSEST), (0, 0, _LOOSEST)
+        self._stale, self._solves = False, 0
+        self._easing, self._summed_at = Easing(), -_SUMMARY_INTERVAL
+
+    @property
+    def trajectory(self) -> Trajectory:
+        if self._trajectory.read < len(self._measurements):
+            self._stale |= self._trajectory.catch_up()
+        return self._trajectory
+
+    @property
+    def rejected(self) -> Indices:
+        """The numbers of the robot's own measurements that do not count."""
+        ids, kept, *_ = self.belief.verdicts
+        own = ids[~kept & (owners_of(ids) == self._library.owner)]
+        return np.sort(own % np.uint64(2**INDEX_BITS)).astype(np.int64)
+
+    def is_at_rest(self, has_company: bool) -> bool:
+        tasks = self._job, self._wants_solving(), has_company and self._wants_summing()
+        seen = self._seen == (len(self._measurements), self._library.additions)
+        return seen and self._tolerance == _TIGHTEST and not any(tasks)
+
+    def adopt(self, belief: Belief) -> None:
+        self.belief, nodes = belief, belief.nodes
+        self.trajectory.adopt(nodes.keys[~nodes.is_point], nodes.poses[~nodes.is_point])
+
+    def work(self, now: float, has_company: bool) -> None:
+        """A summary is kept up only while somebody can hear it."""
+        library = self._library
+        self._credit = min(_MOST_CREDIT, self._credit + (now - self._now) * min(self._effort, 1e6))
+        self._now, seen = now, (len(self._measurements), library.additions)
+        self._news, self._seen = (self._news if seen == self._seen else now), seen
+        if library.reborn:
+            self.belief, self._job, self._stale = self.belief.without(library.reborn), None, True
+            library.reborn.clear()
+        if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
+            summing = has_company and now - self._summed_at >= _SUMMARY_INTERVAL
+            wanted = self._wants_solving() or (summing and self._wants_summing())
+            self._job = self._next_job(summing) if wanted else None
+        floor = max(0.0, self._credit - _MOST_AN_UPDATE)
+        if self._job is not None:
+            with torch_threads(1), torch.no_grad(), np.errstate(all="ignore"):
+                while self._job is not None and self._credit > floor:
+                    seconds = next(self._job, None)
+                    self._job = None if seconds is None else self._job
+                    self._credit -= seconds or 0.0
+
+    @property
+    def _tolerance(self) -> float:
+        halvings = min(self._now - self._news, 1e3) // _HALF_LIFE
+        return float(max(_TIGHTEST, _LOOSEST * 0.5**halvings))
+
+    def _wants_solving(self) -> bool:
+        changes, tolerance = self._solved
+        unpolished = self._tolerance == _TIGHTEST < tolerance
+        return bool(len(self.trajectory)) and (
+            self._stale or unpolished or changes != self._library.changes
+        )
+
+    def _wants_summing(self) -> bool:
+        solves, frame, tolerance = self._summed
+        frames = self.trajectory.table["frames"]
+        return bool(len(frames)) and (
+            (solves, frame) != (self._solves, frames[-1])
+            or self._tolerance < tolerance
+            or self._easing.unfinished
+        )
+
+    def _next_job(self, summing: bool) -> Work[None]:
+        count, poses, tolerance = len(self._measurements), len(self.trajectory), self._tolerance
+        public = self._public_keys()
+        if self._wants_solving():
+            self._stale, self._solved = False, (self._library.changes, tolerance)
+            try:
+                self.overloaded, outcome = False, (yield from self._solve(self._library.heard))
+            except OverloadError:
+                self.overloaded, outcome = True, (yield from self._solve(Summaries(self._geometry)))
+            self.outcome, self._solves = outcome, self._solves + 1
+            self.adopt(outcome.belief)
+            self._stale |= outcome.unfinished
+        if summing:
+            self._summed_at = self._now
+            if all(map(self._publish, self._changes(count, poses, public, tolerance))):
+                self._summed = self._solves, self.trajectory.table["frames"][poses - 1], tolerance
+            yield _SUMMARY_SECONDS + _SECONDS_A_MEASUREMENT * count * self._geometry.dof**2
+
+    def _solve(self, heard: Summaries) -> Work[Outcome]:
+        problem = problem_of(self._geometry, self._measurements, self.trajectory, heard)
+        enough = _COST_SHARE * self._tolerance**2
+        return solved(
+            self._geometry, problem, self.belief, self._library.owner, self._robust, enough
+        )
+
+    def _public_keys(self) -> Keys:
+        """All that a shared measurement or a teammate's record names, and the robot's lowest."""
+        table, heard = self._measurements.table, self._library.heard
+        named = [table[name][table["shared"]] for name in ("firsts", "seconds")]
+        named.append(self._library.said[Topic.POSE].seconds)
+        for topic in (Topic.SHARED, Topic.SPRING, Topic.WANTED):
+            named += heard[topic][1:3]
+        return np.concatenate([*named, self.trajectory.table["keys"].min(keepdims=True)])
+
+    def _changes(
+        self, count: int, poses: int, public: Keys, tolerance: float
+    ) -> Iterator[list[Change]]:
+        """For the first `count` measurements and `poses` poses. The second list needs the first."""
+        geometry, table, own = self._geometry, self._measurements.table, self.trajectory.table
+        nodes, rows, rejected = self.belief.nodes, np.arange(poses), self.rejected
+        inside = ~table["shared"][:count] & ~np.isin(np.arange(count), rejected)
+        ends = np.column_stack([table["firsts"], table["seconds"]])[:count]
+        others = np.setdiff1d(ends[inside], np.append(own["keys"][:poses], np.uint64(WORLD)))
+        places = find(nodes.keys, others)
+        keys = np.concatenate(
+            [own["keys"][:poses], others[places >= 0], np.full(1, WORLD, np.uint64)]
+        )
+        estimates = own["estimates"][:poses], nodes.poses[places[places >= 0]], geometry.identity(1)
+        edges = find(keys, ends)
+        used = np.flatnonzero(inside & (edges >= 0).all(1))
+        columns = table["kinds"][used], table["measurements"][used], table["information"][used]
+        factors = geometry.factors(edges[used], *columns, self._measurements.kinds())
+        frames, follows = own["frames"][:poses], (own["parents"][:poses] == rows - 1) & (rows > 0)
+        interior = Interior(
+            geometry,
+            keys,
+            np.concatenate(estimates),
+            factors,
+            frames=frames,
+            follows=follows,
+            public=np.isin(keys[:poses], public) | (frames == rows),
+        )
+        editor = Editor(geometry, self._library, self._easing, tolerance)
+        yield [*editor.noises(interior), *editor.poses(interior, own["odometry"][:poses])]
+        yield [
+            *editor.bends(interior, rows[follows & (frames == rows)]),
+            *editor.springs(interior),
+            *editor.shared(self._measurements, count, rejected),
+            *editor.wanted(others[places < 0]),
+        ]

@@ -1,0 +1,111 @@
+"""All that a robot has of the team's summaries, its own included."""
+
+import secrets
+import zlib
+from collections.abc import Iterable
+
+from deepcord.live.geometry import Geometry
+from deepcord.live.logs import Entry, Log
+from deepcord.live.packets import MOST_LIFE, Holding, Run
+from deepcord.live.records import Record, RecordCodec, Topic
+from deepcord.live.summaries import Summaries
+from deepcord.network.wire.fields import Fault, require
+
+MOST_TEAMMATES = 255
+
+# A life's low bits are random, so that two lives of one robot differ.
+_LIFE_STEP, _LEAST_LIFE = 2**21, 2**14
+
+
+class Library:
+    """Keeps each log as bytes, to pass it on, and as numbers.
+
+    Attributes:
+        heard, said: the teammates' records, and the robot's own.
+        changes: how many records of teammates have been taken.
+        additions: how many of those tell of new measurements, and do not just refine a summary.
+        reborn: the teammates whose old logs were dropped, until a reader clears this.
+        full: the teammates whose logs are at the limit.
+        unsaved: the labels that have changed, by author, until a reader clears this.
+    """
+
+    def __init__(self, owner: int, geometry: Geometry, capacity: int) -> None:
+        self.owner, self.codec, self._capacity = owner, RecordCodec(geometry.group), capacity
+        self.logs = {owner: Log(_life_after(-1))}
+        self.heard, self.said = Summaries(geometry), Summaries(geometry)
+        self.changes = self.additions = 0
+        self.reborn: set[int] = set()
+        self.full: set[int] = set()
+        self.unsaved: dict[int, set[bytes]] = {owner: set()}
+        self._digest: bytes | None = None
+
+    @property
+    def own(self) -> Log:
+        return self.logs[self.owner]
+
+    @property
+    def digest(self) -> bytes:
+        if self._digest is None:
+            self._digest = zlib.crc32(repr(sorted(self.holdings())).encode()).to_bytes(4)[:3]
+        return self._digest
+
+    def holdings(self) -> list[Holding]:
+        held = (Holding(author, log.life, log.complete) for author, log in self.logs.items())
+        return [holding for holding in held if holding.last]
+
+    def numbered(self, records: Iterable[tuple[bytes, bytes]]) -> Run:
+        """The run that would add these labels and bodies to the own log, but for repeats."""
+        after, said = self.own.complete, self.own.newest
+        records = [each for each in records if each[0] not in said or said[each[0]].body != each[1]]
+        entries = [Entry(after + 1 + place, *record) for place, record in enumerate(records)]
+        return Run(self.owner, self.own.life, after, after + len(entries), entries)
+
+    def news_in(self, run: Run) -> list[tuple[Entry, Record | None]]:
+        """Raises `PacketError` unless all of the run can be taken."""
+        log = self.logs.get(run.author)
+        require(log is not None or len(self.logs) <= MOST_TEAMMATES, Fault.OVERSIZED)
+        if log is not None and run.life < log.life:
+            return []
+        log = log if log is not None and log.life == run.life else Log(run.life)
+        entries = list(filter(log.is_news, run.entries))
+        count = len(log.newest) + sum(entry.label not in log.newest for entry in entries)
+        if count > self._capacity and run.author != self.owner:
+            self.full.update({run.author} & self.logs.keys())
+            require(False, Fault.OVERSIZED)
+        return [(entry, self.codec.read(run.author, *entry[1:])) for entry in entries]
+
+    def take(self, run: Run, news: list[tuple[Entry, Record | None]]) -> None:
+        author, foreign = run.author, run.author != self.owner
+        log, summaries = self.logs.get(author), self.heard if foreign else self.said
+        if log is None or log.life < run.life:
+            self.reborn.update([author] * (log is not None))
+            self.full.discard(author)
+            summaries.forget(author)
+            log = self.logs[author] = Log(run.life)
+            self.unsaved[author] = set()
+        if log.life != run.life:
+            return
+        unsaved = self.unsaved.setdefault(author, set())
+        for entry, record in news:
+            if log.is_news(entry):
+                self.changes += foreign
+                added = entry.label not in log.newest and entry.label[0] != Topic.LOAD
+                self.additions += foreign and added
+                log.put(entry)
+                summaries.put(author, entry.label, record)
+                unsaved.add(entry.label)
+        log.covered.add(run.after, run.last)
+        self._digest = None
+
+    def is_outdated_by(self, claim: Holding) -> bool:
+        """Whether a teammate has more under this robot's name than it knows itself to have said."""
+        return claim.author == self.owner and claim[1:] > (self.own.life, self.own.complete)
+
+    def begin_life_after(self, life: int) -> None:
+        self.own.life, self._digest = min(_life_after(life), MOST_LIFE), None
+        self.unsaved[self.owner] = set(self.own.newest)
+
+
+def _life_after(life: int) -> int:
+    chance = _LEAST_LIFE + secrets.randbelow(_LIFE_STEP - _LEAST_LIFE)
+    return (life // _LIFE_STEP + 1) * _LIFE_STEP + chance

@@ -1,0 +1,152 @@
+"""The graph that one robot solves: its own measurements, and its teammates' summaries."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcord.costs.kinds import Kind
+from deepcord.graph import FactorGraph
+from deepcord.io.keys import INDEX_BITS
+from deepcord.linalg.adjacency import label_components
+from deepcord.live.arrays import Array, Indices, Keys, Mask, find, selected, stacked
+from deepcord.live.chains import Links, guesses, links_of
+from deepcord.live.geometry import Geometry
+from deepcord.live.keys import WORLD, owners_of
+from deepcord.live.measurements import Measurements
+from deepcord.live.records import POSE_KIND, Topic
+from deepcord.live.summaries import Columns, Summaries
+from deepcord.live.trajectory import NONE, Trajectory
+
+NO_ID = 0
+
+
+class Rows(NamedTuple):
+    """Factors between keys.
+
+    Attributes:
+        ids: a measurement's author and number, in the form of a key. `NO_ID` in a summary's factor.
+        judged: whether it may be an outlier.
+        doubted: whether the teammate that made it holds it to be one.
+    """
+
+    firsts: Keys
+    seconds: Keys
+    kinds: Indices
+    measurements: Array
+    information: Array
+    ids: Keys
+    judged: Mask
+    doubted: Mask
+
+
+class Steps(NamedTuple):
+    """Relative poses that place each child from its parent, with the parents first."""
+
+    parents: Keys
+    children: Keys
+    motions: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`rows` are the factors of `graph`. Each connected part has an anchor of its own."""
+
+    graph: FactorGraph
+    rows: Rows
+    steps: Steps
+
+    def only(self, factors: Mask) -> "Problem":
+        graph = self.graph.subgraph(np.ones(self.graph.node_count, dtype=bool), factors)
+        return replace(self, graph=graph, rows=selected(self.rows, factors))
+
+
+def ids_of(authors: Keys | int, numbers: Indices) -> Keys:
+    return np.asarray(authors, np.uint64) << np.uint64(INDEX_BITS) | numbers.astype(np.uint64)
+
+
+def problem_of(
+    geometry: Geometry, measurements: Measurements, trajectory: Trajectory, heard: Summaries
+) -> Problem:
+    """A factor waits until its ends are known, either from their owner or by a guess."""
+    public, springs, own = heard[Topic.POSE], heard[Topic.SPRING], trajectory.table
+    links, kinds = links_of(geometry, heard), measurements.kinds()
+    parts = [_own(measurements, trajectory), _shared(heard), _trusted(springs, springs.kinds)]
+    rows = stacked(*parts)
+    shared = np.repeat([False, True, False], [len(part.ids) for part in parts])
+    shared[: len(measurements)] = measurements.table["shared"]
+
+    poses = np.unique(np.concatenate([own["keys"], public.firsts, public.seconds]))
+    ends = np.concatenate([rows.firsts[shared], rows.seconds[shared]])
+    guessed = guesses(geometry, links, heard[Topic.BEND], np.setdiff1d(ends, poses))
+    poses = np.union1d(poses, guessed.seconds)
+    oriented = np.array([kind.reads_rotation for kind in kinds])[rows.kinds]
+    on_point = ~oriented & ~np.isin(rows.seconds, poses)
+    # Sights of a key whose owner is unknown may be of one landmark, under any letter.
+    unowned = on_point & shared & ~np.isin(owners_of(rows.seconds), owners_of(poses))
+    sighted, counts = np.unique(rows.seconds[unowned], return_counts=True)
+    points = np.union1d(rows.seconds[on_point & ~shared], sighted[counts > 1])
+    usable = np.isin(rows.firsts, poses) | (rows.firsts == WORLD)
+    usable &= np.isin(rows.seconds, poses) | (on_point & np.isin(rows.seconds, points))
+
+    chain = stacked(links, guessed)
+    rows = stacked(selected(rows, usable), _trusted(chain, np.full(len(chain.firsts), POSE_KIND)))
+    led = own["parents"] != NONE
+    odometry = Steps(own["keys"][own["parents"][led]], own["keys"][led], own["steps"][led])
+    steps = stacked(odometry, Steps(chain.firsts, chain.seconds, chain.measurements))
+    return Problem(_graph(geometry, rows, poses, points, kinds), rows, steps)
+
+
+def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
+    """Odometry and priors on a pose are trusted."""
+    table, keys = measurements.table, trajectory.table["keys"]
+    first, second = find(keys, table["firsts"]), find(keys, table["seconds"])
+    successive = (np.minimum(first, second) >= 0) & (np.abs(first - second) == 1)
+    trusted = (table["kinds"] == POSE_KIND) & (successive | (table["firsts"] == WORLD))
+    trusted[trajectory.odometry] = True
+    ends, kinds = (table["firsts"], table["seconds"]), table["kinds"]
+    ids = ids_of(measurements.owner, np.arange(len(table)))
+    return Rows(
+        *ends,
+        kinds,
+        table["measurements"],
+        table["information"],
+        ids,
+        ~trusted,
+        np.zeros_like(trusted),
+    )
+
+
+def _shared(heard: Summaries) -> Rows:
+    shared, rejected = heard[Topic.SHARED], heard[Topic.REJECTED]
+    ids = ids_of(shared.authors, shared.numbers)
+    doubted = np.isin(ids, ids_of(rejected.authors, rejected.numbers))
+    return _trusted(shared, shared.kinds)._replace(
+        ids=ids, judged=np.ones_like(doubted), doubted=doubted
+    )
+
+
+def _trusted(factors: Columns | Links, kinds: Indices) -> Rows:
+    information = factors.matrices if isinstance(factors, Columns) else factors.information
+    no = np.zeros(len(kinds), dtype=bool)
+    ids = np.full(len(kinds), NO_ID, np.uint64)
+    ends = factors.firsts, factors.seconds
+    return Rows(*ends, kinds, factors.measurements, information, ids, no, no)
+
+
+def _graph(
+    geometry: Geometry, rows: Rows, poses: Keys, points: Keys, kinds: tuple[Kind, ...]
+) -> FactorGraph:
+    keys = np.concatenate([poses, points])
+    edges = find(keys, np.column_stack([rows.firsts, rows.seconds]))
+    priors = edges[:, 0] < 0
+    parts = label_components(len(keys), edges[~priors])[edges[priors, 1]]
+    held, anchors = np.unique(parts, return_inverse=True)
+    edges[priors, 0] = len(keys) + anchors
+    return FactorGraph(
+        keys=np.concatenate([keys, np.full(len(held), WORLD, np.uint64)]),
+        factors=geometry.factors(edges, rows.kinds, rows.measurements, rows.information, kinds),
+        fixed=np.arange(len(keys) + len(held)) >= len(keys),
+        anchor_count=len(held),
+        landmark_count=len(points),
+    )

@@ -1,0 +1,114 @@
+"""One solve of a robot's problem, from its last belief to the next."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+
+from deepcord.costs import edge_costs
+from deepcord.graph import FactorGraph
+from deepcord.graph.frames import in_frame_of_vertices
+from deepcord.graph.gauge import free_nodes
+from deepcord.linalg import Factor
+from deepcord.live.arrays import Array, Keys, find, looked_up, selected
+from deepcord.live.belief import Belief, Verdicts
+from deepcord.live.descent import Descent, Work
+from deepcord.live.geometry import Geometry
+from deepcord.live.judge import STEPS, Judge, weights_of
+from deepcord.live.keys import owners_of
+from deepcord.live.problem import NO_ID, Problem
+from deepcord.live.start import carried_over, merge_bodies, place_loose_bodies, rigid_bodies
+
+MOST_FACTOR_BYTES = 2**30
+
+_SET_UP_PASSES, _LARGEST_COST, _LEAST_GAIN = 6, 1e100, 1e-6
+_PLACING_SECONDS = 0.02
+
+
+class OverloadError(Exception):
+    """The factor of the problem would take more memory than a robot may use."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`graph` has the kept factors. `unfinished` says that solving again would get further."""
+
+    belief: Belief
+    graph: FactorGraph
+    factor: Factor
+    held: Keys
+    unfinished: bool
+    # A navigation stack asks many times between two solves.
+    _covariances: dict[int, Array] = field(default_factory=dict)
+    _aligned: dict[int, set[int]] = field(default_factory=dict)
+
+    def covariance(self, key: int) -> Array:
+        """[dof, dof] of one pose, relative to the priors, or else to the pose that is held."""
+        if key not in self._covariances:
+            dof, row = self.graph.group.dof, int(np.flatnonzero(self.graph.keys == key)[0])
+            columns = torch.zeros(self.graph.node_count, dof, dof, dtype=torch.float64)
+            columns[row] = torch.eye(dof) * (key not in self.held)
+            self._covariances[key] = self.factor.solve(columns)[row].numpy().copy()
+        return self._covariances[key]
+
+    def aligned_with(self, key: int) -> set[int]:
+        """The robots with a pose whose place the data settle, once that of `key` is given."""
+        if key not in self._aligned:
+            factors, count = self.graph.factors, self.graph.pose_count
+            one_world = replace(factors, edges=factors.edges.clamp(max=self.graph.variable_count))
+            graph = replace(self.graph, factors=one_world, fixed=self.graph.keys == key)
+            parts, poses = graph.components(), torch.from_numpy(self.belief.nodes.poses)
+            tied = (parts == parts[graph.fixed][0]) & ~free_nodes(graph, poses)
+            self._aligned[key] = set(owners_of(graph.keys[:count][tied[:count]]).tolist())
+        return self._aligned[key]
+
+
+def solved(
+    geometry: Geometry, problem: Problem, before: Belief, owner: int, robust: bool, tolerance: float
+) -> Work[Outcome]:
+    """Without `robust`, a measurement counts unless the teammate that made it rejects it."""
+    nodes = carried_over(geometry, problem, before.nodes)
+    costs = edge_costs(torch.from_numpy(nodes.poses), problem.graph.factors).numpy()
+    # One cost that is not a number, as from a user's residual, would stop every step.
+    usable = (costs < _LARGEST_COST) & (robust | ~problem.rows.doubted)
+    problem = problem if usable.all() else problem.only(usable)
+    graph, rows = problem.graph, problem.rows
+    descent = Descent(geometry, graph)
+    teammates = owners_of(graph.keys[: graph.pose_count]) != owner
+    if descent.factor_bytes > MOST_FACTOR_BYTES and teammates.any():
+        raise OverloadError
+
+    places = find(before.verdicts.ids, rows.ids)
+    known = (places >= 0) & (looked_up(before.verdicts.doubted, places, False) == rows.doubted)
+    kept = ~(rows.judged & robust) | looked_up(before.verdicts.kept, places, False)
+    tried = known & looked_up(before.verdicts.tried, places, False)
+    kept[merge_bodies(geometry, graph, nodes, ~rows.judged)] = True
+    evidence = nodes.evidence.copy()
+    place_loose_bodies(graph, nodes, weights_of(kept | (places < 0)))
+    placing = _PLACING_SECONDS * bool((evidence != nodes.evidence).any())
+    yield _SET_UP_PASSES * descent.pass_seconds + placing
+
+    noise, start = before.noise, descent.costs(nodes.poses)
+    if robust and rows.judged.any():
+        judge = Judge(descent, rows, owners_of(rows.ids) != owner, noise, tolerance)
+        kept |= (places < 0) & (start < judge.fines)
+        fit, kept, _ = yield from judge.ruling(nodes.poses, kept, tried)
+        noise = judge.noise
+    else:
+        fit = yield from descent.minimum(nodes.poses, weights_of(kept), tolerance, STEPS)
+    gaining = fit.costs[kept].sum() < (1 - _LEAST_GAIN) * start[kept].sum()
+    unfinished = (gaining and not fit.converged) or (~kept & ~tried).any()
+
+    # Each change of frame would otherwise multiply the distance from the group.
+    poses = geometry.normalize(_in_team_frame(graph, fit.poses))
+    nodes = nodes._replace(poses=poses, bodies=rigid_bodies(graph, kept))
+    verdicts = selected(Verdicts(rows.ids, kept, tried, rows.doubted), rows.ids != NO_ID)
+    accepted = graph if kept.all() else problem.only(kept).graph
+    belief = Belief(nodes, verdicts, noise)
+    return Outcome(belief, accepted, fit.model.factor, graph.keys[descent.held], bool(unfinished))
+
+
+def _in_team_frame(graph: FactorGraph, poses: Array) -> Array:
+    """As far as priors leave it open, the lowest key of each part goes to the identity."""
+    at_rest = replace(graph, poses=graph.group.identity(graph.node_count))
+    return in_frame_of_vertices(at_rest, torch.from_numpy(poses)).numpy()

@@ -1,0 +1,112 @@
+"""Where a solve begins: the last estimate, with new nodes placed and new frames joined."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from deepcord.costs import edge_costs
+from deepcord.graph import FactorGraph
+from deepcord.graph.placement.joining import joined
+from deepcord.linalg.adjacency import label_components
+from deepcord.live.arrays import Array, Indices, Mask, find, looked_up
+from deepcord.live.belief import Nodes
+from deepcord.live.geometry import Geometry
+from deepcord.live.problem import Problem
+from deepcord.report.arrays import evenly_spaced
+
+WORLD_BODY = -1
+_CANDIDATES, _WITNESSES = 12, 48
+
+
+def carried_over(geometry: Geometry, problem: Problem, before: Nodes) -> Nodes:
+    """A new node follows its parent. One that has none is a body of its own, at the identity."""
+    graph, steps = problem.graph, problem.steps
+    places = find(before.keys, graph.keys)
+    places[looked_up(before.is_point, places, False) != graph.points] = -1
+    poses = looked_up(before.poses, places, geometry.identity(1))
+    fresh = before.bodies.max(initial=0) + 1 + np.arange(len(places))
+    bodies = np.where(graph.anchors, WORLD_BODY, looked_up(before.bodies, places, fresh))
+    evidence = looked_up(before.evidence, places, 0)
+    parents, children = find(graph.keys, steps.parents), find(graph.keys, steps.children)
+    for step in np.flatnonzero(places[children] < 0):
+        parent, child = parents[step], children[step]
+        poses[child] = poses[parent] @ steps.motions[step]
+        bodies[child], evidence[child] = bodies[parent], evidence[parent]
+    return Nodes(graph.keys, poses, graph.points, bodies, evidence)
+
+
+def merge_bodies(geometry: Geometry, graph: FactorGraph, nodes: Nodes, trusted: Mask) -> Indices:
+    """Move the bodies that whole-pose factors join into one frame, and return those it went by.
+
+    Of several such factors, the one that most others agree with decides.
+    """
+    edges, rigid, chosen = graph.factors.edges.numpy(), graph.factors.rigid.numpy(), []
+    while (crossing := rigid & (nodes.bodies[edges[:, 0]] != nodes.bodies[edges[:, 1]])).any():
+        crossing &= trusted if (crossing & trusted).any() else True
+        pairs = np.sort(nodes.bodies[edges[crossing]], axis=1)
+        distinct, counts = np.unique(pairs, axis=0, return_counts=True)
+        stays, moves = distinct[counts.argmax()]
+        joints = np.flatnonzero(crossing)[(pairs == (stays, moves)).all(1)]
+        members = nodes.bodies == moves
+        joint, pivot, goal = _best_joint(geometry, graph, nodes.poses, joints, members)
+        moved = goal @ geometry.between(nodes.poses[pivot][None], nodes.poses[members])
+        nodes.poses[members], nodes.bodies[members] = geometry.normalize(moved), stays
+        # What other factors had placed beside the body has been left behind.
+        nodes.evidence[:] = 0
+        chosen.append(joint)
+    return np.array(chosen, dtype=np.int64)
+
+
+def place_loose_bodies(graph: FactorGraph, nodes: Nodes, weights: Array) -> None:
+    """Fit the bodies that only ranges, sightings or partial priors hold.
+
+    A few of those fit in several ways, so a body is placed afresh whenever they have doubled.
+    """
+    bodies = np.unique(nodes.bodies, return_inverse=True)[1]
+    pairs = bodies[graph.factors.edges.numpy()]
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    # A landmark's own sightings say nothing about the only body that sees it.
+    watchers = np.bincount(np.unique(pairs, axis=0)[:, 1], minlength=len(bodies))
+    is_point = np.isin(np.arange(len(bodies)), bodies[graph.points])
+    telling = ~is_point[pairs[:, 1]] | (watchers[pairs[:, 1]] > 1)
+    counts = np.bincount(np.append(pairs[telling, 0], pairs[:, 1]), minlength=len(bodies))[bodies]
+    due = (counts > 0) & (counts >= 2 * nodes.evidence) & (nodes.bodies != WORLD_BODY)
+    if not due.any():
+        return
+    # Landmarks go where the bodies that see them go.
+    due |= graph.points & (due & ~graph.points).any()
+    weighted = replace(graph, factors=graph.factors.scaled(torch.from_numpy(weights)))
+    nodes.poses[:] = joined(weighted, torch.from_numpy(nodes.poses), bodies, due).numpy()
+    nodes.evidence[due] = counts[due]
+
+
+def rigid_bodies(graph: FactorGraph, kept: Mask) -> Indices:
+    """[n] labels, with `WORLD_BODY` for all that priors on whole poses hold."""
+    edges = graph.factors.edges.numpy()[graph.factors.rigid.numpy() & kept]
+    bodies = label_components(graph.node_count, edges)
+    return np.where(np.isin(bodies, bodies[graph.anchors]), WORLD_BODY, bodies)
+
+
+def _best_joint(
+    geometry: Geometry, graph: FactorGraph, poses: Array, joints: Indices, moving: Mask
+) -> tuple[int, int, Array]:
+    """The factor, its end among the `moving` nodes, and where that end belongs."""
+    joints = joints[evenly_spaced(len(joints), _WITNESSES)]
+    factors = graph.factors.select(torch.from_numpy(joints))
+    edges, measured = factors.edges.numpy(), factors.measurements.numpy()
+    forward = moving[edges[:, 1]]
+    held, moved = np.where(forward[:, None], edges, edges[:, ::-1]).T
+    goals = poses[held] @ np.where(forward[:, None, None], measured, geometry.inverse(measured))
+    apart = np.arange(2 * len(joints)).reshape(2, -1).T
+    factors = replace(
+        factors, edges=torch.from_numpy(np.where(forward[:, None], apart, apart[:, ::-1]))
+    )
+
+    def discord(candidate: int) -> float:
+        ends = goals[candidate] @ geometry.between(poses[moved[candidate]][None], poses[moved])
+        nodes = torch.from_numpy(np.concatenate([poses[held], ends]))
+        return float(edge_costs(nodes, factors).nan_to_num(1e300).log1p().sum())
+
+    best = min(evenly_spaced(len(joints), _CANDIDATES).tolist(), key=discord)
+    return int(joints[best]), int(moved[best]), goals[best]

@@ -1,0 +1,157 @@
+"""A robot's own file: an SQLite database, whose transactions survive a kill or a power cut."""
+
+import io
+import json
+import sqlite3
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepcord.errors import DeepCordError, InputError
+from deepcord.io.atomic import check_writable
+from deepcord.live.belief import Belief, Nodes, Verdicts
+from deepcord.live.logs import Entry, Log
+from deepcord.live.packets import Run
+
+VERSION = 1
+
+_APPLICATION = int.from_bytes(b"DCRD")
+_SCHEMA = (
+    "CREATE TABLE robot (identity TEXT NOT NULL, belief BLOB)",
+    "CREATE TABLE measurements (number INTEGER PRIMARY KEY, content TEXT NOT NULL)",
+    "CREATE TABLE logs (author INTEGER PRIMARY KEY, life INTEGER NOT NULL, last INTEGER NOT NULL)",
+    "CREATE TABLE records (author INTEGER, label BLOB, serial INTEGER NOT NULL, body BLOB NOT NULL,"
+    " PRIMARY KEY (author, label)) WITHOUT ROWID",
+    f"PRAGMA application_id = {_APPLICATION}",
+    f"PRAGMA user_version = {VERSION}",
+)
+
+
+class StorageError(DeepCordError, OSError):
+    """The robot's file cannot be written. What it held before is still there."""
+
+
+class Storage:
+    """Only one process can have the file open. It must have been made for the same `identity`."""
+
+    def __init__(self, path: str | PathLike[str], identity: Mapping[str, str]) -> None:
+        self.path = Path(path)
+        check_writable(self.path)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self.reading():
+            self._file = sqlite3.connect(
+                self.path, 0, isolation_level=None, check_same_thread=False
+            )
+        try:
+            with self.reading():
+                self._open(dict(identity))
+        except DeepCordError:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._file.close()
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Whatever goes wrong with what the file holds becomes an `InputError` that names it."""
+        try:
+            yield
+        except (InputError, StorageError):
+            raise
+        except Exception as error:
+            if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
+                raise InputError(f"{self.path} is in use. Stop the other robot first.") from None
+            raise InputError(
+                f"{self.path} is not a robot's storage, or is damaged ({error}). It was left as it "
+                "is. Name another file."
+            ) from None
+
+    def measurements(self) -> Iterator[Any]:
+        rows = self._file.execute("SELECT number, content FROM measurements ORDER BY number")
+        for place, (number, content) in enumerate(rows):
+            if number != place:
+                raise ValueError(f"measurement {place} is missing")
+            yield json.loads(content)
+
+    def runs(self) -> Iterator[Run]:
+        query = "SELECT serial, label, body FROM records WHERE author = ? ORDER BY serial"
+        for author, life, last in self._file.execute("SELECT * FROM logs").fetchall():
+            entries = [Entry(*row) for row in self._file.execute(query, (author,))]
+            yield Run(author, life, 0, last, entries)
+
+    def belief(self) -> Belief | None:
+        if (blob := self._file.execute("SELECT belief FROM robot").fetchone()[0]) is None:
+            return None
+        arrays = np.load(io.BytesIO(blob), allow_pickle=False)
+        nodes = Nodes(*(arrays[name] for name in Nodes._fields))
+        verdicts = Verdicts(*(arrays[name] for name in Verdicts._fields))
+        return Belief(nodes, verdicts, float(arrays["noise"]))
+
+    def add_measurement(self, number: int, content: Any) -> None:
+        with self._writing():
+            self._file.execute(
+                "INSERT INTO measurements VALUES (?, ?)", (number, json.dumps(content))
+            )
+
+    def save(
+        self,
+        logs: Mapping[int, Log],
+        changed: Mapping[int, set[bytes]],
+        more: Run | None = None,
+        belief: Belief | None = None,
+    ) -> None:
+        """In one transaction: the `changed` labels of the logs, and what else is given."""
+        with self._writing():
+            for author, labels in changed.items():
+                log = logs[author]
+                self._put(Run(author, log.life, 0, log.complete, [log.newest[x] for x in labels]))
+            if more is not None:
+                self._put(more)
+            if belief is not None:
+                blob, parts = io.BytesIO(), belief.nodes._asdict() | belief.verdicts._asdict()
+                np.savez(blob, noise=belief.noise, **parts)
+                self._file.execute("UPDATE robot SET belief = ?", (blob.getvalue(),))
+
+    def _put(self, run: Run) -> None:
+        execute = self._file.execute
+        if not execute("SELECT 1 FROM logs WHERE author = ? AND life = ?", run[:2]).fetchone():
+            execute("DELETE FROM records WHERE author = ?", run[:1])
+        execute("REPLACE INTO logs VALUES (?, ?, ?)", (run.author, run.life, run.last))
+        rows = [(run.author, entry.label, entry.serial, entry.body) for entry in run.entries]
+        self._file.executemany("REPLACE INTO records VALUES (?, ?, ?, ?)", rows)
+
+    def _open(self, identity: dict[str, str]) -> None:
+        execute = self._file.execute
+        execute("PRAGMA locking_mode = EXCLUSIVE")
+        empty = not execute("SELECT 1 FROM sqlite_master").fetchone()
+        if not empty:
+            if execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
+                raise ValueError("another program made it")
+            if (version := execute("PRAGMA user_version").fetchone()[0]) > VERSION:
+                raise InputError(f"{self.path} has format version {version}. Upgrade DeepCORD.")
+            if (
+                found := json.loads(execute("SELECT identity FROM robot").fetchone()[0])
+            ) != identity:
+                raise InputError(f"{self.path} is of {found}, and not {identity}. Name another.")
+        execute("PRAGMA journal_mode = WAL")
+        execute("PRAGMA synchronous = FULL")
+        with self._writing():
+            for statement in _SCHEMA * empty:
+                execute(statement)
+            self._file.executemany(
+                "INSERT INTO robot VALUES (?, NULL)", [[json.dumps(identity)]] * empty
+            )
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            with self._file:
+                self._file.execute("BEGIN EXCLUSIVE")
+                yield
+        except sqlite3.Error as error:
+            raise StorageError(f"cannot write {self.path}: {error}.") from None

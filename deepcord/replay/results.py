@@ -1,0 +1,76 @@
+"""What a replay leaves behind."""
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deepcord.io.atomic import write_files
+from deepcord.io.tum import tum_lines
+from deepcord.replay.log import Log
+from deepcord.replay.protocol import REUNION_TICKS, TICK, Playback, Radio
+from deepcord.replay.team import RobotTeam
+from deepcord.report.film import film_page
+from deepcord.solution import robot_stems
+
+SUMMARY_VERSION = 1
+
+
+def summary_of(log: Log, radio: Radio, team: RobotTeam, playback: Playback) -> dict[str, Any]:
+    """Plain values that JSON can hold."""
+    warnings = [*log.graph.warnings, *(text for robot in team.robots for text in robot.warnings)]
+    if log.graph.ground_truth is None:
+        warnings.append("the log has no ground truth, so its central optimum stands in for it.")
+    robots = [
+        {
+            "name": robot.name,
+            "poses": len(robot.keys),
+            "bytes_sent": robot.bytes_sent,
+            "processor_seconds": float(seconds),
+            "rejected": len(robot.rejected),
+            "aligned": robot.aligned,
+        }
+        for robot, seconds in zip(team.robots, team.seconds, strict=True)
+    ]
+    return {
+        "format_version": SUMMARY_VERSION,
+        "group": log.graph.group.name,
+        "poses": log.graph.pose_count,
+        "radio": {name: _finite(value) for name, value in asdict(radio).items()},
+        "seconds": playback.seconds,
+        "reunion_seconds": REUNION_TICKS * TICK,
+        "running_error": _finite(playback.running_error),
+        "final_error": _finite(playback.final_error),
+        "slowest_update": max(team.updates),
+        "robots": robots,
+        "times": [score.seconds for score in playback.scores],
+        "errors": [_finite(score.error) for score in playback.scores],
+        "meetings": playback.meetings,
+        "warnings": warnings,
+    }
+
+
+def save_replay(
+    folder: Path, log: Log, team: RobotTeam, playback: Playback, summary: dict[str, Any]
+) -> None:
+    """`report.html`, `summary.json`, and a TUM file for each robot."""
+    graph, (nodes, poses) = log.graph, team.estimates()
+    estimate = graph.group.identity(graph.node_count)
+    estimate[nodes] = poses
+    frames = [(score.nodes, score.positions) for score in playback.scores]
+    page = film_page(summary, log.owners, graph.group.positions(log.truth), frames)
+    files = {
+        folder / f"{stem}.tum": tum_lines(
+            graph, estimate, np.sort(nodes[log.owners[nodes] == robot])
+        )
+        for robot, stem in enumerate(robot_stems(log.names))
+    }
+    texts = {"report.html": page, "summary.json": json.dumps(summary, indent=2)}
+    write_files(files | {folder / name: iter([text]) for name, text in texts.items()})
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

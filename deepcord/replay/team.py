@@ -1,0 +1,82 @@
+"""Live robots on a simulated radio."""
+
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.live import Robot
+from deepcord.live.arrays import find
+from deepcord.replay.log import Call, Log
+from deepcord.replay.protocol import TICK, Contacts, Indices, Radio, Tick
+
+
+class RobotTeam:
+    """`options` go to each `Robot`.
+
+    Attributes:
+        seconds: [R] the processor time of all that each robot was asked to do.
+        updates: the processor time of every call of `update`.
+    """
+
+    def __init__(self, log: Log, radio: Radio, **options: Any) -> None:
+        self._log, self._radio, self._random = log, radio, np.random.default_rng(radio.seed)
+        options |= {"group": log.graph.group, "bandwidth": radio.bandwidth, "mtu": radio.mtu}
+        self.robots = [Robot(name, landmarks="#", **options) for name in log.names]
+        self.seconds, self.updates = np.zeros(len(log.names)), list[float]()
+        self._inboxes: list[list[bytes]] = [[] for _ in log.names]
+        self._given: list[list[int]] = [[] for _ in log.names]
+
+    def step(self, tick: Tick) -> None:
+        log, inboxes = self._log, self._inboxes
+        self._inboxes = [[] for _ in log.names]
+        surveys = [] if tick.number else log.surveys()
+        for index, inbox in enumerate(inboxes):
+            calls = [call for maker, call in surveys if maker == index]
+            due = tick.due[log.makers[tick.due] == index].tolist()
+            self._given[index] += [-1] * len(calls) + due
+            calls += map(log.call, due)
+            self._broadcast(index, self._serve(index, calls, inbox, tick.now), tick.contacts)
+
+    @property
+    def rejected(self) -> NDArray[np.bool_]:
+        """[m] the factors that their makers hold to be outliers."""
+        pairs = zip(self.robots, self._given, strict=True)
+        factors = [given[number] for robot, given in pairs for number in robot.rejected]
+        return np.isin(np.arange(self._log.graph.edge_count), factors)
+
+    def estimates(self) -> tuple[Indices, Tensor]:
+        keys = np.concatenate([robot.keys for robot in self.robots])
+        return find(self._log.graph.keys, keys), torch.cat([robot.poses for robot in self.robots])
+
+    def _serve(self, index: int, calls: list[Call], inbox: list[bytes], now: float) -> list[bytes]:
+        began = time.process_time()
+        packets, seconds = served(self.robots[index], calls, inbox, now)
+        self.seconds[index] += time.process_time() - began
+        self.updates.append(seconds)
+        return packets
+
+    def _broadcast(self, sender: int, packets: list[bytes], contacts: Contacts) -> None:
+        """Even on the thinnest link, a tick has room for one packet."""
+        radio, sent = self._radio, 0
+        for packet in packets:
+            sent += len(packet)
+            if len(packet) <= radio.mtu and sent <= max(radio.bandwidth * TICK, radio.mtu):
+                heard = contacts[sender] & (self._random.random(len(contacts)) >= radio.loss)
+                for receiver in np.flatnonzero(heard):
+                    self._inboxes[receiver].append(packet)
+
+
+def served(
+    robot: Robot, calls: list[Call], inbox: list[bytes], now: float
+) -> tuple[list[bytes], float]:
+    """One tick of one robot. Returns what it sends, and the processor time of its `update`."""
+    for name, arguments in calls:
+        getattr(robot, f"add_{name}")(**arguments)
+    for packet in inbox:
+        robot.receive(packet)
+    began = time.process_time()
+    return [packet for _, packet in robot.update(now)], time.process_time() - began

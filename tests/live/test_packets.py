@@ -1,0 +1,121 @@
+import zlib
+
+import numpy as np
+import pytest
+from crew import Air, close, driven, key, planar
+
+from deepcord import Robot
+from deepcord.groups import GROUPS
+from deepcord.live import packets, solving
+from deepcord.live.keys import owner_named
+from deepcord.live.library import MOST_TEAMMATES
+from deepcord.live.logs import Spans
+from deepcord.live.records import Record, RecordCodec, Topic, rounded
+
+
+def pair(**options):
+    a, b = driven("a", 60, planar(1), **options), driven("b", 12, **options)
+    b.add_between(key("b", 0), key("a", 4), planar(), 0.01)
+    return a, b
+
+
+def test_spans_merge_and_show_their_gaps():
+    spans = Spans()
+    for span in [(4, 6), (10, 12), (6, 8), (3, 3)]:
+        spans.add(*span)
+    assert spans.spans == [(4, 8), (10, 12)]
+    assert list(spans.gaps(15)) == [(0, 4), (8, 10), (12, 15)]
+    assert list(spans.gaps(5)) == [(0, 4)]
+
+
+@pytest.mark.parametrize("group", GROUPS.values(), ids=str)
+def test_the_longest_record_fits_the_least_packet(group):
+    random, codec = np.random.default_rng(0), RecordCodec(group)
+    root, values = random.normal(size=(group.dof,) * 2), random.normal(size=group.packed_size)
+    ends = key("a", 2**48 - 1), key("b", 2**48 - 1)
+    record = Record(Topic.SHARED, *ends, 2**32 - 1, 0, values.tolist(), root @ root.T)
+    author = owner_named("a")
+    label, body = codec.label(author, record), codec.body(author, record, 1e-30)
+    assert packets.entry_size(packets.Entry(2**32, label, body), 0) <= codec.longest
+    read = codec.read(author, label, body)
+    assert read[:5] == record[:5]
+    assert np.allclose(read.values, values, 0, 1e-14)
+    assert np.allclose(read.matrix, record.matrix, 0, 3e-3 * record.matrix.max())
+
+
+def test_rounding_keeps_the_rank_of_a_matrix():
+    root = np.random.default_rng(0).normal(size=(20, 6, 2)) * np.logspace(-3, 3, 6)[:, None]
+    matrices = rounded(root @ root.mT)
+    scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
+    assert (np.linalg.matrix_rank(matrices / scales[:, None] / scales[..., None], 1e-6) == 2).all()
+
+
+def test_a_thin_link_is_never_exceeded_and_still_gets_there():
+    (a, b), air = pair(bandwidth=100, mtu=140), Air()
+    air.meet(a, b, seconds=3)
+    assert a.bytes_sent <= 140 + 3 * 100
+    air.meet(a, b, seconds=20)
+    assert max(map(len, air.packets)) <= 140
+    assert close(b.poses[0], planar(5), 1e-2)
+
+
+def test_foreign_and_damaged_packets_are_counted():
+    robot = driven("b", 1)
+    ((_, packet),) = driven("a", 1).update(0.0)
+    later = b"\x82" + packet[1:-4]
+    others = [Robot("a", group="SE2", team="other"), Robot("a"), Robot("b", group="SE2")]
+    refused = [b"", packet[:-1], bytes(2**17), later + zlib.crc32(later).to_bytes(4)]
+    assert not any(map(robot.receive, refused + [other.update(0.0)[0][1] for other in others]))
+    counts = {"malformed": 2, "oversized": 1, "other_version": 1, "other_team": 2, "replayed": 1}
+    assert robot.dropped == counts | {"non_finite": 0}
+    assert robot.receive(packet)
+
+
+def test_packets_with_wrong_contents_and_a_right_checksum_never_stop_a_robot():
+    air, random, refused = Air(), np.random.default_rng(0), 0
+    air.meet(*pair())
+    long = [packet for packet in air.packets if len(packet) > 60]
+    for trial in range(40):
+        robot = driven("c", 2, robust=trial % 2 == 0)
+        robot.add_between(key("c", 0), key("a", 10), planar(), 1.0)
+        for packet in long:
+            content = bytearray(packet[:-4])
+            content[random.integers(10, len(content))] = random.integers(256)
+            refused += not robot.receive(content + zlib.crc32(content).to_bytes(4))
+        robot.update(0.0)
+        assert robot.poses.isfinite().all()
+    assert 0 < refused < 40 * len(long)
+
+
+def test_a_teammate_cannot_fill_more_than_the_capacity():
+    a, b, air = driven("a", 400), driven("b", 1, capacity=70), Air()
+    for air.now in np.arange(0, 10, 0.5):
+        for sender, receiver in ((a, b), (b, a)):
+            [receiver.receive(packet) for _, packet in sender.update(air.now)]
+    assert 0 < len(b._library.logs[owner_named("a")].newest) <= 70
+    assert b.dropped["oversized"] in range(1, 6)
+    assert "capacity" in b.warnings[0]
+
+
+def test_the_number_of_teammates_is_bounded():
+    robot = driven("a", 1)
+    tag, senders = robot.update(0.0)[0][1][1:5], range(ord("b") << 8, ord("d") << 8)
+    taken = [robot.receive(packets.sealed(tag, sender, bytes(3), b"")) for sender in senders]
+    assert sum(taken) == MOST_TEAMMATES
+
+
+def test_a_team_too_dense_to_factorise_leaves_the_robot_its_own_map(monkeypatch):
+    monkeypatch.setattr(solving, "MOST_FACTOR_BYTES", 30 * 72)
+    (a, b), air = pair(), Air()
+    air.meet(b, seconds=1)
+    air.meet(a, b)
+    assert "too dense" in b.warnings[0]
+    assert close(b.poses[-1], planar(12), 1e-6)
+
+
+def test_two_robots_with_one_name_are_told_so():
+    twins, b, air = [driven("a", 12), driven("a", 22)], driven("b", 1), Air()
+    for _ in range(12):
+        for twin in twins:
+            air.meet(twin, b, seconds=5)
+    assert "called a" in twins[0].warnings[0]

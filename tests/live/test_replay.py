@@ -1,0 +1,132 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from browser import CHROMIUM, Browser
+from hydra import compose, initialize_config_module
+
+import deepcord
+from deepcord.cli import main
+from deepcord.evaluation.experiment import evaluate
+from deepcord.evaluation.live.baselines import Baseline
+from deepcord.replay import Log, Radio, RobotTeam, play, read_log
+from deepcord.replay.protocol import REUNION_TICKS, Tick, Timeline
+from deepcord.synthetic.missions import mission
+
+MISSION = {"group": "SE2", "poses": 150, "robots": 3, "seed": 2, "outliers": 0.15}
+
+
+@pytest.fixture(scope="module")
+def replayed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("replay")
+    flags = [f"--{name}={value}" for name, value in MISSION.items()]
+    assert main(["generate", "mission", *flags, f"--out={folder / 'log.jrl'}"]) == 0
+    assert main(["replay", str(folder / "log.jrl"), "--robust", f"--out={folder}"]) == 0
+    return folder
+
+
+def test_a_written_mission_keeps_its_makers_times_and_labels(replayed):
+    def listed(log):
+        ends = log.graph.keys[log.graph.factors.edges[:, 1].numpy()]
+        return sorted(zip(log.makers, log.seconds, ends, log.outliers, strict=True))
+
+    made = Log.of(*mission(**MISSION))
+    assert made.outliers.any()
+    assert listed(read_log(replayed / "log.jrl")) == listed(made)
+
+
+def test_a_replay_ends_at_the_central_error(replayed):
+    summary, log = json.loads((replayed / "summary.json").read_text()), Log.of(*mission(**MISSION))
+    central = deepcord.solve(log.only(~log.outliers).graph, solver="central").trajectory_error
+    assert summary["final_error"] == pytest.approx(central, rel=0.02)
+    errors = summary["errors"][:-1]
+    assert summary["running_error"] == pytest.approx(np.average(errors, weights=[1, 2, 3, 4]))
+    assert len(np.loadtxt(replayed / "robot_b.tum")) == 50
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
+def test_the_slider_moves_the_report_through_time(replayed, tmp_path):
+    summary, page = json.loads((replayed / "summary.json").read_text()), Browser(tmp_path)
+    state = "[byId('moment').textContent, byId('film').toDataURL()]"
+    try:
+        page.open(replayed / "report.html")
+        last = page.evaluate(state)
+        page.click("#time", dx=-550)
+        first = page.evaluate(state)
+        bars = page.evaluate("document.querySelectorAll('.meeting').length")
+        points = page.evaluate("document.querySelector('#error path').getAttribute('d')")
+        assert (page.problems(), len(page.requests())) == ([], 1)
+    finally:
+        page.close()
+    assert last[0].startswith("after the reunion")
+    assert first[0] == f"10 s: error {summary['errors'][0]:.3g} m"
+    assert first[1] != last[1]
+    assert bars == 2 * len(summary["meetings"]) > 0
+    assert points.count("L") == len(summary["errors"]) - 1
+
+
+def test_contacts_follow_the_true_positions_of_the_newest_poses():
+    log = Log.of(*mission(**MISSION))
+    ticks, places = list(Timeline(log, 45.0)), log.truth[:, :2, 2].view(3, 50, 2)
+    assert len(ticks) == 49 * 5 + 1 + REUNION_TICKS
+    for tick in ticks[:-REUNION_TICKS:7]:
+        newest = places[:, tick.number // 5]
+        assert (
+            tick.contacts == ((torch.cdist(newest, newest) <= 45) & (torch.eye(3) == 0)).numpy()
+        ).all()
+    assert ticks[-REUNION_TICKS].contacts.sum() == 6
+
+
+def test_the_radio_loses_what_is_too_long_too_much_or_out_of_range():
+    team = RobotTeam(Log.of(*mission(**MISSION)), Radio(loss=0, bandwidth=5000, mtu=400))
+    contacts = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]], dtype=bool)
+    team._broadcast(0, [bytes(size) for size in (401, 400, 199, 1)], contacts)
+    assert [[*map(len, inbox)] for inbox in team._inboxes] == [[], [400, 199], []]
+
+
+def test_gossip_counts_a_broadcast_once_and_relays_it():
+    log = Log.of(*mission(**MISSION))
+    team, odometry = Baseline(log, "gossip"), np.array([3, 4])
+    team.step(Tick(0, odometry, np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]], dtype=bool)))
+    team.step(Tick(1, odometry[:0], np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]], dtype=bool)))
+    assert team.arrivals[2] == [[3, 4]]
+    assert team.bytes_sent.tolist() == [2 * (16 + 4 * (3 + 6))] * 2 + [0]
+    together = Baseline(log, "gossip")
+    together.step(Tick(0, odometry, ~np.eye(3, dtype=bool)))
+    assert together.bytes_sent.tolist() == [team.bytes_sent[0], 0, 0]
+
+
+def test_a_graph_without_symbols_or_truth_can_be_replayed():
+    graph = deepcord.generate("grid", group="SE2", poses=24, robots=2, landmarks=2, noise=0.1)
+    keys, stamps = np.arange(graph.node_count, dtype=np.uint64), np.arange(graph.node_count) / 9
+    log = Log.of(replace(graph, keys=keys, stamps=stamps, ground_truth=None, robots=None), robots=2)
+    assert play(log, RobotTeam(log, Radio()), 30).final_error < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"), [([], "no timestamps"), (["--loss=2"], "loss"), (["--seed=-1"], "seed")]
+)
+def test_what_cannot_be_replayed_is_explained(flags, message, tmp_path, capsys):
+    deepcord.write_g2o(tmp_path / "plain.g2o", deepcord.generate("grid", poses=8, robots=2))
+    assert main(["replay", str(tmp_path / "plain.g2o"), *flags]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_the_baselines_match_the_published_references(data_dir):
+    log = read_log(data_dir / "teams/cosmo/cosmo_tuhh_night_wifi.jrl")
+    log = log.only(~log.outliers)
+    assert play(log, Baseline(log, "alone"), 30).running_error == pytest.approx(8.183, rel=0.05)
+
+
+def test_the_experiment_makes_its_tables(tmp_path):
+    sizes = ["live.team_sizes=[2]", "live.poses=20", "live.sample=1", "live.cases=[clean]"]
+    places = ["data_dir=null", "wandb=null", f"paths.run={tmp_path}", "name=live"]
+    with initialize_config_module("deepcord.configs", version_base="1.3"):
+        cfg = compose("eval", ["evaluation=live", "live.parts=[logs,teams]", *sizes, *places])
+    _, clean, teams = evaluate(cfg).tables
+    row = dict(zip(clean.columns, clean.rows[0], strict=True))
+    assert float(row["/ central"]) == pytest.approx(1, abs=0.02)
+    assert float(row["covariance"]) == pytest.approx(1, abs=0.3)
+    assert all(float(cell) > 0 for cell in teams.rows[0][:2])

@@ -1,0 +1,187 @@
+import numpy as np
+import pytest
+import torch
+from crew import Air, close, driven, key, planar
+
+import deepcord
+from deepcord import InputError, Robot
+
+NOISE = [1e-2, 1e-2, 1e-3]
+
+
+def test_a_new_pose_follows_its_odometry_at_once():
+    robot = driven("a", 3, start=planar(5, 1, np.pi / 2))
+    assert robot.keys.tolist() == [key("a", index) for index in range(4)]
+    assert close(robot.poses[-1], planar(5, 4, np.pi / 2), 1e-12)
+    robot.add_between(key("a", 4), key("a", 3), planar(-2), 1.0)
+    assert robot.newest_key == key("a", 4)
+    assert close(robot.newest_pose, planar(5, 6, np.pi / 2), 1e-12)
+    assert close(robot.odometry_to_team, planar(5, 1, np.pi / 2), 1e-12)
+
+
+def test_a_robot_without_measurements_has_nothing_and_still_greets():
+    robot = Robot("a")
+    assert robot.poses.shape == (0, 4, 4)
+    assert (robot.newest_key, robot.aligned, robot.rejected) == (None, [], [])
+    assert [receiver for receiver, _ in robot.update(0.0)] == [None]
+
+
+def test_odometry_places_a_pose_even_if_a_closure_names_it_first():
+    robot = driven("a", 15, robust=True)
+    robot.add_between(key("a", 0), key("a", 16), planar(-40, 30), NOISE)
+    robot.add_between(key("a", 15), key("a", 16), planar(1), NOISE)
+    robot.update(0.0)
+    assert robot.rejected == [15]
+    assert close(robot.newest_pose, planar(16), 1e-4)
+
+
+def test_the_covariance_is_the_marginal_before_and_after_a_solve():
+    builder, robot = deepcord.GraphBuilder("SE2"), Robot("a", group="SE2")
+    for taker in (builder, robot):
+        taker.add_prior(key("a", 0), planar(), NOISE)
+        for step in range(6):
+            taker.add_between(key("a", step), key("a", step + 1), planar(1, 0, 0.3), NOISE)
+
+    def marginal(index):
+        return deepcord.solve(builder.build(), solver="central").covariances()[key("a", index)]
+
+    assert close(robot.covariance, marginal(6), 1e-9)
+    for taker in (builder, robot):
+        taker.add_between(key("a", 0), key("a", 6), robot.poses[-1], NOISE)
+    robot.update(0.0)
+    for taker in (builder, robot):
+        taker.add_between(key("a", 6), key("a", 7), planar(2), NOISE)
+    assert close(robot.covariance, marginal(7), 1e-8)
+
+
+def test_frames_align_without_priors_and_news_reach_a_third_robot():
+    a, b, c, air = driven("a", 25), driven("b", 25), driven("c", 25), Air()
+    b.add_between(key("b", 3), key("a", 7), planar(0, -2), NOISE)
+    c.add_between(key("c", 20), key("b", 14), planar(0, 0, np.pi / 2), NOISE)
+    air.meet(a, b)
+    assert (a.aligned, b.aligned, c.aligned) == (["b"], ["a"], [])
+    met = air.now
+    air.meet(b, c)
+    assert c.aligned == ["a", "b"]
+    assert close(a.poses[0], planar(), 1e-9)
+    assert close(c.poses[20], planar(18, 2, -np.pi / 2), 1e-3)
+    assert set(c.last_heard) == {"b"}
+    assert met - 2 < b.last_heard["a"] <= met + 0.5 < b.last_heard["c"]
+
+
+def test_a_closure_counts_before_its_far_end_has_been_asked_for():
+    a, b, air = driven("a", 25, planar()), driven("b", 25), Air()
+    air.meet(a, b)
+    b.add_between(key("b", 3), key("a", 17), planar(0, -2), NOISE)
+    air.meet(b, seconds=1)
+    assert close(b.poses[3], planar(17, 2), 1e-2)
+
+
+def test_one_range_does_not_make_a_shared_frame():
+    a, b, air = driven("a", 12), driven("b", 12), Air()
+    a.add_range(key("a", 2), key("b", 2), 3.0, 0.01)
+    air.meet(a, b)
+    assert a.aligned == []
+    a.add_sighting(key("a", 5), key("b", 5), [0, 3], 0.01)
+    a.add_sighting(key("a", 11), key("b", 11), [0, 3], 0.01)
+    air.meet(a, b)
+    assert a.aligned == ["b"]
+    assert close(b.poses[0], planar(0, 3), 1e-2)
+
+
+def test_fixes_in_utm_coordinates_place_a_teammate():
+    a, b, air, east, north = driven("a", 30), driven("b", 12), Air(), 6.9e5, 5.3e6
+    for index in range(0, 31, 3):
+        a.add_position_prior(key("a", index), [east, north + index], 0.25)
+    b.add_between(key("b", 0), key("a", 8), planar(), NOISE)
+    air.meet(a, b, seconds=25)
+    assert close(b.poses[0], planar(east, north + 8, np.pi / 2), 1e-2)
+
+
+def test_a_verdict_is_reversed_by_later_evidence():
+    a, b, air = driven("a", 30, robust=True), driven("b", 30, robust=True), Air()
+    a.add_between(key("a", 2), key("b", 2), planar(9, 9, 1), NOISE)
+    air.meet(a, b)
+    assert a.rejected == []
+    a.add_between(key("a", 20), key("b", 20), planar(0, 2), NOISE)
+    air.meet(a, b)
+    assert a.rejected == [31]
+    b.add_between(key("b", 22), key("a", 22), planar(0, -2), NOISE)
+    b.add_between(key("b", 23), key("a", 23), planar(0, -2), NOISE)
+    air.meet(a, b)
+    assert (a.rejected, b.rejected) == ([30], [])
+    assert close(b.poses[0], planar(0, 2), 1e-2)
+
+
+def test_interior_measurements_change_no_byte_count():
+    """Five copies of each, with five times the variance, are summed up as one is."""
+    sent = []
+    for copies in (1, 5):
+        a, b, air = driven("a", 60), driven("b", 1), Air()
+        for index in list(range(25)) * copies:
+            a.add_between(key("a", index), key("a", index + 30), planar(30), copies * 0.1)
+        air.meet(a, b)
+        sent.append(a.bytes_sent)
+        assert not any(record[0] == 4 for record in a._library.own.newest)
+    assert sent[1] == pytest.approx(sent[0], rel=0.02)
+
+
+def along_a_line(first, second, wanted):
+    return (torch.linalg.inv(first) @ second)[:, :2, 2] - wanted
+
+
+def test_a_users_own_factor_may_reach_a_teammate():
+    a, b, air = driven("a", 12), driven("b", 12), Air()
+    for index in (1, 5, 12):
+        a.add_factor(along_a_line, [key("a", index), key("b", index)], [0.0, 4.0], 1e-3)
+    air.meet(a, b, seconds=25)
+    assert close(b.poses[0], planar(0, 4), 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((key("a", 1), key("a", 2), np.full((3, 3), np.nan), 1.0), "NaN"),
+        ((key("a", 1), key("a", 2), np.eye(4), 1.0), "shape"),
+        ((key("a", 1), key("a", 2), np.diag([1, -1, 1]), 1.0), "SE2"),
+        ((key("a", 1), key("a", 2), planar(1e14), 1.0), "above"),
+        ((key("a", 1), key("a", 2), planar(), -1.0), "positive definite"),
+        ((key("a", 1), key("a", 2), planar(), 1e-200), "information is above"),
+        ((key("a", 1), key("a", 1), planar(), 1.0), "itself"),
+        ((key("b", 1), key("c", 2), planar(), 1.0), "no pose of its own"),
+        ((key("a", 1), 7, planar(), 1.0), "not a symbol"),
+        ((0, key("a", 1), planar(), 1.0), "not a symbol"),
+        ((key("a", 1), "b2", planar(), 1.0), "integers"),
+    ],
+)
+def test_a_bad_measurement_is_refused_and_changes_nothing(arguments, message):
+    robot = driven("a", 1)
+    with pytest.raises(InputError, match=message):
+        robot.add_between(*arguments)
+    assert (robot.measurement_count, len(robot.keys)) == (1, 2)
+
+
+def test_indefinite_information_is_refused():
+    with pytest.raises(InputError, match="negative eigenvalue"):
+        driven("a", 0).add_prior(key("a", 0), planar(), information=2 - np.eye(3))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"name": "7"}, {"name": "a0"}, {"name": "abc"}, {"mtu": 60}, {"bandwidth": 0}, {"team": 3}],
+)
+def test_bad_settings_are_refused(options):
+    with pytest.raises(InputError, match=next(iter(options))):
+        Robot(**{"name": "a"} | options)
+
+
+def test_a_clock_that_is_set_back_does_not_stop_the_robot():
+    a, b, air = driven("a", 12), driven("b", 12), Air()
+    air.now = 1e9
+    air.meet(a, b, seconds=1)
+    a.add_between(key("a", 1), key("b", 1), planar(), NOISE)
+    air.now = 0.0
+    air.meet(a, b)
+    assert b.aligned == ["a"]
+    with pytest.raises(InputError, match="finite"):
+        a.update(float("nan"))

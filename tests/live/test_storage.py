@@ -1,0 +1,110 @@
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+from crew import Air, close, driven, key, planar
+from live_faults import FullDisk
+
+from deepcord import DeepCordError, InputError, Robot
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "a.robot"
+
+
+def reopened(path, **options):
+    return Robot("a", group="SE2", storage=path, **options)
+
+
+def test_a_copy_taken_at_any_moment_has_every_measurement(path, tmp_path):
+    with driven("a", 12, storage=path) as robot:
+        shutil.copytree(tmp_path, tmp_path / "killed")
+        with reopened(tmp_path / "killed" / path.name) as again:
+            assert again.measurement_count == 12
+            assert close(again.poses, robot.poses, 0)
+
+
+def test_a_restart_keeps_the_teams_frame_and_repeats_nothing(path):
+    b, air = driven("b", 40, planar(3, 4)), Air()
+    with driven("a", 40, storage=path) as a:
+        a.add_between(key("a", 2), key("b", 2), planar(), 0.01)
+        air.meet(a, b)
+    with reopened(path) as again:
+        assert close(again.poses[0], planar(3, 4), 1e-2)
+        air.meet(again, b, seconds=2)
+        assert again.aligned == ["b"]
+        assert again.bytes_sent < 100
+
+
+def test_a_robot_that_lost_its_storage_replaces_what_it_had_said():
+    a, b, air = driven("a", 12, planar(5)), driven("b", 12), Air()
+    b.add_between(key("b", 0), key("a", 4), planar(), 0.01)
+    air.meet(a, b)
+    for start in (20, 30, 40):
+        air.meet(driven("a", 12, planar(start)), b)
+        assert close(b.poses[0], planar(start + 4), 1e-2)
+
+
+def test_a_full_disk_refuses_measurements_and_holds_the_summary_back(path):
+    b, air = driven("b", 12), Air()
+    b.add_between(key("b", 0), key("a", 4), planar(), 0.01)
+    with driven("a", 12, storage=path) as a:
+        storage = a._keeper._storage
+        storage._file = disk = FullDisk(storage._file)
+        disk.full = True
+        with pytest.raises(DeepCordError, match=f"{path}.*full"):
+            a.add_prior(key("a", 0), planar(), 1.0)
+        air.meet(a, b)
+        assert (a.measurement_count, b.aligned) == (12, [])
+        assert str(path) in a.warnings[0]
+        disk.full = False
+        air.meet(a, b)
+        assert (a.warnings, b.aligned) == ([], ["a"])
+    with reopened(path) as again:
+        assert again.measurement_count == 12
+
+
+def height(poses, wanted):
+    return poses[:, 1, 2] - wanted
+
+
+def test_a_users_residual_is_stored_by_name(path):
+    with driven("a", 2, storage=path, residuals=[height]) as robot:
+        robot.add_factor(height, [key("a", 2)], 7.0, 1e-4)
+        with pytest.raises(InputError, match="residuals"):
+            robot.add_factor(lambda poses, _: poses[:, 0, 2], [key("a", 2)], 0.0, 1.0)
+    with pytest.raises(InputError, match="'height'"):
+        reopened(path)
+    with reopened(path, residuals=[height]) as again:
+        again.update(0.0)
+        assert again.newest_pose[1, 2] == pytest.approx(7, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("PRAGMA user_version = 2", "format version 2"),
+        ("PRAGMA application_id = 5", "another program"),
+        ("""UPDATE robot SET identity = '{"name": "b"}'""", "is of"),
+        ("DELETE FROM measurements WHERE number = 1", "1 is missing"),
+        ("UPDATE measurements SET content = '[1]'", "damaged"),
+        ("UPDATE robot SET belief = x'00'", "damaged"),
+    ],
+)
+def test_a_file_that_does_not_fit_is_refused_and_left_alone(path, change, message):
+    driven("a", 3, storage=path).close()
+    with closing(sqlite3.connect(path, isolation_level=None)) as file:
+        file.execute(change)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=message):
+        reopened(path)
+    assert path.read_bytes() == before
+
+
+def test_a_file_is_open_in_one_robot_at_a_time(path):
+    with driven("a", 1, storage=path) as robot, pytest.raises(InputError, match="in use"):
+        reopened(path)
+    with pytest.raises(DeepCordError, match="closed"):
+        robot.add_prior(key("a", 0), planar(), 1.0)
