@@ -4,7 +4,6 @@ PYTHONPATH=tests python tests/faults.py 0 500    # tries these seeds, and lists 
 """
 
 import errno
-import sys
 from functools import cache
 from itertools import combinations
 from pathlib import Path
@@ -12,7 +11,7 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import numpy as np
-from teams import TICK, Bench, lossy, spoiled
+from teams import TICK, Bench, lossy, spoiled, try_seeds
 
 import deepcord
 from deepcord import Status, choices
@@ -150,12 +149,4 @@ def in_pairs(robots, robust):
 
 
 if __name__ == "__main__":
-    seeds, broken = range(*map(int, sys.argv[1:])), 0
-    for seed in seeds:
-        try:
-            check(seed)
-        except AssertionError as error:
-            broken += 1
-            print(f"seed {seed}: {str(error)[:600]}", flush=True)
-    print(f"{broken} of {len(seeds)} seeds broke the rule.")
-    sys.exit(broken > 0)
+    try_seeds(check)

@@ -4,13 +4,13 @@ PYTHONPATH=tests python tests/live_faults.py 0 100    # tries these seeds, and l
 """
 
 import sqlite3
-import sys
 from collections import defaultdict, deque
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from crew import excess
+from teams import try_seeds
 
 import deepcord
 from deepcord.live.storage import StorageError
@@ -154,12 +154,4 @@ def check(seed):
 
 
 if __name__ == "__main__":
-    seeds, broken = range(*map(int, sys.argv[1:])), 0
-    for seed in seeds:
-        try:
-            check(seed)
-        except AssertionError as failure:
-            broken += 1
-            print(f"seed {seed}: {failure}", flush=True)
-    print(f"{broken} of {len(seeds)} seeds broke the rule")
-    sys.exit(bool(broken))
+    try_seeds(check)

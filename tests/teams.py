@@ -1,5 +1,6 @@
 """A team of agents in one process, on a clock and a radio that the test controls."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -125,3 +126,16 @@ def spoiled(graph, gross=False):
     )
     factors = replace(graph.factors, measurements=measurements)
     return replace(graph, factors=factors, information=None), false.tolist()
+
+
+def try_seeds(check):
+    """Those that the command line gives as a range."""
+    seeds, broken = range(*map(int, sys.argv[1:])), 0
+    for seed in seeds:
+        try:
+            check(seed)
+        except AssertionError as error:
+            broken += 1
+            print(f"seed {seed}: {str(error)[:600]}", flush=True)
+    print(f"{broken} of {len(seeds)} seeds broke the rule.")
+    sys.exit(broken > 0)

@@ -94,10 +94,8 @@ class Stream:
                 numbers = checks.finite(value, name)
                 packed = numbers.shape == (group.packed_size,)
                 fields[name] = group.unpack(numbers) if packed else numbers
-            elif name == "distance" and value is not None:
-                fields[name] = checks.finite(value, name).tolist()
-                if not isinstance(fields[name], float):
-                    raise InputError("distance must be one number.")
+                if not fields[name].isfinite().all():
+                    raise InputError(f"the quaternion of the {name} is zero. Correct it.")
         add(**fields)
 
     def _count(self) -> Event:

@@ -98,7 +98,7 @@ def _plain(values: Any) -> Any:
 def finite(values: Any, name: str) -> Tensor:
     try:
         array = np.array(_plain(values), dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
     if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
         raise InputError(f"{name}[{bad[0, 0]}] holds NaN or infinity. Correct or remove it.")

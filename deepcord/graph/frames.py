@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from deepcord.costs import Factors, edge_costs, full
 from deepcord.costs.information import with_information
+from deepcord.costs.kinds.base import turning_axes
 from deepcord.graph.factor_graph import FactorGraph
 from deepcord.graph.gauge import gauge_nodes
 
@@ -85,10 +86,16 @@ def _open_axes(graph: FactorGraph, ties: Factors, nodes: Tensor, pivot: Tensor) 
 def _slid(frame: OpenFrame, nodes: Tensor, vertex: Tensor) -> Tensor:
     group, first = frame.ties.group, nodes[frame.members[:1]]
     offsets = group.between(first, nodes[frame.members])
+    # Turns are settled first. One about a distant fix moves the pose far, and must not answer that.
+    turning = turning_axes(group)
+    to_turn = frame.axes @ torch.linalg.pinv(frame.axes * turning[:, None], atol=_NO_RESISTANCE)
+    to_shift = (torch.eye(group.dof) - to_turn * turning) @ frame.axes @ frame.axes.T
     for _ in range(_STEPS):
         first = group.retract(
-            first, group.log(group.between(first, vertex)) @ frame.axes @ frame.axes.T
+            first, (group.log(group.between(first, vertex)) * turning) @ to_turn.T
         )
+    for _ in range(_STEPS):
+        first = group.retract(first, group.log(group.between(first, vertex)) @ to_shift.T)
     moved = nodes.index_copy(0, frame.members, first @ offsets)
     before, after = (float(edge_costs(each, frame.ties).sum()) for each in (nodes, moved))
     # An axis may be free only to first order, as along the tangent of a range.

@@ -137,11 +137,6 @@ class Views:
         return _offsets(self.shared_link, self.link_count)
 
     @cached_property
-    def shared_counts(self) -> NDArray[np.int64]:
-        """[L] how many own nodes each link carries out."""
-        return np.diff(self.shared_offsets)
-
-    @cached_property
     def pattern(self) -> BlockPattern:
         """The sparsity of the robots' Hessian blocks: one block row for each own node."""
         rows = torch.full_like(self.node_view, -1)

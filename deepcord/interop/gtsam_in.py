@@ -20,6 +20,7 @@ _OTHER_FACTOR = re.compile(
     r"(RangeFactor|BearingFactor|BearingRangeFactor)(?:Pose[23]|[23]D)"
     r"|(PriorFactorPoint|PoseTranslationPrior|PoseRotationPrior)[23]D?|(GPSFactor)"
 )
+_ON_A_POSE = re.compile("Pose|GPS")
 _EQUALITY = re.compile(rf"NonlinearEquality(Point[23]|{'|'.join(TYPE_NAMES.values())})")
 _DROPPED_LOSS = "have a robust loss, which was dropped. Solve with robust=True."
 _OTHER_BASIS = (
@@ -52,6 +53,11 @@ def from_gtsam(
     for key in [] if values is None else values.keys():
         _add_value(builder, group, values, key, key in fixed)
     built = builder.build(robots)
+    posed = [each.keys()[-1] for each in factors.values() if _ON_A_POSE.search(type(each).__name__)]
+    if mistaken := set(posed) & set(built.landmark_keys.tolist()):
+        raise InputError(
+            f"no factor measures the rotation of the pose {min(mistaken)}. Give values with it."
+        )
     warnings = (f"{count} factors {note}" for note, count in notes.items())
     return replace(built, warnings=(*built.warnings, *warnings))
 

@@ -51,6 +51,7 @@ class GraphBuilder(Intake):
         self._poses: dict[int, Tensor] = {}
         self._points: dict[int, Tensor] = {}
         self._fixed: set[int] = set()
+        self._is_pose: dict[int, bool] = {}
         self._count = 0
 
     def add_pose(self, key: int, pose: ArrayLike, *, fixed: bool = False) -> None:
@@ -87,9 +88,12 @@ class GraphBuilder(Intake):
     def _take(self, kind: Kind, ends: Ends, measured: Tensor, information: Tensor) -> None:
         self._entries[kind].append(_Entry(self._count, ends, measured, information))
         self._count += 1
+        for key, is_pose in zip(ends, (ends[0] != ends[1], kind.reads_rotation), strict=True):
+            self._is_pose[key] = is_pose or self._is_pose.get(key, False)
 
     def _is_landmark(self, key: int) -> bool:
-        return key in self._points
+        only_seen = not self._is_pose.get(key, True) and key not in self._poses
+        return key in self._points or only_seen
 
 
 def _collect(collected: Collected, kind: Kind, measured: Tensor, entries: list[_Entry]) -> None:

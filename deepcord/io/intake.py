@@ -138,9 +138,8 @@ class Intake(ABC):
         The noise is of one angle in 2D and two in 3D, and then of the `distance` if there is one.
         """
         size, aim = self._group.space_dim - (distance is None), self._direction(direction)
-        values = (
-            aim if distance is None else self._direction(aim[0] * distance) * _distance(distance)
-        )
+        length = 1.0 if distance is None else _distance(distance)
+        values = self._direction((aim * length)[0]) * length
         noise = _information(size, covariance, information)
         self._add_values(BEARING, _pair(key_from, key_to), values, noise)
 
@@ -158,7 +157,7 @@ class Intake(ABC):
         `residual(*nodes, data)` takes all factors that share it at once: [m, size, size] poses,
         [m, space_dim] landmarks and [m, ...] data. It returns [m, k], with k at most the group's
         dimension. With two nodes, it must not depend on the world's frame. A `GraphBuilder` knows
-        a landmark from `add_landmark`, and a `Robot` from its key.
+        a landmark from `add_landmark` or an earlier factor, and a `Robot` from its key.
         """
         if len(keys) not in (1, 2):
             raise InputError(f"a factor has one or two keys, not {len(keys)}.")
@@ -185,7 +184,12 @@ class Intake(ABC):
             raise InputError(f"{self._group.name} has no {what}. Use SE3, or add_factor.")
 
     def _element(self, matrix: ArrayLike | Tensor) -> Tensor:
-        return checks.elements(self._group, checks.finite(matrix, "pose")[None], 1, "pose")[0]
+        given, shape = checks.finite(matrix, "pose"), (self._group.size,) * 2
+        if given.shape != shape:
+            raise InputError(
+                f"a pose or measurement must have shape {shape}, not {tuple(given.shape)}."
+            )
+        return checks.elements(self._group, given[None], 1, "pose")[0]
 
     def _vector(self, values: ArrayLike | Tensor, name: str) -> Tensor:
         vector, d = checks.finite(values, name), self._group.space_dim
@@ -226,6 +230,10 @@ def _information(size: int, covariance: Noise, information: Noise) -> Tensor:
     name = "covariance" if information is None else "information"
     given = checks.finite(covariance if information is None else information, name)
     given = torch.diag(given.expand(size)) if given.shape in ((), (size,)) else given
+    if given.shape[-2:] != (size, size):
+        raise InputError(
+            f"{name} must be one number, {size} numbers, or have shape {(size, size)}."
+        )
     matrices = checks.information(given, 1, size, name)
     if information is None:
         matrices, definite = inverted(matrices)

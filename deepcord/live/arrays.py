@@ -39,6 +39,11 @@ class Table:
         self.put(self._count - 1, **values)
         return self._count - 1
 
+    def truncate(self, count: int) -> None:
+        for column in self._columns.values():
+            column[count : self._count] = 0
+        self._count = count
+
     def put(self, row: int, **values: Any) -> None:
         for name, value in values.items():
             self._columns[name][row] = value

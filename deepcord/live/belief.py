@@ -52,10 +52,10 @@ class Belief(NamedTuple):
         nodes = Nodes(keys, geometry.identity(0), flags, counts, counts)
         return cls(nodes, Verdicts(keys, flags, flags, flags))
 
-    def without(self, robots: set[int]) -> "Belief":
-        gone = np.array([*robots], np.uint64)
-        nodes, verdicts = (~np.isin(owners_of(part[0]), gone) for part in self[:2])
+    def without(self, robots: set[int], poses: Keys) -> "Belief":
+        """Forget all of these robots, and where these poses are."""
+        gone, keys = np.array([*robots], np.uint64), self.nodes.keys
         return self._replace(
-            nodes=selected(self.nodes, nodes),
-            verdicts=selected(self.verdicts, verdicts),
+            nodes=selected(self.nodes, ~np.isin(owners_of(keys), gone) & ~np.isin(keys, poses)),
+            verdicts=selected(self.verdicts, ~np.isin(owners_of(self.verdicts.ids), gone)),
         )

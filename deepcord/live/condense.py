@@ -59,7 +59,7 @@ class Interior:
         others = np.arange(self.count, len(keys))
         runs = np.append(np.cumsum(~follows), -others)
         self._frames = np.append(frames, others)
-        self._nearest = _nearest(np.append(np.flatnonzero(public), others), runs)
+        self._nearest = _nearest(np.flatnonzero(np.append(public, others >= 0)), runs)
         self._edges, self._terms = factors.edges.numpy(), geometry.terms(poses, factors)
         u, v = self._edges.T
         oriented = np.array([kind.reads_rotation for kind in factors.known_kinds])

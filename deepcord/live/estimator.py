@@ -10,6 +10,7 @@ from deepcord.live.arrays import Indices, Keys, find
 from deepcord.live.belief import Belief
 from deepcord.live.condense import Interior
 from deepcord.live.descent import Work
+from deepcord.live.easing import Easing
 from deepcord.live.geometry import Geometry
 from deepcord.live.keys import WORLD, owners_of
 from deepcord.live.library import Library
@@ -18,7 +19,7 @@ from deepcord.live.problem import problem_of
 from deepcord.live.records import Topic
 from deepcord.live.solving import Outcome, OverloadError, solved
 from deepcord.live.summaries import Summaries
-from deepcord.live.summary import Change, Easing, Editor
+from deepcord.live.summary import Change, Editor
 from deepcord.live.trajectory import Trajectory
 from deepcord.threads import torch_threads
 
@@ -56,6 +57,8 @@ class Estimator:
         self.belief, self.overloaded = Belief.empty(geometry), False
         self.outcome: Outcome | None = None
         self._job: Work[None] | None = None
+        # Own poses that a factor names, and that have not come yet.
+        self._awaited: list[int] = []
         self._now, self._news, self._credit = 0.0, 0.0, _MOST_CREDIT
         self._seen, self._solved, self._summed = (0, 0), (0, _LOOSEST), (0, 0, _LOOSEST)
         self._stale, self._solves = False, 0
@@ -63,8 +66,12 @@ class Estimator:
 
     @property
     def trajectory(self) -> Trajectory:
-        if self._trajectory.read < len(self._measurements):
-            self._stale |= self._trajectory.catch_up()
+        if self._trajectory.is_behind:
+            only_odometry, moved = self._trajectory.catch_up()
+            awaited = any(key in self._trajectory.rows for key in self._awaited)
+            self._stale |= awaited or not only_odometry
+            if len(moved):
+                self.belief, self._job = self.belief.without(set(), moved), None
         return self._trajectory
 
     @property
@@ -80,19 +87,20 @@ class Estimator:
         return seen and self._tolerance == _TIGHTEST and not any(tasks)
 
     def adopt(self, belief: Belief) -> None:
-        self.belief, nodes = belief, belief.nodes
-        self.trajectory.adopt(nodes.keys[~nodes.is_point], nodes.poses[~nodes.is_point])
+        trajectory, self.belief, nodes = self.trajectory, belief, belief.nodes
+        trajectory.adopt(nodes.keys[~nodes.is_point], nodes.poses[~nodes.is_point])
 
     def work(self, now: float, has_company: bool) -> None:
         """A summary is kept up only while somebody can hear it."""
-        library = self._library
+        library, has_poses = self._library, bool(len(self.trajectory))
         self._credit = min(_MOST_CREDIT, self._credit + (now - self._now) * min(self._effort, 1e6))
         self._now, seen = now, (len(self._measurements), library.additions)
         self._news, self._seen = (self._news if seen == self._seen else now), seen
         if library.reborn:
-            self.belief, self._job, self._stale = self.belief.without(library.reborn), None, True
+            self.belief = self.belief.without(library.reborn, np.zeros(0, np.uint64))
+            self._job, self._stale = None, True
             library.reborn.clear()
-        if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
+        if self._job is None and self._credit >= _MOST_CREDIT / 2 and has_poses:
             summing = has_company and now - self._summed_at >= _SUMMARY_INTERVAL
             wanted = self._wants_solving() or (summing and self._wants_summing())
             self._job = self._next_job(summing) if wanted else None
@@ -128,6 +136,9 @@ class Estimator:
     def _next_job(self, summing: bool) -> Work[None]:
         count, poses, tolerance = len(self._measurements), len(self.trajectory), self._tolerance
         public = self._public_keys()
+        named = np.append(public, self._measurements.table["seconds"])
+        named = named[owners_of(named) == self._library.owner]
+        self._awaited = np.setdiff1d(named, self.trajectory.table["keys"]).tolist()
         if self._wants_solving():
             self._stale, self._solved = False, (self._library.changes, tolerance)
             try:

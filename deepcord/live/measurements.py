@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from deepcord.costs.kinds import KINDS, POSITION, Kind
+from deepcord.costs.kinds import KINDS, POSITION, RANGE, Kind
 from deepcord.costs.kinds.custom import Custom
 from deepcord.errors import InputError
 from deepcord.io.keys import is_owner, name_of
 from deepcord.live.arrays import Array, Table
 from deepcord.live.geometry import Geometry
-from deepcord.live.keys import WORLD, owner_of, shown
+from deepcord.live.keys import WORLD, owner_of, owners_of, shown
 from deepcord.live.records import LARGEST_VALUE
 
 _LARGEST_INFORMATION, _ROUNDING = 1e24, 1e-5
@@ -59,10 +59,14 @@ class Measurements:
     def checked(self, measurement: Measurement) -> Measurement:
         """Raises `InputError` unless the robot can take it."""
         kind, first, second, measured, information = measurement
+        if kind is RANGE and self.is_landmark(first):
+            first, second = second, first
         ends = [second] if first == WORLD else [first, second]
-        for key in ends:
-            if not (is_owner(owner_of(key)) or (key == second and self.is_landmark(key))):
+        for key in (key for key in ends if not is_owner(owner_of(key))):
+            if not self.is_landmark(key):
                 raise InputError(f"key {key} is not a symbol. Make it with deepcord.symbol.")
+            if key == first or kind.reads_rotation:
+                raise InputError(f"{shown(key)} is a point. Give a sighting of it from a pose.")
         surveyed = first == WORLD and self.is_landmark(second) and not kind.reads_rotation
         if not (surveyed or self.owner in map(owner_of, ends)):
             raise InputError(
@@ -73,7 +77,7 @@ class Measurements:
             raise InputError("your own factor must begin at this robot's pose. Swap its keys.")
         if np.abs(measured).max(initial=0) > LARGEST_VALUE:
             raise InputError(f"the measurement holds a number above {LARGEST_VALUE:g}. Correct it.")
-        return measurement._replace(information=_semidefinite(information))
+        return Measurement(kind, first, second, measured, _semidefinite(information))
 
     def add(self, measurement: Measurement) -> None:
         kind, first, second, measured, information = measurement
@@ -96,6 +100,13 @@ class Measurements:
             oriented=kind.reads_rotation,
         )
         self.table["information"][row, : len(information), : len(information)] = information
+
+    def mistaken_landmarks(self, robots: Iterable[int]) -> list[int]:
+        """The keys with a landmark's letter that are used as poses, and that no robot owns."""
+        ends = [self.table[name][self.table["shared"]] for name in ("firsts", "seconds")]
+        keys, known = np.concatenate(ends), np.array([*robots], np.uint64)
+        lettered = np.isin(keys >> np.uint64(56), [*self._letters])
+        return np.unique(keys[lettered & ~np.isin(owners_of(keys), known)]).tolist()
 
     def kinds(self) -> tuple[Kind, ...]:
         """What the column `kinds` indexes."""

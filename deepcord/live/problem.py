@@ -41,7 +41,10 @@ class Rows(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """Relative poses that place each child from its parent, with the parents first."""
+    """Relative poses that place each child from its parent, with the parents first.
+
+    A child of `WORLD` only starts there, and is not tied to it.
+    """
 
     parents: Keys
     children: Keys
@@ -92,8 +95,9 @@ def problem_of(
     chain = stacked(links, guessed)
     rows = stacked(selected(rows, usable), _trusted(chain, np.full(len(chain.firsts), POSE_KIND)))
     led = own["parents"] != NONE
-    odometry = Steps(own["keys"][own["parents"][led]], own["keys"][led], own["steps"][led])
-    steps = stacked(odometry, Steps(chain.firsts, chain.seconds, chain.measurements))
+    parents = np.where(led, own["keys"][own["parents"]], np.uint64(WORLD))
+    motions = np.where(led[:, None, None], own["steps"], own["estimates"])
+    steps = stacked(Steps(parents, own["keys"], motions), Steps(*chain[:3]))
     return Problem(_graph(geometry, rows, poses, points, kinds), rows, steps)
 
 

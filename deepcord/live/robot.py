@@ -30,10 +30,8 @@ from deepcord.live.measurements import Measurement, Measurements
 from deepcord.live.rehearsal import rehearse
 from deepcord.live.storage import Storage
 from deepcord.live.summary import Change
+from deepcord.live.troubles import troubles
 from deepcord.network.wire import Fault
-
-# One new life is a restart without storage. More are a sign of a namesake.
-_SUSPICIOUS_LIVES = 3
 
 
 class Robot(Intake):
@@ -111,13 +109,12 @@ class Robot(Intake):
     @property
     def keys(self) -> NDArray[np.uint64]:
         """[n] the keys of the robot's own poses, ascending."""
-        return np.sort(self._estimator.trajectory.table["keys"])
+        return self._estimator.trajectory.table["keys"].copy()
 
     @property
     def poses(self) -> Tensor:
         """[n, size, size] their present estimate, in the team's frame."""
-        table = self._estimator.trajectory.table
-        return torch.from_numpy(table["estimates"][np.argsort(table["keys"])])
+        return torch.tensor(self._estimator.trajectory.table["estimates"])
 
     @property
     def landmark_keys(self) -> NDArray[np.uint64]:
@@ -133,7 +130,7 @@ class Robot(Intake):
 
     @property
     def newest_key(self) -> int | None:
-        """The pose that came last, if there is one."""
+        """The highest of `keys`, if there is one."""
         keys = self._estimator.trajectory.table["keys"]
         return int(keys[-1]) if len(keys) else None
 
@@ -205,19 +202,8 @@ class Robot(Intake):
     @property
     def warnings(self) -> list[str]:
         """What is wrong at present, and what to do about it."""
-        found = [
-            f"robot {name_of(robot)} has more records than `capacity`, and the rest are refused."
-            for robot in sorted(self._library.full)
-        ]
-        if self._estimator.overloaded:
-            found.append(
-                "the team's graph is too dense to hold, so the robot solves its own alone."
-            )
-        if self._exchange.lives >= _SUSPICIOUS_LIVES:
-            found.append(f"another robot of the team seems to be called {self._name}. Rename one.")
-        if self._keeper is not None and self._keeper.error:
-            found.append(f"{self._keeper.error} The robot says nothing new until it can.")
-        return found
+        parts = self._measurements, self._library, self._estimator, self._exchange, self._keeper
+        return [*troubles(*parts)]
 
     def receive(self, packet: bytes) -> bool:
         """Take in one packet. False if it was dropped."""

@@ -10,7 +10,7 @@ from deepcord.graph import FactorGraph
 from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.graph.gauge import free_nodes
 from deepcord.linalg import Factor
-from deepcord.live.arrays import Array, Keys, find, looked_up, selected
+from deepcord.live.arrays import Array, Keys, Mask, find, looked_up, selected
 from deepcord.live.belief import Belief, Verdicts
 from deepcord.live.descent import Descent, Work
 from deepcord.live.geometry import Geometry
@@ -18,6 +18,7 @@ from deepcord.live.judge import STEPS, Judge, weights_of
 from deepcord.live.keys import owners_of
 from deepcord.live.problem import NO_ID, Problem
 from deepcord.live.start import carried_over, merge_bodies, place_loose_bodies, rigid_bodies
+from deepcord.live.trajectory import UNMEASURED
 
 MOST_FACTOR_BYTES = 2**30
 
@@ -37,6 +38,7 @@ class Outcome:
     graph: FactorGraph
     factor: Factor
     held: Keys
+    adrift: Keys
     unfinished: bool
     # A navigation stack asks many times between two solves.
     _covariances: dict[int, Array] = field(default_factory=dict)
@@ -49,6 +51,7 @@ class Outcome:
             columns = torch.zeros(self.graph.node_count, dof, dof, dtype=torch.float64)
             columns[row] = torch.eye(dof) * (key not in self.held)
             self._covariances[key] = self.factor.solve(columns)[row].numpy().copy()
+            self._covariances[key] += UNMEASURED * np.eye(dof) * (key in self.adrift)
         return self._covariances[key]
 
     def aligned_with(self, key: int) -> set[int]:
@@ -99,16 +102,33 @@ def solved(
     gaining = fit.costs[kept].sum() < (1 - _LEAST_GAIN) * start[kept].sum()
     unfinished = (gaining and not fit.converged) or (~kept & ~tried).any()
 
+    adrift = _adrift(graph, owner)
     # Each change of frame would otherwise multiply the distance from the group.
-    poses = geometry.normalize(_in_team_frame(graph, fit.poses))
+    poses = geometry.normalize(_in_team_frame(graph, fit.poses, adrift))
     nodes = nodes._replace(poses=poses, bodies=rigid_bodies(graph, kept))
     verdicts = selected(Verdicts(rows.ids, kept, tried, rows.doubted), rows.ids != NO_ID)
     accepted = graph if kept.all() else problem.only(kept).graph
     belief = Belief(nodes, verdicts, noise)
-    return Outcome(belief, accepted, fit.model.factor, graph.keys[descent.held], bool(unfinished))
+    return Outcome(
+        belief,
+        accepted,
+        fit.model.factor,
+        graph.keys[descent.held],
+        graph.keys[adrift],
+        bool(unfinished),
+    )
 
 
-def _in_team_frame(graph: FactorGraph, poses: Array) -> Array:
+def _adrift(graph: FactorGraph, owner: int) -> Mask:
+    """[n] the nodes that nothing joins to the robot's first pose, to a teammate or to the world."""
+    own, parts = owners_of(graph.keys) == owner, graph.components()
+    tied = ~own & ~graph.points
+    tied[np.argmax(own)] = True
+    return ~np.isin(parts, parts[tied])
+
+
+def _in_team_frame(graph: FactorGraph, poses: Array, adrift: Mask) -> Array:
     """As far as priors leave it open, the lowest key of each part goes to the identity."""
-    at_rest = replace(graph, poses=graph.group.identity(graph.node_count))
+    homes = np.where(adrift[:, None, None], poses, np.eye(graph.group.size))
+    at_rest = replace(graph, poses=torch.from_numpy(homes))
     return in_frame_of_vertices(at_rest, torch.from_numpy(poses)).numpy()

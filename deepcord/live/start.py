@@ -12,6 +12,7 @@ from deepcord.linalg.adjacency import label_components
 from deepcord.live.arrays import Array, Indices, Mask, find, looked_up
 from deepcord.live.belief import Nodes
 from deepcord.live.geometry import Geometry
+from deepcord.live.keys import WORLD
 from deepcord.live.problem import Problem
 from deepcord.report.arrays import evenly_spaced
 
@@ -20,7 +21,7 @@ _CANDIDATES, _WITNESSES = 12, 48
 
 
 def carried_over(geometry: Geometry, problem: Problem, before: Nodes) -> Nodes:
-    """A new node follows its parent. One that has none is a body of its own, at the identity."""
+    """A new node follows its parent. One that has none is a body of its own."""
     graph, steps = problem.graph, problem.steps
     places = find(before.keys, graph.keys)
     places[looked_up(before.is_point, places, False) != graph.points] = -1
@@ -31,8 +32,11 @@ def carried_over(geometry: Geometry, problem: Problem, before: Nodes) -> Nodes:
     parents, children = find(graph.keys, steps.parents), find(graph.keys, steps.children)
     for step in np.flatnonzero(places[children] < 0):
         parent, child = parents[step], children[step]
-        poses[child] = poses[parent] @ steps.motions[step]
-        bodies[child], evidence[child] = bodies[parent], evidence[parent]
+        if steps.parents[step] == WORLD:
+            poses[child] = steps.motions[step]
+        else:
+            poses[child] = poses[parent] @ steps.motions[step]
+            bodies[child], evidence[child] = bodies[parent], evidence[parent]
     return Nodes(graph.keys, poses, graph.points, bodies, evidence)
 
 

@@ -1,6 +1,5 @@
 """Which records a robot should add to its log: those that are new, and those that have drifted."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,6 +20,7 @@ from deepcord.live.arrays import (
 from deepcord.live.balance import balanced
 from deepcord.live.chains import links_of
 from deepcord.live.condense import Interior, Springs
+from deepcord.live.easing import Easing
 from deepcord.live.geometry import Geometry, inverses
 from deepcord.live.library import Library
 from deepcord.live.measurements import Measurements
@@ -31,28 +31,7 @@ Change = tuple[bytes, bytes]
 
 # In standard deviations for a measurement, and as shares of the tolerance for the rest.
 _MEASUREMENT_PRECISION, _PRECISION = 1 / 256, 1 / 4
-_STIFFNESS_DRIFT, _FLOOR, _MOST_UNREST = 0.3, 1e-2, 4
-
-
-class Easing:
-    """Two robots that each answer the other's last summary in full can swing for ever. So a spring
-    that keeps moving goes only part of the way.
-
-    Attributes:
-        unfinished: whether any did so last time.
-    """
-
-    def __init__(self) -> None:
-        self._unrest: Counter[tuple[int, int]] = Counter()
-        self.unfinished = False
-
-    def gains(self, moving: list[tuple[int, int]]) -> Array:
-        """For the springs, by their ends, that have drifted in this summary."""
-        unrest = np.array([self._unrest[pair] for pair in moving])
-        self._unrest -= Counter(self._unrest.keys() - set(moving))
-        self._unrest.update(pair for pair in moving if self._unrest[pair] < _MOST_UNREST)
-        self.unfinished = bool((unrest > 1).any())
-        return np.asarray(2 / (1 + unrest.clip(min=1)))
+_STIFFNESS_DRIFT, _FLOOR = 0.3, 1e-2
 
 
 class Editor:
@@ -156,7 +135,8 @@ class Editor:
         drifted = ~(lengths(errors, springs.information) <= self._tolerance)
         new = np.pad(renewed, (0, len(drifted) - count))
         stale, rows = drifted | new, np.flatnonzero(drifted & ~new)
-        gains = self._easing.gains([*_pairs(selected(springs, rows))])
+        moving = selected(springs, rows)
+        gains = self._easing.gains([*_pairs(moving)], errors[rows], moving.information)
         rests[rows] = geometry.retract(springs.rests[rows], gains[:, None] * moves[rows])
         if stale[count:].any():
             unloaded = links_of(geometry, self._library.said, loaded=False).measurements

@@ -1,6 +1,4 @@
-"""A robot's own poses, each placed from an earlier one by the odometry that first named it."""
-
-from collections import defaultdict
+"""A robot's own poses, each placed from an earlier one by odometry."""
 
 import numpy as np
 
@@ -14,15 +12,15 @@ SEGMENT = 10
 """The steps from one frame to the next."""
 
 NONE = -1
-_UNMEASURED = 1e12
+UNMEASURED = 1e12
 
 
 class Trajectory:
-    """`table` has a row for each pose, in the order in which they were placed.
+    """`table` has a row for each pose, by ascending key.
 
     A *run* is a stretch of rows of which each was placed from the one before. It is cut into
     segments, and `frames` has the first row of each row's segment. A pose that no odometry leads to
-    has no parent, and stands at the identity of the odometry frame.
+    has no parent, and starts where the one before it is.
     """
 
     def __init__(self, measurements: Measurements, geometry: Geometry) -> None:
@@ -39,26 +37,39 @@ class Trajectory:
             solved=np.bool_,
         )
         self.rows: dict[int, int] = {}
-        self.read = 0
+        # For each pose, the latest earlier one that a factor leads from, and that factor's number.
+        self._leads: dict[int, tuple[int, int]] = {}
+        self._read = 0
 
     def __len__(self) -> int:
         return len(self.table)
 
-    def catch_up(self) -> bool:
-        """Place the poses that new measurements name. True unless all of those were odometry."""
+    @property
+    def is_behind(self) -> bool:
+        return self._read < len(self._measurements)
+
+    def catch_up(self) -> tuple[bool, Keys]:
+        """Place the poses that new measurements name, or that better odometry now leads to.
+
+        Returns whether all of those were odometry to new poses, and the poses that have moved.
+        """
         table, owner = self._measurements.table, self._measurements.owner
-        numbers, self.read = range(self.read, len(table)), len(table)
-        new: set[int] = set()
-        links: defaultdict[int, list[tuple[int, int]]] = defaultdict(list)
+        numbers, self._read = range(self._read, len(table)), len(table)
+        pending: set[int] = set()
         for number in numbers:
-            first, second = int(table["firsts"][number]), int(table["seconds"][number])
-            new.update([first, second] if table["oriented"][number] else [first])
-            if table["kinds"][number] == POSE_KIND:
-                links[first].append((second, number))
-                links[second].append((first, number))
-        keys = sorted(key for key in new if owner_of(key) == owner and key not in self.rows)
-        led = [self._place(key, links[key]) for key in keys]
-        return len(led) < len(numbers) or not all(led)
+            ends = int(table["firsts"][number]), int(table["seconds"][number])
+            poses = [key for key in ends[: 1 + table["oriented"][number]] if owner_of(key) == owner]
+            pending.update(key for key in poses if key not in self.rows)
+            if table["kinds"][number] == POSE_KIND and (len(poses) == 2 or ends[0] == WORLD):
+                earlier, later = sorted(ends)
+                if self._leads.get(later, (NONE,))[0] < earlier and later in poses:
+                    self._leads[later] = earlier, number
+                    pending.add(later)
+        kept = int(np.searchsorted(self.table["keys"], np.uint64(min(pending, default=2**64 - 1))))
+        moved = self.table["keys"][kept:].copy()
+        self.table.truncate(kept)
+        led = [self._place(key) for key in sorted(pending.union(moved.tolist()))]
+        return len(led) == len(numbers) and all(led) and not len(moved), moved
 
     def adopt(self, keys: Keys, poses: Array) -> None:
         """Take these estimates, and place the poses that they lack anew."""
@@ -82,8 +93,10 @@ class Trajectory:
                 measured = self._measurements.table
                 at = self.rows[int(measured["seconds"][number])]
                 carry = geometry.transport(newest, table["estimates"][at][None])[0]
-                noise = covariances(measured["information"][number][None], _UNMEASURED)[0]
+                noise = covariances(measured["information"][number][None], UNMEASURED)[0]
                 spread += carry @ noise @ carry.T
+            elif row:
+                spread += UNMEASURED * np.eye(geometry.dof)
             row = int(table["parents"][row])
         carry = geometry.transport(newest, table["estimates"][row][None])[0]
         return None if row == NONE else int(table["keys"][row]), carry, spread
@@ -98,22 +111,23 @@ class Trajectory:
         """The numbers of the measurements that placed a pose."""
         return self.table["placed_by"][self.table["placed_by"] != NONE]
 
-    def _place(self, key: int, links: list[tuple[int, int]]) -> bool:
+    def _place(self, key: int) -> bool:
         """Whether odometry led to the pose."""
         table, measured, row = self.table, self._measurements.table, len(self)
-        known = [(self.rows[other], -number) for other, number in links if other in self.rows]
-        self.rows[key] = table.append(keys=key, parents=NONE, placed_by=NONE, frames=row)
-        if not known:
-            identity = self._geometry.identity(1)[0]
-            table.put(row, steps=identity, odometry=identity, estimates=identity)
-            for number in [number for other, number in links if other == WORLD][:1]:
-                table.put(row, placed_by=number, estimates=measured["measurements"][number])
-            return False
-        parent, number = max(known)[0], -max(known)[1]
-        step = measured["measurements"][number]
-        step = step if measured["seconds"][number] == key else self._geometry.inverse(step)
-        ahead = {name: table[name][parent] @ step for name in ("odometry", "estimates")}
-        table.put(row, parents=parent, placed_by=number, steps=step, **ahead)
-        if parent == row - 1 and row - table["frames"][parent] < SEGMENT:
-            table.put(row, frames=table["frames"][parent])
-        return True
+        earlier, number = self._leads.get(key, (WORLD, NONE))
+        parent, step = self.rows.get(earlier, NONE), self._geometry.identity(1)[0]
+        if parent != NONE:
+            step = measured["measurements"][number]
+            step = step if measured["seconds"][number] == key else self._geometry.inverse(step)
+        start = row - 1 if parent == NONE else parent
+        ahead = {
+            name: table[name][start] @ step if row else step for name in ("odometry", "estimates")
+        }
+        if parent == NONE and number != NONE:
+            ahead["estimates"] = measured["measurements"][number]
+        frame = table["frames"][parent] if row and parent == row - 1 else -SEGMENT
+        frame = frame if row - frame < SEGMENT else row
+        self.rows[key] = table.append(
+            keys=key, parents=parent, placed_by=number, frames=frame, steps=step, **ahead
+        )
+        return parent != NONE

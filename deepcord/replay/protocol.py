@@ -42,7 +42,9 @@ class Radio:
 
     def __post_init__(self) -> None:
         if not (self.reach >= 0 and 0 <= self.loss <= 1 and 0 < self.bandwidth < math.inf):
-            raise InputError("give a range from 0, a loss from 0 to 1, and a bandwidth above 0.")
+            raise InputError(
+                "range must be from 0, loss from 0 to 1, and bandwidth finite and above 0."
+            )
         require_count("seed", self.seed, 0)
 
 

@@ -41,10 +41,11 @@ def report_page(
     return page("report.html", _SCRIPTS, data)
 
 
-def page(template: str, scripts: Sequence[str], data: Mapping[str, Any]) -> str:
+def page(body: str, scripts: Sequence[str], data: Mapping[str, Any]) -> str:
     """The named assets, filled with `data`."""
     style, script = _asset("report.css"), "\n".join(map(_asset, scripts))
-    return Template(_asset(template)).substitute(
+    return Template(_asset("page.html")).substitute(
+        body=_asset(body).rstrip(),
         policy=f"default-src 'none'; style-src {_digest(style)}; script-src {_digest(script)}",
         style=style,
         script=script,

@@ -3,6 +3,8 @@
 import gzip
 import json
 import math
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -208,3 +210,26 @@ def test_a_small_gzip_that_would_fill_the_memory_is_refused(head, filler, messag
     (tmp_path / "graph.gz").write_bytes(gzip.compress(content, 1))
     with pytest.raises(InputError, match=message):
         deepcord.load(tmp_path / "graph.gz")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_gzip_of_one_huge_line_is_refused_under_a_memory_cap(tmp_path):
+    (tmp_path / "graph.gz").write_bytes(gzip.compress(b"1 " * 2**22) * 150)
+    script = """
+import resource, sys
+from deepcord import load
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 2**29,) * 2)
+load(sys.argv[1])
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "graph.gz"], capture_output=True, check=False
+    )
+    assert b"InputError" in done.stderr.splitlines()[-1]
+
+
+def test_a_heading_has_the_weight_that_the_file_gives_it(written):
+    unit = "1 0 0 1 0 1"
+    path = written(*chain(2, 1, unit), f"EDGE_SE2 0 2 2 0.1 0 {unit}")
+    pose = deepcord.solve(deepcord.load(path, model="full"), solver="central").poses[1]
+    assert math.atan2(pose[1, 0], pose[0, 0]) == pytest.approx(0.0182, abs=1e-4)

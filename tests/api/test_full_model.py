@@ -212,3 +212,18 @@ def test_a_residual_that_leaves_torch_is_refused_at_once():
 def test_a_copied_graph_solves_as_the_original_does(copied):
     for graph in (mixed(), deepcord.generate(poses=30, robots=2)):
         assert deepcord.solve(copied(graph), rounds=2).cost == deepcord.solve(graph, rounds=2).cost
+
+
+def test_a_users_factor_gets_a_sighted_landmark_as_a_point():
+    builder = GraphBuilder("SE2")
+    builder.add_prior(0, np.eye(3), 1e-9)
+    builder.add_sighting(0, 100, [2.0, 0.0], 1.0)
+    builder.add_factor(lambda points, wanted: points[:, 1] - wanted, [100], 1.0, 1.0)
+    solution = deepcord.solve(builder.build(), solver="central")
+    assert solution.landmarks.tolist() == [pytest.approx([2, 0.5])]
+
+
+@pytest.mark.parametrize("distance", ["far", [1, 2, 3], 0, -1])
+def test_a_bad_distance_of_a_bearing_is_explained(distance):
+    with pytest.raises(InputError, match="distance"):
+        GraphBuilder("SE2").add_bearing(0, 1, [1, 0], 1.0, distance=distance)

@@ -127,3 +127,10 @@ def test_a_bearing_whose_axes_matter_gets_a_warning(second, warnings):
     graph, noise = gtsam.NonlinearFactorGraph(), gtsam.noiseModel.Diagonal.Sigmas([0.1, second, 1])
     graph.add(gtsam.BearingRangeFactor3D(0, 100, gtsam.Unit3(), 2.0, noise))
     assert len(deepcord.from_gtsam(graph).warnings) == warnings
+
+
+def test_a_pose_that_only_a_range_names_is_not_taken_for_a_landmark():
+    factors = gtsam.NonlinearFactorGraph()
+    factors.add(gtsam.RangeFactorPose2(0, 1, 2.0, gtsam.noiseModel.Unit.Create(1)))
+    with pytest.raises(deepcord.InputError, match=r"pose 1\. Give values"):
+        deepcord.from_gtsam(factors)

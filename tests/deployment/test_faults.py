@@ -170,7 +170,7 @@ def test_a_verdict_is_waited_for_on_a_slow_link():
     assert bench.run().statuses == {Status.CONVERGED} and len(lives) == 3
 
 
-def test_a_late_start_does_not_teach_patience():
+def test_the_length_of_a_late_start_does_not_count_as_an_absence():
     now = [0.0]
     attendance = Attendance([1], 10.0, lambda: now[0])
     attendance.open()

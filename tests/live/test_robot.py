@@ -185,3 +185,58 @@ def test_a_clock_that_is_set_back_does_not_stop_the_robot():
     assert b.aligned == ["a"]
     with pytest.raises(InputError, match="finite"):
         a.update(float("nan"))
+
+
+def test_one_distant_fix_leaves_the_team_one_steady_frame():
+    a, b, air = driven("a", 12), driven("b", 12), Air()
+    a.add_position_prior(key("a", 3), [50, 50], 0.1)
+    b.add_between(key("b", 1), key("a", 1), planar(0, 3), NOISE)
+    air.meet(a, b)
+    assert close(a.poses[0], planar(47, 50), 1e-3)
+    assert close(b.poses[0], planar(47, 47), 1e-3)
+
+
+def test_a_closure_that_comes_before_the_odometry_is_still_judged():
+    robot, air = driven("a", 12, planar(), robust=True), Air()
+    robot.add_between(key("a", 2), key("a", 15), planar(0, 1), NOISE)
+    for step in range(12, 16):
+        air.meet(robot, seconds=1)
+        robot.add_between(key("a", step), key("a", step + 1), planar(1), [1e-3, 1e-3, 1e-5])
+    air.meet(robot, seconds=1)
+    assert (robot.rejected, robot.newest_key) == ([13], key("a", 16))
+    assert close(robot.newest_pose, planar(16), 1e-3)
+
+
+def test_a_gap_in_the_odometry_is_no_jump_and_closes_when_it_is_filled():
+    robot, air = driven("a", 5, planar(100, 100)), Air()
+    robot.add_between(key("a", 6), key("a", 7), planar(1), NOISE)
+    for _ in range(2):
+        assert close(robot.newest_pose, planar(106, 100), 1e-6)
+        assert robot.covariance.diagonal().min() > 1e9
+        air.meet(robot, seconds=1)
+    assert "nothing joins a:6" in robot.warnings[0]
+    robot.add_between(key("a", 5), key("a", 6), planar(1), NOISE)
+    air.meet(robot, seconds=1)
+    assert (robot.warnings, robot.newest_key) == ([], key("a", 7))
+    assert close(robot.newest_pose, planar(107, 100), 1e-6)
+    assert close(robot.odometry_to_team, planar(100, 100), 1e-6)
+
+
+def test_a_teammates_closure_counts_once_the_pose_that_it_names_has_come():
+    a, b, air = driven("a", 5, planar(9)), driven("b", 2), Air()
+    a.add_between(key("a", 2), key("b", 3), planar(), NOISE)
+    air.meet(a, b, seconds=25)
+    b.add_between(key("b", 2), key("b", 3), planar(1), NOISE)
+    air.meet(a, b, seconds=3)
+    assert (a.aligned, b.aligned) == (["b"], ["a"])
+
+
+def test_a_landmark_that_is_used_as_a_pose_is_not_passed_over_in_silence():
+    robot = driven("a", 1)
+    robot.add_range(key("l", 0), key("a", 0), 2.0, 1.0)
+    robot.update(0.0)
+    assert (robot.landmark_keys.tolist(), robot.warnings) == ([key("l", 0)], [])
+    with pytest.raises(InputError, match="is a point"):
+        robot.add_between(key("a", 0), ord("#") << 56, planar(), 1.0)
+    robot.add_between(key("a", 0), key("l", 1), planar(), 1.0)
+    assert "l:1 is used as a pose" in robot.warnings[0]

@@ -52,6 +52,7 @@ def test_each_bad_line_is_refused_and_the_stream_goes_on(tmp_path):
     bad = [b"{", b"\xff", b"[" * 10**5, b"7" * 3 * MOST_LINE_BYTES, [], {"type": ["prior"]}, STEP]
     changes = {"key_to": "1a", "key_from": 1.5, "covariance": math.nan, "measurement": "x", "z": 1}
     bad += [good | {name: value} for name, value in changes.items()]
+    bad.append(good | {"covariance": 10**400})
     bad.append({"type": "bearing", "key_from": "a0", "key_to": "l1", "direction": [1, 0]})
     bad[-1] |= {"distance": [1, 2, 3], "covariance": 1}
     events = answers(tmp_path, *bad, good)

@@ -136,3 +136,18 @@ def test_a_graph_and_a_robots_file_under_the_full_model():
     assert (graph.model, graph.landmark_count, graph.warnings) == ("full", 1, ())
     found = {"team.g2o": graph.cost(graph.poses), "robot_a.deepcord": share.graph.cost(share.start)}
     assert found == pytest.approx(json.loads((V2 / "costs.json").read_text()), rel=1e-9)
+
+
+def test_a_live_robots_storage(tmp_path):
+    folder = Path(__file__).with_name("live_v1")
+    expected = json.loads((folder / "expected.json").read_text())
+    copy = shutil.copy(folder / "b.robot", tmp_path)
+    with deepcord.Robot("b", team="survey", group="SE2", robust=True, storage=copy) as robot:
+        assert (robot.measurement_count, robot.rejected) == (
+            expected["count"],
+            expected["rejected"],
+        )
+        assert torch.allclose(robot.poses, torch.tensor(expected["poses"]).double(), atol=1e-5)
+        robot.update(0.0)
+        assert robot.aligned == ["a"]
+        assert torch.allclose(robot.poses, torch.tensor(expected["poses"]).double(), atol=1e-2)

@@ -1,0 +1,35 @@
+"""A robot's warnings."""
+
+from collections.abc import Iterator
+
+from deepcord.io.keys import name_of
+from deepcord.live.estimator import Estimator
+from deepcord.live.exchange import Exchange
+from deepcord.live.keeper import Keeper
+from deepcord.live.keys import shown
+from deepcord.live.library import Library
+from deepcord.live.measurements import Measurements
+
+# One new life is a restart without storage. More are a sign of a namesake.
+_SUSPICIOUS_LIVES = 3
+
+
+def troubles(
+    measurements: Measurements,
+    library: Library,
+    estimator: Estimator,
+    exchange: Exchange,
+    keeper: Keeper | None,
+) -> Iterator[str]:
+    for robot in sorted(library.full):
+        yield f"robot {name_of(robot)} has more records than `capacity`, and the rest are refused."
+    if estimator.overloaded:
+        yield "the team's graph is too dense to hold, so the robot solves its own alone."
+    if estimator.outcome is not None and len(adrift := estimator.outcome.adrift):
+        yield f"nothing joins {shown(int(adrift[0]))} to the map. Give the odometry up to it."
+    for key in measurements.mistaken_landmarks(library.logs)[:1]:
+        yield f"{shown(key)} is used as a pose, and waits for its robot. A landmark is a point."
+    if exchange.lives >= _SUSPICIOUS_LIVES:
+        yield f"another robot of the team seems to be called {name_of(library.owner)}. Rename one."
+    if keeper is not None and keeper.error:
+        yield f"{keeper.error} The robot says nothing new until it can."
