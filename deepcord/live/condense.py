@@ -59,7 +59,7 @@ class Interior:
         others = np.arange(self.count, len(keys))
         runs = np.append(np.cumsum(~follows), -others)
         self._frames = np.append(frames, others)
-        self._nearest = _nearest(np.flatnonzero(np.append(public, others >= 0)), runs)
+        self._nearest = _nearest(np.append(public, others >= 0), runs.astype(np.int64))
         self._edges, self._terms = factors.edges.numpy(), geometry.terms(poses, factors)
         u, v = self._edges.T
         oriented = np.array([kind.reads_rotation for kind in factors.known_kinds])
@@ -137,9 +137,9 @@ class Interior:
         return np.asarray(carry @ (steps * self.noise[self._frames[rows]]) @ carry.mT)
 
 
-def _nearest(public: Indices, runs: Indices) -> Indices:
+def _nearest(is_public: Mask, runs: Indices) -> Indices:
     """For each row, the nearest public one of its run. Every run begins with one."""
-    rows = np.arange(len(runs))
+    rows, public = np.arange(len(runs)), np.flatnonzero(is_public)
     places = np.searchsorted(public, rows, side="right")
     before, after = public[places - 1], public[places.clip(max=len(public) - 1)]
     closer = (runs[after] == runs) & (np.abs(after - rows) < rows - before)
