@@ -65,6 +65,8 @@ class Interior:
         oriented = np.array([kind.reads_rotation for kind in factors.known_kinds])
         self._oriented = oriented[factors.kind_indices.numpy()] | (v < self.count)
         self._is_local = (runs[u] == runs[v]) & (np.abs(u - v) <= SEGMENT)
+        # Beyond the newest frame, ends that are further apart can share their public pose.
+        self._is_local |= self._nearest[u] == self._nearest[v]
         self.noise = self._step_noise()
 
     def springs(self) -> Springs:

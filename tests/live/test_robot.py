@@ -240,3 +240,12 @@ def test_a_landmark_that_is_used_as_a_pose_is_not_passed_over_in_silence():
         robot.add_between(key("a", 0), ord("#") << 56, planar(), 1.0)
     robot.add_between(key("a", 0), key("l", 1), planar(), 1.0)
     assert "l:1 is used as a pose" in robot.warnings[0]
+
+
+def test_a_closure_of_any_span_near_the_newest_pose_can_be_summed_up():
+    a, b, air = driven("a", 19, planar()), driven("b", 1), Air()
+    for first in range(18):
+        a.add_between(key("a", first), key("a", 19), planar(19 - first), NOISE)
+    b.add_between(key("b", 0), key("a", 0), planar(0, 2), NOISE)
+    air.meet(a, b)
+    assert close(b.poses[0], planar(0, -2), 1e-3)
