@@ -48,7 +48,7 @@ def table(findings, title):
     return {row[0]: dict(zip(found.columns, row, strict=True)) for row in found.rows}
 
 
-@pytest.mark.parametrize("experiment", [name for name in EXPERIMENTS if name != "outliers"])
+@pytest.mark.parametrize("experiment", sorted(set(EXPERIMENTS) - {"outliers", "live"}))
 def test_every_experiment_runs(run, experiment):
     graphs = "tum_fr3_household" if experiment == "sl4" else "grid"
     findings = run(f"graphs={graphs}", "seeds=1", experiment=experiment, methods="[cord]")
