@@ -24,12 +24,9 @@ class Links(NamedTuple):
     steps: Indices
 
 
-def links_of(geometry: Geometry, summaries: Summaries, loaded: bool = True) -> Links:
-    """Ordered by their second nodes, for the segments whose noise is known.
-
-    A link's stiffness does not read its load, so that the author can set that for a given force.
-    """
-    poses, noises, loads = summaries[Topic.POSE], summaries[Topic.STEP], summaries[Topic.LOAD]
+def links_of(geometry: Geometry, summaries: Summaries) -> Links:
+    """Without their loads, ordered by their second nodes, for the segments whose noise is known."""
+    poses, noises = summaries[Topic.POSE], summaries[Topic.STEP]
     noise = find(noises.firsts, poses.firsts)
     rows = np.flatnonzero((noise >= 0) & (poses.numbers > 0))
     rows = rows[np.lexsort((poses.numbers[rows], poses.firsts[rows]))]
@@ -39,11 +36,16 @@ def links_of(geometry: Geometry, summaries: Summaries, loaded: bool = True) -> L
     rests, steps = geometry.between(before, offsets), steps - follows * np.roll(steps, 1)
     information = _information(geometry, rests, steps.clip(min=1), noises.matrices[noise[rows]])
     firsts, order = np.where(follows, np.roll(keys, 1), frames), np.argsort(keys)
-    if loaded:
-        load = find(loads.seconds, keys)
-        load[looked_up(loads.firsts, load, 0) != firsts] = -1
-        rests = rests @ looked_up(loads.measurements, load, geometry.identity(1))
     return selected(Links(firsts, keys, rests, information, frames, steps), order)
+
+
+def loaded(geometry: Geometry, links: Links, summaries: Summaries) -> Links:
+    """A link's stiffness does not read its load, so that the author can set that for a force."""
+    loads = summaries[Topic.LOAD]
+    places = find(loads.seconds, links.seconds)
+    places[looked_up(loads.firsts, places, 0) != links.firsts] = -1
+    offsets = looked_up(loads.measurements, places, geometry.identity(1))
+    return links._replace(measurements=links.measurements @ offsets)
 
 
 def guesses(geometry: Geometry, links: Links, bends: Columns, keys: Keys) -> Links:

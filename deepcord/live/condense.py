@@ -9,10 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from deepcord.costs import Factors
-from deepcord.live.arrays import Array, Indices, Keys, Mask, applied, summed
+from deepcord.live.arrays import Array, Indices, Keys, Mask, applied, find, summed
+from deepcord.live.belief import Nodes
 from deepcord.live.geometry import Geometry, covariances
+from deepcord.live.keys import WORLD
+from deepcord.live.measurements import Measurements
 from deepcord.live.records import POSE_KIND, POSITION_KIND, rounded
-from deepcord.live.trajectory import SEGMENT
+from deepcord.live.trajectory import SEGMENT, Trajectory
 
 _FAINT_CORRELATION = 0.05
 
@@ -39,6 +42,7 @@ class Interior:
 
     Attributes:
         segments: [n] the frame that a pose hangs from. A frame hangs from the one before it.
+        segment_ends: the rows of the frames that close a segment.
         noise: at the row of a frame, the mean covariance of its segment's steps.
     """
 
@@ -56,6 +60,7 @@ class Interior:
         self._geometry, self.keys, self.poses, self.count = geometry, keys, poses, len(frames)
         self.follows, self.public = follows, public
         self.segments = np.where(follows, np.roll(frames, 1), frames)
+        self.segment_ends = np.flatnonzero(follows & (frames == np.arange(self.count)))
         others = np.arange(self.count, len(keys))
         runs = np.append(np.cumsum(~follows), -others)
         self._frames = np.append(frames, others)
@@ -137,6 +142,42 @@ class Interior:
         carry = self._geometry.transport(ends, self.poses[rows])
         steps = np.abs(rows - self._nearest[rows])[:, None, None] / 2
         return np.asarray(carry @ (steps * self.noise[self._frames[rows]]) @ carry.mT)
+
+
+def interior_of(
+    geometry: Geometry,
+    measurements: Measurements,
+    inside: Mask,
+    trajectory: Trajectory,
+    poses: int,
+    nodes: Nodes,
+    public: Keys,
+) -> tuple[Interior, Keys]:
+    """Of the measurements `inside`, on the first `poses` poses, and the keys that those wait for.
+
+    `nodes` has the estimates of what is not the robot's own.
+    """
+    table, rows = measurements.table, np.arange(poses)
+    own, estimates, frames, parents = (
+        trajectory.table[name][:poses] for name in ("keys", "estimates", "frames", "parents")
+    )
+    ends = np.column_stack([table["firsts"], table["seconds"]])[: len(inside)]
+    others = np.setdiff1d(ends[inside], np.append(own, np.uint64(WORLD)))
+    places = find(nodes.keys, others)
+    keys = np.concatenate([own, others[places >= 0], np.full(1, WORLD, np.uint64)])
+    edges = find(keys, ends)
+    used = np.flatnonzero(inside & (edges >= 0).all(1))
+    columns = table["kinds"][used], table["measurements"][used], table["information"][used]
+    interior = Interior(
+        geometry,
+        keys,
+        np.concatenate([estimates, nodes.poses[places[places >= 0]], geometry.identity(1)]),
+        geometry.factors(edges[used], *columns, measurements.kinds()),
+        frames=frames,
+        follows=(parents == rows - 1) & (rows > 0),
+        public=np.isin(own, public) | (frames == rows),
+    )
+    return interior, others[places < 0]
 
 
 def _nearest(is_public: Mask, runs: Indices) -> Indices:

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from deepcord.io.keys import INDEX_BITS
-from deepcord.live.arrays import Indices, Keys, find
+from deepcord.live.arrays import Indices, Keys
 from deepcord.live.belief import Belief
-from deepcord.live.condense import Interior
+from deepcord.live.condense import interior_of
 from deepcord.live.descent import Work
 from deepcord.live.easing import Easing
 from deepcord.live.geometry import Geometry
-from deepcord.live.keys import WORLD, owners_of
+from deepcord.live.keys import owners_of
 from deepcord.live.library import Library
 from deepcord.live.measurements import Measurements
 from deepcord.live.problem import problem_of
@@ -25,7 +25,7 @@ from deepcord.threads import torch_threads
 
 # In standard deviations. The tolerance halves in every few seconds without new measurements.
 _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
-_COST_SHARE = 1e-2
+_COST_SHARE, _GROWTH_AN_AUDIT = 1e-2, 1.1
 # In seconds. It gives the teammates time to answer.
 _SUMMARY_INTERVAL = 0.9
 # In seconds of one core.
@@ -61,7 +61,7 @@ class Estimator:
         self._awaited: list[int] = []
         self._now, self._news, self._credit = 0.0, 0.0, _MOST_CREDIT
         self._seen, self._solved, self._summed = (0, 0), (0, _LOOSEST), (0, 0, _LOOSEST)
-        self._stale, self._solves = False, 0
+        self._stale, self._solves, self._audited = False, 0, 0
         self._easing, self._summed_at = Easing(), -_SUMMARY_INTERVAL
 
     @property
@@ -156,9 +156,12 @@ class Estimator:
 
     def _solve(self, heard: Summaries) -> Work[Outcome]:
         problem = problem_of(self._geometry, self._measurements, self.trajectory, heard)
-        enough = _COST_SHARE * self._tolerance**2
+        enough, size = _COST_SHARE * self._tolerance**2, sum(self._seen)
+        growth = 1 if self._tolerance == _TIGHTEST else _GROWTH_AN_AUDIT
+        audit, owner = size > growth * self._audited, self._library.owner
+        self._audited = size if audit else self._audited
         return solved(
-            self._geometry, problem, self.belief, self._library.owner, self._robust, enough
+            self._geometry, problem, self.belief, owner, enough, robust=self._robust, audit=audit
         )
 
     def _public_keys(self) -> Keys:
@@ -174,35 +177,16 @@ class Estimator:
         self, count: int, poses: int, public: Keys, tolerance: float
     ) -> Iterator[list[Change]]:
         """For the first `count` measurements and `poses` poses. The second list needs the first."""
-        geometry, table, own = self._geometry, self._measurements.table, self.trajectory.table
-        nodes, rows, rejected = self.belief.nodes, np.arange(poses), self.rejected
-        inside = ~table["shared"][:count] & ~np.isin(np.arange(count), rejected)
-        ends = np.column_stack([table["firsts"], table["seconds"]])[:count]
-        others = np.setdiff1d(ends[inside], np.append(own["keys"][:poses], np.uint64(WORLD)))
-        places = find(nodes.keys, others)
-        keys = np.concatenate(
-            [own["keys"][:poses], others[places >= 0], np.full(1, WORLD, np.uint64)]
+        measurements, trajectory, rejected = self._measurements, self.trajectory, self.rejected
+        inside = ~measurements.table["shared"][:count] & ~np.isin(np.arange(count), rejected)
+        interior, unknown = interior_of(
+            self._geometry, measurements, inside, trajectory, poses, self.belief.nodes, public
         )
-        estimates = own["estimates"][:poses], nodes.poses[places[places >= 0]], geometry.identity(1)
-        edges = find(keys, ends)
-        used = np.flatnonzero(inside & (edges >= 0).all(1))
-        columns = table["kinds"][used], table["measurements"][used], table["information"][used]
-        factors = geometry.factors(edges[used], *columns, self._measurements.kinds())
-        frames, follows = own["frames"][:poses], (own["parents"][:poses] == rows - 1) & (rows > 0)
-        interior = Interior(
-            geometry,
-            keys,
-            np.concatenate(estimates),
-            factors,
-            frames=frames,
-            follows=follows,
-            public=np.isin(keys[:poses], public) | (frames == rows),
-        )
-        editor = Editor(geometry, self._library, self._easing, tolerance)
-        yield [*editor.noises(interior), *editor.poses(interior, own["odometry"][:poses])]
+        editor = Editor(self._geometry, self._library, self._easing, tolerance)
+        yield [*editor.noises(interior), *editor.poses(interior, trajectory.table["odometry"])]
         yield [
-            *editor.bends(interior, rows[follows & (frames == rows)]),
+            *editor.bends(interior),
             *editor.springs(interior),
-            *editor.shared(self._measurements, count, rejected),
-            *editor.wanted(others[places < 0]),
+            *editor.shared(measurements, count, rejected),
+            *editor.wanted(unknown),
         ]

@@ -9,10 +9,12 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from deepcord.live import packets
-from deepcord.live.library import MOST_TEAMMATES, Library
+from deepcord.live.library import Library
 from deepcord.live.logs import Entry, Spans
 from deepcord.live.packets import Holding, Packet, Request, Run
 from deepcord.network.wire.fields import Fault, PacketError, require
+
+MOST_TEAMMATES = 255
 
 # In seconds.
 _GREETING, _PRESENCE, _RETRY, _BURST = 0.55, 2.0, 0.35, 0.2

@@ -66,11 +66,11 @@ class Geometry:
         known: tuple[Kind, ...] = KINDS,
     ) -> Factors:
         weights = np.ones((len(edges), cost_of(self.group).weight_count))
-        ends, measured, *rest = (
+        ends, measured, weighted, informed, indices = (
             torch.from_numpy(np.ascontiguousarray(column))
             for column in (edges, measurements, weights, information, kinds)
         )
-        return Factors(self.group, ends, measured, rest[0], rest[1], rest[2], known)
+        return Factors(self.group, ends, measured, weighted, informed, indices, known)
 
     def terms(self, poses: Array, factors: Factors) -> Terms:
         count = len(factors)

@@ -7,8 +7,11 @@ the amount by which it raises the least cost, is below the fine.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import chdtri
 
+from deepcord.io.keys import INDEX_BITS
+from deepcord.linalg.adjacency import label_components
 from deepcord.live.arrays import Array, Indices, Mask
 from deepcord.live.descent import Descent, Fit, Work
 from deepcord.live.keys import owners_of
@@ -23,6 +26,7 @@ _FEWEST_FOR_NOISE, _MOST_NOISE, _QUANTILE = 12, 100.0, 0.25
 _PASSES, _MOST_DROPS, _WORST_SHARE = 40, 2, 0.5
 _TRIALS, _TRIAL_STEPS, _TRIAL_TOLERANCE, _FORCE = 2, 6, 1.0, 1e4
 _NEARBY, _NEAR_MISS, _RELIEF = 30, 10.0, 0.05
+_FOLDS, _TOGETHER, _LARGEST_BUNDLE, _NO_BUNDLE = 3, 3, 8, -1
 
 
 class Ruling(NamedTuple):
@@ -58,9 +62,13 @@ class Judge:
     def fines(self) -> Array:
         return self.noise * self._stated_fines
 
-    def ruling(self, poses: Array, kept: Mask, tried: Mask) -> Work[Ruling]:
-        """Updates `tried`."""
+    def ruling(self, poses: Array, kept: Mask, tried: Mask, audit: bool) -> Work[Ruling]:
+        """Updates `tried`. An `audit` also looks for kept factors that vouch for each other."""
         ruling = yield from self._settled(poses, kept, estimating=True)
+        bundles = _bundles(self._rows, ruling.kept) if audit else np.zeros(0, np.int64)
+        for fold in np.unique(bundles[bundles != _NO_BUNDLE] % _FOLDS):
+            chosen = np.where(bundles % _FOLDS == fold, bundles, _NO_BUNDLE)
+            ruling = yield from self._audited(ruling, chosen)
         tried &= ~ruling.kept
         for _ in range(_TRIALS):
             if (seed := self._next_seed(ruling, tried)) is None:
@@ -89,6 +97,22 @@ class Judge:
             if not changes.any():
                 break
             poses, kept = fit.poses, kept ^ changes
+        return ruling
+
+    def _audited(self, ruling: Ruling, bundles: Indices) -> Work[Ruling]:
+        """Leave these bundles out, and drop those that the rest of the map then speaks against.
+
+        Leaving out one factor shows nothing while another beside it holds the map in the same way.
+        """
+        out = np.flatnonzero(bundles != _NO_BUNDLE)
+        rest, descent = ruling.kept & (bundles == _NO_BUNDLE), self._descent
+        fit = yield from descent.minimum(ruling.fit.poses, weights_of(rest), np.inf, 1)
+        surprises = yield from descent.surprises(fit, out, rest)
+        ratios = surprises / np.bincount(bundles[out], self.fines[out])[bundles[out]]
+        suspects = bundles[out][np.argsort(-ratios)[: (ratios > 1).sum()]]
+        for bundle in [*dict.fromkeys(suspects.tolist())][:_TRIALS]:
+            rival = yield from self._settled(ruling.fit.poses, ruling.kept & (bundles != bundle))
+            ruling = min(ruling, rival, key=self._total)
         return ruling
 
     def _next_seed(self, ruling: Ruling, tried: Mask) -> int | None:
@@ -143,3 +167,18 @@ class Judge:
         ranks: Indices = np.arange(1, self._ranks.max(initial=1) + 1)
         quantiles: Array = chdtri(ranks, 1 - share)[self._ranks - 1]
         return quantiles
+
+
+def _bundles(rows: Rows, kept: Mask) -> Indices:
+    """[m] labels of the small groups of kept factors that join nearly the same two nodes."""
+    members = np.flatnonzero(rows.judged & kept)
+    ends = np.sort(np.column_stack([rows.firsts, rows.seconds])[members], axis=1)
+    owners, indices = np.divmod(ends, np.uint64(2**INDEX_BITS))
+    tree = KDTree(np.column_stack([2.0 * _TOGETHER * owners, indices]))
+    labels = label_components(
+        len(members), tree.query_pairs(_TOGETHER, np.inf, output_type="ndarray")
+    )
+    sizes, bundles = np.bincount(labels)[labels], np.full(len(kept), _NO_BUNDLE)
+    small = (sizes > 1) & (sizes <= _LARGEST_BUNDLE)
+    bundles[members[small]] = np.unique(labels[small], return_inverse=True)[1]
+    return bundles

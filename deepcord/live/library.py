@@ -11,8 +11,6 @@ from deepcord.live.records import Record, RecordCodec, Topic
 from deepcord.live.summaries import Summaries
 from deepcord.network.wire.fields import Fault, require
 
-MOST_TEAMMATES = 255
-
 # A life's low bits are random, so that two lives of one robot differ.
 _LIFE_STEP, _LEAST_LIFE = 2**21, 2**14
 
@@ -63,7 +61,6 @@ class Library:
     def news_in(self, run: Run) -> list[tuple[Entry, Record | None]]:
         """Raises `PacketError` unless all of the run can be taken."""
         log = self.logs.get(run.author)
-        require(log is not None or len(self.logs) <= MOST_TEAMMATES, Fault.OVERSIZED)
         if log is not None and run.life < log.life:
             return []
         log = log if log is not None and log.life == run.life else Log(run.life)

@@ -10,7 +10,7 @@ from deepcord.graph import FactorGraph
 from deepcord.io.keys import INDEX_BITS
 from deepcord.linalg.adjacency import label_components
 from deepcord.live.arrays import Array, Indices, Keys, Mask, find, selected, stacked
-from deepcord.live.chains import Links, guesses, links_of
+from deepcord.live.chains import Links, guesses, links_of, loaded
 from deepcord.live.geometry import Geometry
 from deepcord.live.keys import WORLD, owners_of
 from deepcord.live.measurements import Measurements
@@ -73,7 +73,7 @@ def problem_of(
 ) -> Problem:
     """A factor waits until its ends are known, either from their owner or by a guess."""
     public, springs, own = heard[Topic.POSE], heard[Topic.SPRING], trajectory.table
-    links, kinds = links_of(geometry, heard), measurements.kinds()
+    links, kinds = loaded(geometry, links_of(geometry, heard), heard), measurements.kinds()
     parts = [_own(measurements, trajectory), _shared(heard), _trusted(springs, springs.kinds)]
     rows = stacked(*parts)
     shared = np.repeat([False, True, False], [len(part.ids) for part in parts])

@@ -67,7 +67,14 @@ class Outcome:
 
 
 def solved(
-    geometry: Geometry, problem: Problem, before: Belief, owner: int, robust: bool, tolerance: float
+    geometry: Geometry,
+    problem: Problem,
+    before: Belief,
+    owner: int,
+    tolerance: float,
+    *,
+    robust: bool,
+    audit: bool,
 ) -> Work[Outcome]:
     """Without `robust`, a measurement counts unless the teammate that made it rejects it."""
     nodes = carried_over(geometry, problem, before.nodes)
@@ -95,7 +102,7 @@ def solved(
     if robust and rows.judged.any():
         judge = Judge(descent, rows, owners_of(rows.ids) != owner, noise, tolerance)
         kept |= (places < 0) & (start < judge.fines)
-        fit, kept, _ = yield from judge.ruling(nodes.poses, kept, tried)
+        fit, kept, _ = yield from judge.ruling(nodes.poses, kept, tried, audit)
         noise = judge.noise
     else:
         fit = yield from descent.minimum(nodes.poses, weights_of(kept), tolerance, STEPS)

@@ -18,7 +18,7 @@ from deepcord.live.arrays import (
     stacked,
 )
 from deepcord.live.balance import balanced
-from deepcord.live.chains import links_of
+from deepcord.live.chains import links_of, loaded
 from deepcord.live.condense import Interior, Springs
 from deepcord.live.easing import Easing
 from deepcord.live.geometry import Geometry, inverses
@@ -75,8 +75,8 @@ class Editor:
             if _are_sendable(values):
                 yield self._change(record, _MEASUREMENT_PRECISION * deviation / 4 or 1.0)
 
-    def bends(self, interior: Interior, ends: Indices) -> Iterator[Change]:
-        """For the segments that these rows close."""
+    def bends(self, interior: Interior) -> Iterator[Change]:
+        ends = interior.segment_ends
         frames = interior.keys[interior.segments[ends]]
         new = ~np.isin(frames, self._library.said[Topic.BEND].firsts)
         for key, spread in zip(frames[new].tolist(), interior.bends(ends[new]), strict=True):
@@ -86,7 +86,7 @@ class Editor:
     def springs(self, interior: Interior) -> Iterator[Change]:
         """The other springs, and the loads of the links that a reader makes of the public poses."""
         geometry, said = self._geometry, self._library.said
-        links, fresh, old = links_of(geometry, said), interior.springs(), said[Topic.SPRING]
+        slack, fresh, old = links_of(geometry, said), interior.springs(), said[Topic.SPRING]
         unmatched = {pair: place for place, pair in enumerate(_pairs(old))}
         places = np.array([unmatched.pop(pair, -1) for pair in _pairs(fresh)], dtype=np.int64)
         for pair in unmatched:
@@ -100,12 +100,12 @@ class Editor:
         )
         renewed = _have_drifted(*stiffness) | (places < 0)
         rests[renewed], information[renewed] = fresh.rests[renewed], fresh.information[renewed]
-        kinds = np.full(len(links.firsts), POSE_KIND)
+        links, kinds = loaded(geometry, slack, said), np.full(len(slack.firsts), POSE_KIND)
         chain = Springs(links.firsts, links.seconds, kinds, links.measurements, links.information)
         springs = stacked(fresh._replace(rests=rests, information=information), chain)
         if len(springs.kinds):
             rests = balanced(geometry, interior, springs, self._tolerance / 2)
-            yield from self._moved(springs, rests, renewed)
+            yield from self._moved(springs, rests, renewed, slack.measurements)
 
     def shared(self, measurements: Measurements, count: int, rejected: Indices) -> Iterator[Change]:
         """For the first `count` measurements."""
@@ -127,8 +127,10 @@ class Editor:
         for key in np.setdiff1d(keys, self._library.said[Topic.WANTED].seconds).tolist():
             yield self._change(Record(Topic.WANTED, second=key))
 
-    def _moved(self, springs: Springs, rests: Array, renewed: Mask) -> Iterator[Change]:
-        """`renewed` covers the first of the springs, and the rest are the links."""
+    def _moved(
+        self, springs: Springs, rests: Array, renewed: Mask, unloaded: Array
+    ) -> Iterator[Change]:
+        """`renewed` covers the first of the springs, and `unloaded` the others, which are links."""
         geometry, count = self._geometry, len(renewed)
         moves, points = geometry.difference(springs.rests, rests), springs.kinds == POSITION_KIND
         errors = np.where(points[:, None], moves[:, geometry.shifts_first], moves)
@@ -138,9 +140,7 @@ class Editor:
         moving = selected(springs, rows)
         gains = self._easing.gains([*_pairs(moving)], errors[rows], moving.information)
         rests[rows] = geometry.retract(springs.rests[rows], gains[:, None] * moves[rows])
-        if stale[count:].any():
-            unloaded = links_of(geometry, self._library.said, loaded=False).measurements
-            rests[count:] = geometry.between(unloaded, rests[count:])
+        rests[count:] = geometry.between(unloaded, rests[count:])
         for row in np.flatnonzero(stale):
             ends = int(springs.firsts[row]), int(springs.seconds[row])
             kind, matrix = int(springs.kinds[row]), springs.information[row]

@@ -7,8 +7,8 @@ from crew import Air, close, driven, key, planar
 from deepcord import Robot
 from deepcord.groups import GROUPS
 from deepcord.live import packets, solving
+from deepcord.live.exchange import MOST_TEAMMATES
 from deepcord.live.keys import owner_named
-from deepcord.live.library import MOST_TEAMMATES
 from deepcord.live.logs import Spans
 from deepcord.live.records import Record, RecordCodec, Topic, rounded
 

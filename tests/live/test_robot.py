@@ -113,6 +113,20 @@ def test_a_verdict_is_reversed_by_later_evidence():
     assert close(b.poses[0], planar(0, 2), 1e-2)
 
 
+def test_two_false_closures_cannot_vouch_for_each_other():
+    """The true ones are far enough away to be met by bending the odometry."""
+    a, b, air = driven("a", 90, robust=True), driven("b", 90, robust=True), Air()
+    tight = [1e-4, 1e-4, 1e-8]
+    a.add_between(key("a", 2), key("b", 2), planar(0, 10), tight)
+    b.add_between(key("b", 2), key("a", 2), planar(0, -10), tight)
+    air.meet(a, b)
+    for index in range(60, 90):
+        a.add_between(key("a", index), key("b", index), planar(0, 2), NOISE)
+    air.meet(a, b, seconds=40)
+    assert (a.rejected, b.rejected) == ([90], [90])
+    assert close(b.poses[0], planar(0, 2), 1e-2)
+
+
 def test_interior_measurements_change_no_byte_count():
     """Five copies of each, with five times the variance, are summed up as one is."""
     sent = []
