@@ -17,7 +17,7 @@ from deepcord.evaluation.reports import REPORTS
 from deepcord.evaluation.results import Result, by_graph
 from deepcord.evaluation.runner import Record, run_cases
 from deepcord.evaluation.settings import Settings, check_names
-from deepcord.evaluation.suite import load_suite
+from deepcord.evaluation.suite import Note, load_suite
 from deepcord.evaluation.table import Table, slug
 from deepcord.io.atomic import check_writable
 
@@ -39,11 +39,7 @@ def evaluate(cfg: DictConfig) -> Findings:
         notes.append(text)
         console.print(text, soft_wrap=True)
 
-    if settings.outliers is not None:
-        scores = outlier_tables(settings, settings.outliers, note, console.print)
-        return _published(Findings(settings, source_digest(), notes, [], scores, {}))
-    if settings.live is not None:
-        scores = live_tables(settings, settings.live, note, console.print)
+    if (scores := _special_tables(settings, note, console.print)) is not None:
         return _published(Findings(settings, source_digest(), notes, [], scores, {}))
 
     loaded = {label: load_method(label, settings.method[label]) for label in settings.methods}
@@ -67,6 +63,13 @@ def evaluate(cfg: DictConfig) -> Findings:
     tables = [item for item in items if isinstance(item, Table)]
     figures = {slug(item[0]): item[1] for item in items if not isinstance(item, Table)}
     return _published(Findings(settings, cache.source, notes, results, tables, figures))
+
+
+def _special_tables(settings: Settings, note: Note, progress: Note) -> list[Table] | None:
+    """Those of an experiment that has a protocol of its own, and no cached runs."""
+    if settings.outliers is not None:
+        return outlier_tables(settings, settings.outliers, note, progress)
+    return None if settings.live is None else live_tables(settings, settings.live, note, progress)
 
 
 def _published(findings: Findings) -> Findings:

@@ -37,6 +37,7 @@ class Live:
     poses: int
     longer: int
     sample: int
+    efforts: list[float]
 
     def __post_init__(self) -> None:
         if min(self.sample, self.longer - 1, min(self.team_sizes, default=0)) < 1:

@@ -106,6 +106,25 @@ class _Experiment:
         columns, note = ["kB", "seconds", "MB", "running error"], f"The first of {robots} robots."
         yield _table("Mission length", "poses a robot", columns, rows, note, mean=False)
 
+    def efforts(self) -> Iterator[Table]:
+        robots, radio = self.options.team_sizes[0], Radio(reach=self.options.reach)
+        log = self._mission(robots, self.options.poses, _OUTLIER_SHARE)
+        clean = log.only(~log.outliers)
+        gossip = play(clean, Baseline(clean, "gossip"), radio.reach)
+        rows: Rows = {}
+        for effort in self.options.efforts:
+            team = RobotTeam(log, radio, robust=True, effort=effort)
+            run = play(log, team, radio.reach)
+            ratios = run.running_error / gossip.running_error, run.final_error / gossip.final_error
+            rows[f"{effort:g}"] = [*ratios, team.seconds.mean()]
+            self._show(f"effort {effort:g}", rows[f"{effort:g}"])
+        note = (
+            f"{robots} robots with {self.options.poses} poses each, of whose closures "
+            f"{_OUTLIER_SHARE:.0%} are false. Gossip is spared those."
+        )
+        columns = ["running / gossip", "final / gossip", "seconds a robot"]
+        yield _table("Effort", "effort", columns, rows, note, mean=False)
+
     def finished(self) -> Iterator[Table]:
         rows = []
         for name, graph in suite_graphs(self.settings, self.note)[0]:
@@ -144,6 +163,7 @@ def live_tables(settings: Settings, options: Live, note: Note, progress: Note) -
         "logs": experiment.logs,
         "teams": experiment.teams,
         "length": experiment.length,
+        "efforts": experiment.efforts,
         "finished": experiment.finished,
     }
     check_names("live.parts", options.parts, parts)
