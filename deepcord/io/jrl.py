@@ -87,16 +87,12 @@ def outlier_labels(path: str | PathLike[str], graph: FactorGraph) -> NDArray[np.
     log = _parsed(text)
     if "outlier_factors" not in log:
         raise InputError(f"{path} has no outlier_factors. Use a file with labels.")
-    rows = defaultdict(list)
-    ends = graph.keys[graph.factors.edges.numpy()]
-    ends[graph.priors, 0] = ends[graph.priors, 1]
-    for row, pair in enumerate(ends.tolist()):
-        rows[tuple(pair)].append(row)
+    rows, false = defaultdict(list), _labelled(text.path, log)
+    for row, pair in enumerate(_ends(graph)):
+        rows[pair].append(row)
     labels = np.zeros(graph.edge_count, dtype=bool)
     for robot, factors in _factors(text.path, log, graph.model == "full")[0].items():
-        with _reading(text.path, "outlier_factors"):
-            places = {tuple(place) for place in log["outlier_factors"].get(robot) or []}
-        for factor in (factor for factor in factors if factor.place in places):
+        for factor in (factor for factor in factors if (robot, factor.place) in false):
             # Two edges can join the same nodes, so the measurement tells them apart.
             measurement = _elements(factor.group, factor.kind, [factor.values])[0]
             for row in rows[factor.ends] if factor.group is graph.group else []:
@@ -107,17 +103,26 @@ def outlier_labels(path: str | PathLike[str], graph: FactorGraph) -> NDArray[np.
 def provenance(path: Path, graph: FactorGraph) -> tuple[list[str], list[int], NDArray[np.bool_]]:
     """For each edge of the file's full graph: its maker, its stamp, and if it is an outlier."""
     log = _parsed(read_text(path))
-    ends = graph.keys[graph.factors.edges.numpy()]
-    ends[graph.priors, 0] = ends[graph.priors, 1]
-    factors = _factors(path, log, full=True)[0]
+    factors, false = _factors(path, log, full=True)[0], _labelled(path, log)
     listed = ((robot, item) for robot, items in factors.items() for item in items)
     # The graph keeps the file's order, and lacks only copies and ignored priors.
-    found = [next(each for each in listed if [*each[1].ends] == pair) for pair in ends.tolist()]
-    with _reading(path, "outlier_factors"):
-        labels = (log.get("outlier_factors") or {}).items()
-        false = {(robot, tuple(place)) for robot, places in labels for place in places or []}
+    found = [next(each for each in listed if each[1].ends == pair) for pair in _ends(graph)]
     outliers = np.array([(robot, item.place) in false for robot, item in found], dtype=bool)
     return [robot for robot, _ in found], [item.stamp for _, item in found], outliers
+
+
+def _ends(graph: FactorGraph) -> list[tuple[int, ...]]:
+    """The keys of each edge as an `Item` has them, in which a prior names its node twice."""
+    ends = graph.keys[graph.factors.edges.numpy()]
+    ends[graph.priors, 0] = ends[graph.priors, 1]
+    return [*map(tuple, ends.tolist())]
+
+
+def _labelled(path: Path, log: dict[str, Any]) -> set[tuple[str, tuple[int, ...]]]:
+    """The robot and the place of each factor that the file lists as an outlier."""
+    with _reading(path, "outlier_factors"):
+        labels = (log.get("outlier_factors") or {}).items()
+        return {(robot, tuple(place)) for robot, places in labels for place in places or []}
 
 
 def _parsed(text: Text) -> dict[str, Any]:
