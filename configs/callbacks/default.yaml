@@ -8,6 +8,7 @@ last:
   _target_: lightning.pytorch.callbacks.ModelCheckpoint
   dirpath: ${paths.run}
   filename: last
+  save_on_train_epoch_end: true  # also after an epoch that is not validated
   enable_version_counter: false
 export:
   _target_: deepcord.callbacks.export.ExportPolicy

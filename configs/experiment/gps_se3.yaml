@@ -19,7 +19,6 @@ data:
   validation_batches: 16
 model:
   rounds: 100
-  loss: {emphasis: 3.0, power: 0.5}
   final_rate: 0.03
   # Without the safeguard, so that the policy is stable by itself under --faithful.
   solver: {safeguard: false, gradients: gauss_newton}

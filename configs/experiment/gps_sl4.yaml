@@ -14,3 +14,4 @@ model:
   loss: {power: 0.1}
 trainer:
   max_epochs: 20
+  check_val_every_n_epoch: 4  # A validation takes as long as 30 steps.
