@@ -2,7 +2,6 @@ _target_: lightning.Trainer
 accelerator: cpu
 devices: 1
 max_epochs: 2
-check_val_every_n_epoch: 1
 gradient_clip_val: 0.02  # Below most norms, so that one unstable problem cannot swamp the rest.
 num_sanity_val_steps: 0
 log_every_n_steps: 1
