@@ -3,7 +3,9 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
+import torch
 
+from deepcord import load
 from deepcord.cli.data import main
 from deepcord.errors import DeepCordError
 from deepcord.evaluation.download import CHECKSUMS, download
@@ -71,3 +73,19 @@ def test_checksums_are_those_of_the_benchmarks(data_dir):
     paths = [data_dir / "benchmarks" / name for name, known in CHECKSUMS.items() if known]
     for path in paths:
         assert hashlib.sha256(path.read_bytes()).hexdigest() == CHECKSUMS[path.name]
+
+
+def test_the_cosmo_graphs_are_made_from_the_logs(data_dir, tmp_path, capsys):
+    logs, name = tmp_path / "logs", "cosmo_tuhh_night_wifi"
+    logs.mkdir()
+    arguments = ["--out", str(tmp_path), "--cosmo", str(logs)]
+    assert main(arguments) == 2
+    assert "holds no .jrl file" in capsys.readouterr().err
+    (logs / "tuhh_night_wifi.jrl").symlink_to(data_dir / f"teams/cosmo/{name}.jrl")
+    assert main(arguments) == 0
+    made, given = (load(root / f"benchmarks/{name}.g2o") for root in (tmp_path, data_dir))
+    assert made.keys.tolist() == given.keys.tolist()
+    for field in ("edges", "measurements", "weights"):
+        torch.testing.assert_close(getattr(made.factors, field), getattr(given.factors, field))
+    assert main(arguments) == 0
+    assert "already here" in capsys.readouterr().out
