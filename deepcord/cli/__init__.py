@@ -5,9 +5,11 @@ that help and usage errors do not wait for torch.
 """
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from deepcord import __version__
 from deepcord.cli import agent, certify, convert, generate, info, replay, robot, solve, split
@@ -31,6 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand. The status is 0 when done, 2 for bad input or usage, and otherwise 1."""
     arguments = build_parser().parse_args(argv)
     try:
+        _load_libraries()
         from deepcord.cli.compilation import announcing_compilation
 
         with announcing_compilation():
@@ -64,6 +67,19 @@ def build_parser() -> argparse.ArgumentParser:
         )
         module.add_arguments(command)
     return parser
+
+
+def _load_libraries() -> None:
+    """Hide their objects from the garbage collector, whose scans of them take about a second."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        for name in ("torch", "numba", "scipy.spatial"):
+            import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _fail(message: str, status: int) -> int:
