@@ -11,7 +11,7 @@ from problems import SYNCHRONOUS, make_problem
 import deepcord
 from deepcord import callbacks, configs, datamodules
 from deepcord.errors import InputError
-from deepcord.evaluation.bench import step
+from deepcord.evaluation.bench import cholesky, command, step
 from deepcord.evaluation.bench.__main__ import main
 from deepcord.evaluation.bench.gtsam_peer import GtsamPeer
 from deepcord.evaluation.bench.slowest_path import slowest_path
@@ -74,3 +74,13 @@ def test_the_full_model_is_checked_against_gtsam(tmp_path):
     assert record["reached"]
     assert record["gain"] < 0.1
     assert [record["group"] for record in document["covariances"]] == ["SE2", "SE3"]
+
+
+def test_the_command_and_the_cholesky_code_are_set_beside_their_peers():
+    pytest.importorskip("gtsam")
+    graphs = {"small": deepcord.generate("sphere", poses=100, robots=2)}
+    assert cholesky.measure(graphs, 1).table.rows[0][0] == "small"
+    rows = command.measure(graphs, 2, 0).table.rows
+    assert [row[0] for row in rows[:2]] == ["a GTSAM script", "`deepcord solve`"]
+    with pytest.raises(InputError, match=r"needs a graph in SE\(3\)"):
+        command.measure({"flat": deepcord.generate(group="SE2", poses=64)}, 2, 0)

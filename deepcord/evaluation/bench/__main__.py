@@ -18,6 +18,8 @@ import yaml
 
 from deepcord.errors import DeepCordError, InputError
 from deepcord.evaluation.bench import (
+    cholesky,
+    command,
     covariances,
     full_model,
     peer,
@@ -35,7 +37,10 @@ from deepcord.io.jrl import outlier_labels
 from deepcord.synthetic.varied import varied_graph
 
 FORMAT_VERSION = 1
-PARTS = ("peer", "rounds", "full", "sensors", "covariances", "scale", "training")
+PARTS = (
+    *("peer", "command", "rounds", "cholesky", "full", "sensors"),
+    *("covariances", "scale", "training"),
+)
 
 _ROBOTS = 5
 _GENERATED = {
@@ -93,7 +98,9 @@ def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
     data = None if arguments.generated or arguments.graphs else _data_folder()
     measures: dict[str, Callable[[], Part]] = {
         "peer": lambda: peer.measure(graphs(), _ROBOTS, arguments.repeats),
+        "command": lambda: command.measure(graphs(), _ROBOTS, arguments.repeats),
         "rounds": lambda: rounds.measure(graphs(), _ROBOTS, arguments.repeats),
+        "cholesky": lambda: cholesky.measure(graphs(), arguments.repeats),
         "full": lambda: full_model.measure(
             graphs(), _extra_graphs(data), _ROBOTS, arguments.repeats
         ),
