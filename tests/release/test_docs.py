@@ -6,6 +6,7 @@ so only their overrides are checked, and `make` must have the target. A block un
 `<!-- not run: REASON -->` is parsed and no more.
 """
 
+import pkgutil
 import re
 import shlex
 import subprocess
@@ -119,3 +120,10 @@ def test_links(page):
         target = page.parent / name if name else page
         assert target.exists(), link
         assert not anchor or anchor in anchors(target), link
+
+
+@each_page
+def test_only_the_page_for_contributors_names_submodules(page):
+    submodules = "|".join(module.name for module in pkgutil.iter_modules(deepcord.__path__))
+    named = re.findall(rf"\bdeepcord\.(?:{submodules})\b", page.read_text())
+    assert bool(named) == (page.name == "architecture.md"), named
