@@ -87,7 +87,7 @@ def solution_of(
 
 
 def model_warnings(graph: FactorGraph, poses: Tensor) -> list[str]:
-    """Whether the source's whole information would move these chordal poses, by one step of it."""
+    """Warn if one Gauss-Newton step of the full model would move this chordal solution far."""
     if graph.information is None:
         return []
     round_ = isotropic_information(graph.group, graph.factors.weights)

@@ -16,7 +16,7 @@ _LEAST_PIVOT = 1e-12
 
 
 class OneKind(NamedTuple):
-    """The factors of one kind, which are the rows `chosen` of all."""
+    """The factors of one kind. `chosen` are their rows in the whole table."""
 
     kind: Kind
     chosen: Tensor

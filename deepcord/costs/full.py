@@ -70,7 +70,7 @@ def compiled_costs(poses: Array, factors: Factors, out: Array) -> None:
 def compiled_linearize(
     poses: Array, factors: Factors, rows: Indices, slots: Indices, *out: Array
 ) -> None:
-    """`out` are the costs, and the zeroed gradient and blocks."""
+    """Linearise by kernel into `out`: the costs, and a gradient and blocks that start at zero."""
     group, dof = factors.group, static_size(factors.group.dof)
     for part in factors.by_kind:
         relatives, errors, slopes = _evaluated(group, poses, part, with_slopes=True)

@@ -7,7 +7,7 @@ _MARGIN, _REMEMBERED = 3, 16
 
 
 class Attendance:
-    """A neighbour that keeps coming back is out of range now and then, and not lost.
+    """Waits longer for a neighbour that has come back before, as it may only be out of range.
 
     A team that carries on without it converges only over very many meetings, while one that waits
     passes every message on at the next. So once a neighbour has come after a wait for the

@@ -22,7 +22,7 @@ _KIND, _REMEDY = "checkpoint", "Remove it to start afresh."
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """Clusters, routes and robust weights are left out: a robot works them out again.
+    """An agent's saved state, without clusters, routes and robust weights, which it rebuilds.
 
     Attributes:
         poses: [V, size, size] its own poses, and then its ghosts.
@@ -68,7 +68,7 @@ class Checkpoint:
 
 
 class CheckpointFile:
-    """A robot that cannot write its checkpoint is still of use to its team, so no write raises.
+    """Reads and writes a checkpoint. A failed write never raises, so the robot can carry on.
 
     Attributes:
         written: when the last write was tried.

@@ -15,7 +15,7 @@ from deepcord.solvers.driver import writer_for
 
 
 class Codec:
-    """It writes boundaries as the simulator does, and also reads them, which that need not.
+    """Encodes one robot's boundary poses as the simulator does, and decodes its neighbours'.
 
     Attributes:
         moving, coarse: as in `Layout`.

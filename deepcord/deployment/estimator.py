@@ -1,4 +1,4 @@
-"""The simulator's solver on one robot's view, set by the team's clock."""
+"""The simulator's solver on one robot's view, kept in step with the team's round number."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +28,7 @@ class _Standing:
 
 
 class Estimator:
-    """It knows rounds, and nothing of bytes or seconds.
+    """Takes one robot's solver through its rounds. Bytes and seconds are left to the agent.
 
     Attributes:
         history: after each step, the round, the cost of the robot's edges, and any m, d and dt.

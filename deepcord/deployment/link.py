@@ -26,14 +26,16 @@ _MOST_LEAP, _MOST_STAMP = 2**21, 2**30
 
 
 def following(incarnation: bytes, lives: int = 1) -> bytes:
-    """A robot that begins again without a restart counts up, so late packets can be told apart."""
+    """The incarnation that comes `lives` later. Counting up lets late packets be told apart."""
     return ((int.from_bytes(incarnation) - 1 + lives) % (2**24 - 1) + 1).to_bytes(3)
 
 
 class Link:
-    """A packet counts only if it echoes this robot's incarnation, so no recording of an earlier
-    run does. Within a run, sequence numbers catch repeats. Incarnations are learned from
-    greetings, which are headers alone.
+    """Accepts each of one neighbour's packets once, and only those of the present run.
+
+    An incarnation is the number that a robot takes each time it starts. A packet counts only if it
+    echoes this robot's, so no recording of an earlier run does. Within a run, sequence numbers
+    catch repeats. Incarnations are learned from greetings, which are headers alone.
 
     Attributes:
         incarnation: the neighbour's, or NOBODY until it has answered.

@@ -13,7 +13,7 @@ _VERDICT_SECONDS, _VERDICT_STEPS = 3.0, 5
 
 
 class Muster:
-    """Follows the leader's answers and the links, round by round.
+    """Tracks absent robots and idle rounds, from the leader's answers and the robot's links.
 
     Attributes:
         settled: when the robots that are present were judged to be done without the others.

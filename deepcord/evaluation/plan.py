@@ -75,7 +75,7 @@ class Case:
 def plan(
     settings: Settings, instances: Sequence[Instance], methods: Sequence[Method]
 ) -> list[Case]:
-    """The product of the experiment's axes. A condition without chance gets one seed."""
+    """Every combination of the experiment's settings. One with nothing random gets one seed."""
     sizes: Sequence[int | None] = settings.robots or [None]
     conditions = [
         Condition(regime, _links(settings, regime), start, perturbation, robots)

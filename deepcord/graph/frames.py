@@ -43,7 +43,7 @@ class OpenFrame(NamedTuple):
 
 
 def open_frames(graph: FactorGraph, nodes: Tensor) -> Iterator[OpenFrame]:
-    """At these [n, size, size] nodes."""
+    """The parts whose priors leave some of their frame free, at these [n, size, size] nodes."""
     if graph.model != "full":
         return
     ends, components = graph.factors.edges.numpy(), graph.components()

@@ -26,7 +26,7 @@ _FULL_MODEL_TAGS = {*FACTOR_TAGS, *POINT_VERTICES}
 
 @dataclass
 class Lines:
-    """`needs_full` says that the file is marked as one for the full model."""
+    """One file's lines by tag. `needs_full` says that the file is marked for the full model."""
 
     text: Text
     group: Group = field(init=False)

@@ -62,7 +62,7 @@ def read_item(item: dict[str, Any], place: tuple[int, int], stamp: int) -> Item:
 
 
 def read_value(group: Group, kind: Kind, value: Any) -> list[float]:
-    """The kind's `values`."""
+    """A JRL value as the numbers that `Kind.values` would give for it."""
     if kind is RANGE:
         (distance,) = _numbers([value["value"] if isinstance(value, dict) else value], 1, "a range")
         if distance < 0:

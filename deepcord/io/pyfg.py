@@ -55,13 +55,13 @@ for _group, _pose, _point in ((SE2, "SE2", "XY"), (SE3, "SE3:QUAT", "XYZ")):
 
 
 def is_pyfg(text: Text) -> bool:
-    """Its tags are g2o's, but it has names where that has ids."""
+    """Whether these lines are PyFG, which has g2o's tags but names its nodes instead of ids."""
     lines = map(split_tag, text.lines[:_HEAD])
     return any(tag in _TAGS and _TIME_AND_NAME.match(fields) for tag, fields in lines)
 
 
 def read_pyfg(text: Text) -> list[Records]:
-    """For the full model. The vertices are ground truth, and no estimate."""
+    """Read a PyFG file for the full model. Its vertices become the ground truth, not the start."""
     rows, times, skipped = _sorted(text)
     groups = {_TAGS[tag].group for tag in rows} - {None}
     if len(groups) != 1:

@@ -22,7 +22,7 @@ _ROUNDS, _MOST_TURN, _DAMPING, _NULL = 6, 0.5, 1e-12, 1e-7
 
 
 def balanced(geometry: Geometry, interior: Interior, springs: Springs, tolerance: float) -> Array:
-    """The new rests. The search ends at a step of `tolerance` standard deviations."""
+    """The springs' new resting poses, found to within `tolerance` standard deviations."""
     edges = find(interior.keys, np.column_stack([springs.firsts, springs.seconds]))
     nodes, edges = np.unique(edges, return_inverse=True)
     poses, wanted = interior.poses[nodes], interior.forces()[nodes]

@@ -10,7 +10,7 @@ from deepcord.live.keys import owners_of
 
 
 class Nodes(NamedTuple):
-    """The estimate.
+    """The estimate of every pose and landmark in the last solve.
 
     Attributes:
         bodies: equal for nodes whose places have been fitted to one another through whole poses.
@@ -25,7 +25,7 @@ class Nodes(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """On each measurement.
+    """Whether each measurement was kept or rejected.
 
     Attributes:
         kept: whether it counts.
@@ -40,7 +40,7 @@ class Verdicts(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """`noise` is the factor by which the costs of true measurements exceed what they state."""
+    """The last solve's results. True measurements cost `noise` times what covariances imply."""
 
     nodes: Nodes
     verdicts: Verdicts

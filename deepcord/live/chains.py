@@ -25,7 +25,7 @@ class Links(NamedTuple):
 
 
 def links_of(geometry: Geometry, summaries: Summaries) -> Links:
-    """Without their loads, ordered by their second nodes, for the segments whose noise is known."""
+    """The chains' links, by second node and before `loaded`, for segments of known noise."""
     poses, noises = summaries[Topic.POSE], summaries[Topic.STEP]
     noise = find(noises.firsts, poses.firsts)
     rows = np.flatnonzero((noise >= 0) & (poses.numbers > 0))
@@ -40,7 +40,7 @@ def links_of(geometry: Geometry, summaries: Summaries) -> Links:
 
 
 def loaded(geometry: Geometry, links: Links, summaries: Summaries) -> Links:
-    """A link's stiffness does not read its load, so that the author can set that for a force."""
+    """The links, shifted by their loads. Stiffness stays as it is, so a load sets a force."""
     loads = summaries[Topic.LOAD]
     places = find(loads.seconds, links.seconds)
     places[looked_up(loads.firsts, places, 0) != links.firsts] = -1

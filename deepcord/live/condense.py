@@ -153,7 +153,7 @@ def interior_of(
     nodes: Nodes,
     public: Keys,
 ) -> tuple[Interior, Keys]:
-    """Of the measurements `inside`, on the first `poses` poses, and the keys that those wait for.
+    """The `Interior` of the measurements `inside` on the first `poses` poses, and keys it lacks.
 
     `nodes` has the estimates of what is not the robot's own.
     """

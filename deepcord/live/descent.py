@@ -35,7 +35,7 @@ class Model(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """`costs` [m] are without the weights. `model` is the last that was factorised."""
+    """Where a descent ended. `costs` [m] are unweighted, and `model` is the last one factorised."""
 
     poses: Array
     costs: Array
@@ -44,7 +44,7 @@ class Fit(NamedTuple):
 
 
 class Descent:
-    """Holds the anchors, and the first pose of each part that has none."""
+    """Gauss-Newton on one graph. Anchors stay fixed, or a part's first pose if it has none."""
 
     def __init__(self, geometry: Geometry, graph: FactorGraph) -> None:
         self._geometry, self.graph, self.held = geometry, graph, gauge_nodes(graph)

@@ -1,5 +1,7 @@
-"""Two robots that each answer the other's last summary in full can swing for ever. So a spring
-that keeps changing its direction goes only part of the way.
+"""Damps the changes of a summary's springs.
+
+Two robots that each answer the other's last summary in full can swing for ever. So a spring that
+keeps changing its direction goes only part of the way.
 """
 
 import numpy as np
@@ -12,7 +14,7 @@ Ends = tuple[int, int]
 
 
 class Easing:
-    """`unfinished` says whether any spring was held back last time."""
+    """Remembers each spring's last move. `unfinished` says whether any was held back."""
 
     def __init__(self) -> None:
         self._unrest: dict[Ends, int] = {}

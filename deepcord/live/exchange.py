@@ -1,4 +1,4 @@
-"""Brings the libraries of the robots in range level with one another.
+"""Trades records with the robots in range, until all of them hold the same.
 
 A robot says what it holds, asks one neighbour for what it lacks, and broadcasts what it is asked
 for. There are no receipts: what is lost is still lacking, and is asked for again.

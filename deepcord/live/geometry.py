@@ -28,7 +28,7 @@ class Terms(NamedTuple):
 
 
 class Geometry:
-    """The methods are those of `Group`."""
+    """A `Group` whose methods take and return NumPy arrays."""
 
     def __init__(self, group: Group) -> None:
         self.group, self.dof, self.size = group, group.dof, group.size

@@ -30,7 +30,7 @@ _FOLDS, _TOGETHER, _LARGEST_BUNDLE, _NO_BUNDLE = 3, 3, 8, -1
 
 
 class Ruling(NamedTuple):
-    """`surprises` [m] are zero for the trusted factors."""
+    """A fit, the factors kept in it, and how much each raises the least cost: 0 if trusted."""
 
     fit: Fit
     kept: Mask

@@ -46,7 +46,7 @@ class Run(NamedTuple):
 
 @dataclass
 class Packet:
-    """`digest` is equal for robots that hold the same."""
+    """A decoded packet. `digest` is equal for robots that hold the same records."""
 
     sender: int
     digest: bytes
@@ -81,13 +81,13 @@ def entry_size(entry: Entry, serial_before: int) -> int:
 
 
 def sealed(tag: bytes, sender: int, digest: bytes, parts: bytes) -> bytes:
-    """`tag` has four bytes, and `digest` three."""
+    """A packet's bytes, with its checksum. `tag` has four bytes, and `digest` three."""
     content = bytes([VERSION]) + tag + sender.to_bytes(2) + digest + parts
     return content + zlib.crc32(content).to_bytes(4)
 
 
 def opened(data: bytes, tag: bytes) -> Packet:
-    """Raises `PacketError`."""
+    """Decode a packet, or raise `PacketError`."""
     require(len(data) <= MOST_BYTES, Fault.OVERSIZED)
     require(len(data) >= EMPTY_BYTES and zlib.crc32(data[:-4]).to_bytes(4) == data[-4:])
     cursor = Cursor(data[:-4])

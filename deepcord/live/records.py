@@ -74,7 +74,7 @@ _FIELDS = {
 
 
 class RecordCodec:
-    """For one group. A matrix covers the rows of its kind's residual."""
+    """Writes and reads the records of one group. A matrix has the size of its kind's residual."""
 
     def __init__(self, group: Group) -> None:
         self._shapes = {

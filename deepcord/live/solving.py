@@ -32,7 +32,7 @@ class OverloadError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`graph` has the kept factors. `unfinished` says that solving again would get further."""
+    """One solve's result. `graph` has the kept factors. If `unfinished`, another would gain."""
 
     belief: Belief
     graph: FactorGraph
@@ -76,7 +76,7 @@ def solved(
     robust: bool,
     audit: bool,
 ) -> Work[Outcome]:
-    """Without `robust`, a measurement counts unless the teammate that made it rejects it."""
+    """Solve once. Without `robust`, only measurements that their authors reject are left out."""
     nodes = carried_over(geometry, problem, before.nodes)
     costs = edge_costs(torch.from_numpy(nodes.poses), problem.graph.factors).numpy()
     # One cost that is not a number, as from a user's residual, would stop every step.

@@ -21,7 +21,7 @@ _CANDIDATES, _WITNESSES = 12, 48
 
 
 def carried_over(geometry: Geometry, problem: Problem, before: Nodes) -> Nodes:
-    """A new node follows its parent. One that has none is a body of its own."""
+    """The last estimate, with each new node placed from its parent, or else as a new body."""
     graph, steps = problem.graph, problem.steps
     places = find(before.keys, graph.keys)
     places[looked_up(before.is_point, places, False) != graph.points] = -1

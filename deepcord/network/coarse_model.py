@@ -78,7 +78,7 @@ class CoarseModel:
 
 @dataclass(frozen=True, eq=False)
 class ModelUpdate:
-    """A `CoarseModel`, less what the leader has from the report that was taken in round `base`.
+    """A `CoarseModel`, as its difference from the one that the leader has from round `base`.
 
     Attributes:
         matrix: None if the earlier one still serves.

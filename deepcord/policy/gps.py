@@ -54,7 +54,7 @@ class GpsMemory:
 
 
 class GpsPolicy(Policy):
-    """The defaults are the paper's network.
+    """Chooses m, d and dt with a graph transformer. The defaults give the paper's network.
 
     Args:
         group: the group whose graphs the policy reads. One for SE3 also reads SE2.

@@ -29,7 +29,7 @@ _FIXED = 1e10
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """Build one with `of` or `read_log`.
+    """A graph with each factor's maker and time. Build one with `of` or `read_log`.
 
     Attributes:
         graph: under the full model, with times, and with symbol keys that name the owners.

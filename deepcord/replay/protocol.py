@@ -49,7 +49,7 @@ class Radio:
 
 
 class Tick(NamedTuple):
-    """`due` are the factors that are given now, and `contacts` [R, R] who is in range."""
+    """One step of a replay: the factors that are `due`, and [R, R] `contacts`, who is in range."""
 
     number: int
     due: Indices
@@ -68,7 +68,7 @@ class Team(Protocol):
 
 
 class Score(NamedTuple):
-    """`positions` [k, space_dim] are those of the poses `nodes`."""
+    """The team's error at one time, and the [k, space_dim] `positions` of the poses `nodes`."""
 
     seconds: float
     error: float

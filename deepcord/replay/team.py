@@ -15,7 +15,7 @@ from deepcord.replay.protocol import TICK, Contacts, Indices, Radio, Tick
 
 
 class RobotTeam:
-    """`options` go to each `Robot`.
+    """A `Robot` for each robot of a log, built with the keywords `options`.
 
     Attributes:
         seconds: [R] the processor time of all that each robot was asked to do.

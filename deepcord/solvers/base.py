@@ -101,7 +101,7 @@ AnyState = TypeVar("AnyState", bound=State)
 
 @dataclass(frozen=True)
 class Solver(ABC, Generic[AnyState]):
-    """Configuration only. A round is `send`, the network, then `step`.
+    """Holds settings, and no state of a run. A round is `send`, the network, then `step`.
 
     Attributes:
         quantize: whether the network may round the boundary poses. The outermost solver decides.

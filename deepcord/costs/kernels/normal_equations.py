@@ -60,7 +60,7 @@ def _weighted(dof: Static, information: Array, errors: Array, e: int, force: Arr
 
 @kernel
 def costs(dof: Static, chosen: Indices, information: Array, errors: Array, out: Array) -> None:
-    """The inputs are those of the factors `chosen`, and `out` covers all."""
+    """Write the costs of the factors `chosen` into their rows of `out`, which has all factors."""
     force = np.empty(len(dof))
     for e in range(len(chosen)):
         out[chosen[e]] = _weighted(dof, information, errors, e, force)

@@ -27,7 +27,7 @@ class Footprint(NamedTuple):
 
 
 class RecordedTeam(RobotTeam):
-    """Keeps all that the `sample` of robots are given."""
+    """A team that records the inputs of the robots in `sample`, to play them again later."""
 
     def __init__(self, log: Log, radio: Radio, sample: Sequence[int]) -> None:
         super().__init__(log, radio)
@@ -44,7 +44,7 @@ class RecordedTeam(RobotTeam):
 
 
 def gossip_footprint(log: Log, arrivals: list[list[int]]) -> Footprint:
-    """iSAM2 with its defaults takes an update for each batch. Making the factors is free."""
+    """What iSAM2's defaults take, with one update a batch. Building its factors is not timed."""
     return _apart(_incremental, log, arrivals)
 
 

@@ -17,7 +17,7 @@ _FEW_LOOPS = 0.01
 
 
 def completed_start(graph: FactorGraph, pose_start: Callable[[FactorGraph], Tensor]) -> Tensor:
-    """[n, size, size] from `pose_start`, which is given the factors that measure whole poses.
+    """[n, size, size] all nodes. `pose_start` places the poses first, from whole-pose factors.
 
     Those make rigid bodies, which the other factors then place. It uses no vertex but fixed ones.
     """

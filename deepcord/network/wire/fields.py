@@ -66,7 +66,7 @@ class Layout:
 
 
 def acceptable(values: Array) -> Array:
-    """Numbers that a reader takes. A refused message is repeated, and would never get through."""
+    """Clip values to what a reader accepts, since a refused message would repeat for ever."""
     if np.abs(values).max(initial=0) <= LARGEST:
         return values
     return np.nan_to_num(values).clip(-LARGEST, LARGEST)

@@ -33,7 +33,7 @@ _MOST_UNREAD = 2**14
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AlignedState(LayerState):
-    """`ghosts` are in the frames of their senders.
+    """A robot's state while it looks for the team's frame. `ghosts` are in their senders' frames.
 
     Attributes:
         frame: WORLD if it goes back to a fixed node, and otherwise the robot that founded it.

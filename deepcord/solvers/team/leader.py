@@ -15,7 +15,7 @@ _SPARE_HOPS = 2
 
 
 class Leader:
-    """Every robot has one, and it acts only while the topology names that robot."""
+    """The leader's duties. Every robot holds one, which acts only while that robot is elected."""
 
     def __init__(self, router: Router, options: TeamOptions, step: CoarseStep | None) -> None:
         self._router, self._options, self._step = router, options, step

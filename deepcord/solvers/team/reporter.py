@@ -33,7 +33,7 @@ class _Told:
 
 
 class Reporter:
-    """Serves one coarse space, whose matrices all have `pattern`.
+    """Encodes the reports of one coarse space, whose matrices all have `pattern`.
 
     Soft modes decide what a matrix is worth, and the team's last step is made of them. So that
     step is the test of the leader's copy, and sets how finely a new one is rounded.
