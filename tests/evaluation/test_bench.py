@@ -60,6 +60,9 @@ def test_a_step_is_timed_in_this_code_and_in_the_other_release(tmp_path):
         step.measure(tmp_path, "smoke")
     for package in (deepcord, callbacks, configs, datamodules):
         shutil.copytree(package.__path__[0], tmp_path.joinpath(*package.__name__.split(".")))
+    # As in an older release, a default of the batch's classes is unknown there.
+    for source in tmp_path.rglob("*.py"):
+        source.write_text(source.read_text().replace("known_kinds", "kinds_by_another_name"))
     ours, theirs = step.measure(tmp_path, "smoke").records
     assert ours["package"] == deepcord.__file__
     assert theirs["package"] == str(tmp_path / "deepcord/__init__.py")

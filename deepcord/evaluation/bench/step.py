@@ -5,8 +5,11 @@ import os
 import pickle
 import subprocess
 import sys
+from dataclasses import fields, is_dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
@@ -20,6 +23,7 @@ _STEP = """
 import json, pickle, resource, sys, time, torch, deepcord
 from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
+from deepcord.network import Links
 from deepcord.training import Episode
 
 def step(*overrides):
@@ -32,11 +36,21 @@ def step(*overrides):
 torch.set_num_threads(1)
 torch.manual_seed(0)
 with open(sys.argv[1], "rb") as file:
-    episode = Episode(*pickle.load(file))
+    problems, links = pickle.load(file)
+episode = Episode(problems, [Links(**each) for each in links])
 step("model.rounds=2")
 seconds, peak = step(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 print(json.dumps({"package": deepcord.__file__, "seconds": seconds, "peak_gb": peak / 2**20}))
 """
+
+
+class _Portable(pickle.Pickler):
+    """Has the reader build each dataclass with its own constructor."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if not is_dataclass(value) or isinstance(value, type):
+            return NotImplemented
+        return partial(type(value), **_given(value)), ()
 
 
 def measure(other: Path, recipe: str = "paper_se3") -> Part:
@@ -49,7 +63,8 @@ def measure(other: Path, recipe: str = "paper_se3") -> Part:
     episode = data.train_dataloader().dataset[0]
     with TemporaryDirectory() as folder:
         batch = Path(folder, "batch.pickle")
-        batch.write_bytes(pickle.dumps((episode.problems, episode.links)))
+        with batch.open("wb") as file:
+            _Portable(file).dump((episode.problems, [*map(_given, episode.links)]))
         records = {
             "this code": _step(batch, override, {}),
             "the other release": _step(batch, override, {"PYTHONPATH": str(other.resolve())}),
@@ -64,6 +79,12 @@ def measure(other: Path, recipe: str = "paper_se3") -> Part:
         f"`{recipe}` step / the other release's", ours["seconds"] / theirs["seconds"], 0.5
     )
     return Part([ours, theirs], table, [ratio])
+
+
+def _given(value: Any) -> dict[str, Any]:
+    """The fields that are not at their defaults. Another release may not know the others."""
+    held = ((field, getattr(value, field.name)) for field in fields(value) if field.init)
+    return {field.name: content for field, content in held if content is not field.default}
 
 
 def _step(batch: Path, override: str, environment: dict[str, str]) -> Record:
