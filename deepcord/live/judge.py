@@ -16,6 +16,7 @@ from deepcord.live.arrays import Array, Indices, Mask
 from deepcord.live.descent import Descent, Fit, Work
 from deepcord.live.keys import owners_of
 from deepcord.live.problem import Rows
+from deepcord.live.start import recomposed
 
 # Not zero, so that a node which only rejected factors reach still has a place.
 REJECTED_WEIGHT = 1e-9
@@ -74,6 +75,8 @@ class Judge:
             if (seed := self._next_seed(ruling, tried)) is None:
                 break
             ruling = yield from self._trial(ruling, seed, tried)
+        if audit or (kept & ~ruling.kept).any():
+            ruling = yield from self._unwound(ruling, tried)
         return ruling
 
     def _settled(self, poses: Array, kept: Mask, estimating: bool = False) -> Work[Ruling]:
@@ -98,6 +101,19 @@ class Judge:
                 break
             poses, kept = fit.poses, kept ^ changes
         return ruling
+
+    def _unwound(self, ruling: Ruling, tried: Mask) -> Work[Ruling]:
+        """A factor that was kept for a while may have left a whole turn in a loop.
+
+        No descent takes that out, so one that begins at the odometry gets a chance.
+        """
+        descent, kept = self._descent, ruling.kept
+        start = recomposed(descent.graph, ruling.fit.poses, kept)
+        fit = yield from descent.minimum(start, weights_of(kept), _TRIAL_TOLERANCE, STEPS)
+        if not (ruling.fit.costs - fit.costs)[kept].sum() > self.fines.min():
+            return ruling
+        tried[:] = False
+        return (yield from self._settled(fit.poses, kept))
 
     def _audited(self, ruling: Ruling, bundles: Indices) -> Work[Ruling]:
         """Leave these bundles out, and drop those that the rest of the map then speaks against.

@@ -7,7 +7,9 @@ import torch
 
 from deepcord.costs import edge_costs
 from deepcord.graph import FactorGraph
+from deepcord.graph.gauge import gauge_nodes
 from deepcord.graph.placement.joining import joined
+from deepcord.graph.starts import tree_start
 from deepcord.linalg.adjacency import label_components
 from deepcord.live.arrays import Array, Indices, Mask, find, looked_up
 from deepcord.live.belief import Nodes
@@ -83,6 +85,19 @@ def place_loose_bodies(graph: FactorGraph, nodes: Nodes, weights: Array) -> None
     weighted = replace(graph, factors=graph.factors.scaled(torch.from_numpy(weights)))
     nodes.poses[:] = joined(weighted, torch.from_numpy(nodes.poses), bodies, due).numpy()
     nodes.evidence[due] = counts[due]
+
+
+def recomposed(graph: FactorGraph, poses: Array, kept: Mask) -> Array:
+    """The poses composed anew, along the kept whole-pose factors whose keys are closest.
+
+    Each rigid body keeps one node where it was, so landmarks stay.
+    """
+    rigid = np.flatnonzero(graph.factors.rigid.numpy() & kept)
+    ends = np.sort(graph.keys[graph.factors.edges.numpy()[rigid]], axis=1)
+    order = np.argsort((ends[:, 1] - ends[:, 0]) * ~graph.priors[rigid], kind="stable")
+    skeleton = replace(graph, factors=graph.factors.select(torch.from_numpy(rigid[order])))
+    fixed = gauge_nodes(skeleton) | graph.points
+    return tree_start(replace(skeleton, poses=torch.from_numpy(poses), fixed=fixed)).numpy()
 
 
 def rigid_bodies(graph: FactorGraph, kept: Mask) -> Indices:

@@ -127,6 +127,19 @@ def test_two_false_closures_cannot_vouch_for_each_other():
     assert close(b.poses[0], planar(0, 2), 1e-2)
 
 
+def test_overturned_closures_leave_no_whole_turn_in_a_loop():
+    """Each group outvotes the last, and turns the newest pose on by a third of a circle."""
+    robot, air = Robot("a", group="SE2", robust=True), Air()
+    for step in range(50):
+        robot.add_between(key("a", step), key("a", step + 1), planar(), 0.02)
+    for votes, angle in [(1, 2.1), (3, 4.2), (7, 0.0)]:
+        for _ in range(votes):
+            robot.add_between(key("a", 0), key("a", 50), planar(angle=angle), 1e-3)
+        air.meet(robot)
+    assert robot.rejected == [50, 51, 52, 53]
+    assert close(robot.poses[25], planar(), 1e-3)
+
+
 def test_interior_measurements_change_no_byte_count():
     """Five copies of each, with five times the variance, are summed up as one is."""
     sent = []
