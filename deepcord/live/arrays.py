@@ -44,7 +44,7 @@ class Table:
             column[count : self._count] = 0
         self._count = count
 
-    def put(self, row: int, **values: Any) -> None:
+    def put(self, row: int | Indices, **values: Any) -> None:
         for name, value in values.items():
             self._columns[name][row] = value
 

@@ -4,15 +4,21 @@ import secrets
 import zlib
 from collections.abc import Iterable
 
+import numpy as np
+
+from deepcord.live.arrays import selected
+from deepcord.live.decoding import Records, decoded
 from deepcord.live.geometry import Geometry
 from deepcord.live.logs import Entry, Log
 from deepcord.live.packets import MOST_LIFE, Holding, Run
-from deepcord.live.records import Record, RecordCodec, Topic
+from deepcord.live.records import RecordCodec, Topic
 from deepcord.live.summaries import Summaries
 from deepcord.network.wire.fields import Fault, require
 
 # A life's low bits are random, so that two lives of one robot differ.
 _LIFE_STEP, _LEAST_LIFE = 2**21, 2**14
+
+News = tuple[list[Entry], Records] | None
 
 
 class Library:
@@ -58,20 +64,20 @@ class Library:
         entries = [Entry(after + 1 + place, *record) for place, record in enumerate(records)]
         return Run(self.owner, self.own.life, after, after + len(entries), entries)
 
-    def news_in(self, run: Run) -> list[tuple[Entry, Record | None]]:
+    def news_in(self, run: Run) -> News:
         """Raises `PacketError` unless all of the run can be taken."""
         log = self.logs.get(run.author)
         if log is not None and run.life < log.life:
-            return []
+            return None
         log = log if log is not None and log.life == run.life else Log(run.life)
         entries = list(filter(log.is_news, run.entries))
         count = len(log.newest) + sum(entry.label not in log.newest for entry in entries)
         if count > self._capacity and run.author != self.owner:
             self.full.update({run.author} & self.logs.keys())
             require(False, Fault.OVERSIZED)
-        return [(entry, self.codec.read(run.author, *entry[1:])) for entry in entries]
+        return (entries, decoded(self.codec, run.author, entries)) if entries else None
 
-    def take(self, run: Run, news: list[tuple[Entry, Record | None]]) -> None:
+    def take(self, run: Run, news: News) -> None:
         author, foreign = run.author, run.author != self.owner
         log, summaries = self.logs.get(author), self.heard if foreign else self.said
         if log is None or log.life < run.life:
@@ -82,15 +88,17 @@ class Library:
             self.unsaved[author] = set()
         if log.life != run.life:
             return
-        unsaved = self.unsaved.setdefault(author, set())
-        for entry, record in news:
+        unsaved, taken = self.unsaved.setdefault(author, set()), {}
+        for place, entry in enumerate(news[0] if news else ()):
             if log.is_news(entry):
                 self.changes += foreign
                 added = entry.label not in log.newest and entry.label[0] != Topic.LOAD
                 self.additions += foreign and added
                 log.put(entry)
-                summaries.put(author, entry.label, record)
-                unsaved.add(entry.label)
+                taken[entry.label] = place
+        if news and taken:
+            summaries.put(author, [*taken], selected(news[1], np.array([*taken.values()])))
+            unsaved.update(taken)
         log.covered.add(run.after, run.last)
         self._digest = None
 

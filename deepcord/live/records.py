@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from enum import IntEnum
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,15 +16,17 @@ from deepcord.costs.kinds import KINDS, POSE, POSITION
 from deepcord.groups import Group
 from deepcord.io.keys import INDEX_BITS
 from deepcord.live.arrays import Array
-from deepcord.live.keys import WORLD, owner_of
-from deepcord.network.wire.fields import Cursor, Fault, Writer, require
+from deepcord.live.keys import WORLD
+from deepcord.network.wire.fields import Writer
 
 LARGEST_VALUE = 1e12
 MOST_STEPS = 255
+# Values are multiples of 2 to the minus this.
+FINEST = 60
 POSE_KIND, POSITION_KIND = KINDS.index(POSE), KINDS.index(POSITION)
 
 _CODES_AN_OCTAVE, _CODE_OF_ONE = 512, 2**15
-_COARSEST, _FINEST, _MANTISSA_BITS = 8, 60, 52
+_COARSEST, _MANTISSA_BITS = 8, 52
 _JITTER, _LEAST_ENTRY = 1e-9, 2e-4
 _LONGEST_NUMBER, _LONGEST_FIELDS = 8, 36
 
@@ -61,7 +63,7 @@ class Record(NamedTuple):
 
 
 # The fields of each topic's label, and of its body.
-_FIELDS = {
+FIELDS = {
     Topic.POSE: (["second"], ["first", "number", "values"]),
     Topic.STEP: (["first"], ["matrix"]),
     Topic.BEND: (["first"], ["matrix"]),
@@ -74,35 +76,27 @@ _FIELDS = {
 
 
 class RecordCodec:
-    """Writes and reads the records of one group. A matrix has the size of its kind's residual."""
+    """Writes the records of one group, which `decoding` reads.
+
+    Attributes:
+        shapes: [kinds, 2] each kind's count of values and size of matrix. 0 if the group lacks it.
+    """
 
     def __init__(self, group: Group) -> None:
-        self._shapes = {
-            index: (kind.values(group, group.identity(1)).shape[1], kind.rows(group))
-            for index, kind in enumerate(KINDS)
-            if kind.fits(group)
-        }
+        self.group, self.shapes = group, np.zeros((len(KINDS), 2), np.int64)
+        for index, kind in enumerate(KINDS):
+            if kind.fits(group):
+                count = kind.values(group, group.identity(1)).shape[1]
+                self.shapes[index] = count, kind.rows(group)
         matrix = 2 * group.dof + group.dof * (group.dof + 1)
         self.longest = _LONGEST_FIELDS + _LONGEST_NUMBER * group.packed_size + matrix
 
     def label(self, author: int, record: Record) -> bytes:
-        return bytes([record.topic]) + self._written(author, record, _FIELDS[record.topic][0], 1.0)
+        return bytes([record.topic]) + self._written(author, record, FIELDS[record.topic][0], 1.0)
 
     def body(self, author: int, record: Record, precision: float = 1.0) -> bytes:
         """The `values` are rounded to multiples of `precision`, or of something finer."""
-        return self._written(author, record, _FIELDS[record.topic][1], precision)
-
-    def read(self, author: int, label: bytes, body: bytes) -> Record | None:
-        """None if it is withdrawn. Raises `PacketError` for what its author could not have said."""
-        head = Cursor(label)
-        record = Record(Topic(head.count(len(Topic) - 1)))
-        record = self._read(author, record, head, _FIELDS[record.topic][0])
-        require(self.label(author, record) == label)
-        if not body:
-            return None
-        record = self._read(author, record, Cursor(body), _FIELDS[record.topic][1])
-        require(_is_plausible(author, record))
-        return record
+        return self._written(author, record, FIELDS[record.topic][1], precision)
 
     def _written(self, author: int, record: Record, fields: list[str], precision: float) -> bytes:
         writer = Writer()
@@ -111,7 +105,7 @@ class RecordCodec:
             if field == "values":
                 _write_values(writer, value, precision)
             elif field == "matrix":
-                size = self._shapes[record.kind][1]
+                size = self.shapes[record.kind, 1]
                 writer.data += _matrix_bytes(value[:size, :size])
             elif field in ("number", "kind"):
                 writer.counts(value)
@@ -121,57 +115,24 @@ class RecordCodec:
                 writer.data += owner.to_bytes(2) * (owner != author)
         return bytes(writer.data)
 
-    def _read(self, author: int, record: Record, cursor: Cursor, fields: list[str]) -> Record:
-        found = record._asdict()
-        for field in fields:
-            if field == "values":
-                found[field] = _read_values(cursor, self._shapes[found["kind"]][0])
-            elif field == "matrix":
-                found[field] = _read_matrix(cursor, self._shapes[found["kind"]][1])
-            elif field in ("number", "kind"):
-                found[field] = cursor.count()
-                require(found["kind"] in self._shapes)
-            else:
-                index, foreign = divmod(cursor.count(2 ** (INDEX_BITS + 1) - 1), 2)
-                owner = int.from_bytes(cursor.take(2)) if foreign else author
-                found[field] = owner << INDEX_BITS | index
-        require(cursor.exhausted)
-        return Record(**found)
-
 
 def rounded(matrices: Array) -> Array:
     """[m, k, k] positive semidefinite matrices as a reader gets them, to about three digits."""
-    return _matrices(*_coded(matrices))
+    codes, roots = _coded(matrices)
+    scaled = scale_of(codes)[..., None] * roots
+    return scaled @ scaled.mT
 
 
-def _is_plausible(author: int, record: Record) -> bool:
-    first, second = (owner_of(key) == author for key in (record.first, record.second))
-    apart = record.first != record.second and record.second >> 56 > 0
-    match record.topic:
-        case Topic.POSE:
-            return first and second and record.number <= MOST_STEPS and apart == (record.number > 0)
-        case Topic.STEP | Topic.BEND | Topic.LOAD:
-            return first
-        case Topic.SPRING:
-            placed = first or second or record.first == WORLD
-            return apart and placed and record.kind in (POSE_KIND, POSITION_KIND)
-        case Topic.SHARED:
-            return apart and first != second and record.first >> 56 > 0
-    return True
+def scale_of(code: Any) -> Any:
+    """For one code, in a kernel, or for an array of them."""
+    return (code > 0) * np.exp2((code - _CODE_OF_ONE) / _CODES_AN_OCTAVE)
 
 
 def _write_values(writer: Writer, values: Sequence[float], precision: float) -> None:
     finest = _MANTISSA_BITS - math.frexp(max(map(abs, values)))[1]
-    bits = min(max(1 - math.frexp(precision)[1], _COARSEST), finest, _FINEST)
+    bits = min(max(1 - math.frexp(precision)[1], _COARSEST), finest, FINEST)
     whole = (round(math.ldexp(value, bits)) for value in values)
     writer.counts(bits, *(2 * abs(number) - (number < 0) for number in whole))
-
-
-def _read_values(cursor: Cursor, count: int) -> list[float]:
-    bits, codes = cursor.count(_FINEST), (cursor.count(2**54) for _ in range(count))
-    values = [math.ldexp(~(code >> 1) if code & 1 else code >> 1, -bits) for code in codes]
-    require(max(map(abs, values)) <= LARGEST_VALUE, Fault.NON_FINITE)
-    return values
 
 
 def _coded(matrices: Array) -> tuple[Array, Array]:
@@ -191,27 +152,11 @@ def _coded(matrices: Array) -> tuple[Array, Array]:
     return codes, roots.astype(np.float16).astype(np.float64)
 
 
-def _matrices(codes: Array, roots: Array) -> Array:
-    scales = (codes > 0) * np.exp2((codes - _CODE_OF_ONE) / _CODES_AN_OCTAVE)
-    scaled = scales[..., None] * roots
-    return scaled @ scaled.mT
-
-
 def _matrix_bytes(matrix: Array) -> bytes:
     (codes,), (root,) = _coded(matrix[None])
     full = bool((root != np.eye(len(root))).any())
     entries = root[_lower(len(root))].astype("<f2").tobytes()
     return bytes([full]) + codes.astype("<u2").tobytes() + entries * full
-
-
-def _read_matrix(cursor: Cursor, size: int) -> Array:
-    full, root = cursor.count(1), np.eye(size)
-    codes = np.frombuffer(cursor.take(2 * size), "<u2").astype(np.float64)
-    if full:
-        root[_lower(size)] = np.frombuffer(cursor.take(size * (size + 1)), "<f2")
-        with np.errstate(invalid="ignore"):
-            require(np.abs(root).max() <= 1, Fault.NON_FINITE)
-    return _matrices(codes, root)
 
 
 @cache

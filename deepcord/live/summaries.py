@@ -7,10 +7,12 @@ import torch
 
 from deepcord.costs.kinds import KINDS
 from deepcord.live.arrays import Array, Indices, Keys, Table
+from deepcord.live.decoding import WITHDRAWN, Records
 from deepcord.live.geometry import Geometry
-from deepcord.live.records import LARGEST_VALUE, Record, Topic
+from deepcord.live.records import FIELDS, LARGEST_VALUE, RecordCodec, Topic
 
-_UNUSED = -1
+# By topic, and last for `WITHDRAWN`.
+_VALUED = np.array(["values" in FIELDS[topic][1] for topic in Topic] + [False])
 
 
 class Columns(NamedTuple):
@@ -29,7 +31,7 @@ class Summaries:
     """Holds the newest record of each author and label."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self._geometry = geometry
+        self._geometry, self._counts = geometry, RecordCodec(geometry.group).shapes[:, 0]
         self._table = Table(
             topics=np.int8,
             authors=np.uint64,
@@ -39,50 +41,44 @@ class Summaries:
             kinds=np.int64,
             measurements=(geometry.size,) * 2,
             matrices=(geometry.dof,) * 2,
+            unconverted=np.bool_,
         )
         self._rows: dict[int, dict[bytes, int]] = {}
         self._free: list[int] = []
-        self._unconverted: dict[int, Record] = {}
+        self._converted = True
 
-    def put(self, author: int, label: bytes, record: Record | None) -> None:
-        rows = self._rows.setdefault(author, {})
-        if label in rows:
-            self._release(rows.pop(label))
-        if record is None:
-            return
-        rows[label] = row = self._free.pop() if self._free else self._table.append()
-        keys = {"authors": author, "firsts": record.first, "seconds": record.second}
-        self._table.put(
-            row, topics=record.topic, numbers=record.number, kinds=record.kind, matrices=0, **keys
-        )
-        if record.matrix is not None:
-            self._table["matrices"][row, : len(record.matrix), : len(record.matrix)] = record.matrix
-        if record.values:
-            self._unconverted[row] = record._replace(matrix=None)
+    def put(self, author: int, labels: list[bytes], records: Records) -> None:
+        known = self._rows.setdefault(author, {})
+        for label in labels:
+            if label not in known:
+                known[label] = self._free.pop() if self._free else self._table.append()
+        columns = records._asdict()
+        columns |= {"measurements": columns.pop("values"), "unconverted": _VALUED[records.topics]}
+        self._table.put(np.array([known[label] for label in labels]), authors=author, **columns)
+        self._converted = False
 
     def forget(self, author: int) -> None:
-        for row in self._rows.pop(author, {}).values():
-            self._release(row)
+        rows = [*self._rows.pop(author, {}).values()]
+        self._table.put(np.array(rows, np.int64), topics=WITHDRAWN, unconverted=False)
+        self._free += rows
 
     def __getitem__(self, topic: Topic) -> Columns:
         """A copy, which later records leave alone."""
-        self._convert()
-        rows = np.flatnonzero(self._table["topics"] == topic)
-        return Columns(*(self._table[name][rows] for name in Columns._fields))
-
-    def _release(self, row: int) -> None:
-        self._table.put(row, topics=_UNUSED)
-        self._unconverted.pop(row, None)
-        self._free.append(row)
+        if not self._converted:
+            self._convert()
+        rows = np.flatnonzero(self._table["topics"] == topic.value)
+        return Columns(*(self._table[name].take(rows, 0) for name in Columns._fields))
 
     def _convert(self) -> None:
         """Values become group elements in batches. Those that are none are passed over."""
-        for kind in {record.kind for record in self._unconverted.values()}:
-            chosen = {row: each for row, each in self._unconverted.items() if each.kind == kind}
-            rows, values = np.array([*chosen]), np.array([each.values for each in chosen.values()])
-            elements = KINDS[kind].elements(self._geometry.group, torch.from_numpy(values)).numpy()
+        table, group = self._table, self._geometry.group
+        waiting = np.flatnonzero(table["unconverted"])
+        for kind in set(table["kinds"][waiting].tolist()):
+            rows = waiting[table["kinds"][waiting] == kind]
+            values = table["measurements"][rows].reshape(len(rows), -1)[:, : self._counts[kind]]
+            elements = KINDS[kind].elements(group, torch.from_numpy(values)).numpy()
             usable = (np.abs(elements) <= LARGEST_VALUE).all((1, 2))
             usable[usable] = np.linalg.det(elements[usable]) > 0
-            self._table["measurements"][rows] = elements
-            self._table["topics"][rows[~usable]] = _UNUSED
-        self._unconverted.clear()
+            table.put(rows, measurements=elements, unconverted=False)
+            table.put(rows[~usable], topics=WITHDRAWN)
+        self._converted = True

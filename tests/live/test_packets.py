@@ -7,10 +7,12 @@ from crew import Air, close, driven, key, planar
 from deepcord import Robot
 from deepcord.groups import GROUPS
 from deepcord.live import packets, solving
+from deepcord.live.decoding import decoded
 from deepcord.live.exchange import MOST_TEAMMATES
 from deepcord.live.keys import owner_named
 from deepcord.live.logs import Spans
 from deepcord.live.records import Record, RecordCodec, Topic, rounded
+from deepcord.network.wire.fields import PacketError
 
 
 def pair(**options):
@@ -37,10 +39,35 @@ def test_the_longest_record_fits_the_least_packet(group):
     author = owner_named("a")
     label, body = codec.label(author, record), codec.body(author, record, 1e-30)
     assert packets.entry_size(packets.Entry(2**32, label, body), 0) <= codec.longest
-    read = codec.read(author, label, body)
-    assert read[:5] == record[:5]
-    assert np.allclose(read.values, values, 0, 1e-14)
-    assert np.allclose(read.matrix, record.matrix, 0, 3e-3 * record.matrix.max())
+    read = decoded(codec, author, [packets.Entry(1, label, body)])
+    assert [int(column[0]) for column in read[:5]] == [*record[1:5], record.topic]
+    assert np.allclose(read.values.ravel()[: len(values)], values, 0, 1e-14)
+    assert np.allclose(read.matrices, rounded(record.matrix[None]), 1e-12, 1e-12)
+    assert np.allclose(read.matrices, record.matrix, 0, 3e-3 * record.matrix.max())
+
+
+def test_a_record_that_its_author_could_not_have_written_is_refused():
+    codec, author = RecordCodec(GROUPS["SE2"]), owner_named("a")
+    good = Record(Topic.SHARED, key("a", 300), key("b", 1), 5, 0, [1, 2, 3], np.eye(3) + 0.5)
+
+    def fault(record=good, label=None, body=None):
+        parts = label or codec.label(author, record), body or codec.body(author, record)
+        with pytest.raises(PacketError) as caught:
+            decoded(codec, author, [packets.Entry(1, *parts)])
+        return caught.value.fault
+
+    body = codec.body(author, good)
+    assert {fault(body=body[:size]) for size in range(1, len(body))} == {"malformed"}
+    assert fault(body=body + b"\0") == "malformed"
+    # An unknown topic, a padded number, and the author's own key in the form of a teammate's.
+    labels = [b"\x08\x05", b"\x04\x85\x00", b"\x06\x03" + author.to_bytes(2)]
+    assert {fault(label=label) for label in labels[:2]} == {"malformed"}
+    assert fault(label=labels[2], body=b"\0") == "malformed"
+    assert fault(label=b"\x05\x01", body=b"\x7f") == "malformed"
+    assert fault(good._replace(first=key("c", 0))) == "malformed"
+    assert fault(good._replace(topic=Topic.POSE)) == "malformed"
+    assert fault(good._replace(values=[1e13, 0, 0])) == "non_finite"
+    assert fault(body=body[:-2] + np.float16("nan").tobytes()) == "non_finite"
 
 
 def test_rounding_keeps_the_rank_of_a_matrix():

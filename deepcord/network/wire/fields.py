@@ -123,6 +123,10 @@ class Cursor:
         return self._at == len(self._data)
 
     def count(self, most: int = _MOST_COUNT) -> int:
+        # Most counts take one byte, and a live robot reads several for each record.
+        if self._at < len(self._data) and (value := self._data[self._at]) <= 0x7F and value <= most:
+            self._at += 1
+            return value
         value = 0
         for shift in range(0, max(most, _MOST_COUNT).bit_length(), 7):
             (byte,) = self.take(1)
@@ -140,9 +144,11 @@ class Cursor:
         return self.take(self.count(most))
 
     def take(self, size: int) -> bytes:
-        require(self._at + size <= len(self._data))
-        self._at += size
-        return self._data[self._at - size : self._at]
+        start, end = self._at, self._at + size
+        if end > len(self._data):
+            raise PacketError
+        self._at = end
+        return self._data[start:end]
 
 
 class Reader(Cursor):
