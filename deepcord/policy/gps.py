@@ -66,7 +66,7 @@ class GpsPolicy(Policy):
         anchor: which schedule that is, "stepped" or "smooth".
         invariants: add the compact policy's features to a robot's attributes.
         attention_limit: a larger view attends to this many of its nodes, in linear time.
-        recompute: keep no activations of the network, and compute them again when going backward.
+        recompute: keep only what attention gave, and compute the rest again when going backward.
         detach_attributes: let no gradient flow through the attributes into earlier rounds.
         hold: while training, run the GPS layers once in this many rounds, and the head in all.
     """

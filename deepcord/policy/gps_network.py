@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 from torch.utils.checkpoint import checkpoint
 
+from deepcord.policy.attention import Memo
 from deepcord.policy.attributes import Attributes, symlog
 from deepcord.policy.augmented import AugmentedGraph, Chunk
 from deepcord.policy.gps_layer import GpsLayer, perceptron
@@ -53,6 +54,7 @@ class GpsNetwork(nn.Module):
                 graph.encoding[chunk.node_rows].to(dtype),
                 edges.index_select(0, chunk.edge_rows),
                 symlog(context[chunk.views]),
+                [[] for _ in self.layers],
             )
             for chunk in graph.chunks
         ]
@@ -65,7 +67,13 @@ class GpsNetwork(nn.Module):
         return self.output(context), context
 
     def _encode(
-        self, chunk: Chunk, nodes: Tensor, walks: Tensor, edges: Tensor, context: Tensor
+        self,
+        chunk: Chunk,
+        nodes: Tensor,
+        walks: Tensor,
+        edges: Tensor,
+        context: Tensor,
+        memos: list[Memo],
     ) -> Tensor:
         # All edges of a view carry the same context, so its part of the first layer is done once.
         first, activation, second = self.embed_edges
@@ -73,6 +81,6 @@ class GpsNetwork(nn.Module):
         offsets = linear(context, shared, first.get_parameter("bias"))
         edges = second(activation(offsets.index_select(0, chunk.edges.view).addmm(edges, own.T)))
         nodes = self.embed_nodes(nodes) + self.embed_walks(walks)
-        for layer in self.layers:
-            nodes = layer(nodes, edges, chunk)
+        for layer, memo in zip(self.layers, memos, strict=True):
+            nodes = layer(nodes, edges, chunk, memo)
         return torch.cat([chunk.nodes.means(nodes), chunk.edges.means(edges)], 1)

@@ -6,6 +6,7 @@ from problems import LOSSY, make_problem, unroll
 from torch_geometric.nn import GINEConv, GPSConv
 
 from deepcord.graph import Batch
+from deepcord.policy.attention import _padded, _ViewByView
 from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.gps import GpsPolicy
 from deepcord.policy.gps_layer import GpsLayer, perceptron
@@ -39,7 +40,7 @@ def test_the_layer_is_gpsconv_with_the_same_weights_in_the_same_order():
     assert list(dict(ours.named_parameters())) == list(dict(theirs.named_parameters()))
     arcs = torch.cat([chunk.ends, chunk.ends.flip(1)]).T
     expected = theirs(nodes, arcs, chunk.nodes.view, edge_attr=edges.repeat(2, 1))
-    assert_same_function(ours(nodes, edges, chunk), expected, (nodes, edges))
+    assert_same_function(ours(nodes, edges, chunk, []), expected, (nodes, edges))
 
 
 def test_the_message_kernels_equal_torch():
@@ -51,12 +52,12 @@ def test_the_message_kernels_equal_torch():
 @pytest.mark.parametrize("key_limit", [None, 20])
 def test_padded_attention_equals_that_view_by_view(key_limit):
     chunk, queries, _ = embedded(key_limit)
-    keys, attention = (
-        torch.randn(len(chunk.keys.view), 32, requires_grad=True),
-        GpsLayer(16, 2).attn,
-    )
-    ways = attention._padded, attention._view_by_view
-    assert_same_function(*(way(queries, keys, chunk) for way in ways), (queries, keys))
+    inputs = queries.view(-1, 2, 8), torch.randn(len(chunk.keys.view), 2, 2, 8, requires_grad=True)
+    expected, memo = _padded(*inputs, chunk), []
+    assert_same_function(_ViewByView.apply(*inputs, chunk, memo), expected, inputs)
+    again = _ViewByView.apply(*inputs, chunk, memo)
+    assert again.data_ptr() == memo[0].data_ptr()
+    assert_same_function(again, expected, inputs)
 
 
 def test_a_limit_takes_keys_from_all_over_a_view_and_from_no_other():
