@@ -65,7 +65,8 @@ def decoded(codec: RecordCodec, author: int, entries: list[Entry]) -> Records:
     status = _read_all(data, sizes, author, _LAYOUTS, codec.shapes, whole.T, values, matrices)
     require(status >= 0, Fault.NON_FINITE if status == _NON_FINITE else Fault.MALFORMED)
     (firsts, seconds), square = whole[:_NUMBER].view(np.uint64), (count, group.size, group.size)
-    return Records(firsts, seconds, *whole[_NUMBER:], values.reshape(square), matrices)
+    numbers, kinds, topics = whole[_NUMBER:]
+    return Records(firsts, seconds, numbers, kinds, topics, values.reshape(square), matrices)
 
 
 @kernel
@@ -73,7 +74,7 @@ def _count(data: Bytes, at: int, most: int) -> tuple[int, int]:
     """The next place and a number. Only its shortest form is taken, so that labels are unique."""
     value = 0
     for place in range(at, min(len(data), at + 8) if at >= 0 else at):
-        value |= np.int64(data[place] & 0x7F) << 7 * (place - at)
+        value |= (data[place] & 0x7F) << 7 * (place - at)
         if data[place] <= 0x7F and value <= most and (data[place] > 0 or place == at):
             return place + 1, value
         if data[place] <= 0x7F:
@@ -86,7 +87,7 @@ def _key(data: Bytes, at: int, author: int) -> tuple[int, int]:
     at, code = _count(data, at, _MOST_KEY)
     if not code & 1:
         return at, author << INDEX_BITS | code >> 1
-    owner = 256 * np.int64(data[at]) + data[at + 1] if at + 2 <= len(data) else author
+    owner = 256 * data[at] + data[at + 1] if at + 2 <= len(data) else author
     if owner == author:
         return _MALFORMED, 0
     return at + 2, owner << INDEX_BITS | code >> 1
@@ -103,7 +104,7 @@ def _values(data: Bytes, at: int, out: Array) -> int:
 
 @kernel
 def _word(data: Bytes, at: int) -> int:
-    return np.int64(data[at]) + 256 * np.int64(data[at + 1])
+    return data[at] + 256 * data[at + 1]
 
 
 @kernel

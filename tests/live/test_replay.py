@@ -98,6 +98,13 @@ def test_gossip_counts_a_broadcast_once_and_relays_it():
     assert together.bytes_sent.tolist() == [team.bytes_sent[0], 0, 0]
 
 
+def test_gossip_has_the_same_errors_with_either_solver():
+    log = Log.of(*mission(**MISSION | {"outliers": 0}))
+    runs = (play(log, Baseline(log, "gossip", incremental), 30) for incremental in (True, False))
+    incremental, batch = ([score.error for score in run.scores] for run in runs)
+    assert batch == pytest.approx(incremental, rel=0.01)
+
+
 def test_a_graph_without_symbols_or_truth_can_be_replayed():
     graph = deepcord.generate("grid", group="SE2", poses=24, robots=2, landmarks=2, noise=0.1)
     keys, stamps = np.arange(graph.node_count, dtype=np.uint64), np.arange(graph.node_count) / 9

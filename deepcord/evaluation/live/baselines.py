@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepcord.evaluation.live.batch import BatchSolver
 from deepcord.evaluation.live.smoother import Converted, Smoother
 from deepcord.replay import Log
 from deepcord.replay.protocol import Indices, Tick
@@ -17,18 +18,20 @@ class Baseline:
     """Each robot solves all that it has, to convergence, whenever it is scored.
 
     Gossip loses nothing and has no cap. It knows for free what each neighbour lacks, and one
-    broadcast serves them all.
+    broadcast serves them all. Unless `incremental`, the same optimum is found in less memory.
 
     Attributes:
         bytes_sent: [R] by gossip, in float32.
         arrivals: for each robot, the factors that reached it in each tick that brought any.
     """
 
-    def __init__(self, log: Log, kind: str) -> None:
+    def __init__(self, log: Log, kind: str, incremental: bool = True) -> None:
         self._log, self._kind, count = log, kind, len(log.names)
-        converted = Converted(log)
+        converted = Converted(log) if incremental else None
         solvers = range(1 if kind == "central" else count)
-        self._smoothers = [Smoother(converted, exact=True) for _ in solvers]
+        self._smoothers = [
+            Smoother(converted, exact=True) if converted else BatchSolver(log) for _ in solvers
+        ]
         self._solved = [0 for _ in solvers]
         self._made: list[list[int]] = [[] for _ in log.names]
         # What a robot holds of each author is always a beginning of what that author has made.

@@ -68,7 +68,10 @@ class _Experiment:
         for robots in self.options.team_sizes:
             log, radio = self._mission(robots, self.options.poses), Radio(reach=self.options.reach)
             sample = range(min(robots, self.options.sample))
-            team, gossip = RecordedTeam(log, radio, sample), Baseline(log, "gossip")
+            team, gossip = (
+                RecordedTeam(log, radio, sample),
+                Baseline(log, "gossip", incremental=False),
+            )
             ours, theirs = (play(log, each, radio.reach) for each in (team, gossip))
             prints = [
                 _mean([team.footprint(robot) for robot in sample]),
