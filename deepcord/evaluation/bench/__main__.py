@@ -152,16 +152,11 @@ def _write(parts: Mapping[str, Part], folder: Path) -> str:
     """Write bench.json and bench.md, and return the Markdown."""
     machine, ratios = _machine(), [ratio for part in parts.values() for ratio in part.ratios]
     rows = [
-        [
-            ratio.name,
-            "none" if ratio.value is None else f"{ratio.value:.2f}",
-            f"{ratio.target:g}",
-            "met" if ratio.met else "missed",
-        ]
+        [ratio.name, "none" if ratio.value is None else f"{ratio.value:.2f}", f"{ratio.target:g}"]
         for ratio in ratios
     ]
     note = f"On {machine}. Ratios over several graphs are geometric means."
-    summary = Table("Targets", ["figure", "measured", "at most", "target"], rows, note)
+    summary = Table("Targets", ["figure", "measured", "at most"], rows, note)
     tables = [summary] * bool(ratios) + [part.table for part in parts.values()]
     markdown = "\n\n".join(table.markdown() for table in tables)
     document = {
