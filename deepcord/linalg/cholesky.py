@@ -15,6 +15,8 @@ from deepcord.linalg.matrix import BlockMatrix, check_vector
 from deepcord.linalg.pattern import BlockPattern
 from deepcord.linalg.symbolic import Analysis
 
+Zeros = Callable[[tuple[int, int, int]], np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -44,17 +46,17 @@ class Factor:
         return substitute(self.pattern.analysis, self.values, rhs, *sweeps)
 
 
-def factorize(matrix: BlockMatrix) -> Factor:
+def factorize(matrix: BlockMatrix, zeros: Zeros = np.zeros) -> Factor:
     """Factorise a positive definite matrix. Components that are not are marked, never raised."""
-    return Factor(matrix.pattern, factor_values(matrix.pattern.analysis, matrix))
+    return Factor(matrix.pattern, factor_values(matrix.pattern.analysis, matrix, zeros))
 
 
-def factor_values(analysis: Analysis, matrix: BlockMatrix) -> np.ndarray:
+def factor_values(analysis: Analysis, matrix: BlockMatrix, zeros: Zeros = np.zeros) -> np.ndarray:
     """The blocks of the factor, or of the partial factor, that `analysis` plans."""
     b = matrix.block_size
     block = static_size(b)
     blocks = host_array(matrix.blocks)
-    values = np.zeros((analysis.panels.block_starts[-1], b, b))
+    values = zeros((analysis.panels.block_starts[-1], b, b))
     numeric.scatter(block, blocks, matrix.pattern.size, analysis.targets, analysis.flipped, values)
     numeric.eliminate(block, analysis.panels, analysis.eliminated_panels, values)
     return values

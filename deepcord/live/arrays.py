@@ -1,5 +1,7 @@
 """Growing tables, and looking keys up in arrays."""
 
+import math
+import mmap
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +12,8 @@ Indices = NDArray[np.int64]
 Keys = NDArray[np.uint64]
 Mask = NDArray[np.bool_]
 Columnar = TypeVar("Columnar", bound=tuple[NDArray[Any], ...])
+
+_LEAST_MAPPED_BYTES = 2**22
 
 
 class Table:
@@ -47,6 +51,14 @@ class Table:
     def put(self, row: int | Indices, **values: Any) -> None:
         for name, value in values.items():
             self._columns[name][row] = value
+
+
+def mapped_zeros(shape: tuple[int, ...]) -> Array:
+    """A large array gets pages of its own. In the heap, ever larger ones would leave holes."""
+    size = 8 * math.prod(shape)
+    if size < _LEAST_MAPPED_BYTES:
+        return np.zeros(shape)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)
 
 
 def selected(columns: Columnar, which: Mask | Indices) -> Columnar:

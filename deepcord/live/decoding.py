@@ -59,13 +59,13 @@ def decoded(codec: RecordCodec, author: int, entries: list[Entry]) -> Records:
     """Raises `PacketError` for what the author could not have said."""
     count, group = len(entries), codec.group
     parts = [part for entry in entries for part in entry[1:]]
-    whole = np.zeros((_TOPIC + 1, count), np.int64)
+    whole = np.zeros((count, _TOPIC + 1), np.int64)
     values, matrices = np.zeros((count, group.size**2)), np.zeros((count, group.dof, group.dof))
     data, sizes = np.frombuffer(b"".join(parts), np.uint8), np.array([*map(len, parts)], np.int64)
-    status = _read_all(data, sizes, author, _LAYOUTS, codec.shapes, whole.T, values, matrices)
+    status = _read_all(data, sizes, author, _LAYOUTS, codec.shapes, whole, values, matrices)
     require(status >= 0, Fault.NON_FINITE if status == _NON_FINITE else Fault.MALFORMED)
-    (firsts, seconds), square = whole[:_NUMBER].view(np.uint64), (count, group.size, group.size)
-    numbers, kinds, topics = whole[_NUMBER:]
+    (firsts, seconds), square = whole.T[:_NUMBER].view(np.uint64), (count, group.size, group.size)
+    numbers, kinds, topics = whole.T[_NUMBER:]
     return Records(firsts, seconds, numbers, kinds, topics, values.reshape(square), matrices)
 
 

@@ -12,7 +12,7 @@ from deepcord.graph import FactorGraph
 from deepcord.graph.gauge import gauge_nodes
 from deepcord.linalg import BlockMatrix, BlockPattern, Factor, factorize
 from deepcord.linalg.selected_inverse import inverse_blocks
-from deepcord.live.arrays import Array, Indices, Mask, applied
+from deepcord.live.arrays import Array, Indices, Mask, applied, mapped_zeros
 from deepcord.live.geometry import Geometry
 
 Result = TypeVar("Result")
@@ -61,8 +61,7 @@ class Descent:
 
     def minimum(self, start: Array, weights: Array, tolerance: float, steps: int) -> Work[Fit]:
         """It ends once a step promises less than `tolerance`, as a cost."""
-        factors = self.graph.factors
-        factors = factors.scaled(torch.from_numpy(weights)) if (weights != 1).any() else factors
+        factors = self._weighted(weights)
         poses, damping, model, converged = torch.from_numpy(start), _LEAST_DAMPING, None, False
         for _ in range(steps):
             costs, gradient, blocks = linearize(poses, factors, self._pattern)
@@ -73,7 +72,9 @@ class Descent:
                 None if model is None or damping > _LEAST_DAMPING else model.factor.solve(-gradient)
             )
             if twists is None or not -float((gradient * twists).sum()) <= enough:
-                factor = factorize(BlockMatrix(self._pattern, blocks).damp_(damping))
+                # A factor is most of a robot's memory, so the old one goes first.
+                model = factor = None
+                factor = self._factorized(blocks, damping)
                 twists, seconds = factor.solve(-gradient), seconds + self._factor_seconds
                 model = Model(poses.numpy(), factor, twists.numpy())
             promise = -float((gradient * twists).sum())
@@ -87,6 +88,10 @@ class Descent:
             damping = max(damping, _LEAST_DAMPING)
         assert model is not None
         return Fit(poses.numpy(), self.costs(poses.numpy()), model, converged)
+
+    def factor_at(self, poses: Array, weights: Array) -> Factor:
+        blocks = linearize(torch.from_numpy(poses), self._weighted(weights), self._pattern).blocks
+        return self._factorized(blocks, _LEAST_DAMPING)
 
     def surprises(self, fit: Fit, chosen: Indices, kept: Mask) -> Work[Array]:
         """By how much the least cost with each chosen factor exceeds that without it.
@@ -114,6 +119,13 @@ class Descent:
         yield self.pass_seconds + 3 * self._factor_seconds
         surprises = costs - signs * (forces * applied(relative, pulls)).sum(1)
         return np.where(np.isfinite(surprises), surprises, costs)
+
+    def _factorized(self, blocks: Tensor, damping: float) -> Factor:
+        return factorize(BlockMatrix(self._pattern, blocks).damp_(damping), mapped_zeros)
+
+    def _weighted(self, weights: Array) -> Factors:
+        factors = self.graph.factors
+        return factors.scaled(torch.from_numpy(weights)) if (weights != 1).any() else factors
 
 
 def _searched(

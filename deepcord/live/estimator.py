@@ -155,6 +155,8 @@ class Estimator:
             yield _SUMMARY_SECONDS + _SECONDS_A_MEASUREMENT * count * self._geometry.dof**2
 
     def _solve(self, heard: Summaries) -> Work[Outcome]:
+        if self.outcome is not None:
+            self.outcome.factor = None
         problem = problem_of(self._geometry, self._measurements, self.trajectory, heard)
         enough, size = _COST_SHARE * self._tolerance**2, sum(self._seen)
         growth = 1 if self._tolerance == _TIGHTEST else _GROWTH_AN_AUDIT

@@ -1,6 +1,8 @@
 """One solve of a robot's problem, from its last belief to the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -30,13 +32,17 @@ class OverloadError(Exception):
     """The factor of the problem would take more memory than a robot may use."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Outcome:
-    """One solve's result. `graph` has the kept factors. If `unfinished`, another would gain."""
+    """One solve's result. `graph` has the kept factors. If `unfinished`, another would gain.
+
+    `factor` may be given up to save memory. `factorized` then makes it again if it is needed.
+    """
 
     belief: Belief
     graph: FactorGraph
-    factor: Factor
+    factor: Factor | None
+    factorized: Callable[[], Factor]
     held: Keys
     adrift: Keys
     unfinished: bool
@@ -50,7 +56,8 @@ class Outcome:
             dof, row = self.graph.group.dof, int(np.flatnonzero(self.graph.keys == key)[0])
             columns = torch.zeros(self.graph.node_count, dof, dof, dtype=torch.float64)
             columns[row] = torch.eye(dof) * (key not in self.held)
-            self._covariances[key] = self.factor.solve(columns)[row].numpy().copy()
+            factor = self.factor or self.factorized()
+            self._covariances[key] = factor.solve(columns)[row].numpy().copy()
             self._covariances[key] += UNMEASURED * np.eye(dof) * (key in self.adrift)
         return self._covariances[key]
 
@@ -120,6 +127,7 @@ def solved(
         belief,
         accepted,
         fit.model.factor,
+        partial(descent.factor_at, fit.model.poses, weights_of(kept)),
         graph.keys[descent.held],
         graph.keys[adrift],
         bool(unfinished),

@@ -1,3 +1,6 @@
+import weakref
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,6 +8,7 @@ from crew import Air, close, driven, key, planar
 
 import deepcord
 from deepcord import InputError, Robot
+from deepcord.linalg import factorize
 
 NOISE = [1e-2, 1e-2, 1e-3]
 
@@ -51,7 +55,29 @@ def test_the_covariance_is_the_marginal_before_and_after_a_solve():
     robot.update(0.0)
     for taker in (builder, robot):
         taker.add_between(key("a", 6), key("a", 7), planar(2), NOISE)
+    outcome = robot._estimator.outcome
     assert close(robot.covariance, marginal(7), 1e-8)
+    # The next solve takes the factor away, and may last for many updates.
+    remade = replace(outcome, factor=None, _covariances={}).covariance(key("a", 6))
+    assert close(remade, outcome.covariance(key("a", 6)), 1e-10)
+
+
+def test_a_robot_holds_one_factor_at_a_time(monkeypatch):
+    factors, alive = weakref.WeakSet(), []
+
+    def counted(*arguments):
+        factors.add(factor := factorize(*arguments))
+        alive.append(len(factors))
+        return factor
+
+    robot, air = driven("a", 40), Air()
+    monkeypatch.setattr("deepcord.live.descent.factorize", counted)
+    monkeypatch.setattr("deepcord.live.arrays._LEAST_MAPPED_BYTES", 1)
+    for end in (20, 40):
+        robot.add_between(key("a", 0), key("a", end), planar(end - 1, 3), NOISE)
+        air.meet(robot)
+    assert len(alive) > 2 and set(alive) == {1}
+    assert close(robot.poses[-1, :2, 2], np.array([39.0, 3.0]), 0.5)
 
 
 def test_frames_align_without_priors_and_news_reach_a_third_robot():
