@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation, Slerp
 
-from deepcord.errors import InputError
+from deepcord.errors import InputError, require_count
 from deepcord.graph import FactorGraph
 from deepcord.groups import Group
 from deepcord.io.trajectories import read_trajectory
@@ -45,12 +46,14 @@ class Trajectories(Source):
             or "submaps" for the SL(4) model.
         stride: "paper" thins out whole recordings by the appendix's rule. "random" takes a random
             stretch at a random stride, which gives many more graphs from few files.
+        most_closures: about how many a graph with the paper's measurements may have.
     """
 
     root: str | None
     folder: str = "trajectories/train"
     measurements: str = "paper"
     stride: str = "random"
+    most_closures: int | None = None
 
     def __post_init__(self) -> None:
         if self.measurements not in MEASUREMENTS:
@@ -59,6 +62,8 @@ class Trajectories(Source):
             )
         if self.stride not in ("paper", "random"):
             raise InputError(f"stride must be paper or random, not {self.stride!r}.")
+        if self.most_closures is not None:
+            require_count("most_closures", self.most_closures, 1)
 
     @cached_property
     def _files(self) -> tuple[dict[bool, list[Path]], list[Path]]:
@@ -108,13 +113,24 @@ class Trajectories(Source):
             return filmed(stretches, random)
         if self.measurements == "varied":
             return varied_measurements(stretches, random, request.group)
-        return graph_from_trajectories(stretches, LoopRule(), random, group=request.group)
+        rule = _loop_rule(np.concatenate(stretches)[:, :3, 3], self.most_closures)
+        return graph_from_trajectories(stretches, rule, random, group=request.group)
 
 
 def scene_of(file: Path) -> str:
     """The folder and the name's leading letters, as in MH_03 and MH_04, or else the whole name."""
     letters = re.match(r"[^\W\d_]+", file.stem)
     return (file.parent / (letters[0] if letters else file.stem)).as_posix().lower()
+
+
+def _loop_rule(positions: Array, most: int | None) -> LoopRule:
+    """The paper's, thinned where a path circles in one room and so puts all its poses in reach."""
+    if most is None:
+        return LoopRule()
+    rule, tree = LoopRule(), KDTree(positions)
+    pairs = (tree.count_neighbors(tree, rule.radius) - len(positions)) / 2
+    chance = min(rule.intra_probability, most / max(pairs, 1))
+    return LoopRule(intra_probability=chance, inter_probability=chance)
 
 
 class _Track:

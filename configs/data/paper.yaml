@@ -6,7 +6,11 @@ defaults:
 sources:
   topologies: {weight: 1000, poses: [500, 500], robots: [4, 4]}
   submaps: {weight: 1000, poses: [500, 500], robots: [4, 4]}
-  trajectories: {weight: 1440, poses: ["${data.poses.1}", "${data.poses.1}"], stride: paper}
+  trajectories:
+    weight: 1440
+    poses: ["${data.poses.1}", "${data.poses.1}"]
+    stride: paper
+    most_closures: 5000  # exact gradients take 17 GB for a graph with 34,000
   trajectory_submaps: {weight: 1440, poses: ["${data.poses.1}", "${data.poses.1}"], stride: paper}
   varied: {weight: 0}
   varied_trajectories: {weight: 0}

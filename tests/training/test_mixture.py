@@ -162,6 +162,17 @@ def test_the_papers_stride_thins_out_the_whole_recording(metres, poses, step, tm
     assert steps[:-1].tolist() == pytest.approx([step] * (poses - 2))
 
 
+@pytest.mark.parametrize(("most", "closures"), [(None, 0.4 * 100 * 99 / 2), (300, 300)])
+def test_the_closures_of_a_path_that_circles_in_one_room_can_be_thinned(most, closures, tmp_path):
+    (tmp_path / "trajectories/train").mkdir(parents=True)
+    rows = [[t, 2 * np.cos(t / 10), 2 * np.sin(t / 10), 0, 0, 0, 0, 1] for t in range(500)]
+    for name in ("east", "west"):
+        np.savetxt(tmp_path / f"trajectories/train/{name}.txt", rows)
+    source = Trajectories(root=str(tmp_path), stride="paper", most_closures=most)
+    graph = source.graph(Request(SE3, 100, 2, False), np.random.default_rng(0))
+    assert graph.edge_count - graph.node_count == pytest.approx(closures, rel=0.15)
+
+
 @pytest.mark.parametrize("name", ["paper_se3", "paper_sl4"])
 def test_the_paper_recipes_scatter_every_node_of_the_start(name, tmp_path):
     cfg = configure(tmp_path, f"experiment={name}", "data_dir=null", "data.batch_size=1")
