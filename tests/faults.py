@@ -35,7 +35,7 @@ class Storm:
     One kill in two waits for the first verdict, since that is when a restart does most harm.
     """
 
-    def __init__(self, seed, folder):
+    def __init__(self, seed, folder, **method):
         self.random = random = np.random.default_rng(seed)
         self.robust, self.robots = bool(seed % 2), int(random.choice(TEAM_SIZES))
         self.shape = int(random.integers(3))
@@ -51,7 +51,7 @@ class Storm:
             periods=periods,
             patience=PATIENCE,
             timeout=TIMEOUT,
-            **settings,
+            **settings | method,
         )
         self.kills, self.cuts = self._spells(3), self._spells(2)
         self.full_disks, self.short_only = self._spells(1), self._spells(1)
@@ -120,10 +120,10 @@ class Storm:
         return self.bench
 
 
-def check(seed):
+def check(seed, **method):
     """The rule: a team that says `converged` is at the optimum, and says so once faults end."""
     with TemporaryDirectory() as folder:
-        storm = Storm(seed, Path(folder))
+        storm = Storm(seed, Path(folder), **method)
         bench = storm.run()
     assert bench.statuses == {Status.CONVERGED}, bench.statuses
     graph, kept = storm.graph, np.ones(storm.graph.edge_count, dtype=bool)

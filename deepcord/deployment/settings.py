@@ -73,4 +73,5 @@ class Settings(Method):
     def tag(self, share: Share, moving: bool, coarse: bool) -> bytes:
         """Four bytes that are equal for robots that can work together."""
         shared = share.team, self.lockstep, self.robust, self.rounds is None, moving, coarse
-        return hashlib.sha256(repr(shared).encode()).digest()[:4]
+        eager = " eager" if self.is_eager else ""
+        return hashlib.sha256(f"{shared!r}{eager}".encode()).digest()[:4]

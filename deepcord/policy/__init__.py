@@ -1,9 +1,17 @@
 """Policies: from a robot's observation to its solver parameters."""
 
-from deepcord.policy.base import CoarseGains, CoarseObservation, Observation, Parameters, Policy
+from deepcord.policy.base import (
+    ClusterObservation,
+    CoarseGains,
+    CoarseObservation,
+    Observation,
+    Parameters,
+    Policy,
+)
 from deepcord.policy.schedule import Schedule, published_schedule, tuned_schedule
 
 __all__ = [
+    "ClusterObservation",
     "CoarseGains",
     "CoarseObservation",
     "Observation",

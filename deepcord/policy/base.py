@@ -126,6 +126,9 @@ class CoarseObservation:
         shrinkage: the decrement, as a share of the last one.
         payoff: the fall in the team's cost since the last step, as a share of that decrement.
         distortion: the largest turn, or the like, in the coarse Newton step.
+        remembered: how many earlier steps could be mixed in.
+        explained: the share of the decrement that their best mixture accounts for.
+        reach: the step that this mixture calls for, in Newton steps along the gradient.
     """
 
     count: int
@@ -135,14 +138,42 @@ class CoarseObservation:
     shrinkage: float
     payoff: float
     distortion: float
+    remembered: int = 0
+    explained: float = 0.0
+    reach: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseGains:
-    """Scalars for v <- momentum v - gain A^-1 b."""
+    """Scalars for v <- momentum v - gain A^-1 b.
+
+    `mixing` is how far to follow Anderson's weights over the last few steps. None keeps no history.
+    """
 
     gain: Tensor
     momentum: Tensor
+    mixing: Tensor | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterObservation:
+    """What a robot knows when it sizes its clusters.
+
+    Attributes:
+        waited: for how many rounds it has watched its links.
+        punctuality: the share of those rounds that its neighbours' newest packets cover.
+        radius: that of the clusters which its budget allows.
+        interface_share: of its nodes, those with an edge to another robot.
+        model_share: the numbers that its budget allows a report, over those of its measurements.
+    """
+
+    waited: int
+    punctuality: float
+    links: int
+    dof: int
+    radius: int
+    interface_share: float
+    model_share: float
 
 
 class Policy(nn.Module):
@@ -151,10 +182,14 @@ class Policy(nn.Module):
     Attributes:
         reach: how large a view the policy reads.
         reads_ghost_velocity: whether packets must carry velocities even when nothing is late.
+        listening: for at most how many rounds a robot watches its links before `fineness`.
+        near_edge: whether the safeguard leaves it the last few percent of the stable rates.
     """
 
     reach = Reach()
     reads_ghost_velocity = False
+    listening = 0
+    near_edge = False
 
     def init(self, views: Views) -> Any:
         """The memory for the first round, with whatever depends on structure alone."""
@@ -168,6 +203,10 @@ class Policy(nn.Module):
         """The gains of a team-wide step. These fixed ones were chosen on generated graphs."""
         gains = (1.2, 0.2) if observation.lockstep else (1.1, 0.1)
         return CoarseGains(*torch.tensor(gains, dtype=torch.float64))
+
+    def fineness(self, observation: ClusterObservation) -> float:
+        """How many times larger than its budget plans for an eager robot's coarse model may be."""
+        return 1.0
 
 
 @kernel

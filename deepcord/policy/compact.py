@@ -1,16 +1,13 @@
 """A small policy on invariant features, whose cost is linear in the view."""
 
 import math
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from deepcord.compiled import kernel
-from deepcord.errors import InputError
 from deepcord.graph import Views
-from deepcord.linalg import device_tensor
 from deepcord.policy.base import CoarseGains, CoarseObservation, Observation, Parameters, Policy
 from deepcord.policy.features import (
     COARSE_FEATURES,
@@ -19,8 +16,8 @@ from deepcord.policy.features import (
     coarse_features,
     local_features,
 )
-
-Layer = tuple[np.ndarray, np.ndarray]
+from deepcord.policy.perceptron import check_width, perceptron
+from deepcord.policy.steering import steered
 
 _REGIMES = ("lossy", "synchronous")
 
@@ -34,11 +31,10 @@ class CompactPolicy(Policy):
 
     def __init__(self, width: int = 32) -> None:
         super().__init__()
-        if not isinstance(width, int) or not 1 <= width <= 4096:
-            raise InputError(f"the policy's width must be from 1 to 4096, not {width!r}.")
+        check_width(width)
         self.config: dict[str, Any] = {"width": width}
-        self.local = nn.ModuleDict({r: _network(LOCAL_FEATURES, width, 3) for r in _REGIMES})
-        self.coarse = nn.ModuleDict({r: _network(COARSE_FEATURES, width, 2) for r in _REGIMES})
+        self.local = nn.ModuleDict({r: perceptron(LOCAL_FEATURES, width, 3) for r in _REGIMES})
+        self.coarse = nn.ModuleDict({r: perceptron(COARSE_FEATURES, width, 2) for r in _REGIMES})
 
     def init(self, views: Views) -> History:
         return History.of(views)
@@ -48,20 +44,7 @@ class CompactPolicy(Policy):
         network, lockstep = self.local[_REGIMES[observation.lockstep]], observation.lockstep
         two_levels = observation.since_correction is not None
         anchor = _anchor(observation.rounds_uncorrected_on_host, lockstep, two_levels)
-        if features.is_cpu and not torch.is_grad_enabled():
-            first, _, second, _, last = cast(nn.Sequential, network)
-            layers = (_arrays_of(layer) for layer in (first, second, last))
-            chosen = _parameters(features.numpy(), anchor, lockstep, *layers)
-            return Parameters(*map(torch.from_numpy, chosen)), memory
-        logits = network(features.to(next(network.parameters()))) + device_tensor(
-            anchor, features.device
-        )
-        rate, friction, prediction = logits.sigmoid().unbind(1)
-        if lockstep:
-            # As a share of 1 + momentum, which is where stability ends.
-            rate = rate * (2 - friction)
-        mass = rate.reciprocal()
-        return Parameters(mass, friction * mass, torch.ones_like(rate), prediction), memory
+        return steered(network, features, anchor, relative=lockstep), memory
 
     def coarse_gains(self, observation: CoarseObservation) -> CoarseGains:
         network = self.coarse[_REGIMES[observation.lockstep]]
@@ -87,50 +70,3 @@ def _anchor(rounds_uncorrected: np.ndarray, lockstep: bool, two_levels: bool) ->
         for index, share in enumerate(anchor):
             logits[view, index] = math.log(share / (1 - share))
     return logits
-
-
-def _arrays_of(layer: Any) -> Layer:
-    """A linear layer's weight and bias. Gradients must be off."""
-    return layer.weight.numpy(), layer.bias.numpy()
-
-
-@kernel
-def _parameters(
-    features: np.ndarray,
-    anchor: np.ndarray,
-    lockstep: bool,
-    first: Layer,
-    second: Layer,
-    last: Layer,
-) -> np.ndarray:
-    """The end of `forward` as [4, R] rows. At this size torch's calls outweigh the arithmetic."""
-    chosen = np.empty((4, len(features)))
-    for view in range(len(features)):
-        hidden = np.tanh(_affine(second, np.tanh(_affine(first, features[view]))))
-        rate, friction, prediction = 1 / (1 + np.exp(-_affine(last, hidden) - anchor[view]))
-        if lockstep:
-            rate *= 2 - friction
-        chosen[0, view], chosen[1, view] = 1 / rate, friction / rate
-        chosen[2, view], chosen[3, view] = 1.0, prediction
-    return chosen
-
-
-@kernel
-def _affine(layer: Layer, inputs: np.ndarray) -> np.ndarray:
-    weight, bias = layer
-    outputs = np.empty_like(bias)
-    for row in range(len(bias)):
-        total = bias[row]
-        for column in range(len(inputs)):
-            total += weight[row, column] * inputs[column]
-        outputs[row] = total
-    return outputs
-
-
-def _network(inputs: int, width: int, outputs: int) -> nn.Sequential:
-    last = nn.Linear(width, outputs)
-    nn.init.zeros_(last.weight)
-    nn.init.zeros_(last.bias)
-    return nn.Sequential(
-        nn.Linear(inputs, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), last
-    )

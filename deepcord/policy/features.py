@@ -56,19 +56,33 @@ class History:
 
 def local_features(observation: Observation, history: History) -> tuple[Tensor, History]:
     """[R, LOCAL_FEATURES], and the history for the next round."""
-    views, previous = observation.views, observation.previous
+    features, history = host_features(observation, *readings_of(observation), history)
+    return device_tensor(features, observation.views.device), history
+
+
+def readings_of(observation: Observation) -> tuple[Array, Array]:
+    """[4, R] `along` the velocity, and [3, R] the last round's m, d and dt."""
+    previous = observation.previous
+    parameters = torch.stack([previous.mass, previous.damping, previous.step])
+    return observation.along(observation.velocity), host_array(parameters)
+
+
+def host_features(
+    observation: Observation, readings: Array, previous: Array, history: History
+) -> tuple[NDArray[np.float32], History]:
+    """`local_features` as an array, from the two of `readings_of`."""
     features, fast, slow = _local_features(
-        observation.along(observation.velocity),
-        host_array(torch.stack([previous.mass, previous.damping, previous.step])),
+        readings,
+        previous,
         host_array(observation.link_age),
-        views.link_offsets,
+        observation.views.link_offsets,
         float(observation.round),
         observation.rounds_uncorrected_on_host,
         history.structure,
         history.fast,
         history.slow,
     )
-    return device_tensor(features, views.device), History(history.structure, fast, slow)
+    return features, History(history.structure, fast, slow)
 
 
 @kernel

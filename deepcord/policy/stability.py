@@ -7,7 +7,8 @@ from deepcord.policy.base import Observation
 
 # Older ghosts are neither predicted nor counted as late: their robot is taken to have stopped.
 STALE_AGE = 25
-STABILITY_MARGIN, MOST_HEADROOM = 0.92, 1.7
+# The share of 1 + momentum that a rate may have, and the most that this sum counts for.
+WIDE_MARGIN, NARROW_MARGIN = (0.92, 1.7), (0.98, 2.0)
 _AGE_MEMORY = 0.9
 
 
@@ -20,9 +21,10 @@ def tracked_ages(ages: Tensor, observation: Observation) -> Tensor:
     return ages.lerp(now, max(1 - _AGE_MEMORY, 1 / (observation.round + 1)))
 
 
-def largest_rate(momentum: Tensor) -> Tensor:
+def largest_rate(momentum: Tensor, margin: tuple[float, float] = WIDE_MARGIN) -> Tensor:
     """The eigenvalues of H_block^-1 H lie in [0, 2], so a rate below 1 + momentum is stable.
 
     That is without delay, and this keeps a margin. A plain Jacobi step is always allowed.
     """
-    return (STABILITY_MARGIN * (1 + momentum).clamp(max=MOST_HEADROOM)).clamp(min=1)
+    share, most = margin
+    return (share * (1 + momentum).clamp(max=most)).clamp(min=1)

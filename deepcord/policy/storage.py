@@ -25,7 +25,11 @@ HEADER_KEY = "deepcord_policy"
 WEIGHTS = Path(__file__).with_name("weights")
 
 # Named rather than imported, so that nobody waits for the kernels of a kind they do not use.
-KINDS = {"gps": "deepcord.policy.gps.GpsPolicy", "compact": "deepcord.policy.compact.CompactPolicy"}
+KINDS = {
+    "gps": "deepcord.policy.gps.GpsPolicy",
+    "compact": "deepcord.policy.compact.CompactPolicy",
+    "adaptive": "deepcord.policy.adaptive.AdaptivePolicy",
+}
 
 _ZIP_MAGIC = b"PK\x03\x04"
 _REMEDY = "Give a policy.safetensors or a .ckpt file that deepcord-train wrote."

@@ -58,6 +58,7 @@ def _layers(method: Method, lockstep: bool, align: bool) -> Solver[Any]:
         safeguard=method.is_guarded or method.solver == "central",
         tolerance=tolerance,
         quantize=method.quantizes,
+        eager=method.is_eager,
     )
     team = Team(local, options)
     if method.robust:

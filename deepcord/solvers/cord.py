@@ -86,7 +86,9 @@ class Cord(Solver[CordState]):
         guard = state.guard
         if guard is not None:
             guard = replace(guard, ages=tracked_ages(guard.ages, observation))
-            parameters = confine(parameters, guard.ages, observation.rounds_uncorrected, views)
+            parameters = confine(
+                parameters, guard.ages, observation.rounds_uncorrected, views, self.policy.near_edge
+            )
             corrected_late = state.since_correction is not None and not self.lockstep
             if corrected_late and views.loosely_tied is not None:
                 parameters = calmed(parameters, views.loosely_tied)

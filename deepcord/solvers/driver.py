@@ -65,8 +65,12 @@ def run(
     links: Links,
     rounds: int,
     progress: Progress | None = None,
+    until: Callable[[float, float], bool] | None = None,
 ) -> Run:
-    """Run `rounds` rounds, or until the solver says that it has converged or its cost is lost."""
+    """Run `rounds` rounds, or until the solver says that it has converged or its cost is lost.
+
+    `until` ends a measurement sooner, given the first cost and the latest.
+    """
     batch = Batch.of([problem], solver.reach)
     network = Simulator(batch.views, [links], writer_for(solver, batch, links.synchronous))
     state = solver.init(batch.views, batch.start)
@@ -92,6 +96,8 @@ def run(
             progress(len(costs) - 1, cost)
         if state.converged:
             status = Status.CONVERGED
+        if until is not None and until(costs[0], cost):
+            break
     history = np.array(parameters) if parameters else None
     by_edge = None
     if rejected is not None:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from deepcord.compiled import kernel
-from deepcord.policy.stability import MOST_HEADROOM, STABILITY_MARGIN
 
 MOST_MOMENTUM, MOMENTUM_HEAD_START = 0.995, 2
 LEAST_RATE, FALLBACK_RATE = 1e-3, 0.7
@@ -36,7 +35,11 @@ def heavy_ball(
 
 @kernel
 def confine(
-    chosen: np.ndarray, ages: np.ndarray, rounds: np.ndarray, link_offsets: np.ndarray
+    chosen: np.ndarray,
+    ages: np.ndarray,
+    rounds: np.ndarray,
+    link_offsets: np.ndarray,
+    margin: tuple[float, float],
 ) -> np.ndarray:
     """`safeguard.confine` without gradients, on [4, R] rows in the order of `Parameters`."""
     confined = np.empty_like(chosen)
@@ -48,7 +51,7 @@ def confine(
         prediction = _clamp(prediction, 0.0, 0.0, 1.0)
         step = _clamp(step, 1.0, LEAST_STEP, MOST_STEP)
 
-        rate = min(rate, max(1.0, STABILITY_MARGIN * min(1 + momentum, MOST_HEADROOM)))
+        rate = min(rate, max(1.0, margin[0] * min(1 + momentum, margin[1])))
         age, cubed = ages[view, 0], ages[view, 1]
         needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate * rate * cubed
         needed = DELAY_SHARE * needed

@@ -12,7 +12,7 @@ from deepcord.costs import edge_costs
 from deepcord.graph import Views
 from deepcord.linalg import device_tensor, host_array
 from deepcord.policy import Observation, Parameters
-from deepcord.policy.stability import largest_rate
+from deepcord.policy.stability import NARROW_MARGIN, WIDE_MARGIN, largest_rate
 from deepcord.solvers import kernels
 from deepcord.solvers.calculus import Calculus
 from deepcord.solvers.kernels import (
@@ -48,7 +48,9 @@ class Guard:
         return cls(like.new_zeros(len(like), 2), np.full(len(like), np.inf), zeros)
 
 
-def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) -> Parameters:
+def confine(
+    parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views, near_edge: bool = False
+) -> Parameters:
     """The nearest parameters at which the linearised iteration is stable.
 
     Ghosts of age q, predicted over a share p of it, feed an oscillation between two neighbours.
@@ -58,12 +60,15 @@ def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) 
     Stable is not enough, as a robot with b near 1 swings for ever. So b is at most 1 - 1 / (s + 2),
     where s is its entry of `rounds` [R], those since the start or the last team-wide correction.
     """
+    margin = NARROW_MARGIN if near_edge else WIDE_MARGIN
     prediction = parameters.prediction
     prediction = torch.ones_like(parameters.step) if prediction is None else prediction
     inputs = parameters.mass, parameters.damping, parameters.step, prediction
     if kernels_apply(*inputs, ages) and all(values.shape == (len(views),) for values in inputs):
         chosen = np.array([host_array(values) for values in inputs])
-        confined = kernels.confine(chosen, host_array(ages), host_array(rounds), views.link_offsets)
+        confined = kernels.confine(
+            chosen, host_array(ages), host_array(rounds), views.link_offsets, margin
+        )
         return Parameters(*map(torch.from_numpy, confined))
 
     step = parameters.step.nan_to_num(1.0).clamp(LEAST_STEP, MOST_STEP)
@@ -72,7 +77,7 @@ def confine(parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views) 
     momentum = torch.minimum(momentum, 1 - 1 / (rounds + MOMENTUM_HEAD_START))
     prediction = prediction.nan_to_num(0.0).clamp(0, 1)
 
-    rate = torch.minimum(rate, largest_rate(momentum))
+    rate = torch.minimum(rate, largest_rate(momentum, margin))
     age, cubed = ages.unbind(1)
     needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate.square() * cubed
     needed = DELAY_SHARE * needed

@@ -211,3 +211,8 @@ def test_a_thin_lossy_link_is_never_given_more_than_it_carries():
     bench.carry = carry
     assert bench.run().statuses == {Status.CONVERGED}
     assert bench.cost == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_eager_team_keeps_that_rule_too(seed):
+    faults.check(seed, eager=True)

@@ -1,6 +1,8 @@
-"""How one robot, in a fixed number of exchanges with its neighbours, clusters its interface."""
+"""One robot's clusters, and the labels by which it tells its neighbours of them."""
 
+from abc import ABC, abstractmethod
 from bisect import bisect_left
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -17,22 +19,20 @@ from deepcord.solvers.team.local_view import Indices, LocalView
 from deepcord.solvers.team.voronoi import FAR, NO_CELL, Voronoi, coupled_pairs
 
 # An edge between robots is the shorter, so that its two ends tend to fall into one cluster.
-_INTRA_LENGTH, _INTER_LENGTH = 3, 1
+INTRA_LENGTH, INTER_LENGTH = 3, 1
+RADII = np.unique(np.geomspace(2, 2**22, 43).round().astype(np.int64)).tolist()
 # A cluster moves rigidly, so it must not join the two distant places of a false loop closure, nor
 # those of a range. A landmark is therefore a cluster by itself.
 _SLACK_LENGTH = 2**25
-_RADII = np.unique(np.geomspace(2, 2**22, 43).round().astype(np.int64)).tolist()
 _IDS_PER_ROBOT = 2**20
 _FRAME_STEP, _MOST_FRAME_ERROR = 2**-8, 0.1
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class Clustering:
+class Clustering(ABC):
     """Clusters are Voronoi cells that reach across robots, and hold interface nodes only.
 
-    Phase 0 announces the radius that fits this robot's budget. In phase 1 a robot seeds cells among
-    the nodes whose partners all belong to higher-numbered robots. In phase 2 the cells grow across
-    the boundaries, and are final. No phase waits for a silent neighbour.
+    They form in a fixed number of exchanges, none of which waits for a silent neighbour.
 
     Attributes:
         cells: each node's cluster, or NO_CELL for interior nodes and ghosts of unknown cluster.
@@ -41,31 +41,29 @@ class Clustering:
         version: changes whenever `cells` does.
     """
 
-    def __init__(
-        self, view: LocalView, router: Router, model_numbers: float, joined: int, quantize: bool
-    ) -> None:
+    def __init__(self, view: LocalView, router: Router, joined: int, quantize: bool) -> None:
         self._view, self._router, self._quantize = view, router, quantize
-        inter = (view.edges >= view.own_count).any(axis=1)
-        lengths = np.where(inter, _INTER_LENGTH, _INTRA_LENGTH)
+        self._inter = (view.edges >= view.own_count).any(axis=1)
+        lengths = np.where(self._inter, INTER_LENGTH, INTRA_LENGTH)
         lengths[view.slack] = _SLACK_LENGTH
         self._voronoi = Voronoi(view.node_count, view.edges, lengths)
         self._on_interface = np.zeros(view.node_count, dtype=bool)
-        self._on_interface[view.edges[inter]] = True
+        self._on_interface[view.edges[self._inter]] = True
         self._interface = np.flatnonzero(self._on_interface[: view.own_count])
         self._received: dict[int, dict[int, Labels]] = {peer: {} for peer in view.links}
-        self._phase, self._next_id = 0, _first_id(view.robot, joined)
+        self._phase, self._radius, self._next_id = 0, 0, _first_id(view.robot, joined)
         self._grown, self._distances = self._empty()
-        self._radius = self._fitting_radius(model_numbers)
-        self._radii = np.full(view.own_count, self._radius)
         self.cells = self._grown.copy()
         self.frames: dict[int, NDArray[np.float64]] = {}
         self.settled_peers: frozenset[int] = frozenset()
         self.version = 0
-        self._announce()
 
     @property
     def ready(self) -> bool:
         return self._phase == LAST_PHASE and self._router.alive <= self.settled_peers
+
+    def hear(self, round_: int, stamps: Mapping[int, int]) -> None:  # noqa: B027
+        """Take in the stamps of a round's newest packets, by neighbour."""
 
     def receive(self, peer: int, labels: Labels) -> None:
         self._received[peer][labels.phase] = labels
@@ -76,26 +74,20 @@ class Clustering:
             self.cells[ghosts] = cells
             self.settled_peers |= {peer}
 
+    @abstractmethod
     def advance(self, poses: Tensor) -> None:
         """Go through every phase whose inputs are in. `poses` are the batch's."""
-        while self._phase < LAST_PHASE and all(
-            self._phase in self._received[peer] for peer in self._router.alive
-        ):
-            heard = {p: got[self._phase] for p, got in self._received.items() if self._phase in got}
-            if self._phase == 0:
-                self._seed(heard, poses)
-            else:
-                self._grow(heard)
-            self._phase += 1
-            if self._phase == LAST_PHASE:
-                self._finish(poses)
-            self._announce()
+
+    def frames_of(self, clusters: Indices) -> NDArray[np.float64]:
+        """[k, packed_size]."""
+        frames = np.array([self.frames[cluster] for cluster in clusters.tolist()])
+        return frames.reshape(len(clusters), self._view.owned.group.packed_size)
 
     def _empty(self) -> tuple[Indices, Indices]:
         return np.full(self._view.node_count, NO_CELL), np.full(self._view.node_count, FAR)
 
-    def _fitting_radius(self, model_numbers: float) -> int:
-        """The least radius at which a model of cells seeded by this robot alone would fit."""
+    def _fitting_radius(self, model_numbers: float, radii: Sequence[int]) -> int:
+        """The least of `radii` at which a model of cells seeded by this robot alone would fit."""
         edges, dof = self._view.edges, self._view.owned.group.dof
         pieces = label_components(self._view.node_count, edges[~self._on_interface[edges].any(1)])
         poses = self._interface[~self._view.points[self._interface]]
@@ -109,31 +101,7 @@ class Clustering:
             pairs = coupled_pairs(edges, cells, pieces)
             return numbers_in(len(seeds), pairs, dof) <= model_numbers
 
-        return _RADII[bisect_left(_RADII, True, hi=len(_RADII) - 1, key=fits)]
-
-    def _seed(self, heard: dict[int, Labels], poses: Tensor) -> None:
-        # A robot that comes late joins the clusters that its neighbours have settled on.
-        self._grow({peer: self._received[peer][LAST_PHASE] for peer in self.settled_peers})
-        leads = self._on_interface[: self._view.own_count].copy()
-        for peer, labels in heard.items():
-            shared = self._view.shared[peer]
-            self._radii[shared] = np.maximum(self._radii[shared], labels.radius)
-            leads[shared] &= peer > self._view.robot
-        candidates = np.flatnonzero(leads)
-        self._sow(candidates, self._radii[candidates], poses)
-
-    def _grow(self, heard: dict[int, Labels]) -> None:
-        for peer, labels in heard.items():
-            ghosts = self._view.ghosts[peer]
-            nearer = labels.distances <= self._distances[ghosts]
-            self._grown[ghosts][nearer] = labels.cells[nearer]
-            self._distances[ghosts][nearer] = labels.distances[nearer]
-        self._voronoi.spread(self._grown, self._distances)
-
-    def _finish(self, poses: Tensor) -> None:
-        self._sow(self._interface, 2 * self._radii[self._interface] + _INTRA_LENGTH, poses)
-        self.cells[self._interface] = self._grown[self._interface]
-        self.version += 1
+        return radii[bisect_left(radii, True, hi=len(radii) - 1, key=fits)]
 
     def _sow(self, candidates: Indices, radii: Indices, poses: Tensor) -> None:
         first = self._next_id
@@ -146,20 +114,20 @@ class Clustering:
             frames = _near(seed_poses, group) if self._quantize else group.pack(seed_poses).numpy()
             self.frames.update(enumerate(frames, first))
 
-    def _announce(self) -> None:
+    def _enter(self, phase: int) -> None:
+        """Tell the neighbours how the cells stand. Those of the last phase are final."""
+        self._phase = phase
+        if phase == LAST_PHASE:
+            self.cells[self._interface] = self._grown[self._interface]
+            self.version += 1
         for peer, shared in self._view.shared.items():
-            nodes = shared if self._phase else shared[:0]
+            nodes = shared if phase else shared[:0]
             cells = self._grown[nodes]
             clusters = np.unique(cells[cells != NO_CELL])
             members = np.where(cells == NO_CELL, NO_CELL, np.searchsorted(clusters, cells))
             frames, distances = self.frames_of(clusters), self._distances[nodes]
-            labels = Labels(self._phase, self._radius, clusters, frames, members, distances)
+            labels = Labels(phase, self._radius, clusters, frames, members, distances)
             self._router.tell(peer, labels)
-
-    def frames_of(self, clusters: Indices) -> NDArray[np.float64]:
-        """[k, packed_size]."""
-        frames = np.array([self.frames[cluster] for cluster in clusters.tolist()])
-        return frames.reshape(len(clusters), self._view.owned.group.packed_size)
 
 
 def _near(seeds: Tensor, group: Group) -> NDArray[np.float64]:

@@ -10,19 +10,22 @@ from deepcord.groups import Group
 from deepcord.linalg import host_array, solve
 from deepcord.network.coarse_model import CoarseModel
 from deepcord.network.rounding import rounded, sizes_of
-from deepcord.policy import CoarseObservation, Policy
+from deepcord.policy import CoarseGains, CoarseObservation, Policy
 from deepcord.solvers.base import REGULARIZATION
 from deepcord.solvers.team.coarse_problem import CoarseProblem
+from deepcord.solvers.team.mixing import Mixture, StepHistory
 from deepcord.solvers.team.options import TeamOptions
 
-_MOST_DISTORTION = 0.3
-_MOST_GAIN, _MOST_MOMENTUM = 2.5, 0.8
+_LINEAR_DISTORTION, _MOST_DISTORTION = 0.03, 0.3
+_MOST_GAIN, _MOST_MOMENTUM, _MOST_MIXING = 2.5, 0.8, 1.5
 _TINY = 1e-300
 _TWIST_STEP = 2**-12
 
 
 class CoarseStep:
     """v <- momentum v - gain A^-1 b, for the team's A = P^T H P and b = P^T g.
+
+    A policy that mixes also adds a share of the `StepHistory`'s correction to that.
 
     Attributes:
         curvature: v^T A v of the last step, if it was rounded.
@@ -35,7 +38,8 @@ class CoarseStep:
         self._problem: CoarseProblem | None = None
         self._velocity: Tensor | None = None
         self._slope = self._cost = self._decrement = math.inf
-        self._count, self._trust = 0, 1.0
+        self._count, self._trust, self._turn = 0, 1.0, 0.0
+        self._eager, self._history = options.eager, StepHistory()
 
     @property
     def decrement(self) -> float:
@@ -48,35 +52,49 @@ class CoarseStep:
         """Each model's twists."""
         if self._problem is None or not self._problem.fits(models):
             self._problem, self._velocity = CoarseProblem(models), None
+            self._history.clear()
         if not self._problem.size:
             # Nothing can move, but an empty correction still restarts the robots' momentum.
             self._decrement = 0.0
             return tuple(torch.zeros_like(model.gradient) for model in models)
         matrix, gradient = self._problem.assemble(models)
         newton = solve(matrix.damp_(REGULARIZATION), gradient).nan_to_num(0.0, 0.0, 0.0)
-        observation = self._observe(gradient.detach(), newton.detach(), cost, latency)
+        mixture = self._history.mixture(gradient, newton)
+        observation = self._observe(gradient.detach(), newton.detach(), cost, latency, mixture)
         gains = self._policy.coarse_gains(observation)
-        gain, momentum = gains.gain, gains.momentum
         if self._safeguard:
-            gain = gain.nan_to_num(1.0).clamp(0, _MOST_GAIN)
-            momentum = momentum.nan_to_num(0.0).clamp(0, _MOST_MOMENTUM)
+            gains = _bounded(gains)
             self._judge(observation)
-        velocity = -self._trust * gain * newton
-        if self._velocity is not None:
-            velocity = velocity + momentum * self._velocity
+        velocity = self._step(gains, gradient, newton, mixture)
         if self._safeguard:
             largest = float(self._group.distortion(velocity.detach()).max())
-            velocity = velocity * min(1.0, _MOST_DISTORTION / max(largest, _TINY))
+            allowed = _MOST_DISTORTION * (self._trust if self._eager else 1)
+            velocity = velocity * min(1.0, allowed / max(largest, _TINY))
+            self._turn = min(largest, allowed)
         if self._quantize:
             exact = host_array(velocity)
             velocity = torch.from_numpy(rounded(exact, _TWIST_STEP * sizes_of(exact)))
             self.curvature = float(matrix.energies(velocity).sum())
+        if gains.mixing is not None:
+            self._history.add(gradient, newton, velocity)
         self._velocity, self._count = velocity, self._count + 1
         self._slope = float((gradient.detach() * velocity.detach()).sum())
         return self._problem.split(velocity)
 
+    def _step(
+        self, gains: CoarseGains, gradient: Tensor, newton: Tensor, mixture: Mixture | None
+    ) -> Tensor:
+        gain = self._trust * gains.gain
+        if self._velocity is None:
+            return -gain * newton
+        plain = gains.momentum * self._velocity - gain * newton
+        if mixture is None or gains.mixing is None:
+            return plain
+        mixed = plain + gains.mixing * (gain * mixture.responses - mixture.steps)
+        return mixed if not self._safeguard or (gradient * mixed).sum() < 0 else plain
+
     def _observe(
-        self, gradient: Tensor, newton: Tensor, cost: float, latency: int
+        self, gradient: Tensor, newton: Tensor, cost: float, latency: int, mixture: Mixture | None
     ) -> CoarseObservation:
         decrement = max(float((gradient * newton).nansum()), _TINY)
         remaining, shrinkage, payoff = 0.0, 1.0, 1.0
@@ -85,6 +103,10 @@ class CoarseStep:
             shrinkage = decrement / max(self._decrement, _TINY)
             payoff = (self._cost - cost) / max(self._decrement, _TINY)
         self._decrement, self._cost = decrement, cost
+        explained = reach = 0.0
+        if mixture is not None:
+            explained = mixture.explained
+            reach = float((gradient * mixture.steps.detach()).sum()) / decrement
         return CoarseObservation(
             count=self._count,
             lockstep=self._lockstep,
@@ -93,11 +115,24 @@ class CoarseStep:
             shrinkage=shrinkage,
             payoff=payoff,
             distortion=float(self._group.distortion(newton).max()),
+            remembered=len(self._history),
+            explained=explained,
+            reach=reach,
         )
 
     def _judge(self, observation: CoarseObservation) -> None:
         """Halve the gain after a step that made matters worse, and win it back step by step."""
-        if observation.payoff < 0 and observation.shrinkage > 1:
+        harmful = observation.payoff < 0 and observation.shrinkage > 1
+        if harmful or (self._eager and observation.payoff < -1 and self._turn > _LINEAR_DISTORTION):
             self._trust, self._velocity = max(self._trust / 2, 1e-3), None
+            self._history.clear()
         else:
             self._trust = min(1.0, self._trust * 1.3)
+
+
+def _bounded(gains: CoarseGains) -> CoarseGains:
+    return CoarseGains(
+        gains.gain.nan_to_num(1.0).clamp(0, _MOST_GAIN),
+        gains.momentum.nan_to_num(0.0).clamp(0, _MOST_MOMENTUM),
+        None if gains.mixing is None else gains.mixing.nan_to_num(0.0).clamp(0, _MOST_MIXING),
+    )

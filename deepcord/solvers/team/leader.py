@@ -12,6 +12,7 @@ from deepcord.solvers.team.stopping import StoppingRule
 
 # Room for the unluckiest of the answers, which all have to arrive before the commit.
 _SPARE_HOPS = 2
+_PROMPT_HOP = 1.05
 
 
 class Leader:
@@ -62,8 +63,7 @@ class Leader:
         else:
             self._review(round_, reports, cost)
         twists = None if self._settled else twists
-        hops = topology.radius + (0 if self._options.lockstep else _SPARE_HOPS)
-        margin = math.ceil(hops * self._router.hop_rounds)
+        margin = self._margin(topology.radius)
         epoch = max(report.epoch for report in reports) + (twists is not None)
         for index, report in enumerate(reports):
             self._answers[report.origin] = answer = Answer(
@@ -79,6 +79,16 @@ class Leader:
                 curvature=0.0 if self._step is None else self._step.curvature / len(reports),
             )
             self._router.route(answer)
+
+    def _margin(self, radius: int) -> int:
+        """The rounds in which every answer should arrive."""
+        hop = self._router.hop_rounds
+        if self._options.lockstep:
+            return radius
+        if self._options.eager and hop < _PROMPT_HOP:
+            # Where packets are seldom late, one more copy of the answer is enough.
+            return math.floor(radius * hop) + 1
+        return math.ceil((radius + _SPARE_HOPS) * hop)
 
     def _review(self, round_: int, reports: list[Report], cost: float) -> None:
         if self._options.tolerance is None:

@@ -1,6 +1,5 @@
 """One robot's side of the cycle: report to the leader, wait, apply the answer."""
 
-import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,12 +13,16 @@ from deepcord.network.coarse_model import ModelUpdate, numbers_in
 from deepcord.network.messages import Answer, Report
 from deepcord.network.router import Router
 from deepcord.network.topology import Topology
+from deepcord.policy import Policy
+from deepcord.solvers.team.allowance import Allowance
 from deepcord.solvers.team.clusters import Clustering
 from deepcord.solvers.team.coarse_space import CoarseSpace, Snapshot
 from deepcord.solvers.team.coarse_step import CoarseStep
+from deepcord.solvers.team.grown_clusters import GrownClustering
 from deepcord.solvers.team.labels import Labels
 from deepcord.solvers.team.leader import Leader
 from deepcord.solvers.team.local_view import LocalView
+from deepcord.solvers.team.offered_clusters import OfferedClustering
 from deepcord.solvers.team.options import TeamOptions
 from deepcord.solvers.team.reporter import Reporter
 
@@ -71,17 +74,16 @@ class Member:
         self.verdict: Answer | None = None
         group, policy = view.owned.group, options.coarse_policy
         boundary = sum(map(len, view.shared.values())) * group.packed_size
-        self._budget = max(options.budget * boundary, options.least_budget)
+        budget = max(options.budget * boundary, options.least_budget)
+        self._allowance = Allowance(budget, options.credit if options.eager else 0)
         self._clustering, step = None, None
         if policy is not None:
-            numbers = _PLANNED_PERIOD * self._budget
-            self._clustering = Clustering(view, self.router, numbers, joined, options.quantize)
+            self._clustering = self._clustering_for(_PLANNED_PERIOD * budget, policy, joined)
             step = CoarseStep(group, policy, options)
         self._leader = Leader(self.router, options, step)
         self._space: CoarseSpace | None = None
         self._reporter: Reporter | None = None
         self._outstanding: _Outstanding | None = None
-        self._next_report = 0
         self._refreshed: set[int] = set()
 
     @property
@@ -108,6 +110,8 @@ class Member:
         """Take in a round's stamps and notes, by neighbour. Returns any correction that is due."""
         self.router.receive(round_, heard, notes)
         self._refreshed.update(heard)
+        if self._clustering is not None:
+            self._clustering.hear(round_, heard)
         for peer, carried in notes.items():
             for note in carried:
                 if isinstance(note, Labels) and self._clustering is not None:
@@ -123,10 +127,14 @@ class Member:
                 return self._accept(round_, message, waiting)
         return None
 
-    def report(self, round_: int, poses: Tensor) -> None:
-        """Report on the batch's [V, size, size] poses if it is time, or repeat a report."""
+    def cluster(self, poses: Tensor) -> None:
+        """Take the clustering as far as it can go, at the batch's [V, size, size] poses."""
         if self._clustering is not None:
             self._clustering.advance(poses)
+
+    def report(self, round_: int, poses: Tensor) -> None:
+        """Report on the batch's poses if it is time, or repeat a report."""
+        self.cluster(poses)
         topology, waiting = self.router.topology, self._outstanding
         if topology is None:
             return
@@ -135,22 +143,34 @@ class Member:
             overdue = round_ - waiting.report.stamp > allowed * waiting.sendings
             if overdue or waiting.topology != topology or waiting.report.peers - self.router.alive:
                 self._send(round_, waiting, topology)
-        elif round_ >= self._next_report and self._has_news():
+        elif round_ >= self._allowance.next_report and self._has_news():
             self._refreshed.clear()
             self._outstanding = self._measure(round_, self.view.poses_from(poses))
             self._send(round_, self._outstanding, topology)
-            self._next_report = round_ + self._rounds_to_pay()
+            self._charge(round_, self._outstanding.report)
+
+    def _clustering_for(self, numbers: float, policy: Policy, joined: int) -> Clustering:
+        options = self._options
+        shared = self.view, self.router, joined, options.quantize, numbers
+        if not options.eager:
+            return GrownClustering(*shared)
+        return OfferedClustering(*shared, policy, 0 if options.lockstep else policy.listening)
 
     def _has_news(self) -> bool:
         """A cost that is steady because a neighbour's poses do not arrive proves nothing."""
         clustered = self._clustering is None or self._clustering.ready
         return clustered and self.router.alive <= self._refreshed
 
-    def _rounds_to_pay(self) -> int:
-        if self._space is None:
-            return 1
+    def _charge(self, round_: int, report: Report) -> None:
+        if self._space is None or report.update is None:
+            return
         pattern, dof = self._space.pattern, self.view.owned.group.dof
-        return math.ceil(numbers_in(pattern.size, len(pattern.lower), dof) / self._budget)
+        numbers = whole = numbers_in(pattern.size, len(pattern.lower), dof)
+        if self._options.eager and report.destination == report.origin:
+            numbers = 0
+        elif self._options.eager and report.update.matrix is None:
+            numbers = report.update.gradient.numel()
+        self._allowance.charge(round_, numbers, whole)
 
     def _measure(self, round_: int, poses: Tensor) -> _Outstanding:
         snapshot, clustering, owned = None, self._clustering, self.view.owned
@@ -197,6 +217,11 @@ class Member:
 
     def _accept(self, round_: int, answer: Answer, waiting: _Outstanding) -> Correction | None:
         self._outstanding, self.verdict, self.epoch = None, answer, answer.epoch
+        if self._options.eager and (topology := self.router.topology) is not None:
+            # The robots' gradients nearly cancel, so they should be of one round: the first in
+            # which the furthest robot can report.
+            journey = round(topology.radius * self.router.hop_rounds)
+            self._allowance.wait_until(min(answer.stamp, round_) + journey + 1)
         if self._reporter is not None and waiting.sendings == 1:
             self._reporter.answered(answer)
         if answer.twists is None or waiting.space is None or waiting.snapshot is None:

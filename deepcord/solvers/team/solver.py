@@ -58,6 +58,8 @@ class Team(Layer[TeamState]):
         )
         if self.options.coarse_policy is not None:
             inner = replace(inner, since_correction=np.full(len(views), NOTHING))
+        for member in members if self.options.eager else ():
+            member.cluster(inner.with_ghosts(inner.ghosts))
         return TeamState.wrapping(inner, members=members)
 
     def reweighted(self, state: TeamState, views: Views) -> TeamState:

@@ -6,6 +6,7 @@ from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
 
 from deepcord.graph import Problem
 from deepcord.groups import GROUPS, SE3
+from deepcord.policy.adaptive import AdaptivePolicy
 from deepcord.policy.compact import CompactPolicy
 from deepcord.policy.storage import load_policy, save_policy
 from deepcord.solvers import run
@@ -14,11 +15,11 @@ from deepcord.training import Episode, ScaleFreeLoss, SolverSettings
 from deepcord.training import unroll as trace_of
 
 
-@pytest.fixture
-def policy():
+@pytest.fixture(params=[CompactPolicy, AdaptivePolicy])
+def policy(request):
     """A policy whose outputs depend on every feature."""
     torch.manual_seed(0)
-    policy = CompactPolicy(width=8)
+    policy = request.param(width=8)
     for weight in policy.parameters():
         torch.nn.init.normal_(weight, std=0.3)
     return policy
@@ -76,4 +77,29 @@ def test_the_scale_free_loss_ignores_scale_and_reaches_both_networks(policy):
     assert losses[0] < -1
     losses.sum().backward()
     for network in (policy.local, policy.coarse):
-        assert all(weight.grad.abs().max() > 0 for weight in network["synchronous"].parameters())
+        used = network["synchronous"] if isinstance(policy, CompactPolicy) else network
+        assert all(weight.grad.abs().max() > 0 for weight in used.parameters())
+
+
+@pytest.mark.parametrize("policy", [AdaptivePolicy], indirect=True)
+@pytest.mark.parametrize("levels", [1, 2])
+def test_the_adaptive_policy_is_not_told_the_kind_of_link(policy, levels):
+    problem = make_problem(topology="torus", poses=90)
+    method = {"levels": levels, "policy": policy, "quantize": False}
+    told, untold, late = (
+        run(make_solver("deepcord", lockstep=lockstep, **method), problem, links, 12).parameters
+        for lockstep, links in [(True, SYNCHRONOUS), (False, SYNCHRONOUS), (False, LOSSY)]
+    )
+    assert untold == pytest.approx(told, rel=1e-5)
+    assert late != pytest.approx(told, rel=0.1)
+
+
+@pytest.mark.parametrize("links", [SYNCHRONOUS, LOSSY], ids=["sync", "lossy"])
+def test_the_compiled_network_chooses_as_torch_does(policy, links):
+    problem = make_problem(topology="torus", poses=90)
+    solver = make_solver("deepcord", lockstep=links.synchronous, levels=1, policy=policy)
+    defined = unroll(solver, [problem], [links], 6)[1][-1].parameters
+    with torch.no_grad():
+        compiled = unroll(solver, [problem], [links], 6)[1][-1].parameters
+    assert defined.mass.requires_grad
+    torch.testing.assert_close(vars(compiled), vars(defined), rtol=1e-4, atol=1e-5)

@@ -1,0 +1,2 @@
+_target_: deepcord.policy.adaptive.AdaptivePolicy
+width: 48

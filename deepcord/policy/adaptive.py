@@ -1,0 +1,104 @@
+"""One policy for every kind of link, which it reads from the packets that arrive."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepcord.compiled import kernel
+from deepcord.graph import Views
+from deepcord.linalg import device_tensor
+from deepcord.policy import link_features as links
+from deepcord.policy.base import (
+    ClusterObservation,
+    CoarseGains,
+    CoarseObservation,
+    Observation,
+    Parameters,
+    Policy,
+)
+from deepcord.policy.features import LOCAL_FEATURES, History, host_features, readings_of
+from deepcord.policy.perceptron import check_width, perceptron
+from deepcord.policy.steering import steered
+
+Memory = tuple[History, links.LinkHistory]
+
+_CLUSTER_WIDTH = 8
+
+
+class AdaptivePolicy(Policy):
+    """Three small networks: for a robot's steps, for the leader's, and for the size of clusters.
+
+    It serves every group, and never reads `lockstep`. Stored weights mean departures from the
+    numbers in this file.
+    """
+
+    listening = 3
+    near_edge = True
+
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        check_width(width)
+        self.config: dict[str, Any] = {"width": width}
+        self.local = perceptron(LOCAL_FEATURES + links.LINK_FEATURES, width, 3)
+        self.coarse = perceptron(links.MIXING_FEATURES, width, 3)
+        self.clusters = perceptron(links.CLUSTER_FEATURES, _CLUSTER_WIDTH, 1)
+
+    def init(self, views: Views) -> Memory:
+        return History.of(views), links.LinkHistory.empty(len(views))
+
+    def forward(self, observation: Observation, memory: Memory) -> tuple[Parameters, Memory]:
+        readings = readings_of(observation)
+        own, history = host_features(observation, *readings, memory[0])
+        seen, link_history = links.link_features(observation, *readings, memory[1])
+        features = device_tensor(np.concatenate([own, seen], axis=1), observation.views.device)
+        two_levels = observation.since_correction is not None
+        anchor = _anchor(observation.rounds_uncorrected_on_host, link_history.usual_age, two_levels)
+        return steered(self.local, features, anchor, relative=True), (history, link_history)
+
+    def coarse_gains(self, observation: CoarseObservation) -> CoarseGains:
+        features = links.mixing_features(observation).to(next(self.parameters()))
+        gain, momentum, mixing = self.coarse(features).double().cpu()
+        return CoarseGains(
+            2.4 * gain.sigmoid(), 0.8 * (momentum - 2.5).sigmoid(), 1.5 * (mixing + 0.3).sigmoid()
+        )
+
+    def fineness(self, observation: ClusterObservation) -> float:
+        with torch.no_grad():
+            return float(self.doublings(links.cluster_features(observation)).exp2())
+
+    def doublings(self, features: Tensor) -> Tensor:
+        """[...] the binary logarithms of the fineness, for [..., CLUSTER_FEATURES] features."""
+        outputs: Tensor = self.clusters(features.to(next(self.parameters())))
+        return outputs.squeeze(-1)
+
+
+@kernel
+def _anchor(rounds_uncorrected: np.ndarray, usual_age: np.ndarray, two_levels: bool) -> np.ndarray:
+    """[R, 3] the logits of `steered` at zero output, which pass smoothly from fresh to late."""
+    logits = np.empty((len(usual_age), 3))
+    for view, rounds in enumerate(rounds_uncorrected):
+        age = usual_age[view]
+        if two_levels:
+            fresh, late = (0.7, 4 / (rounds + 5), 0.3), (0.72, 0.93, 0.2)
+            lateness = age / (age + 0.1)
+        else:
+            # On late links, Jacobi steps give way to slow steps with much momentum.
+            warmup = 2.2 * age + 0.3 * age * age
+            jacobi = 1 / (1 + math.exp(min(5 * (rounds - warmup) / (warmup + 1), 30.0)))
+            slow = 0.35 / (1 + 2.5 * age) ** 1.45
+            friction = 3.5 / (max(rounds - warmup, 0.3) + 3.5)
+            fresh = 0.88, 3.5 / (rounds + 4.5), 0.7
+            late = slow + (0.75 - slow) * jacobi, friction, 0.97 - 0.9 * jacobi
+            lateness = age / (age + 0.05)
+        for index in range(3):
+            logits[view, index] = (1 - lateness) * _logit(fresh[index])
+            logits[view, index] += lateness * _logit(late[index])
+    return logits
+
+
+@kernel
+def _logit(share: float) -> float:
+    return math.log(share / (1 - share))
