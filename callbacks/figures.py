@@ -91,7 +91,8 @@ class Figures(Concluding):
 
     def _draw(self, trainer: Trainer, module: UnrolledSolver, policy: Policy, step: int) -> None:
         probe, levels = self._prepared(trainer, module), module.solver.levels
-        learned = probe.courses(partial(module.validation.solver, policy, levels=levels))
+        build = partial(module.validation.solver, policy, levels=levels, eager=module.solver.eager)
+        learned = probe.courses(build)
         methods = {_POLICY: learned, **self._baseline_courses}
         gaps = {d: {name: each[d].gaps for name, each in methods.items()} for d in self._delays}
         means = _for_each(gaps, _mean_gaps)

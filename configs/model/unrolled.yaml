@@ -6,6 +6,7 @@ _target_: deepcord.training.module.UnrolledSolver
 policy: ${policy}
 rounds: 100
 synchronous_rounds: null
+stretch: {}  # by kind of link, a factor on the rounds of training and validation
 solver:
   _target_: deepcord.training.SolverSettings
   levels: 1
@@ -13,6 +14,7 @@ solver:
   gradients: gauss_newton
   coarse_budget: 2.0
   linear_solver: cholesky
+  eager: false
 validation:
   _target_: deepcord.training.validation.ValidationSettings
   rounds: 100

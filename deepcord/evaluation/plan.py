@@ -50,6 +50,7 @@ class Case:
     default_robots: int
     threads: int
     timed: bool
+    stop_gap: float | None = None
 
     @property
     def links(self) -> Links:
@@ -69,6 +70,7 @@ class Case:
             *(self.instance.content, self.instance.central is None, self.method.content),
             *(repr(self.links), condition.start, condition.perturbation, cut, self.rounds),
             self.timed and [platform.node(), self.threads],
+            *([] if self.stop_gap is None else [self.stop_gap, self.instance.optimum]),
         )
 
 
@@ -85,7 +87,7 @@ def plan(
     ]
     shared = settings.rounds, settings.default_robots, settings.threads, "time" in settings.reports
     cases = [
-        Case(instance, condition, method, seed, *shared)
+        Case(instance, condition, method, seed, *shared, settings.stop_gap)
         for condition, instance, method in product(dict.fromkeys(conditions), instances, methods)
         if method.runs_in(condition.regime, condition.links)
         for seed in range(settings.seeds if condition.is_random else 1)

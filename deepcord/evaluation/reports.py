@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from deepcord.evaluation.links import link_tables
 from deepcord.evaluation.metrics import GAP_FLOOR, Array
 from deepcord.evaluation.plan import Case
 from deepcord.evaluation.plotting import Curve, line_panels
@@ -20,7 +21,7 @@ from deepcord.evaluation.schedules import (
     phase_means,
     schedule_figure,
 )
-from deepcord.evaluation.scores import Results, Score, score_tables
+from deepcord.evaluation.scores import CENSORED, Results, Score, score_tables
 from deepcord.evaluation.settings import Settings
 from deepcord.evaluation.shipping import shipping_tables
 from deepcord.evaluation.table import Table
@@ -28,7 +29,6 @@ from deepcord.evaluation.table import Table
 Items = Iterator[Table | tuple[str, Figure]]
 
 _FINISHED = "Mean over the seeds that did not diverge."
-_CENSORED = "A run that never gets there counts with all that it spent, and > marks such a bound."
 _PAPER_ROUNDS = 100
 
 
@@ -54,13 +54,13 @@ def gap(results: Results, settings: Settings) -> Items:
 
 def rounds(results: Results, settings: Settings) -> Items:
     title = f"Rounds to gap {settings.target_gap:g}"
-    score = Score(title, lambda r: r.rounds_spent, ".0f", _CENSORED, censored=True)
+    score = Score(title, lambda r: r.rounds_spent, ".0f", CENSORED, censored=True)
     yield from score_tables(score, results, within=min(settings.target_rounds, settings.rounds))
 
 
 def traffic(results: Results, settings: Settings) -> Items:
     title = f"Bytes to gap {settings.target_gap:g}"
-    score = Score(title, lambda r: r.bytes_spent, ".2e", _CENSORED, censored=True)
+    score = Score(title, lambda r: r.bytes_spent, ".2e", CENSORED, censored=True)
     yield from score_tables(score, results)
 
 
@@ -155,6 +155,7 @@ REPORTS: dict[str, Callable[[Results, Settings], Items]] = {
     "rounds": rounds,
     "bytes": traffic,
     "shipping": shipping_tables,
+    "links": link_tables,
     "time": time,
     "trajectory": trajectory,
     "map": maps,

@@ -14,6 +14,8 @@ from deepcord.evaluation.table import Table
 
 Results = Sequence[Result]
 
+CENSORED = "A run that never gets there counts with all that it spent, and > marks such a bound."
+
 
 @dataclass(frozen=True)
 class Score:

@@ -72,6 +72,7 @@ class Settings:
     threads: int
     paths: Paths
     wandb: dict[str, Any] | None
+    stop_gap: float | None = None
     outliers: Outliers | None = None
     live: Live | None = None
 
@@ -92,8 +93,8 @@ class Settings:
         for key in ("seeds", "rounds", "workers", "threads", "default_robots", "target_rounds"):
             if getattr(self, key) < 1:
                 raise InputError(f"{key} must be at least 1, not {getattr(self, key)}.")
-        for key in ("target_gap", "profile_gap"):
-            if not 0 < getattr(self, key) < 1:
+        for key in ("target_gap", "profile_gap", "stop_gap"):
+            if getattr(self, key) is not None and not 0 < getattr(self, key) < 1:
                 raise InputError(f"{key} must be above 0 and below 1, not {getattr(self, key)}.")
         if any(count < 1 for count in self.robots or ()):
             raise InputError(f"robots must be at least 1, not {self.robots}.")

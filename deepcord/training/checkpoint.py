@@ -45,10 +45,10 @@ def describe_recipe(
     optimizer: Optimizer,
     solver: SolverSettings,
     validation: ValidationSettings,
-    **numbers: float,
+    **numbers: float | Mapping[str, float],
 ) -> dict[str, Any]:
     """A loss or an optimiser of the user's own is left out, as only its code could rebuild it."""
-    recipe = {**numbers, "solver": asdict(solver), "validation": asdict(validation)}
+    recipe: dict[str, Any] = {**numbers, "solver": asdict(solver), "validation": asdict(validation)}
     options = (name for name in _TRAINING_OPTIONS if hasattr(policy, name))
     recipe["policy_options"] = {name: getattr(policy, name) for name in options}
     if type(loss) in _LOSSES.values():

@@ -1,5 +1,6 @@
 """One batch of training problems, and the differentiable record of solving them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
@@ -75,6 +76,7 @@ class SolverSettings:
         coarse_budget: as in `TeamOptions`, with a floor of 1 KB. A small one gives small graphs
             the large clusters that dense graphs have.
         linear_solver: "cholesky" on the host, or the paper's "pcg" on the device.
+        eager: as in `TeamOptions`. No report waits for the budget, as compact ones seldom do.
     """
 
     levels: int = 1
@@ -82,6 +84,7 @@ class SolverSettings:
     gradients: str = "exact"
     coarse_budget: float = TeamOptions.budget
     linear_solver: str = "cholesky"
+    eager: bool = False
 
     def __post_init__(self) -> None:
         if self.levels not in (1, 2):
@@ -103,7 +106,7 @@ class SolverSettings:
         if self.levels == 1:
             return local
         options = TeamOptions(lockstep, policy, calculus, self.coarse_budget, 128, self.safeguard)
-        return Team(local, options)
+        return Team(local, replace(options, eager=self.eager, credit=math.inf))
 
 
 def unroll(

@@ -1,6 +1,7 @@
 """The LightningModule that trains a policy through the unrolled solver."""
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
@@ -18,6 +19,7 @@ from deepcord.policy import Policy
 from deepcord.policy.storage import HEADER_KEY, load_policy, policy_header
 from deepcord.training import checkpoint as stored
 from deepcord.training.annealing import Annealing, progress_of_torch_cosine
+from deepcord.training.effort import check_stretch
 from deepcord.training.episode import Episode, SolverSettings, Trace, unroll
 from deepcord.training.ledger import Ledger
 from deepcord.training.loss import Loss
@@ -32,7 +34,8 @@ class UnrolledSolver(LightningModule):
 
     Both steps return {"loss", "trace"}. The learning rate falls along a cosine to `final_rate`
     times its start. `synchronous_rounds` is another horizon for synchronous episodes, which
-    converge sooner.
+    converge sooner. `stretch` multiplies the horizons of training and validation, by the name of
+    the kind of link.
 
     Attributes:
         ledger: what validation has found, beside the untrained policy and the fixed schedule.
@@ -49,10 +52,13 @@ class UnrolledSolver(LightningModule):
         final_rate: float = 1.0,
         synchronous_rounds: int | None = None,
         validation: ValidationSettings | None = None,
+        stretch: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__()
         require_count("model.rounds", rounds, 1)
         require_count("model.synchronous_rounds", synchronous_rounds or rounds, 1)
+        self.stretch = dict(stretch or {})
+        check_stretch("model.stretch", self.stretch)
         self.policy, self.loss, self.rounds = policy, loss, rounds
         self.solver = solver or SolverSettings()
         self.validation = validation or ValidationSettings()
@@ -113,7 +119,7 @@ class UnrolledSolver(LightningModule):
 
     def forward(self, episode: Episode) -> Trace:
         rounds = self._synchronous_rounds if episode.lockstep else self.rounds
-        return unroll(self.policy, episode, rounds, self.solver)
+        return unroll(self.policy, episode, self._horizon(rounds, episode), self.solver)
 
     def training_step(self, episode: Episode, index: int) -> dict[str, Any]:
         trace = self(episode)
@@ -184,6 +190,7 @@ class UnrolledSolver(LightningModule):
             rounds=self.rounds,
             synchronous_rounds=self._synchronous_rounds,
             final_rate=self._annealing.final_rate,
+            stretch=self.stretch,
         )
         checkpoint[stored.RUN_KEY] = {
             "progress": self._annealing.progress,
@@ -210,8 +217,13 @@ class UnrolledSolver(LightningModule):
         return losses, {name: values.detach().to(losses) for name, values in metrics.items()}
 
     def _solve(self, policy: Policy | None, episode: Episode) -> np.ndarray:
-        solver = self.validation.solver(policy, episode.lockstep, self.solver.levels)
-        return course(solver, episode, self.validation.rounds).gaps[:, -1]
+        solver = self.validation.solver(
+            policy, episode.lockstep, self.solver.levels, self.solver.eager
+        )
+        return course(solver, episode, self._horizon(self.validation.rounds, episode)).gaps[:, -1]
+
+    def _horizon(self, rounds: int, episode: Episode) -> int:
+        return math.ceil(rounds * self.stretch.get(episode.regime, 1))
 
     def _from_all_ranks(self, values: Mapping[str, Any]) -> dict[str, list[float]]:
         rows = torch.stack([torch.as_tensor(row, device=self.device) for row in values.values()])

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 from lightning import Callback, Trainer, seed_everything
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
@@ -17,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from deepcord.errors import InputError
 from deepcord.policy.storage import load_header, load_policy
 from deepcord.threads import torch_threads
+from deepcord.training.building import build
 from deepcord.training.checkpoint import read_checkpoint
 from deepcord.training.ledger import Ledger, Verdict
 from deepcord.training.module import UnrolledSolver
@@ -42,6 +41,7 @@ class Outcome:
     Attributes:
         loss_before, loss_after: validation losses before training, and of that policy.
         rounds: after how many rounds the ledger's gaps were taken.
+        stretched: whether some kinds of link had another number of rounds.
     """
 
     loss_before: float
@@ -51,6 +51,7 @@ class Outcome:
     is_first_rank: bool
     ledger: Ledger
     rounds: int
+    stretched: bool = False
 
     @property
     def verdict(self) -> Verdict:
@@ -72,7 +73,7 @@ def _train(cfg: DictConfig) -> Outcome:
     # W&B reports its own errors over the network even when it is offline, and has no other switch.
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     seed_everything(cfg.seed, verbose=False)
-    data, model = _build(cfg.data), _build_model(cfg)
+    data, model = build(cfg.data), _build_model(cfg)
     Path(cfg.paths.run).mkdir(parents=True, exist_ok=True)
     trainer = _build_trainer(cfg, model)
     exit_code, policies = 1, []
@@ -96,24 +97,14 @@ def _train(cfg: DictConfig) -> Outcome:
     return _outcome(trainer, model, policies)
 
 
-def _build(node: DictConfig, **arguments: Any) -> Any:
-    try:
-        return instantiate(node, _convert_="all", _partial_=True)(**arguments)
-    except (InstantiationException, TypeError, ValueError) as error:
-        cause = error.__cause__ if isinstance(error, InstantiationException) else error
-        if isinstance(cause, InputError):
-            raise cause from None
-        raise InputError(f"cannot build {node.get('_target_')}: {cause or error}") from error
-
-
 def _build_model(cfg: DictConfig) -> UnrolledSolver:
     if cfg.resume is None:
-        return _build(cfg.model)
+        return build(cfg.model)
     checkpoint, stored = read_checkpoint(cfg.resume), cast(Any, load_policy(cfg.resume)).config
     # The recipes have changed their networks since version 1.
     for key in stored.keys() & cfg.policy.keys() if load_header(cfg.resume)["version"] == 1 else ():
         cfg.policy[key] = stored[key]
-    model = _build(cfg.model)
+    model = build(cfg.model)
     if stored != model.policy.config:
         raise InputError(
             f"{cfg.resume} holds the policy {stored}, not {model.policy.config}. Resume with the "
@@ -136,11 +127,11 @@ def _build_trainer(cfg: DictConfig, model: UnrolledSolver) -> Trainer:
         # Lightning would also cast every batch, and cannot, since episodes are frozen.
         model.double()
         cfg.trainer.precision = "32-true"
-    callbacks = [_build(callback) for callback in cfg.callbacks.values() if callback]
+    callbacks = [build(callback) for callback in cfg.callbacks.values() if callback]
     if cfg.trainer.get("limit_val_batches") == 0:
         callbacks = [each for each in callbacks if not _watches_validation(each)]
-    logger = _build(cfg.logger) if cfg.get("logger") else False
-    return _build(cfg.trainer, logger=logger, callbacks=callbacks, **settings)
+    logger = build(cfg.logger) if cfg.get("logger") else False
+    return build(cfg.trainer, logger=logger, callbacks=callbacks, **settings)
 
 
 def _watches_validation(callback: Callback) -> bool:
@@ -157,4 +148,6 @@ def _outcome(trainer: Trainer, model: UnrolledSolver, policies: list[Path]) -> O
     saved = isinstance(saver, ModelCheckpoint) and saver.best_model_path
     checkpoint = Path(saved) if saved else None
     first_rank, rounds = trainer.is_global_zero, model.validation.rounds
-    return Outcome(before, after, checkpoint, tuple(policies), first_rank, ledger, rounds)
+    return Outcome(
+        before, after, checkpoint, tuple(policies), first_rank, ledger, rounds, bool(model.stretch)
+    )

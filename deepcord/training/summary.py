@@ -33,7 +33,8 @@ def gap_table(outcome: Outcome) -> Table | None:
         for links, standing in shown.standings.items()
     ]
     columns = ["links", "graphs", "fixed schedule", "untrained", f"step {shown.steps}", "/ fixed"]
-    return Table(f"Validation gap after {outcome.rounds} rounds", columns, rows)
+    stretch = ", times model.stretch" if outcome.stretched else ""
+    return Table(f"Validation gap after {outcome.rounds} rounds{stretch}", columns, rows)
 
 
 def closing_lines(outcome: Outcome, latest: str | None) -> list[str]:

@@ -206,3 +206,13 @@ def test_bytes_are_set_beside_those_of_shipping_the_graph(run):
     row = table(findings, "Bytes to the end")["grid"]
     assert float(row["deepcord"]) == pytest.approx(compact.record.bytes_sent[-1] / shipped, 0.01)
     assert float(row["deepcord"]) < float(row["exact"]) / 2
+
+
+def test_runs_end_at_the_stop_gap_and_the_links_table_counts_them_as_whole_runs_do(run):
+    settings = "rounds=60", "regimes=[synchronous]"
+    whole = run(*settings, "reports=[rounds]", "target_gap=1e-5", methods="[cord_2]")
+    cut = run(*settings, "reports=[links]", "stop_gap=1e-5", methods="[cord_2]")
+    rounds = int(table(whole, "Rounds to gap")["grid"]["cord_2"])
+    assert len(cut.results[0].record.costs) == rounds + 1 < len(whole.results[0].record.costs)
+    row = table(cut, "Rounds and bytes")["synchronous"]
+    assert float(row["rounds to 0.001"]) < float(row["rounds to 1e-05"]) == rounds

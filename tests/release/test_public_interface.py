@@ -67,7 +67,7 @@ def flags():
 
 def config_keys():
     with initialize_config_module("deepcord.configs", version_base="1.3"):
-        for name in ("train", "eval"):
+        for name in ("train", "eval", "tune"):
             yield from (f"config {name} {key}" for key in compose(name))
 
 
@@ -102,7 +102,7 @@ def test_every_name_is_documented():
     assert [name for name in deepcord.__all__ if f"`{name}" not in page] == []
 
 
-@pytest.mark.parametrize("module", ["cli", "cli.train", "cli.evaluate"])
+@pytest.mark.parametrize("module", ["cli", "cli.train", "cli.evaluate", "cli.tune"])
 def test_help_loads_neither_torch_nor_numba(module):
     script = f"from deepcord.{module} import main; main()"
     command = [sys.executable, "-X", "importtime", "-c", script, "--help"]
