@@ -1,32 +1,30 @@
 # @package _global_
 # The shipped adaptive policy for one level.
 defaults:
-  - override /data: mixed
-  - override /network: every
-  - override /policy: adaptive
-  - override /model/loss: scale_free
+  - adaptive_2
+  - _self_
 
 data:
-  groups: {SE2: 1, SE3: 1}
-  poses: [600, 1800]
+  poses: [700, 1800]
   robots: [3, 7]
-  starts: {chordal: 10, align: 1, perturbed: 1}
-  weight_scales: [1, 1]
-  full_share: 0.2
-  batch_size: 4
-  batches_per_epoch: 120
-  validation_batches: 24
+  batches_per_epoch: 128
+  validation_batches: 32
+
+# One level has the most to gain or lose on good links, so they come more often.
+network:
+  thin: {bandwidth: 20}
+  third_synchronous: ${.synchronous}
+  also_drop_1: ${.drop_1}
+  fourth_synchronous: ${.synchronous}
+  third_drop_1: ${.drop_1}
 
 model:
   rounds: 100
-  loss: {emphasis: 6.0, power: 0.4}
-  solver: {safeguard: true, gradients: gauss_newton}
-  optimizer: {lr: 3.0e-3}
-  final_rate: 0.05
+  validation: {rounds: 100}
+  stretch: null
+  loss: {emphasis: 8.0, power: 0.55, floor: 1.0e-9}
+  solver: {levels: 1, eager: false}
 
 trainer:
-  max_epochs: 6
-  gradient_clip_val: 0.3
-
-callbacks:
-  early_stopping: null
+  max_epochs: 5
+  gradient_clip_val: 1.0e-3  # Below every norm, so each kind of link counts alike whatever its gap.

@@ -22,7 +22,7 @@ from deepcord.cli import build_parser, main
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^(<!-- not run: [^\n]+ -->\n+)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-CONFIGS = {"deepcord-train": "train", "deepcord-eval": "eval"}
+CONFIGS = {"deepcord-train": "train", "deepcord-eval": "eval", "deepcord-tune": "tune"}
 # These install, reach other hosts, change the shell, or would start the tests again.
 NEVER_RUN = {"pip", "git", "wandb", "cd", "export", "source", ".", "pytest", "python", "python3"}
 
