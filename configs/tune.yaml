@@ -12,10 +12,13 @@ group: SE3
 data_dir: ${oc.env:DEEPCORD_DATA,null}
 threads: 1
 
-# Only large graphs have interfaces that the budget limits.
+# Only large or dense graphs have interfaces that the budget limits.
 data:
+  sources:
+    topologies: {weight: 4, loop_density: 4.0}
+    varied: {weight: 3}
   groups: {SE2: 1, SE3: 2}
-  poses: [1000, 4000]
+  poses: [1000, 3000]
   robots: [3, 6]
   starts: {chordal: 1, align: 0, perturbed: 0}
   weight_scales: [1, 1]

@@ -99,7 +99,7 @@ def solve(
         graph = attach_ground_truth(graph, ground_truth)
 
     began = time.perf_counter()
-    stack = solver_for(method, lockstep=links.synchronous)
+    stack = solver_for(method, lockstep=links.synchronous, bandwidth=bandwidth)
     partition = Partition.of(graph, robots)
     workers = Partition.contiguous(graph.node_count, 1) if solver == "central" else partition
     problem = Problem(graph, workers, start_of(graph, partition, init, robust))

@@ -28,3 +28,8 @@ model:
 trainer:
   max_epochs: 5
   gradient_clip_val: 1.0e-3  # Below every norm, so each kind of link counts alike whatever its gap.
+
+# The mean gap would go by the easy graphs.
+callbacks:
+  best: {monitor: val/loss}
+  export: {monitor: val/loss}

@@ -36,6 +36,6 @@ trainer:
 
 # The score goes by the worst kind of link, which among twelve is mostly chance.
 callbacks:
-  best: {monitor: val/loss}
-  export: {monitor: val/loss}
+  best: {monitor: val/gap}
+  export: {monitor: val/gap}
   early_stopping: null

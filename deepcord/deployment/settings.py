@@ -58,7 +58,8 @@ class Settings(Method):
 
     def make_solver(self, align: bool) -> Solver[Any]:
         """The simulator's solver, for a batch of one view."""
-        solver = stack_for(self, lockstep=self.lockstep, align=align)
+        each_round = None if self.bandwidth is None else self.bandwidth / self.rate
+        solver = stack_for(self, lockstep=self.lockstep, align=align, bandwidth=each_round)
         if solver.reach.hops > 1:
             raise InputError(
                 f"this policy reads {solver.reach.hops} hops of the graph, and a robot's file "

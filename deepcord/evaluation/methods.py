@@ -38,8 +38,8 @@ class Method:
     def runs_in(self, regime: str, links: Links) -> bool:
         return bool({regime, "synchronous" if links.synchronous else "lossy"} & {*self.regimes})
 
-    def solver(self, lockstep: bool) -> Solver[Any]:
-        return make_solver(lockstep=lockstep, **self.options)
+    def solver(self, lockstep: bool, bandwidth: float | None = None) -> Solver[Any]:
+        return make_solver(lockstep=lockstep, bandwidth=bandwidth, **self.options)
 
 
 def load_method(label: str, config: Mapping[str, Any]) -> Method | None:

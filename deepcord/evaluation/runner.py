@@ -92,7 +92,8 @@ def run_case(case: Case) -> Record:
     """Run one case. A run diverges if its cost is lost, or ends above where it began."""
     clock: list[float] = []
     try:
-        problem, solver = _problem(case), case.method.solver(case.links.synchronous)
+        problem = _problem(case)
+        solver = case.method.solver(case.links.synchronous, case.links.bandwidth)
         if case.timed:
             run(solver, problem, case.links, _WARM_UP_ROUNDS)
         result = run(

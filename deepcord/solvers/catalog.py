@@ -22,24 +22,29 @@ from deepcord.solvers.separately import Separately
 from deepcord.solvers.team import Team, TeamOptions
 
 
-def solver_for(method: Method, *, lockstep: bool, align: bool = False) -> Solver[Any]:
+def solver_for(
+    method: Method, *, lockstep: bool, align: bool = False, bandwidth: float | None = None
+) -> Solver[Any]:
     """The solver of a whole batch of robots.
 
     Args:
         lockstep: whether every packet arrives in the round that it is sent in.
         align: the robots start in frames of their own, and agree on one by messages.
             `method.robust` implies it.
+        bandwidth: the bytes that a link carries in a round.
     """
-    solver = stack_for(method, lockstep=lockstep, align=align)
+    solver = stack_for(method, lockstep=lockstep, align=align, bandwidth=bandwidth)
     return Separately(solver, quantize=solver.quantize) if solver.aligns else solver
 
 
-def stack_for(method: Method, *, lockstep: bool, align: bool) -> Solver[Any]:
+def stack_for(
+    method: Method, *, lockstep: bool, align: bool, bandwidth: float | None = None
+) -> Solver[Any]:
     """Like `solver_for`, for a batch of one robot."""
-    return replace(_layers(method, lockstep, align), quantize=method.quantizes)
+    return replace(_layers(method, lockstep, align, bandwidth), quantize=method.quantizes)
 
 
-def _layers(method: Method, lockstep: bool, align: bool) -> Solver[Any]:
+def _layers(method: Method, lockstep: bool, align: bool, bandwidth: float | None) -> Solver[Any]:
     if (method.robust or align) and method.solver in ("amm", "robo"):
         raise InputError(
             f"{method.solver} can neither reject outliers nor align frames. "
@@ -59,6 +64,7 @@ def _layers(method: Method, lockstep: bool, align: bool) -> Solver[Any]:
         tolerance=tolerance,
         quantize=method.quantizes,
         eager=method.is_eager,
+        bandwidth=bandwidth,
     )
     team = Team(local, options)
     if method.robust:
@@ -67,11 +73,19 @@ def _layers(method: Method, lockstep: bool, align: bool) -> Solver[Any]:
 
 
 def make_solver(
-    name: str, *, lockstep: bool, align: bool = False, tolerance: float | None = None, **method: Any
+    name: str,
+    *,
+    lockstep: bool,
+    align: bool = False,
+    tolerance: float | None = None,
+    bandwidth: float | None = None,
+    **method: Any,
 ) -> Solver[Any]:
     """`solver_for` the solver `name` with fields of `Method`. It stops only by `tolerance`."""
     ending = {"rounds": choices.ROUND_CAP} if tolerance is None else {"tolerance": tolerance}
-    return solver_for(Method(solver=name, **method | ending), lockstep=lockstep, align=align)
+    return solver_for(
+        Method(solver=name, **method | ending), lockstep=lockstep, align=align, bandwidth=bandwidth
+    )
 
 
 def _local_solver(method: Method, lockstep: bool) -> Solver[Any]:

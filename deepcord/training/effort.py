@@ -41,7 +41,13 @@ class Effort:
     def __call__(self, policy: Policy, problem: Problem, links: Links, regime: str) -> float:
         optimum = central_run(problem).costs[-1]
         result = run(
-            make_solver("deepcord", lockstep=links.synchronous, policy=policy, eager=True),
+            make_solver(
+                "deepcord",
+                lockstep=links.synchronous,
+                bandwidth=links.bandwidth,
+                policy=policy,
+                eager=True,
+            ),
             problem,
             links,
             math.ceil(self.rounds * self.stretch.get(regime, 1)),
@@ -53,7 +59,7 @@ class Effort:
             rounds, beyond = rounds_to_gap(history, target), 1.0
             if rounds is None:
                 rounds = result.rounds
-                beyond = math.log(target) / math.log(min(history[-1], _LEAST_PROGRESS))
+                beyond = math.log(target) / math.log(min(history.min(), _LEAST_PROGRESS))
             spent = np.log(beyond * np.maximum([rounds, sent[rounds]], 1))
             scores.append(spent[0] + self.byte_weight * spent[1])
         return float(np.mean(scores))

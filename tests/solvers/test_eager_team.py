@@ -26,9 +26,11 @@ def cord(links, eager=True, **options):
     return make_solver("cord", lockstep=links.synchronous, levels=2, eager=eager, **options)
 
 
-def steered(links, policy=None, **gains):
+def steered(links, policy=None, bandwidth=None, **gains):
     policy = policy or FixedGains(**GAINS | {"fineness": 1} | gains)
-    return make_solver("deepcord", lockstep=links.synchronous, policy=policy, eager=True)
+    return make_solver(
+        "deepcord", lockstep=links.synchronous, policy=policy, eager=True, bandwidth=bandwidth
+    )
 
 
 def final_gap(solver, problem, links, rounds):
@@ -85,12 +87,15 @@ def test_neighbours_agree_on_the_clusters_and_keep_partners_together(dense, link
 
 
 def test_a_finer_choice_gives_more_clusters_and_a_faulty_one_is_bounded(dense):
-    def clusters(fineness):
-        members = members_after(steered(SYNCHRONOUS, fineness=fineness), dense, SYNCHRONOUS, 3)
+    def clusters(fineness, bandwidth=None):
+        members = members_after(
+            steered(SYNCHRONOUS, None, bandwidth, fineness=fineness), dense, SYNCHRONOUS, 3
+        )
         return len(set().union(*(member._clustering.cells.tolist() for member in members)))
 
     assert clusters(0.25) < clusters(1) < clusters(8)
     assert clusters(float("nan")) == clusters(1)
+    assert clusters(8, bandwidth=100) == clusters(1) < clusters(8, bandwidth=10**5)
     assert clusters(-1.0) == clusters(1 / 8)
 
 

@@ -150,11 +150,9 @@ class Member:
             self._charge(round_, self._outstanding.report)
 
     def _clustering_for(self, numbers: float, policy: Policy, joined: int) -> Clustering:
-        options = self._options
-        shared = self.view, self.router, joined, options.quantize, numbers
-        if not options.eager:
-            return GrownClustering(*shared)
-        return OfferedClustering(*shared, policy, 0 if options.lockstep else policy.listening)
+        if self._options.eager:
+            return OfferedClustering(self.view, self.router, joined, numbers, policy, self._options)
+        return GrownClustering(self.view, self.router, joined, self._options.quantize, numbers)
 
     def _has_news(self) -> bool:
         """A cost that is steady because a neighbour's poses do not arrive proves nothing."""

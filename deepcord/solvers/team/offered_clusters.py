@@ -1,5 +1,6 @@
 """Clusters in two exchanges: every robot offers cells, and the coarser offer on a link is taken."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,18 +11,21 @@ from deepcord.policy import ClusterObservation, Policy
 from deepcord.solvers.team.clusters import INTER_LENGTH, RADII, Clustering
 from deepcord.solvers.team.labels import LAST_PHASE, Labels
 from deepcord.solvers.team.local_view import LocalView
+from deepcord.solvers.team.options import TeamOptions
 from deepcord.solvers.team.voronoi import NO_CELL
 
 # At the first, a cluster is one node and its partners.
 _RADII = [INTER_LENGTH, *RADII]
 _OFFER = LAST_PHASE - 1
 _LEAST_FINENESS, _MOST_FINENESS = 1 / 8, 32
+# The first packets are short and do not show a thin link, so its stated bandwidth is the limit.
+_ROUNDS_FOR_A_MODEL, _BYTES_A_NUMBER = 8, 3
 
 
 class OfferedClustering(Clustering):
     """The robot's model may have `model_numbers` times the fineness that `policy` chooses.
 
-    Before that choice, the robot watches its links for up to `listening` rounds.
+    Before that choice, the robot watches its links for as long as the policy asks.
     """
 
     def __init__(
@@ -29,13 +33,15 @@ class OfferedClustering(Clustering):
         view: LocalView,
         router: Router,
         joined: int,
-        quantize: bool,
         model_numbers: float,
         policy: Policy,
-        listening: int,
+        options: TeamOptions,
     ) -> None:
-        super().__init__(view, router, joined, quantize)
-        self._model_numbers, self._policy, self._listening = model_numbers, policy, listening
+        super().__init__(view, router, joined, options.quantize)
+        self._model_numbers, self._policy = model_numbers, policy
+        self._listening = 0 if options.lockstep else policy.listening
+        carried = _ROUNDS_FOR_A_MODEL * (options.bandwidth or math.inf) / _BYTES_A_NUMBER
+        self._most_fineness = min(max(carried / model_numbers, 1), _MOST_FINENESS)
         self._radius = self._fitting_radius(model_numbers, _RADII)
         self._joined = self._round = joined
         self._stamps: dict[int, int] = {}
@@ -58,7 +64,7 @@ class OfferedClustering(Clustering):
     def _offer(self, poses: Tensor) -> None:
         if self._radius > _RADII[0]:
             fineness = np.nan_to_num(self._policy.fineness(self._observe()), nan=1.0)
-            fineness = min(max(fineness, _LEAST_FINENESS), _MOST_FINENESS)
+            fineness = min(max(fineness, _LEAST_FINENESS), self._most_fineness)
             place = _RADII.index(self._radius)
             radii = _RADII[: place + 1] if fineness > 1 else _RADII[place:]
             if fineness != 1:

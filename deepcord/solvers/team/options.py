@@ -24,6 +24,7 @@ class TeamOptions:
         eager: leave fewer rounds idle. Clusters form in two exchanges, reports are charged for what
             they carry, and corrections are published sooner.
         credit: how many whole reports an eager robot may be ahead of its budget.
+        bandwidth: the bytes that a link carries in a round, which bounds a policy's fineness.
     """
 
     lockstep: bool
@@ -36,3 +37,4 @@ class TeamOptions:
     quantize: bool = False
     eager: bool = False
     credit: float = 3.0
+    bandwidth: float | None = None
