@@ -10,15 +10,9 @@ from torch import Tensor
 from deepcord.compiled import kernel
 from deepcord.graph import Views
 from deepcord.linalg import device_tensor
+from deepcord.policy import ClusterObservation, CoarseGains, CoarseObservation
 from deepcord.policy import link_features as links
-from deepcord.policy.base import (
-    ClusterObservation,
-    CoarseGains,
-    CoarseObservation,
-    Observation,
-    Parameters,
-    Policy,
-)
+from deepcord.policy.base import Observation, Parameters, Policy
 from deepcord.policy.features import LOCAL_FEATURES, History, host_features, readings_of
 from deepcord.policy.perceptron import check_width, perceptron
 from deepcord.policy.steering import steered

@@ -1,19 +1,11 @@
 """Hand-set CORD: the policy that looks at nothing but the clock."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
 
-from deepcord.policy.base import (
-    ClusterObservation,
-    CoarseGains,
-    CoarseObservation,
-    Observation,
-    Parameters,
-    Policy,
-)
+from deepcord.policy.base import Observation, Parameters, Policy
 
 
 class Schedule(Policy):
@@ -62,36 +54,6 @@ class TwoLevelSchedule(Policy):
         rounds = observation.rounds_uncorrected + 1
         damping = (1 - rounds / (rounds + self.ramp)) / self.rate
         return Parameters(ones / self.rate, damping, ones, prediction=0 * ones), memory
-
-
-class FixedGains(TwoLevelSchedule):
-    """A constant for each thing that the adaptive policy decides with two levels."""
-
-    near_edge = True
-
-    def __init__(
-        self,
-        rate: float,
-        ramp: float,
-        prediction: float,
-        gain: float,
-        momentum: float,
-        mixing: float,
-        fineness: float,
-    ) -> None:
-        super().__init__(rate, ramp)
-        self._prediction, self._fineness = prediction, fineness
-        self._gains = CoarseGains(*torch.tensor([gain, momentum, mixing], dtype=torch.float64))
-
-    def forward(self, observation: Observation, memory: Any) -> tuple[Parameters, Any]:
-        chosen, memory = super().forward(observation, memory)
-        return replace(chosen, prediction=self._prediction * chosen.step), memory
-
-    def coarse_gains(self, observation: CoarseObservation) -> CoarseGains:
-        return self._gains
-
-    def fineness(self, observation: ClusterObservation) -> float:
-        return self._fineness
 
 
 def heavy_ball(rate: float, ramp: float, momentum: float = 1.0, warmup: int = 0) -> Schedule:

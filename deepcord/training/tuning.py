@@ -15,7 +15,7 @@ from deepcord.evaluation.table import Table
 from deepcord.io.atomic import write_files
 from deepcord.network import Links
 from deepcord.policy.adaptive import AdaptivePolicy
-from deepcord.policy.schedule import FixedGains
+from deepcord.policy.fixed_gains import FixedGains
 from deepcord.policy.storage import load_card, load_policy, save_policy
 from deepcord.threads import torch_threads
 from deepcord.training.building import build

@@ -10,7 +10,7 @@ from deepcord.graph import Partition, Problem
 from deepcord.graph.starts import chordal_start
 from deepcord.groups import GROUPS
 from deepcord.network import Links, Outage
-from deepcord.policy.schedule import FixedGains
+from deepcord.policy.fixed_gains import FixedGains
 from deepcord.solvers import Status, run
 from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.central import reference_optimum
