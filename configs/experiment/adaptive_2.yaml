@@ -1,5 +1,5 @@
 # @package _global_
-# The steps of the shipped adaptive policy for two levels. `deepcord-tune` then fits its clusters.
+# The steps of the shipped adaptive policy for two levels. `deepcord-tune` can fit its clusters.
 defaults:
   - override /data: mixed
   - override /network: every
