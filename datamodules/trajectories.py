@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation, Slerp
 
 from deepcord.errors import InputError, require_count
@@ -18,6 +17,7 @@ from deepcord.graph import FactorGraph
 from deepcord.groups import Group
 from deepcord.io.trajectories import read_trajectory
 from deepcord.synthetic import LoopRule, graph_from_trajectories, paths
+from deepcord.synthetic.loop_closures import chance_for
 from deepcord.synthetic.varied import varied_measurements
 
 from .mixture import Notice, Request, Source
@@ -125,11 +125,10 @@ def scene_of(file: Path) -> str:
 
 def _loop_rule(positions: Array, most: int | None) -> LoopRule:
     """The paper's, thinned where a path circles in one room and so puts all its poses in reach."""
+    rule = LoopRule()
     if most is None:
-        return LoopRule()
-    rule, tree = LoopRule(), KDTree(positions)
-    pairs = (tree.count_neighbors(tree, rule.radius) - len(positions)) / 2
-    chance = min(rule.intra_probability, most / max(pairs, 1))
+        return rule
+    chance = min(rule.intra_probability, chance_for(most, positions, rule.radius))
     return LoopRule(intra_probability=chance, inter_probability=chance)
 
 

@@ -1,5 +1,7 @@
 """Scores of a cost history and of a map."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike, NDArray
@@ -21,6 +23,11 @@ def gaps(costs: ArrayLike, optimum: float) -> Array:
     rounding = _ROUNDING * (1 + optimum)
     # A start that is already optimal has no gap to close, and must not be divided by.
     return np.maximum(np.where(excess > rounding, excess, 0) / max(excess[0], rounding), GAP_FLOOR)
+
+
+def within_gap(target: float, optimum: float) -> Callable[[float, float], bool]:
+    """Tells from a run's first and last cost whether its gap is at most `target`."""
+    return lambda first, last: bool(gaps([first, last], optimum)[-1] <= target)
 
 
 def geometric_mean(values: ArrayLike) -> float:

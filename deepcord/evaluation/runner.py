@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from deepcord.errors import InputError
 from deepcord.evaluation.cache import Cache
-from deepcord.evaluation.metrics import Array, gaps
+from deepcord.evaluation.metrics import Array, within_gap
 from deepcord.evaluation.plan import Case
 from deepcord.evaluation.suite import default_start
 from deepcord.graph import FactorGraph, Partition, Problem
@@ -102,7 +102,7 @@ def run_case(case: Case) -> Record:
             case.links,
             case.rounds,
             lambda *_: clock.append(time.perf_counter()),
-            None if case.stop_gap is None else partial(_has_arrived, case),
+            None if case.stop_gap is None else within_gap(case.stop_gap, case.instance.optimum),
         )
     except InputError as error:
         return Record.empty(Outcome.DIVERGED if clock else Outcome.NOT_APPLICABLE, str(error))
@@ -119,10 +119,6 @@ def run_case(case: Case) -> Record:
         result.parameters,
         result.poses.numpy() if comparable else None,
     )
-
-
-def _has_arrived(case: Case, first: float, last: float) -> bool:
-    return bool(gaps([first, last], case.instance.optimum)[-1] <= case.stop_gap)
 
 
 def _problem(case: Case) -> Problem:

@@ -22,6 +22,8 @@ class Router:
     Attributes:
         patience: after this many rounds without a packet, a neighbour counts as silent.
         alive: the neighbours that are not silent.
+        stamps: that of the newest packet, for each neighbour that has been heard.
+        next_round: the first round that has not been received.
         hop_rounds: how long a repeated message takes over one link, on average.
         topology: None until the rosters of all robots within reach are in.
     """
@@ -31,8 +33,9 @@ class Router:
         self.patience = patience(lockstep)
         self.alive = frozenset(peers)
         self.hop_rounds = 1.0
-        self._lockstep = lockstep
-        self._stamps = dict.fromkeys(peers, joined)
+        self.stamps: dict[int, int] = {}
+        self.next_round = self._joined = joined
+        self._lockstep, self._peers = lockstep, frozenset(peers)
         self._quiet_rounds = dict.fromkeys(peers, 0)
         self._outgoing: dict[int, list[Note]] = defaultdict(list)
         self._rosters: dict[int, Roster] = {}
@@ -46,9 +49,11 @@ class Router:
     ) -> None:
         """Take in a round's newest packet stamps and its notes, both by neighbour."""
         changed = self._update_alive({*heard, *notes})
+        self.next_round = round_ + 1
+        self.stamps.update((p, max(stamp, self.stamps.get(p, stamp))) for p, stamp in heard.items())
         if not self._lockstep and self.alive:
-            self._stamps.update((p, max(stamp, self._stamps[p])) for p, stamp in heard.items())
-            age = max(round_ - sum(self._stamps[peer] for peer in self.alive) / len(self.alive), 0)
+            newest = [max(self.stamps.get(peer, 0), self._joined) for peer in self.alive]
+            age = max(round_ - sum(newest) / len(newest), 0)
             self.hop_rounds += _AGE_WEIGHT * (1 + age - self.hop_rounds)
         arrived = [(peer, note) for peer, carried in notes.items() for note in carried]
         for peer, note in arrived:
@@ -100,11 +105,11 @@ class Router:
         if known is not None and known.stamp >= roster.stamp:
             return False
         self._rosters[roster.origin] = roster
-        if known is not None and known.joined != roster.joined and roster.origin in self._stamps:
+        if known is not None and known.joined != roster.joined and roster.origin in self._peers:
             # A neighbour that has restarted also needs the rosters that it once passed on.
             self._outgoing[roster.origin] += self._rosters.values()
         # The origin's own neighbours get the roster from the origin itself.
         informed = {source, roster.origin} | (set() if source is None else roster.peers)
-        for peer in self._stamps.keys() - informed:
+        for peer in self._peers - informed:
             self.tell(peer, roster)
         return True

@@ -32,6 +32,13 @@ class LoopRule:
     inter_cap: float = np.inf
 
 
+def chance_for(closures: float, positions: NDArray[np.float64], radius: float) -> float:
+    """The probability at which the pairs within `radius` give that many closures, or else 1."""
+    tree = KDTree(positions)
+    pairs = (tree.count_neighbors(tree, radius) - len(positions)) / 2
+    return float(min(1.0, closures / max(pairs, 1)))
+
+
 def sample_edges(
     positions: NDArray[np.float64],
     owners: Indices,

@@ -10,13 +10,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from deepcord.costs import Factors, cost_of
 from deepcord.graph import FactorGraph, Partition
 from deepcord.groups import Group, group_named
 from deepcord.synthetic import paths
-from deepcord.synthetic.loop_closures import LoopRule
+from deepcord.synthetic.loop_closures import LoopRule, chance_for
 from deepcord.synthetic.measurements import graph_from_trajectories
 
 Array = NDArray[np.float64]
@@ -43,9 +42,7 @@ def varied_measurements(
     positions = np.concatenate(trajectories)[:, :3, 3]
     stride = _stride(positions)
     radius = stride * rng.uniform(1.1, 3.0)
-    tree = KDTree(positions)
-    candidates = (tree.count_neighbors(tree, radius) - len(positions)) / 2
-    chance = min(1.0, _log_uniform(rng, 0.03, 3) * len(positions) / max(candidates, 1))
+    chance = chance_for(_log_uniform(rng, 0.03, 3) * len(positions), positions, radius)
     graph = graph_from_trajectories(
         trajectories, LoopRule(radius, chance, chance), rng, group=group
     )

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from deepcord.errors import InputError, require_count
-from deepcord.evaluation.metrics import gaps, rounds_to_gap
+from deepcord.evaluation.metrics import gaps, rounds_to_gap, within_gap
 from deepcord.graph import Problem
 from deepcord.network import Links
 from deepcord.policy import Policy
 from deepcord.solvers import run
 from deepcord.solvers.catalog import make_solver
 from deepcord.training.optimum import central_run
+from deepcord.training.stretch import check_stretch, stretched
 
 _TARGETS = 1e-3, 1e-6
 # A run that makes no headway is charged as if it had closed this share of the gap.
@@ -50,8 +51,8 @@ class Effort:
             ),
             problem,
             links,
-            math.ceil(self.rounds * self.stretch.get(regime, 1)),
-            until=lambda first, last: gaps([first, last], optimum)[-1] <= _TARGETS[-1],
+            stretched(self.rounds, self.stretch, regime),
+            until=within_gap(_TARGETS[-1], optimum),
         )
         history, sent = gaps(result.costs, optimum), result.bytes_sent.sum(axis=1)
         scores = []
@@ -63,9 +64,3 @@ class Effort:
             spent = np.log(beyond * np.maximum([rounds, sent[rounds]], 1))
             scores.append(spent[0] + self.byte_weight * spent[1])
         return float(np.mean(scores))
-
-
-def check_stretch(key: str, stretch: Mapping[str, float]) -> None:
-    for name, factor in stretch.items():
-        if not (isinstance(factor, int | float) and 0 < factor < math.inf):
-            raise InputError(f"{key}.{name} must be finite and above 0, not {factor!r}.")

@@ -39,6 +39,11 @@ class Validation:
     metrics: dict[str, float]
     diverged: bool
 
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Validation":
+        standings = {name: Standing(**each) for name, each in stored["standings"].items()}
+        return cls(**{**stored, "standings": standings})
+
 
 class Ledger:
     """Keeps the weights of the validation at which `monitor` was lowest.
@@ -89,12 +94,13 @@ class Ledger:
 
     def state_dict(self) -> dict[str, Any] | None:
         """Plain data, so that a checkpoint opens without running code."""
-        if self.best is None:
+        if self.first is None or self.best is None:
             return None
-        return {"best": asdict(self.best), "weights": self._weights, "rivals": self._rivals()}
+        validations = {"first": asdict(self.first), "best": asdict(self.best)}
+        return {**validations, "weights": self._weights, "rivals": self._rivals()}
 
     def inherit(self, state: dict[str, Any] | None) -> None:
-        """Carry on an earlier run's best, if the next validation proves to be on its problems."""
+        """Carry on an earlier run's record, if the next validation proves to be on its problems."""
         self._inherited = state
 
     def _accept_inheritance(self) -> None:
@@ -103,9 +109,9 @@ class Ledger:
             return
         pairs = zip(state["rivals"], self._rivals(), strict=True)
         if all(math.isclose(then, now, rel_tol=_SAME_GAP) for then, now in pairs):
-            standings = {name: Standing(**s) for name, s in state["best"]["standings"].items()}
-            self.best = Validation(**{**state["best"], "standings": standings})
-            self._weights = state["weights"]
+            self.best, self._weights = Validation.restored(state["best"]), state["weights"]
+            if "first" in state:
+                self.first = Validation.restored(state["first"])
 
     def _rivals(self) -> list[float]:
         return [mean_gap(self.untrained), mean_gap(self.fixed)]

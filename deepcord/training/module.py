@@ -1,7 +1,6 @@
 """The LightningModule that trains a policy through the unrolled solver."""
 
 import logging
-import math
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
@@ -19,10 +18,10 @@ from deepcord.policy import Policy
 from deepcord.policy.storage import HEADER_KEY, load_policy, policy_header
 from deepcord.training import checkpoint as stored
 from deepcord.training.annealing import Annealing, progress_of_torch_cosine
-from deepcord.training.effort import check_stretch
 from deepcord.training.episode import Episode, SolverSettings, Trace, unroll
 from deepcord.training.ledger import Ledger
 from deepcord.training.loss import Loss
+from deepcord.training.stretch import check_stretch, stretched
 from deepcord.training.tally import Tally
 from deepcord.training.validation import ValidationSettings, course
 
@@ -119,7 +118,8 @@ class UnrolledSolver(LightningModule):
 
     def forward(self, episode: Episode) -> Trace:
         rounds = self._synchronous_rounds if episode.lockstep else self.rounds
-        return unroll(self.policy, episode, self._horizon(rounds, episode), self.solver)
+        rounds = stretched(rounds, self.stretch, episode.regime)
+        return unroll(self.policy, episode, rounds, self.solver)
 
     def training_step(self, episode: Episode, index: int) -> dict[str, Any]:
         trace = self(episode)
@@ -220,10 +220,8 @@ class UnrolledSolver(LightningModule):
         solver = self.validation.solver(
             policy, episode.lockstep, self.solver.levels, self.solver.eager
         )
-        return course(solver, episode, self._horizon(self.validation.rounds, episode)).gaps[:, -1]
-
-    def _horizon(self, rounds: int, episode: Episode) -> int:
-        return math.ceil(rounds * self.stretch.get(episode.regime, 1))
+        rounds = stretched(self.validation.rounds, self.stretch, episode.regime)
+        return course(solver, episode, rounds).gaps[:, -1]
 
     def _from_all_ranks(self, values: Mapping[str, Any]) -> dict[str, list[float]]:
         rows = torch.stack([torch.as_tensor(row, device=self.device) for row in values.values()])

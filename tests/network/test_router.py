@@ -61,3 +61,11 @@ def test_each_side_of_a_silent_robot_finds_a_leader_and_they_merge_again():
     assert line.leaders() == [1, 1, 1, 3, 5, 5, 5]
     line.run(10)
     assert line.leaders() == [3] * 7
+
+
+def test_a_late_packet_does_not_lower_a_neighbours_stamp():
+    router = Router(0, [1, 2], lockstep=False)
+    router.receive(5, {1: 4}, {})
+    router.receive(6, {1: 2}, {})
+    assert router.stamps == {1: 4}
+    assert router.next_round == 7

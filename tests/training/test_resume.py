@@ -45,6 +45,8 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(half, tmp_path):
     for file in ("last.ckpt", "policy.safetensors"):
         whole, rest = (load_policy(tmp_path / name / file) for name in ("whole", "rest"))
         torch.testing.assert_close(rest.state_dict(), whole.state_dict(), atol=0, rtol=0)
+    whole, rest = (load_card(tmp_path / name / "policy.safetensors") for name in ("whole", "rest"))
+    assert rest["validation_before"] == whole["validation_before"] != whole["validation"]
 
 
 def test_a_longer_run_carries_on_down_the_cosine(half, tmp_path):

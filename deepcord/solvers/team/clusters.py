@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -61,9 +61,6 @@ class Clustering(ABC):
     @property
     def ready(self) -> bool:
         return self._phase == LAST_PHASE and self._router.alive <= self.settled_peers
-
-    def hear(self, round_: int, stamps: Mapping[int, int]) -> None:  # noqa: B027
-        """Take in the stamps of a round's newest packets, by neighbour."""
 
     def receive(self, peer: int, labels: Labels) -> None:
         self._received[peer][labels.phase] = labels

@@ -110,8 +110,6 @@ class Member:
         """Take in a round's stamps and notes, by neighbour. Returns any correction that is due."""
         self.router.receive(round_, heard, notes)
         self._refreshed.update(heard)
-        if self._clustering is not None:
-            self._clustering.hear(round_, heard)
         for peer, carried in notes.items():
             for note in carried:
                 if isinstance(note, Labels) and self._clustering is not None:

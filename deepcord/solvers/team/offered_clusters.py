@@ -1,7 +1,6 @@
 """Clusters in two exchanges: every robot offers cells, and the coarser offer on a link is taken."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 from torch import Tensor
@@ -43,13 +42,12 @@ class OfferedClustering(Clustering):
         carried = _ROUNDS_FOR_A_MODEL * (options.bandwidth or math.inf) / _BYTES_A_NUMBER
         self._most_fineness = min(max(carried / model_numbers, 1), _MOST_FINENESS)
         self._radius = self._fitting_radius(model_numbers, _RADII)
-        self._joined = self._round = joined
-        self._stamps: dict[int, int] = {}
+        self._joined = joined
         self._own_ids = range(0)
 
-    def hear(self, round_: int, stamps: Mapping[int, int]) -> None:
-        self._round = round_ + 1
-        self._stamps.update(stamps)
+    @property
+    def _waited(self) -> int:
+        return self._router.next_round - self._joined
 
     def advance(self, poses: Tensor) -> None:
         if self._phase == 0 and self._has_listened():
@@ -58,8 +56,8 @@ class OfferedClustering(Clustering):
             self._take_offers()
 
     def _has_listened(self) -> bool:
-        heard = self._router.alive <= self._stamps.keys()
-        return heard or self._radius == _RADII[0] or self._round - self._joined >= self._listening
+        heard = self._router.alive <= self._router.stamps.keys()
+        return heard or self._radius == _RADII[0] or self._waited >= self._listening
 
     def _offer(self, poses: Tensor) -> None:
         if self._radius > _RADII[0]:
@@ -75,8 +73,8 @@ class OfferedClustering(Clustering):
         self._enter(_OFFER)
 
     def _observe(self) -> ClusterObservation:
-        view, waited = self._view, self._round - self._joined
-        covered = [self._stamps.get(peer, -1) + 1 - self._joined for peer in view.links]
+        view, waited, stamps = self._view, self._waited, self._router.stamps
+        covered = [stamps.get(peer, -1) + 1 - self._joined for peer in view.links]
         measured = max(len(view.owned.edges), 1) * view.owned.group.packed_size
         return ClusterObservation(
             waited=waited,

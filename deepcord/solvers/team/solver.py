@@ -58,8 +58,10 @@ class Team(Layer[TeamState]):
         )
         if self.options.coarse_policy is not None:
             inner = replace(inner, since_correction=np.full(len(views), NOTHING))
-        for member in members if self.options.eager else ():
-            member.cluster(inner.with_ghosts(inner.ghosts))
+        if self.options.eager:
+            poses = inner.with_ghosts(inner.ghosts)
+            for member in members:
+                member.cluster(poses)
         return TeamState.wrapping(inner, members=members)
 
     def reweighted(self, state: TeamState, views: Views) -> TeamState:
