@@ -11,7 +11,7 @@ from torch import Tensor
 from deepcord.costs.kinds import KINDS, POSE, Kind
 from deepcord.groups import Group
 
-_COLUMNS = ("edges", "measurements", "weights", "information", "kinds")
+_COLUMNS = ("edges", "measurements", "weights", "information", "kinds", "doubtful")
 _LEAST_PIVOT = 1e-12
 
 
@@ -36,6 +36,8 @@ class Factors:
             Under the full model they sum up `information`, for starts and thresholds.
         information: [m, dof, dof] of each residual, padded with zeros.
         kinds: [m] indices into `known_kinds`, or None if all measure whole poses.
+        doubtful: [m] the factors that their source marks as possibly false, or None if it marks
+            none. They may be rejected even where they look like odometry.
     """
 
     group: Group
@@ -45,6 +47,7 @@ class Factors:
     information: Tensor | None = None
     kinds: Tensor | None = None
     known_kinds: tuple[Kind, ...] = KINDS
+    doubtful: Tensor | None = None
 
     @classmethod
     def joined(cls, parts: Sequence["Factors"]) -> "Factors":
@@ -53,6 +56,8 @@ class Factors:
             return parts[0]
         if any(part.kinds is not None for part in parts):
             parts = [replace(part, kinds=part.kind_indices) for part in parts]
+        if any(part.doubtful is not None for part in parts):
+            parts = [replace(part, doubtful=part.marked_doubtful) for part in parts]
         present = (name for name in _COLUMNS if getattr(parts[0], name) is not None)
         columns: dict[str, Any] = {
             name: torch.cat([getattr(part, name) for part in parts]) for name in present
@@ -94,6 +99,11 @@ class Factors:
     @property
     def kind_indices(self) -> Tensor:
         return self.edges.new_zeros(len(self)) if self.kinds is None else self.kinds
+
+    @property
+    def marked_doubtful(self) -> Tensor:
+        """[m] a mask."""
+        return self.edges.new_zeros(len(self)).bool() if self.doubtful is None else self.doubtful
 
     def of_kind(self, kind: Kind = POSE) -> Tensor:
         """[m] a mask."""
