@@ -2,8 +2,7 @@
 
 import json
 import math
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -17,9 +16,17 @@ from torch import Tensor
 from deepcord.graph import FactorGraph, Partition
 from deepcord.graph.alignment import trajectory_error
 from deepcord.graph.marginals import Covariances
-from deepcord.io.atomic import write_files
 from deepcord.io.g2o_writer import g2o_lines
 from deepcord.io.information import under_full_model
+from deepcord.io.results_folder import (
+    GRAPH_FILE,
+    REJECTED_FILE,
+    REPORT_FILE,
+    SUMMARY_FILE,
+    replace_results,
+    trajectory_files,
+)
+from deepcord.io.results_folder import robot_stems as robot_stems
 from deepcord.io.tum import tum_lines
 from deepcord.report.page import report_page
 from deepcord.report.rejected import rejected_edges, rejected_lines
@@ -27,8 +34,6 @@ from deepcord.report.scene import scene
 from deepcord.solvers import Status
 
 SUMMARY_VERSION = 1
-SUMMARY_FILE = "summary.json"
-_REJECTED_FILE = "rejected.csv"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -160,25 +165,20 @@ class Solution:
         """Write `solution.g2o`, `summary.json`, `report.html` and each `robot_<name>.tum`.
 
         After a robust solve, the rejected edges are in `rejected.csv` and not in `solution.g2o`.
-        The files replace an earlier solution in the folder, but only once all have been written.
+        The files replace an earlier run's in the folder, but only once all have been written.
         """
-        folder, graph, poses, summary = Path(folder), self.accepted, self.nodes, self.summary()
-        contents: dict[Path, Iterable[str]] = {
-            folder / "solution.g2o": g2o_lines(graph, poses),
-            folder / "report.html": [self._report(summary)],
+        graph, poses, summary = self.accepted, self.nodes, self.summary()
+        contents: dict[str, Iterable[str]] = {
+            GRAPH_FILE: g2o_lines(graph, poses),
+            REPORT_FILE: [self._report(summary)],
         }
-        for robot, name in enumerate(_trajectory_files(self.partition.names)):
+        for robot, name in enumerate(trajectory_files(self.partition.names)):
             nodes = np.flatnonzero(self.partition.owners == robot)
-            contents[folder / name] = tum_lines(graph, poses, nodes)
+            contents[name] = tum_lines(graph, poses, nodes)
         if self.rejected is not None:
-            contents[folder / _REJECTED_FILE] = rejected_lines(summary["rejected_edges"])
-        contents[folder / SUMMARY_FILE] = [json.dumps(summary, indent=2)]
-        # An earlier solution's other files would otherwise pass for part of this one.
-        written = {path.name.lower() for path in contents}
-        stale = [name for name in _earlier_files(folder) if name.lower() not in written]
-        write_files(contents)
-        for name in stale:
-            (folder / name).unlink(missing_ok=True)
+            contents[REJECTED_FILE] = rejected_lines(summary["rejected_edges"])
+        contents[SUMMARY_FILE] = [json.dumps(summary, indent=2)]
+        replace_results(Path(folder), contents)
 
     def _report(self, summary: dict[str, Any]) -> str:
         whole, count = self.graph, self.graph.pose_count
@@ -204,25 +204,3 @@ class Solution:
             f"Solution(cost {self.initial_cost:.7g} -> {self.cost:.7g}, "
             f"{self.rounds} rounds, {self.status.value})"
         )
-
-
-def robot_stems(robots: Sequence[str]) -> list[str]:
-    """Stems of file names that are safe and distinct, even where the file system ignores case."""
-    stems = [re.sub(r"[^A-Za-z0-9_-]", "_", name)[:100] for name in robots]
-    if len({stem.lower() for stem in stems}) < len(stems):
-        stems = [f"{index}_{stem}" for index, stem in enumerate(stems)]
-    return [f"robot_{stem}" for stem in stems]
-
-
-def _trajectory_files(robots: Sequence[str]) -> list[str]:
-    return [f"{stem}.tum" for stem in robot_stems(robots)]
-
-
-def _earlier_files(folder: Path) -> list[str]:
-    """The files of the solution in `folder` that the next one may not replace."""
-    try:
-        summary = json.loads((folder / SUMMARY_FILE).read_bytes())
-        names = _trajectory_files(summary["robot_names"])
-        return [*names, _REJECTED_FILE] if summary.get("robust") else names
-    except (OSError, ValueError, KeyError, TypeError):
-        return []

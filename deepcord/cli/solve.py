@@ -43,13 +43,10 @@ def run(arguments: Namespace) -> None:
     _check_network(arguments)
     from deepcord.api import solve
     from deepcord.cli.progress import round_progress
-    from deepcord.io.atomic import check_writable
-    from deepcord.solution import SUMMARY_FILE
     from deepcord.solvers import Status
 
     if arguments.out is not None:
-        check_writable(arguments.out / SUMMARY_FILE)
-        _check_truth_survives(arguments.ground_truth, arguments.out)
+        _check_out(arguments)
     graph = graph_of(arguments)
     options = method_of(arguments) | picked(arguments, "robots", "init", "ground_truth", "mtu")
     if arguments.processes:
@@ -69,13 +66,15 @@ def run(arguments: Namespace) -> None:
         raise DeepCordError(f"the run was {solution.status.value}.")
 
 
-def _check_truth_survives(truth: Path | None, out: Path) -> None:
-    if truth is None:
-        return
-    truth, out = truth.resolve(), out.resolve()
-    named_like_output = truth.match("robot_*.tum") or truth.name == "solution.g2o"
-    if truth == out or (truth.parent == out and named_like_output):
-        raise InputError(f"the results could replace the ground truth in {out}. Change --out.")
+def _check_out(arguments: Namespace) -> None:
+    from deepcord.io.results_folder import GRAPH_FILE, check_results_folder, earlier_results
+
+    folder = arguments.out
+    check_results_folder(folder, ground_truth=arguments.ground_truth, times=arguments.times)
+    # An earlier solution may be solved further in place.
+    replaced = (folder / GRAPH_FILE).resolve() in map(Path.resolve, arguments.inputs)
+    if replaced and GRAPH_FILE not in earlier_results(folder):
+        raise InputError(f"the results would replace the input in {folder}. Change --out.")
 
 
 def _check_network(arguments: Namespace) -> None:

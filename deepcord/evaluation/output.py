@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from deepcord.evaluation.results import Result
 from deepcord.evaluation.settings import Settings
 from deepcord.evaluation.table import Table
-from deepcord.io.atomic import write_files
+from deepcord.io.atomic import write_bytes, write_files
 
 FORMAT_VERSION = 1
 
@@ -66,9 +66,15 @@ def write_findings(findings: Findings) -> None:
     for table in findings.tables:
         files[folder / "tables" / f"{table.slug}.csv"] = _csv([table.columns, *table.rows])
     write_files(files)
-    for name, figure in findings.figures.items():
-        (folder / "figures").mkdir(exist_ok=True)
-        figure.savefig(folder / "figures" / f"{name}.png", dpi=130)
+    write_figures(folder / "figures", findings.figures, dpi=130)
+
+
+def write_figures(folder: Path, figures: Mapping[str, Figure], dpi: int) -> None:
+    """Write each as `<name>.png`."""
+    images = {name: io.BytesIO() for name in figures}
+    for name, figure in figures.items():
+        figure.savefig(images[name], format="png", dpi=dpi)
+    write_bytes({folder / f"{name}.png": [image.getvalue()] for name, image in images.items()})
 
 
 def log_findings(findings: Findings, options: Mapping[str, Any]) -> None:

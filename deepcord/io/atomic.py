@@ -4,7 +4,7 @@ import gzip
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from deepcord.errors import InputError
@@ -22,24 +22,27 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{parent} is not a folder that can be written to. Choose another.")
 
 
-def write_files(contents: Mapping[Path, Iterable[str]]) -> None:
+def write_files(contents: Mapping[Path, Iterable[str]], remove: Sequence[Path] = ()) -> None:
     """Write each path's lines as UTF-8, in the manner of `write_bytes`."""
-    write_bytes(
-        {path: (f"{line}\n".encode() for line in lines) for path, lines in contents.items()}
-    )
+    encoded = {path: (f"{line}\n".encode() for line in lines) for path, lines in contents.items()}
+    write_bytes(encoded, remove)
 
 
-def write_bytes(contents: Mapping[Path, Iterable[bytes]]) -> None:
-    """Write each path's chunks, gzipped if its name ends in .gz.
+def write_bytes(contents: Mapping[Path, Iterable[bytes]], remove: Sequence[Path] = ()) -> None:
+    """Write each path's chunks, gzipped if its name ends in .gz, and delete the files `remove`.
 
-    No file is replaced until all are safely on disk.
+    No file is replaced or deleted until all are safely on disk. Once this returns, the change
+    outlasts a power cut.
     """
     for path in contents:
         check_writable(path)
     drafts: dict[Path, Path] = {}
+    folders = {path.parent for path in remove}
     try:
         for path, encoded in contents.items():
             target = path.resolve()
+            # A folder that is made here is itself a new name in the folder above.
+            folders |= {target.parent, *(new.parent for new in target.parents if not new.exists())}
             target.parent.mkdir(parents=True, exist_ok=True)
             draft = target.with_name(f".{uuid.uuid4().hex}.part")
             drafts[draft] = target
@@ -53,11 +56,26 @@ def write_bytes(contents: Mapping[Path, Iterable[bytes]]) -> None:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
+        # Deleting comes first, since where case is ignored an old name may be a new file's too.
+        for path in remove:
+            path.unlink(missing_ok=True)
         for draft, path in drafts.items():
             draft.replace(path)
+        for path in folders:
+            _sync_folder(path)
     except OSError as error:
         # A full disk names no file, and anything else names the draft.
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    """A file's name is on disk only once its folder is. Windows cannot open a folder."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -18,6 +18,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from deepcord.errors import InputError
+from deepcord.io.atomic import write_bytes
 from deepcord.policy.base import Policy
 
 FORMAT_VERSION = 2
@@ -53,15 +54,8 @@ def save_policy(
     """Write a safetensors file, whole or not at all. `card` says how the policy was made."""
     tensors = {name: value.cpu().contiguous() for name, value in policy.state_dict().items()}
     content = save(tensors, {HEADER_KEY: policy_header(policy, card)})
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_bytes(content)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        write_bytes({Path(path): [content]})
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Choose another path.") from None
 

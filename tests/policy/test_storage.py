@@ -85,5 +85,5 @@ def test_lost_weights_unknown_kinds_and_bad_paths_are_refused(policy, tmp_path):
         load_policy(tmp_path / "file")
     with pytest.raises(InputError, match="cannot be stored"):
         save_policy(Schedule(1.0, 1.0), tmp_path / "other")
-    with pytest.raises(InputError, match="cannot write"):
+    with pytest.raises(InputError, match="not a folder"):
         save_policy(policy, tmp_path / "file" / "below")
