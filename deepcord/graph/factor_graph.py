@@ -14,7 +14,7 @@ from deepcord.costs.information import with_information
 from deepcord.costs.kinds.base import shifts
 from deepcord.errors import InputError
 from deepcord.graph import checks
-from deepcord.groups import Group, group_named
+from deepcord.groups import SE3, Group, group_named
 from deepcord.linalg.adjacency import label_components
 
 
@@ -35,8 +35,8 @@ class FactorGraph:
         fixed: [n] nodes that stay at their entry of `poses`.
         poses: [n, size, size] the estimate that came with the graph, if any.
         robots: [n] each node's index into `robot_names`, if the source names robots.
-        information: [m, dof, dof] the source's information matrices in g2o's order, kept only to
-            be written back. None under the full model, which has them in `factors`.
+        information: [m, dof, dof] the source's information matrices in g2o's order, where `factors`
+            lacks them: under the chordal model, and after indefinite ones were repaired.
         ground_truth: [n, size, size] true poses, if known.
         stamps: [n] times in seconds, if known.
         nanoseconds: [n] the same times as integers, if the source has them. A double rounds today's
@@ -94,14 +94,11 @@ class FactorGraph:
             checks.elements(group, measurements, len(ends), "measurements"),
             checks.weights(group, weights, len(ends)),
         )
-        warnings: tuple[str, ...] = ()
+        graph = cls(keys=keys, factors=factors, fixed=np.zeros(len(keys), dtype=bool))
         if information is not None:
             if weights is not None:
                 raise InputError("give weights or information, and not both.")
-            matrices = checks.information(information, len(ends), group.dof)
-            factors, warnings = with_information(factors, matrices)
-        free = np.zeros(len(keys), dtype=bool)
-        graph = cls(keys=keys, factors=factors, fixed=free, warnings=warnings)
+            graph = graph.with_information(checks.information(information, len(ends), group.dof))
         if poses is not None:
             listed = checks.per_node(poses, keys, "poses")
             graph = replace(graph, poses=checks.elements(group, listed, len(keys), "poses"))
@@ -183,6 +180,14 @@ class FactorGraph:
             raise InputError(f"the graph has landmarks. Give them too, with shape {shape}.")
         return torch.cat([matrices, shifts(group, points), group.identity(self.anchor_count)])
 
+    def with_information(self, information: Tensor) -> "FactorGraph":
+        """The graph under the full model, with these [m, dof, dof] matrices in twist order."""
+        factors, repairs = with_information(self.factors, information)
+        assert factors.information is not None
+        changed = not torch.equal(factors.information, information)
+        stated = swap_blocks(self.group, information) if changed else None
+        return replace(self, factors=factors, information=stated, warnings=self.warnings + repairs)
+
     def with_one_anchor(self) -> "FactorGraph":
         """The same cost with all priors on one anchor, which a certificate needs to be tight."""
         edges = self.factors.edges.clamp(max=self.variable_count)
@@ -234,3 +239,8 @@ class FactorGraph:
         sizes = f"{self.pose_count} nodes, {self.edge_count - priors} edges"
         sizes += f", {self.landmark_count} landmarks" * bool(self.landmark_count)
         return f"FactorGraph({self.group.name}, {sizes}{f', {priors} priors' if priors else ''})"
+
+
+def swap_blocks(group: Group, matrices: Tensor) -> Tensor:
+    """Between twist order and g2o's. They differ in SE(3), where twists have rotation first."""
+    return matrices.roll((3, 3), (1, 2)) if group is SE3 else matrices

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.costs.information import isotropic, with_information
+from deepcord.costs.information import isotropic
 from deepcord.costs.kinds import POSE, RANGE, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
@@ -54,9 +54,6 @@ def merge(files: Sequence[Records], ignore_priors: bool = False, full: bool = Fa
             "If they are one measurement, remove a copy."
         )
     factors = Factors.joined([_factors(file, full) for file in files]).select(kept)
-    if factors.information is not None:
-        factors, repairs = with_information(factors, factors.information)
-        warnings += repairs
     vertices = joined(group, [file.vertices for file in files])
     points = joined(group, [file.points for file in files])
     keys, point_keys = _poses_and_points(ends, factors, vertices.keys, points.keys)
@@ -66,6 +63,8 @@ def merge(files: Sequence[Records], ignore_priors: bool = False, full: bool = Fa
     graph = anchored(keys, point_keys, ends, factors)
     information = None if factors.information is not None else _information(files, kept)
     graph = replace(graph, information=information, warnings=tuple(warnings))
+    if factors.information is not None:
+        graph = graph.with_information(factors.information)
     graph = with_estimate(graph, joined(group, [vertices, points]), fixed)
     graph = with_truth(graph, joined(group, [file.truth for file in files]))
     graph = with_times(graph, ChainMap(*(file.nanoseconds for file in files)))
