@@ -51,6 +51,7 @@ class Storm:
             periods=periods,
             patience=PATIENCE,
             timeout=TIMEOUT,
+            absence=TIMEOUT,
             **settings | method,
         )
         self.kills, self.cuts = self._spells(3), self._spells(2)

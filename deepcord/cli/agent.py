@@ -39,7 +39,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         ("--rate", choices.RATE, "HZ", "the most rounds in a second, when free-running"),
         ("--patience", choices.PATIENCE, "SECONDS", "until a quiet neighbour counts as missing"),
         ("--absence", choices.ABSENCE, "SECONDS", "how long a settled team awaits missing robots"),
-        ("--timeout", choices.TIMEOUT, "SECONDS", "for the verdict to spread; also sets --absence"),
+        ("--timeout", choices.TIMEOUT, "SECONDS", "how long the verdict may take to spread"),
     ):
         add(flag, type=float, metavar=unit, help=f"{meaning} ({default:g})")
     add = parser.add_argument_group("output").add_argument

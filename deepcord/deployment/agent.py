@@ -74,8 +74,7 @@ class Agent:
         clock: Callable[[], float] = time.monotonic,
         **settings: Any,
     ) -> None:
-        waits = {"absence": settings["timeout"]} if "timeout" in settings else {}
-        self._settings = chosen = Settings(**waits | settings)
+        self._settings = chosen = Settings(**settings)
         self.share = share = share if isinstance(share, Share) else Share.load(share)
         self._file = CheckpointFile(checkpoint, share)
         self._saved = self._file.read()

@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from deepcord import choices
 from deepcord.conclusion import solution_of
 from deepcord.costs import edge_costs
 from deepcord.costs.kinds.base import shifts
@@ -40,6 +39,8 @@ from deepcord.solvers.starts import start_of
 _MOST_PROCESSES = 64
 # A process that dies is noticed at once, so one that is quiet is only loading or compiling.
 _PATIENCE, _GRACE, _POLL = 600.0, 30.0, 0.05
+# In seconds. On loopback no robot drives out of range, so one that is missing will not return.
+_ABSENCE = 60.0
 _WORST_FIRST = (Status.DIVERGED, Status.INTERRUPTED, Status.INCOMPLETE, Status.ROUND_LIMIT)
 
 
@@ -57,9 +58,8 @@ def solve_in_processes(
     If `free_running`, each robot keeps its own pace, and starts in its own frame unless `init` is
     given. Ctrl-C and SIGTERM end the run early, with the estimate so far.
     """
-    loopback = {"lockstep": not free_running, "patience": _PATIENCE, "mtu": MOST_BYTES}
-    chosen: dict[str, Any] = {**loopback, "absence": method.get("timeout", choices.TIMEOUT)}
-    settings = Settings(**chosen | method)
+    loopback: dict[str, Any] = {"patience": _PATIENCE, "absence": _ABSENCE, "mtu": MOST_BYTES}
+    settings = Settings(**loopback | {"lockstep": not free_running} | method)
     if isinstance(settings.policy, Policy):
         raise InputError("a process loads its policy by name or from a file. Give one of those.")
     check_count("robots", robots, least=1)
@@ -147,8 +147,7 @@ def _flags(settings: Settings) -> list[str]:
     flags = []
     for field in fields(settings):
         name, value = field.name.replace("_", "-"), getattr(settings, field.name)
-        # Left out, `absence` would follow `timeout`.
-        if value == field.default and name != "absence":
+        if value == field.default:
             continue
         if isinstance(value, bool):
             flags.append(f"--{name}" if value else f"--no-{name}")

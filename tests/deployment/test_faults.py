@@ -57,7 +57,7 @@ def test_a_robot_killed_as_the_leader_concludes_takes_part_again(victim, away, t
 @pytest.mark.parametrize("robust", [False, True])
 def test_a_robot_killed_with_the_verdict_stands_by_it_after_the_others_have_left(robust, tmp_path):
     graph, _ = spoiled(team_graph()[0]) if robust else team_graph()
-    bench = Bench(graph, folder=tmp_path, robust=robust, timeout=3).run()
+    bench = Bench(graph, folder=tmp_path, robust=robust, timeout=3, absence=3).run()
     before, after = bench.agents[1], bench.launch(1)
     assert bench.run().statuses == {Status.CONVERGED} and after.poses.equal(before.poses)
     for key in ("cost", "rejected_edges"):
@@ -68,7 +68,7 @@ def test_a_robot_killed_with_the_verdict_stands_by_it_after_the_others_have_left
 
 def test_a_verdict_stands_when_a_robot_never_returns():
     graph, optimum = team_graph()
-    bench = Bench(graph, timeout=3)
+    bench = Bench(graph, timeout=3, absence=3)
     bench.run(lambda: any(agent._radio.spread for agent in bench.agents.values()))
     victim = next(robot for robot, agent in bench.agents.items() if not agent._radio.spread)
     lost = bench.agents.pop(victim)
@@ -121,7 +121,7 @@ def test_a_result_that_cannot_be_saved_leaves_it_in_the_checkpoint(tmp_path, mon
 @pytest.mark.parametrize("from_start", [False, True])
 def test_an_incomplete_cost_leaves_out_the_edges_to_a_robot_never_heard(from_start):
     graph, _ = team_graph()
-    bench = Bench(graph, graph.poses if from_start else None, absent=[2], timeout=1).run()
+    bench = Bench(graph, graph.poses if from_start else None, absent=[2], absence=1).run()
     assert bench.statuses == {Status.INCOMPLETE}
     among = (graph.robots[graph.factors.edges] < 2).all(axis=1)
     expected = graph.subgraph(graph.robots >= 0, among).cost(bench.poses)

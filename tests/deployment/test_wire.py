@@ -67,7 +67,6 @@ def test_bad_packets_are_counted_by_cause_and_change_nothing():
     last = max(packets[:-2], key=len)
     header, body = Header.split(last)
     fresh = replace(header, sequence=1000)
-    older = b"\x01" + bytes(27)
     newer = b"\x03" + fresh.before(body)[1 : HEADER_BYTES - 4]
 
     def carrying(parcel):
@@ -95,7 +94,7 @@ def test_bad_packets_are_counted_by_cause_and_change_nothing():
         "non_finite": [boundary_with(np.nan), boundary_with(np.inf)],
         "replayed": [last],
         "other_team": [replace(fresh, team=b"else").before(body)],
-        "other_version": [each + struct.pack("<I", zlib.crc32(each)) for each in (older, newer)],
+        "other_version": [newer + struct.pack("<I", zlib.crc32(newer))],
     }
     assert [packet for listed in bad.values() for packet in listed if agent.receive(packet)] == []
     assert agent.dropped == {cause: len(listed) for cause, listed in bad.items()}

@@ -11,8 +11,6 @@ VERSION = 2
 MOST_BYTES = 2**26
 _FIELDS, _CHECKSUM = struct.Struct("<BB4sHH3s3sIIH"), struct.Struct("<I")
 HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
-# Where version 1 has its checksum.
-_FIRST_FIELD_BYTES = 28
 
 
 class Flag(IntFlag):
@@ -52,7 +50,7 @@ class Header:
     def before(self, body: bytes) -> bytes:
         """The whole packet."""
         fields = _FIELDS.pack(VERSION, *vars(self).values())
-        return fields + _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(fields))) + body
+        return fields + _checksum(fields, body) + body
 
     @classmethod
     def split(cls, packet: bytes) -> tuple["Header", bytes]:
@@ -60,14 +58,12 @@ class Header:
         require(len(packet) <= MOST_BYTES, Fault.OVERSIZED)
         require(len(packet) >= HEADER_BYTES)
         fields, body = packet[: _FIELDS.size], packet[HEADER_BYTES:]
-        require(_is_intact(packet, _FIRST_FIELD_BYTES if packet[0] == 1 else _FIELDS.size))
+        require(packet[_FIELDS.size : HEADER_BYTES] == _checksum(fields, body))
         version, flags, *rest = _FIELDS.unpack(fields)
         require(version == VERSION, Fault.OTHER_VERSION)
         require(flags < 2 * max(Flag))
         return cls(Flag(flags), *rest), body
 
 
-def _is_intact(packet: bytes, field_bytes: int) -> bool:
-    end = field_bytes + _CHECKSUM.size
-    checksum = zlib.crc32(packet[end:], zlib.crc32(packet[:field_bytes]))
-    return packet[field_bytes:end] == _CHECKSUM.pack(checksum)
+def _checksum(fields: bytes, body: bytes) -> bytes:
+    return _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(fields)))
