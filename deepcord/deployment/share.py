@@ -151,7 +151,7 @@ def _fixed_poses(graph: FactorGraph) -> Tensor:
 
 
 def _arrays_of(graph: FactorGraph, partition: Partition, start: Tensor | None) -> Arrays:
-    information = graph.factors.information
+    information, doubtful = graph.factors.information, graph.factors.marked_doubtful
     arrays = {
         "keys": graph.keys,
         "owners": partition.owners,
@@ -162,6 +162,8 @@ def _arrays_of(graph: FactorGraph, partition: Partition, start: Tensor | None) -
         "weights": graph.factors.weights.numpy(),
         "information": None if information is None else information.numpy(),
         "kinds": None if information is None else graph.factors.kind_indices.numpy(),
+        # A mask that marks nothing is left out, so that it does not make another team.
+        "doubtful": doubtful.numpy() if doubtful.any() else None,
         "stamps": graph.stamps,
         "nanoseconds": graph.nanoseconds,
         "start": None if start is None else start.numpy(),
@@ -181,6 +183,8 @@ def _assembled(header: dict[str, Any], arrays: Arrays) -> Share:
     if "information" in arrays:
         kinds = torch.from_numpy(arrays["kinds"].astype(np.int64))
         factors = replace(factors, information=floats("information"), kinds=kinds)
+    if "doubtful" in arrays:
+        factors = replace(factors, doubtful=torch.from_numpy(arrays["doubtful"].astype(bool)))
     graph = FactorGraph(
         keys=arrays["keys"].astype(np.uint64),
         factors=factors,
@@ -219,7 +223,7 @@ def _consistent(share: Share) -> bool:
             (factors.weights >= 0).all() and ((factors.edges >= 0) & (factors.edges < n)).all()
         )
         and (factors.information is None or factors.information.shape == (m, dof, dof))
-        and factors.kind_indices.shape == (m,)
+        and factors.kind_indices.shape == factors.marked_doubtful.shape == (m,)
         and bool(np.isin(factors.kind_indices, fitting).all())
         and min(graph.anchor_count, graph.landmark_count, graph.pose_count - 1) >= 0
         and share.robot in owners

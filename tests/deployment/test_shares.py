@@ -1,6 +1,7 @@
 """Robots' files and checkpoints."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -39,17 +40,28 @@ def test_a_start_is_handed_out_and_makes_another_team(graph, tmp_path):
     torch.testing.assert_close(Agent(started).poses, graph.poses[30:60])
 
 
+def test_doubtful_factors_stay_marked_and_an_empty_mask_is_the_same_team(graph, tmp_path):
+    def shares(doubtful):
+        marked = replace(graph, factors=replace(graph.factors, doubtful=doubtful))
+        return [*map(Share.load, deepcord.split(marked, tmp_path))]
+
+    doubtful = torch.arange(graph.edge_count) % 7 == 0
+    for share in shares(doubtful):
+        assert share.graph.factors.doubtful.equal(doubtful[share.edge_ids])
+    assert shares(doubtful)[0].team != shares(None)[0].team == shares(doubtful & False)[0].team
+
+
 def test_unusable_files_are_explained(graph, tmp_path):
     path = deepcord.split(graph, tmp_path)[0]
     whole, (header, arrays) = path.read_bytes(), read_archive(path, "robot", "")
     with safe_open(path, framework="np") as file:
         described = json.loads(file.metadata()["deepcord_robot"])
-    save_file(load_file(path), path, {"deepcord_robot": json.dumps({**described, "version": 3})})
+    save_file(load_file(path), path, {"deepcord_robot": json.dumps({**described, "version": 4})})
     newer = path.read_bytes()
     write_archive(path, "robot", header, {**arrays, "edges": arrays["edges"] + 1})
     for content, message in (
         (path.read_bytes(), "do not fit together"),
-        (newer, "format 3"),
+        (newer, "format 4"),
         (whole[:-9], "damaged"),
         (b"VERTEX_SE2 0 0 0 0\n", "not a robot file"),
         (whole[:-200] + bytes([whole[-200] ^ 1]) + whole[-199:], "checksum"),
