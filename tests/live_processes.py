@@ -27,6 +27,8 @@ class Process:
         flags = [f"--listen=tcp/127.0.0.1:{ports[index]}", f"--storage={folder / name}"]
         flags += [f"--connect=tcp/127.0.0.1:{port}" for port in ports[:index]]
         flags += [f"--group={log.graph.group.name}", f"--speed={speed}", "--rate=0.2"]
+        # The default team is the same team when it is spelt out.
+        flags += ["--team=team"] * (index % 2)
         self.child = subprocess.Popen(
             [sys.executable, "-m", "deepcord.cli", "robot", name, *flags],
             stdin=subprocess.PIPE,

@@ -1,6 +1,5 @@
 """Run one live robot over Zenoh: measurements in and estimates out, as JSON lines."""
 
-import hashlib
 import json
 import math
 import sys
@@ -57,17 +56,15 @@ def run(arguments: Namespace) -> None:
         raise InputError(
             "only names of one letter have a default port. Give --listen or --connect."
         )
-    team = hashlib.sha256((arguments.team or "").encode(errors="replace")).hexdigest()[:16]
     number = _FIRST_SEAT + ascii_letters.index(arguments.name[0])
-    seat = Seat(team, number, range(_FIRST_SEAT, number))
+    seat = Seat("", number, range(_FIRST_SEAT, number))
     config, warnings = configure(seat, arguments.listen, arguments.connect, arguments.zenoh_config)
     warn(warnings)
     options = "team", "group", "robust", "storage", "landmarks", "effort", "bandwidth", "mtu"
     with (
         stop_requests() as stopping,
         Robot(arguments.name, **picked(arguments, *options)) as robot,
-        # All of a team publish and subscribe under one key.
-        closing(Transport(Seat(team, 0, [0]), config)) as transport,
+        closing(Transport(Seat.shared_by(robot.team), config)) as transport,
     ):
         stream = Stream(robot, lambda event: print(json.dumps(event), flush=True))
         serve(stream, transport, sys.stdin.fileno(), stopping, **timing)

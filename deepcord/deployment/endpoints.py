@@ -1,5 +1,6 @@
 """Zenoh's configuration: the user's, with safe values wherever it says nothing."""
 
+import hashlib
 import ipaddress
 import json
 import re
@@ -38,6 +39,11 @@ class Seat(NamedTuple):
     team: str
     robot: int
     neighbours: Sequence[int]
+
+    @classmethod
+    def shared_by(cls, team: str) -> "Seat":
+        """All live robots of a team publish and subscribe under one key, whatever its name."""
+        return cls(hashlib.sha256(team.encode(errors="replace")).hexdigest()[:16], 0, [0])
 
 
 def import_zenoh() -> ModuleType:

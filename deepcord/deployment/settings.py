@@ -26,8 +26,7 @@ class Settings(Method):
         rate: when free-running, the most rounds in a second.
         patience: the seconds without a packet after which a neighbour is missing. It is then not
             waited for, unless neighbours keep leaving and coming back.
-        absence: the seconds that a settled team waits for its missing robots. `Agent` takes a
-            `timeout` that is given without it for both.
+        absence: the seconds that a settled team waits for its missing robots.
         timeout: the seconds that a robot with the verdict waits for the others to get it too.
         bandwidth: the most bytes in a second to each neighbour.
         mtu: the largest packet, in bytes.
@@ -72,7 +71,8 @@ class Settings(Method):
         return same_kind and saved.tolerance is not None and saved.tolerance <= self.tolerance
 
     def tag(self, share: Share, moving: bool, coarse: bool) -> bytes:
-        """Four bytes that are equal for robots that can work together."""
-        shared = share.team, self.lockstep, self.robust, self.rounds is None, moving, coarse
+        """Four bytes that are equal for robots that can work together, however that was spelt."""
+        switches = self.lockstep, self.robust, self.rounds is None, moving, coarse
+        shared = share.team, *map(bool, switches)
         eager = " eager" if self.is_eager else ""
         return hashlib.sha256(f"{shared!r}{eager}".encode()).digest()[:4]

@@ -79,6 +79,8 @@ class Robot(Intake):
         self._name, self._owner, geometry = name, owner_named(name), Geometry(self._group)
         self._library = Library(self._owner, geometry, capacity)
         bandwidth = _check(team, bandwidth, mtu, effort, capacity, self._library.codec.longest)
+        # A subclass of str, such as NumPy's or an enum, has another `repr` for the same name.
+        self._team = team = str.__str__(team)
         tag = hashlib.sha256(repr((team, self._group.name)).encode()).digest()[:4]
         self._exchange = Exchange(self._library, tag, bandwidth, min(mtu, packets.MOST_BYTES))
         self._measurements = Measurements(self._owner, geometry, landmarks)
@@ -101,6 +103,10 @@ class Robot(Intake):
     @property
     def name(self) -> str:
         return self._name
+
+    @property
+    def team(self) -> str:
+        return self._team
 
     @property
     def group(self) -> Group:

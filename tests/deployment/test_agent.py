@@ -188,7 +188,7 @@ def test_a_cut_link_is_made_up_for_once_restored(lockstep, cut):
 
 
 def test_a_settled_team_gives_up_on_a_robot_and_names_it(tmp_path):
-    bench = Bench(team_graph("SE2", 4), absent=[3], timeout=1, folder=tmp_path).run()
+    bench = Bench(team_graph("SE2", 4), absent=[3], absence=1, folder=tmp_path).run()
     assert bench.statuses == {Status.INCOMPLETE}
     assert [agent.missing for agent in bench.agents.values()] == [["d"]] * 3
     for robot in range(4):
@@ -197,15 +197,21 @@ def test_a_settled_team_gives_up_on_a_robot_and_names_it(tmp_path):
 
 
 def test_a_robot_with_other_settings_is_not_of_the_team():
-    bench = Bench(team_graph("SE2"), timeout=0.5)
+    bench = Bench(team_graph("SE2"), absence=0.5)
     bench.launch(2, robust=True)
     assert bench.run().statuses == {Status.INCOMPLETE}
     assert bench.agents[1].dropped["other_team"] > 0
     assert bench.agents[2].missing == ["a", "b"]
 
 
+def test_robots_that_spell_the_same_settings_differently_are_one_team():
+    bench = Bench(team_graph("SE2"), robust=False, absence=1)
+    bench.launch(2, robust=np.False_, lockstep=0, levels=2, solver="deepcord")
+    assert_optimal(bench.run())
+
+
 def test_a_neighbour_whose_bodies_never_arrive_does_not_hold_a_robot_for_ever():
-    bench = Bench(team_graph("SE2"), lockstep=True, timeout=1)
+    bench = Bench(team_graph("SE2"), lockstep=True, absence=1)
     bench.carry = lambda sender, _, packet: [] if sender == 2 and len(packet) > 32 else [0]
     assert bench.run().statuses == {Status.INCOMPLETE}
 
