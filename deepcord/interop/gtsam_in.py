@@ -1,18 +1,20 @@
 """From a GTSAM graph to ours."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.names import key_name
 from deepcord.groups import SE2, Group
-from deepcord.interop.gtsam_values import TYPE_NAMES, Array, matrix_of
+from deepcord.interop.differences import differences
+from deepcord.interop.gtsam_values import TYPE_NAMES, Array, import_gtsam, matrix_of
 from deepcord.io.builder import GraphBuilder
 
 _POSE_FACTOR = re.compile(rf"(Between|Prior)Factor({'|'.join(TYPE_NAMES.values())})")
@@ -22,10 +24,8 @@ _OTHER_FACTOR = re.compile(
 )
 _ON_A_POSE = re.compile("Pose|GPS")
 _EQUALITY = re.compile(rf"NonlinearEquality(Point[23]|{'|'.join(TYPE_NAMES.values())})")
-_DROPPED_LOSS = "have a robust loss, which was dropped. Solve with robust=True."
-_OTHER_BASIS = (
-    "are 3D bearings whose two angles differ in noise. Their axes are now taken at the measured "
-    "direction, and not at the estimate, so the cost can differ from GTSAM's."
+_DROPPED_LOSS = (
+    "have a robust loss. Each is either rejected, or counts with the cost of its Gaussian."
 )
 
 
@@ -35,19 +35,21 @@ def from_gtsam(
     """A `gtsam.NonlinearFactorGraph` under the full model, with `gtsam.Values` as its estimate.
 
     `robots` names each pose's robot. Without it, symbol keys do. A kind of factor that has no
-    counterpart is an error, and so nothing is dropped. Robust noise models lose their loss.
+    counterpart is an error, and so nothing is dropped. A robust noise model marks its factor
+    as doubtful, so that it may be rejected even if it is odometry or a prior.
     """
     if not hasattr(graph, "nrFactors"):
         raise InputError("from_gtsam needs a gtsam.NonlinearFactorGraph.")
     factors = {k: graph.at(k) for k in range(graph.size()) if graph.exists(k)}
-    group, notes, fixed = _group_of(factors), Counter[str](), set[int]()
-    builder = GraphBuilder(group)
+    group, fixed = _group_of(factors), set[int]()
+    builder, doubtful = GraphBuilder(group), list[bool]()
     for index, factor in factors.items():
         try:
             if _EQUALITY.fullmatch(type(factor).__name__):
                 fixed.add(_equal_key(factor, values))
             else:
-                notes.update(_add(builder, group, factor))
+                _add(builder, group, factor)
+                doubtful.append(_is_robust(factor))
         except InputError as error:
             raise InputError(f"factor {index}, a {type(factor).__name__}: {error}") from None
     for key in [] if values is None else values.keys():
@@ -56,10 +58,14 @@ def from_gtsam(
     posed = [each.keys()[-1] for each in factors.values() if _ON_A_POSE.search(type(each).__name__)]
     if mistaken := set(posed) & set(built.landmark_keys.tolist()):
         raise InputError(
-            f"no factor measures the rotation of the pose {min(mistaken)}. Give values with it."
+            f"no factor measures the rotation of the pose {key_name(min(mistaken))}. "
+            "Give values with it."
         )
-    warnings = (f"{count} factors {note}" for note, count in notes.items())
-    return replace(built, warnings=(*built.warnings, *warnings))
+    warnings = (*built.warnings, *differences(built))
+    if any(doubtful):
+        built = replace(built, factors=replace(built.factors, doubtful=torch.tensor(doubtful)))
+        warnings += (f"{sum(doubtful)} factors {_DROPPED_LOSS}",)
+    return replace(built, warnings=warnings)
 
 
 def _equal_key(factor: Any, values: Any) -> int:
@@ -79,18 +85,25 @@ def _group_of(factors: Mapping[int, Any]) -> Group:
     return next(group for group, name in TYPE_NAMES.items() if name in types)
 
 
-def _add(builder: GraphBuilder, group: Group, factor: Any) -> list[str]:
-    """Returns how the factor's cost is not quite GTSAM's."""
+def _is_robust(factor: Any) -> bool:
+    return isinstance(factor.noiseModel(), import_gtsam().noiseModel.Robust)
+
+
+def _information_of(factor: Any) -> Array:
+    noise = factor.noiseModel().noise() if _is_robust(factor) else factor.noiseModel()
+    # GTSAM calls a model constrained from a deviation of 1e-8 down, and still weighs by it.
+    if isinstance(noise, import_gtsam().noiseModel.Diagonal) and not noise.sigmas().all():
+        raise InputError("its noise has a deviation of zero. Give it a small one, such as 1e-9.")
+    information: Array = noise.information()
+    return information
+
+
+def _add(builder: GraphBuilder, group: Group, factor: Any) -> None:
     name, keys = type(factor).__name__, list(factor.keys())
     match = _POSE_FACTOR.fullmatch(name) or _OTHER_FACTOR.fullmatch(name)
     if match is None:
         raise InputError("it has no counterpart here. Write it with GraphBuilder.add_factor.")
-    noise = factor.noiseModel()
-    is_robust = type(noise).__name__ == "Robust"
-    noise = noise.noise() if is_robust else noise
-    if type(noise).__name__ == "Constrained":
-        raise InputError("its noise has a deviation of zero. Give it a small one.")
-    first, last, weight = keys[0], keys[-1], {"information": noise.information()}
+    first, last, weight = keys[0], keys[-1], {"information": _information_of(factor)}
     match next(filter(None, match.groups())):
         case "Between":
             builder.add_between(first, last, matrix_of(group, factor.measured()), **weight)
@@ -111,10 +124,6 @@ def _add(builder: GraphBuilder, group: Group, factor: Any) -> list[str]:
         case _:
             aim, distance = _aim(group, factor.measured().bearing()), factor.measured().range()
             builder.add_bearing(first, last, aim, distance=distance, **weight)
-    angles = weight["information"][:2, :2]
-    is_aimed = name.startswith("Bearing") and group is not SE2
-    is_uneven = is_aimed and not np.allclose(angles / angles[0, 0], np.eye(2))
-    return [_DROPPED_LOSS] * is_robust + [_OTHER_BASIS] * is_uneven
 
 
 def _aim(group: Group, bearing: Any) -> Array:
@@ -132,5 +141,5 @@ def _add_value(builder: GraphBuilder, group: Group, values: Any, key: int, fixed
         builder.add_landmark(key, point, fixed=fixed)
     except RuntimeError:
         raise InputError(
-            f"the value of {key} is neither a {group.name} pose nor a point."
+            f"the value of {key_name(key)} is neither a {group.name} pose nor a point."
         ) from None

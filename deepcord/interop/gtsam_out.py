@@ -1,11 +1,13 @@
 """From our graph to a GTSAM graph."""
 
 import math
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import chdtri
 
 from deepcord.costs import Factors, full
 from deepcord.costs.kinds import BEARING, POSE, POSITION, RANGE
@@ -13,16 +15,21 @@ from deepcord.costs.kinds.base import shifts, translation_axis
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.groups import SE2, SE3
+from deepcord.interop.differences import differences
 from deepcord.interop.gtsam_values import TYPE_NAMES, Array, element_of, import_gtsam, matrix_of
 from deepcord.io.information import under_full_model
 from deepcord.solution import Solution
+
+# A true measurement lies beyond the quadratic part of a doubtful factor's loss this often.
+_TAIL = 1e-3
 
 
 def to_gtsam(source: FactorGraph | Solution) -> tuple[Any, Any]:
     """A `gtsam.NonlinearFactorGraph`, and the `gtsam.Values` of a solution or of a graph's poses.
 
     The factors are the full model's, without any that were rejected, so GTSAM's error is half that
-    model's cost. One that GTSAM's Python module lacks becomes a `CustomFactor`.
+    model's cost. One that GTSAM's Python module lacks becomes a `CustomFactor`. A doubtful
+    one gets a Huber loss, which keeps its cost as long as its noise explains its error.
     """
     if not isinstance(source, FactorGraph | Solution):
         raise InputError("to_gtsam needs a FactorGraph or a Solution.")
@@ -31,6 +38,8 @@ def to_gtsam(source: FactorGraph | Solution) -> tuple[Any, Any]:
     nodes = source.nodes if isinstance(source, Solution) else source.poses
     factors, values, group = gtsam.NonlinearFactorGraph(), gtsam.Values(), graph.group
     points = graph.points
+    for difference in differences(graph):
+        warnings.warn(difference, stacklevel=2)
     for edge in range(graph.edge_count):
         factors.add(_factor(graph, graph.factors.select(slice(edge, edge + 1))))
     if nodes is None:
@@ -52,6 +61,9 @@ def _factor(graph: FactorGraph, one: Factors) -> Any:
     keys = [int(graph.keys[node]) for node in (first, second) if node < graph.variable_count]
     on_point, is_prior = second >= graph.pose_count, len(keys) == 1
     matrix, noise = measurements[0].numpy(), _noise(information[0, :size, :size].numpy())
+    if one.marked_doubtful[0]:
+        loss = gtsam.noiseModel.mEstimator.Huber.Create(math.sqrt(chdtri(size, _TAIL)))
+        noise = gtsam.noiseModel.Robust.Create(loss, noise)
     target, point = f"{d}D" if on_point else f"Pose{d}", matrix[:-1, -1].copy()
     if kind is POSE:
         name = f"{'Prior' if is_prior else 'Between'}Factor{TYPE_NAMES[group]}"

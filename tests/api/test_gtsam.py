@@ -122,11 +122,81 @@ def test_an_equality_is_a_fixed_node():
         deepcord.from_gtsam(graph, values)
 
 
-@pytest.mark.parametrize(("second", "warnings"), [(0.1, 0), (0.01, 1)])
-def test_a_bearing_whose_axes_matter_gets_a_warning(second, warnings):
-    graph, noise = gtsam.NonlinearFactorGraph(), gtsam.noiseModel.Diagonal.Sigmas([0.1, second, 1])
-    graph.add(gtsam.BearingRangeFactor3D(0, 100, gtsam.Unit3(), 2.0, noise))
-    assert len(deepcord.from_gtsam(graph).warnings) == warnings
+BEARING_NOISE = {
+    "even": np.diag([100.0, 100, 1]),
+    "uneven": np.diag([100.0, 10_000, 1]),
+    "one angle": np.diag([0.0, 100, 1]),
+    "angles correlated": np.array([[100.0, 50, 0], [50, 100, 0], [0, 0, 1]]),
+    "correlated with range": np.array([[100.0, 0, 9], [0, 100, 0], [9, 0, 1]]),
+}
+
+
+def one_factor(factor):
+    graph = gtsam.NonlinearFactorGraph()
+    graph.add(factor)
+    return graph
+
+
+def gaussian(information):
+    values, vectors = np.linalg.eigh(information)
+    return gtsam.noiseModel.Gaussian.SqrtInformation(np.sqrt(values)[:, None] * vectors.T, False)
+
+
+@pytest.mark.parametrize("noise", BEARING_NOISE)
+def test_a_bearing_has_gtsams_cost_or_a_warning(noise):
+    aim, values = gtsam.Unit3(np.array([1, 0.02, 0.1])), gtsam.Values()
+    values.insert(0, gtsam.Pose3())
+    values.insertPoint3(1, np.array([3.0, 0.21, 0.2]))
+    theirs = one_factor(gtsam.BearingRangeFactor3D(0, 1, aim, 2.5, gaussian(BEARING_NOISE[noise])))
+    graph = deepcord.from_gtsam(theirs, values)
+    equal = graph.cost(graph.poses) == pytest.approx(2 * theirs.error(values), rel=1e-9)
+    assert (equal, len(graph.warnings)) == ((True, 0) if noise == "even" else (False, 1))
+
+
+def test_an_sl4_prior_gets_a_warning_both_ways():
+    prior = gtsam.PriorFactorSL4(0, gtsam.SL4(np.eye(4)), gtsam.noiseModel.Unit.Create(15))
+    graph = deepcord.from_gtsam(one_factor(prior))
+    assert "SL(4) priors" in graph.warnings[0]
+    with pytest.warns(UserWarning, match=r"SL\(4\) priors"):
+        deepcord.to_gtsam(graph)
+
+
+def test_a_tiny_deviation_is_what_it_says_and_zero_is_refused():
+    sigmas, origin = gtsam.noiseModel.Diagonal.Sigmas, gtsam.Pose2(5, 3, 1)
+    theirs, step = (
+        one_factor(gtsam.PriorFactorPose2(0, origin, sigmas([1e-9] * 3))),
+        sigmas([1] * 3),
+    )
+    for length in 1, 3:
+        theirs.add(gtsam.BetweenFactorPose2(0, 1, gtsam.Pose2(length, 0, 0), step))
+    graph = deepcord.from_gtsam(theirs)
+    assert graph.factors.information[0].numpy() == pytest.approx(1e18 * np.eye(3))
+    solution = deepcord.solve(graph, robust=False)
+    np.testing.assert_allclose(solution.poses[0], origin.matrix(), atol=1e-9)
+    assert solution.cost == pytest.approx(2, rel=1e-6)
+    again, solved = deepcord.to_gtsam(solution)
+    assert 2 * again.error(solved) == pytest.approx(2, rel=1e-6)
+    assert again.at(0).noiseModel().sigmas() == pytest.approx([1e-9] * 3, rel=1e-9, abs=0)
+    with pytest.raises(InputError, match="deviation of zero"):
+        deepcord.from_gtsam(one_factor(gtsam.PriorFactorPose2(0, origin, sigmas([1e-9, 0, 1]))))
+
+
+def test_a_robust_loss_marks_its_factor_there_and_back():
+    theirs, values = every_kind(2)
+    unit, models = gtsam.noiseModel.Unit.Create(3), gtsam.noiseModel
+    cauchy = models.Robust.Create(models.mEstimator.Cauchy.Create(1.0), unit)
+    first, second, count = values.atPose2(0), values.atPose2(1), theirs.size()
+    theirs.add(gtsam.NonlinearEqualityPose2(0, first))
+    theirs.add(gtsam.PriorFactorPose2(1, second.retract([0.5, 0, 0]), cauchy))
+    theirs.add(gtsam.BetweenFactorPose2(0, 1, first.between(second), unit))
+    theirs.add(gtsam.BetweenFactorPose2(0, 1, gtsam.Pose2(1000, 0, 0), cauchy))
+    graph = deepcord.from_gtsam(theirs, values)
+    assert graph.factors.doubtful.nonzero().ravel().tolist() == [count, count + 2]
+    assert graph.priors[count:].tolist() == [True, False, False]
+    again, _ = deepcord.to_gtsam(graph)
+    assert 2 * again.at(count).error(values) == pytest.approx(0.25)
+    assert 2 * again.at(count + 2).error(values) < 0.01 * 1000**2
+    assert deepcord.from_gtsam(again, values).factors.doubtful.equal(graph.factors.doubtful)
 
 
 def test_a_pose_that_only_a_range_names_is_not_taken_for_a_landmark():
