@@ -128,11 +128,18 @@ class Solution:
 
     @property
     def trajectory_error(self) -> float | None:
-        """The RMS distance to the true positions, after one rigid alignment of the whole team."""
+        """The RMS distance of the `matched_poses` from the truth, after one rigid alignment."""
         if self.graph.ground_truth is None:
             return None
         truth = self.graph.ground_truth[: self.graph.pose_count]
         return trajectory_error(self.graph.group, self.poses, truth)
+
+    @property
+    def matched_poses(self) -> int | None:
+        """How many poses have a true pose, or None without ground truth."""
+        if self.graph.ground_truth is None:
+            return None
+        return int(self.graph.ground_truth[: self.graph.pose_count].isfinite().all((1, 2)).sum())
 
     def summary(self) -> dict[str, Any]:
         """Everything but the poses, as plain values that JSON can hold."""
@@ -156,6 +163,7 @@ class Solution:
             "seconds": self.seconds,
             "status": self.status.value,
             "trajectory_error": error if error is not None and math.isfinite(error) else None,
+            "matched_poses": self.matched_poses,
             "robust": self.rejected is not None,
             "rejected_edges": self.rejected_edges,
             "warnings": list(self.warnings),
@@ -164,7 +172,7 @@ class Solution:
     def save(self, folder: str | PathLike[str]) -> None:
         """Write `solution.g2o`, `summary.json`, `report.html` and each `robot_<name>.tum`.
 
-        After a robust solve, the rejected edges are in `rejected.csv` and not in `solution.g2o`.
+        Rejected measurements are in `rejected.csv` and not in `solution.g2o`.
         The files replace an earlier run's in the folder, but only once all have been written.
         """
         graph, poses, summary = self.accepted, self.nodes, self.summary()
@@ -186,14 +194,19 @@ class Solution:
             whole.subgraph(np.arange(whole.node_count) < count),
             self.partition.owners[:count],
         )
-        rejected = np.zeros(graph.edge_count, dtype=bool)
-        if self.rejected is not None:
-            rejected = self.rejected[(whole.factors.edges < count).all(1).numpy()]
+        ends = whole.factors.edges.numpy()
+        rejected = np.zeros(len(ends), dtype=bool) if self.rejected is None else self.rejected
+        joins_poses = (ends < count).all(1)
+        # Poses come first among the nodes, and a prior on a landmark has none.
+        lone_poses = np.unique(ends[rejected & ~joins_poses].min(1))
+        ringed = lone_poses[lone_poses < count]
         others = {"input": graph.poses, "start": self.start, "truth": graph.ground_truth}
         present = {name: poses for name, poses in others.items() if poses is not None}
         return report_page(
             summary,
-            scene(graph, owners, self.poses, present, rejected, self.landmarks),
+            scene(
+                graph, owners, self.poses, present, rejected[joins_poses], self.landmarks, ringed
+            ),
             np.bincount(owners, minlength=len(self.partition)),
             self.bytes_by_robot,
             self.parameters,

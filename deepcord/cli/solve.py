@@ -104,11 +104,14 @@ def _describe(summary: dict[str, Any], folder: Path | None) -> str:
     }
     rows = {name: template.format_map(summary) for name, template in templates.items()}
     rows["cost"] += " under the full model" * (summary["model"] == "full")
+    rows["cost"] += ", without what was rejected" * bool(summary["rejected_edges"])
     if summary["robust"]:
-        rows["cost"] += ", without the rejected edges"
-        rows["rejected"] = _describe_edges(summary["rejected_edges"])
+        rows["rejected"] = _describe_rejected(summary["rejected_edges"])
     if summary["trajectory_error"] is not None:
-        rows["error"] = f"{summary['trajectory_error']:.4g} m RMS from the true trajectory"
+        rows["error"] = (
+            "{trajectory_error:.4g} m RMS from the true trajectory, "
+            "over {matched_poses} of {poses} poses"
+        ).format_map(summary)
     rows["effort"] = f"{summary['seconds']:.2f} s, {summary['bytes_sent']:,} bytes sent"
     rows["saved"] = "nothing; add --out DIR to keep the solution"
     if folder is not None:
@@ -116,14 +119,16 @@ def _describe(summary: dict[str, Any], folder: Path | None) -> str:
     return "\n".join(f"{name:<9}{printable(text)}" for name, text in rows.items())
 
 
-def _describe_edges(edges: list[dict[str, Any]]) -> str:
+def _describe_rejected(edges: list[dict[str, Any]]) -> str:
+    from deepcord.report.rejected import rejected_tally
+
     if not edges:
-        return "no edges"
-    count = f"{len(edges)} edge{'s' * (len(edges) > 1)}"
+        return "nothing"
     if len(edges) > _EDGES_SHOWN:
-        return f"{count}, listed by --json and in the rejected.csv of --out"
-    names = (
-        f"the prior on {edge['to']}" if edge["from"] is None else f"{edge['from']} -> {edge['to']}"
-        for edge in edges
-    )
-    return f"{count}: {', '.join(names)}"
+        return f"{rejected_tally(edges)}; listed by --json and in the rejected.csv of --out"
+    return "; ".join(map(_describe_edge, edges))
+
+
+def _describe_edge(edge: dict[str, Any]) -> str:
+    place = "at" if edge["from"] is None else f"from {edge['from_name']} to"
+    return f"{edge['kind']} {place} {edge['to_name']}"

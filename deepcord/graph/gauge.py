@@ -7,6 +7,7 @@ from torch import Tensor
 
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.graph.factor_graph import FactorGraph
+from deepcord.graph.names import key_name
 from deepcord.graph.placement.bodies import BodyFit
 from deepcord.linalg import factorize
 from deepcord.linalg.adjacency import label_components
@@ -55,12 +56,13 @@ def free_nodes(graph: FactorGraph, nodes: Tensor) -> Mask:
 
 
 def listed(graph: FactorGraph, nodes: Mask) -> str:
-    """Such as '7 poses (3, 4, 5, 6, 7, ...) and 1 landmark (100)'."""
+    """Such as '7 poses (a3, a4, a5, a6, a7, ...) and 1 landmark (100)'."""
     parts = []
     for name, keys in (
-        ("pose", graph.keys[nodes & ~graph.points]),
+        ("pose", graph.keys[nodes & ~graph.points & ~graph.anchors]),
         ("landmark", graph.keys[nodes & graph.points]),
     ):
-        shown = [*map(str, keys[:_KEYS_LISTED].tolist()), *["..."] * (len(keys) > _KEYS_LISTED)]
+        shown = [key_name(key) for key in keys[:_KEYS_LISTED].tolist()]
+        shown += ["..."] * (len(keys) > _KEYS_LISTED)
         parts += [f"{len(keys)} {name}{'s' * (len(keys) > 1)} ({', '.join(shown)})"] * bool(shown)
     return " and ".join(parts)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deepcord.report.arrays import encoded, evenly_spaced
+from deepcord.report.rejected import rejected_tally
 from deepcord.report.text import printable
 
 REPORT_VERSION = 1
@@ -33,6 +34,8 @@ def report_page(
     data = {
         "format_version": REPORT_VERSION,
         "summary": for_display({**summary, "rejected_edges": rejected[:_ROW_LIMIT]}),
+        "rejected_count": len(rejected),
+        "rejected_tally": rejected_tally(rejected),
         "scene": scene,
         "poses_by_robot": poses_by_robot.tolist(),
         "bytes_by_robot": bytes_by_robot.tolist(),

@@ -1,6 +1,7 @@
-"""List the edges that a robust solve left out."""
+"""List the measurements that a solve left out."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,15 +12,16 @@ from torch import Tensor
 
 from deepcord.costs import edge_costs
 from deepcord.graph import FactorGraph, Partition
+from deepcord.graph.names import factor_name, node_name
 from deepcord.report.text import csv_lines
 
-_COLUMNS = ("edge", "from", "to", "from_robot", "to_robot", "cost")
+_COLUMNS = ("edge", "from", "to", "from_robot", "to_robot", "cost", "kind", "from_name", "to_name")
 
 
 def rejected_edges(
     graph: FactorGraph, partition: Partition, poses: Tensor, rejected: NDArray[np.bool_]
 ) -> list[dict[str, Any]]:
-    """Each masked edge's index, ids, robots and cost at `poses`. A prior is from None."""
+    """Each masked edge's row of `rejected.csv`, with its cost at `poses`."""
     factors = graph.factors.select(torch.from_numpy(rejected))
     listed = zip(
         np.flatnonzero(rejected).tolist(),
@@ -27,18 +29,40 @@ def rejected_edges(
         edge_costs(poses, factors).tolist(),
         strict=True,
     )
+    return [
+        rejected_row(graph, partition, factor_name(graph, edge), edge, *ends, cost)
+        for edge, ends, cost in listed
+    ]
 
-    def identify(node: int) -> tuple[int, str] | tuple[None, None]:
-        if node >= graph.pose_count:
-            return None, None
-        return int(graph.keys[node]), partition.names[partition.owners[node]]
 
-    rows = []
-    for edge, ends, cost in listed:
-        ids, robots = zip(*map(identify, ends), strict=True)
-        values = (edge, *ids, *robots, cost if math.isfinite(cost) else None)
-        rows.append(dict(zip(_COLUMNS, values, strict=True)))
-    return rows
+def rejected_row(
+    graph: FactorGraph,
+    partition: Partition,
+    kind: str,
+    edge: int | None,
+    first: int | None,
+    second: int,
+    cost: float,
+) -> dict[str, Any]:
+    """`first` and `second` index the nodes. What is measured from the world is from None."""
+
+    def identify(node: int | None) -> tuple[int, str, str] | tuple[None, None, None]:
+        if node is None or node >= graph.variable_count:
+            return None, None, None
+        robot = partition.names[partition.owners[node]]
+        return int(graph.keys[node]), robot, node_name(graph, node)
+
+    ids, robots, names = zip(identify(first), identify(second), strict=True)
+    values = (edge, *ids, *robots, cost if math.isfinite(cost) else None, kind, *names)
+    return dict(zip(_COLUMNS, values, strict=True))
+
+
+def rejected_tally(edges: Sequence[Mapping[str, Any]]) -> str:
+    """Such as '3 loop closures, 1 GPS fix', with the commonest kind first."""
+    counts = Counter(edge["kind"] for edge in edges).most_common()
+    plurals = {kind: kind + ("es" if kind.endswith("x") else "s") for kind, _ in counts}
+    parts = (f"{count:,} {kind if count == 1 else plurals[kind]}" for kind, count in counts)
+    return ", ".join(parts) or "nothing"
 
 
 def rejected_lines(edges: Sequence[Mapping[str, Any]]) -> Iterator[str]:

@@ -24,6 +24,7 @@ def scene(
     others: Mapping[str, Tensor],
     rejected: NDArray[np.bool_],
     landmarks: Tensor,
+    ringed: NDArray[np.int64],
 ) -> dict[str, Any]:
     """The map's data, thinned to about `POSE_LIMIT` poses and `EDGE_LIMIT` edges of each kind.
 
@@ -34,9 +35,11 @@ def scene(
         others: estimates to compare it with, by name. Each is rigidly aligned to it.
         rejected: [m] the edges that the solution leaves out.
         landmarks: [p, space_dim] those of the solution.
+        ringed: the poses with a rejected prior or sighting, which has no second pose to draw to.
     """
     order = np.argsort(owners, kind="stable")
-    ends = np.sort(np.argsort(order)[graph.factors.edges.numpy()], axis=1)
+    places = np.argsort(order)
+    ends = np.sort(places[graph.factors.edges.numpy()], axis=1)
     robots = owners[order]
     along = (ends[:, 1] - ends[:, 0] == 1) & (robots[ends[:, 0]] == robots[ends[:, 1]]) & ~rejected
     joined = np.zeros(len(order), dtype=bool)
@@ -47,8 +50,9 @@ def scene(
     # Both sides of every gap stay, so that thinning never draws a line across one.
     kept = ~joined | ~np.roll(joined, -1)
     kept[evenly_spaced(len(order), POSE_LIMIT)] = True
-    for pairs in drawn.values():
-        kept[pairs] = True
+    rings = places[ringed[evenly_spaced(len(ringed), EDGE_LIMIT)]]
+    for shown in (rings, *drawn.values()):
+        kept[shown] = True
     index = np.cumsum(kept) - 1
 
     layers = {name: _aligned(graph.group, other, poses) for name, other in others.items()}
@@ -67,6 +71,7 @@ def scene(
         "offsets": np.searchsorted(robots[kept], np.arange(robots[-1] + 2)).tolist(),
         "joined": encoded(joined[kept], "u1"),
         "edges": {name: encoded(index[pairs], "u4") for name, pairs in drawn.items()},
+        "rings": encoded(index[rings], "u4"),
         "edge_counts": {name: len(pairs) for name, pairs in kinds.items()},
     }
 

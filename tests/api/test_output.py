@@ -63,7 +63,18 @@ def test_the_error_is_printed_only_with_ground_truth(clean, tmp_path, capsys):
     assert main(command) == 0
     assert "RMS" not in capsys.readouterr().out
     assert main([*command, "--ground-truth", str(tmp_path / "true.g2o")]) == 0
-    assert f"{deepcord.solve(clean, rounds=0).trajectory_error:.4g} m" in capsys.readouterr().out
+    error, printed = deepcord.solve(clean, rounds=0).trajectory_error, capsys.readouterr().out
+    assert f"{error:.4g} m RMS from the true trajectory, over 120 of 120 poses" in printed
+
+
+def test_the_error_is_over_the_poses_that_have_ground_truth(clean):
+    solution = deepcord.solve(clean, rounds=0)
+    truth = solution.poses.clone()
+    truth[:50] = torch.nan
+    summary = replace(solution, graph=replace(clean, ground_truth=truth)).summary()
+    assert summary["matched_poses"] == 70
+    assert summary["trajectory_error"] == pytest.approx(0, abs=1e-9)
+    assert replace(solution, graph=replace(clean, ground_truth=None)).matched_poses is None
 
 
 def test_a_robust_solution_is_saved_without_its_rejected_edges(spoiled, robust, tmp_path):
@@ -81,12 +92,12 @@ def test_a_robust_solution_is_saved_without_its_rejected_edges(spoiled, robust, 
     assert total == pytest.approx(graph.cost(robust.poses))
     assert json.loads((tmp_path / "summary.json").read_text()) == robust.summary()
 
-    deepcord.solve(graph, rounds=0).save(tmp_path)
+    deepcord.solve(graph, rounds=0, robust=False).save(tmp_path)
     assert not (tmp_path / "rejected.csv").exists()
 
 
 def test_outliers_are_warned_of_unless_they_are_rejected(clean, spoiled, robust):
-    assert "--robust" in deepcord.solve(spoiled[0]).warnings[-1]
+    assert "outliers" in deepcord.solve(spoiled[0], robust=False).warnings[-1]
     assert deepcord.solve(clean).warnings == robust.warnings == ()
 
 

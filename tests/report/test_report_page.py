@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from browser import CHROMIUM, Browser
+from mistakes import EXPECTED, every_mistake
 
 import deepcord
 from deepcord.graph import Partition
@@ -73,13 +74,47 @@ def test_the_page_shows_the_solution(show, solution):
     assert picture(page, "before") != picture(page)
     figures = dict(zip(texts(page, "dt"), texts(page, "dd"), strict=True))
     assert float(figures["Cost"].split("→")[1]) == pytest.approx(solution.cost, rel=1e-5)
-    assert figures["Trajectory error (RMS)"] == f"{solution.trajectory_error:.3g} m"
+    assert figures["Trajectory error (RMS)"] == f"{solution.trajectory_error:.3g} m over 90 poses"
+    assert figures["Rejected"] == "6 loop closures"
     assert texts(page, "#rejected td:nth-child(2)") == [
-        f"robot {edge['from_robot']}, pose {edge['from'] % 2**48}"
+        f"pose {edge['from_robot']}{edge['from'] % 2**48} (robot {edge['from_robot']})"
         for edge in solution.rejected_edges
     ]
     sent = [f"{count / 1000:.3g} kB" for count in solution.bytes_by_robot]
     assert texts(page, "#robots td:nth-child(3)") == sent
+
+
+def figure(page, name):
+    return texts(page, "dd")[texts(page, "dt").index(name)]
+
+
+def test_every_kind_of_rejection_is_counted_listed_and_drawn(show):
+    solution = every_mistake()
+    page = show(solution)
+    assert texts(page, "#rejected td:first-child") == [kind for kind, *_ in EXPECTED]
+    assert texts(page, "#rejected td:nth-child(3)")[2] == "landmark l7 (robot a)"
+    assert "Rejected (8)" in texts(page, "#layers label")
+    fixes = solution.graph.priors & solution.rejected & (solution.graph.factors.kinds == 1).numpy()
+    page = show(replace(solution, rejected=fixes))
+    assert figure(page, "Rejected") == "1 GPS fix, 1 prior"
+    assert np.ptp(painted(page, RED), 0) == pytest.approx([10, 10], abs=2)
+
+
+def test_a_clean_solve_has_no_table_of_rejections(show, solution):
+    page = show(replace(solution, rejected=np.zeros_like(solution.rejected)))
+    assert figure(page, "Rejected") == "nothing" and page.evaluate("byId('outliers').hidden")
+    assert texts(page, "#cost-title") == ["Cost by round"] and len(painted(page, RED)) == 0
+
+
+def test_ground_truth_for_every_third_pose(show, solution):
+    truth = solution.poses.clone()
+    truth[torch.arange(90) % 3 > 0] = torch.nan
+    truth[:, :3, 3] *= 1.1
+    page = show(replace(solution, graph=replace(solution.graph, ground_truth=truth)))
+    assert figure(page, "Trajectory error (RMS)").endswith(" m over 30 of 90 poses")
+    with_truth = picture(page)
+    page.click("#show-truth")
+    assert picture(page) != with_truth
 
 
 def test_hovering_reads_each_parameter(show, solution):

@@ -7,23 +7,22 @@ function checkbox(id, checked, onchange, ...label) {
   return element("label", {}, element("input", { type: "checkbox", id, checked, onchange }), ...label);
 }
 
-/** A symbol key is shown by its index, as GTSAM prints it. The tooltip has the whole id. */
-function nodeLabel(id, robot) {
-  if (id === null) return "prior";
-  const isSymbol = /[a-z]/i.test(String.fromCharCode(Number(BigInt(id) >> 56n)));
-  const index = isSymbol ? BigInt.asUintN(48, BigInt(id)) : id;
-  return element("span", { title: id }, `robot ${robot}, pose ${index}`);
+/** The tooltip has the whole id. A prior is from no node. */
+function nodeLabel(id, name, robot) {
+  return id === null ? "" : element("span", { title: id }, `${name} (robot ${robot})`);
 }
 
 function showSummary() {
   const size = [counted(summary.poses, "pose"), counted(summary.edges, "edge"), counted(names.length, "robot")];
   byId("subject").textContent = [summary.group, ...size, `solver ${summary.solver}`].join(" · ");
   const error = summary.trajectory_error;
+  const share = summary.matched_poses < summary.poses ? `${formatCount(summary.matched_poses ?? 0)} of ` : "";
+  const matched = share + counted(summary.poses, "pose");
   const figures = {
     Cost: `${formatNumber(summary.initial_cost, 6)} → ${formatNumber(summary.cost, 6)}`,
     Rounds: `${formatCount(summary.rounds)}, ${summary.status.replace("_", " ")}`,
-    "Trajectory error (RMS)": error !== null && `${formatNumber(error, 3)} m`,
-    "Rejected edges": summary.robust && formatCount(scene.edge_counts.rejected),
+    "Trajectory error (RMS)": error !== null && `${formatNumber(error, 3)} m over ${matched}`,
+    Rejected: summary.robust && data.rejected_tally,
     Sent: formatBytes(summary.bytes_sent),
     Time: `${formatNumber(summary.seconds, 3)} s`,
   };
@@ -42,12 +41,13 @@ function showTables() {
   fillTable(byId("robots"), ["Robot", "Poses", "Bytes sent", ""], robots);
 
   const rejected = summary.rejected_edges.map((edge) => [
-    edge.edge,
-    nodeLabel(edge.from, edge.from_robot),
-    nodeLabel(edge.to, edge.to_robot),
+    edge.kind,
+    nodeLabel(edge.from, edge.from_name, edge.from_robot),
+    nodeLabel(edge.to, edge.to_name, edge.to_robot),
+    edge.edge ?? "",
     edge.cost === null ? "not finite" : formatNumber(edge.cost),
   ]);
-  fillTable(byId("rejected"), ["Edge", "From", "To", "Cost in the solution"], rejected);
+  fillTable(byId("rejected"), ["Kind", "From", "To", "Edge", "Cost in the solution"], rejected);
   byId("outliers").hidden = !rejected.length;
   byId("outlier-note").textContent = `${formatCount(rejected.length)} listed here; rejected.csv has them all`;
 }
@@ -107,9 +107,10 @@ function showControls(map) {
     };
     byId("layers").append(checkbox(`show-${name}`, true, toggle, swatch(colour), text));
   };
-  for (const [kind, text] of [["loops", "Loop closures"], ["rejected", "Rejected"]]) {
-    const [drawn, count] = [map.edges[kind].length / 2, scene.edge_counts[kind]];
-    const share = drawn < count ? `${formatCount(drawn)} of ` : "";
+  const totals = [["loops", "Loop closures", scene.edge_counts.loops], ["rejected", "Rejected", data.rejected_count]];
+  for (const [kind, text, count] of totals) {
+    const thinnedOut = scene.edge_counts[kind] - map.edges[kind].length / 2;
+    const share = thinnedOut ? `${formatCount(count - thinnedOut)} of ` : "";
     if (count) layer(kind, EDGE_COLOURS[kind], `${text} (${share}${formatCount(count)})`);
   }
   if (summary.landmarks) layer("landmarks", LANDMARK_COLOUR, `Landmarks (${formatCount(summary.landmarks)})`);
@@ -133,6 +134,7 @@ function showMap() {
   byId("footnote").textContent =
     "The map has the solution's frame; the poses before and any ground truth are rigidly aligned to it. " +
     "A dot marks each robot's first pose." +
+    (map.rings.length ? " A red ring marks a pose with a rejected prior, GPS fix or view of a landmark." : "") +
     (thinned ? ` It draws ${formatCount(map.joined.length)} of the poses.` : "") +
     (sampled < summary.rounds ? ` m, d and dt are shown for ${formatCount(sampled)} of the rounds.` : "");
   return map;
@@ -140,7 +142,7 @@ function showMap() {
 
 showSummary();
 showTables();
-if (summary.robust) byId("cost-title").textContent = "Cost of the accepted edges, by round";
+if (data.rejected_count) byId("cost-title").textContent = "Cost of the accepted edges, by round";
 byId("parameters").hidden = !data.parameters;
 byId("cost-options").append(checkbox("above-least", false, showCharts, "Subtract the least"));
 const map = showMap();

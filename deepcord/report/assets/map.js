@@ -15,6 +15,7 @@ class TrajectoryMap {
     this.layers = decodeAll(scene.layers, Float32Array);
     this.layers.landmarks = decode(scene.landmarks, Float32Array);
     this.edges = decodeAll(scene.edges, Uint32Array);
+    this.rings = decode(scene.rings, Uint32Array);
     this.joined = decode(scene.joined, Uint8Array);
     this.owners = new Uint32Array(this.joined.length);
     this.offsets.forEach((first, robot) => this.owners.fill(robot, first, this.offsets[robot + 1]));
@@ -172,6 +173,7 @@ class TrajectoryMap {
     }
     this.drawPaths(pen, points, robotColour, this.joined.length > SKETCH_POSES ? 1 : 1.6, 4);
     this.drawEdges(pen, points, "rejected");
+    if (this.shown.rejected) this.drawRings(pen, points);
     if (layer === "solution" && this.shown.landmarks) this.drawLandmarks(pen, onScreen("landmarks"));
     this.drawScale(pen, width, height);
   }
@@ -180,6 +182,16 @@ class TrajectoryMap {
     const half = xs.length > 1000 ? 1 : 2.5;
     pen.fillStyle = LANDMARK_COLOUR;
     for (let i = 0; i < xs.length; i += this.stride) pen.fillRect(xs[i] - half, ys[i] - half, 2 * half, 2 * half);
+  }
+
+  drawRings(pen, [xs, ys]) {
+    Object.assign(pen, { strokeStyle: EDGE_COLOURS.rejected, lineWidth: 1.5 });
+    for (const i of this.rings) {
+      if (this.hiddenRobots.has(this.owners[i])) continue;
+      pen.beginPath();
+      pen.arc(xs[i], ys[i], 5, 0, 2 * Math.PI);
+      pen.stroke();
+    }
   }
 
   drawEdges(pen, [xs, ys], kind) {
@@ -207,7 +219,7 @@ class TrajectoryMap {
       pen.beginPath();
       for (let i = first, drawn = first; i < end; i++) {
         const continues = this.joined[i] && Number.isFinite(xs[i - 1]);
-        const ends = !this.joined[i + 1];
+        const ends = !this.joined[i + 1] || !Number.isFinite(xs[i + 1]);
         const near = i - drawn < this.stride || Math.hypot(xs[i] - xs[drawn], ys[i] - ys[drawn]) < 1;
         if (continues && !ends && near) continue;
         if (!continues && ends) pen.fillRect(xs[i] - 1, ys[i] - 1, 2, 2);
