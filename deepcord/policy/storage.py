@@ -99,6 +99,12 @@ def shipped_policies() -> list[str]:
     return sorted(path.stem for path in WEIGHTS.glob("*.safetensors"))
 
 
+def is_checkpoint(path: Path) -> bool:
+    """Whether a file may be unpickled. One that is passed off under another name may not."""
+    with path.open("rb") as file:
+        return path.suffix == ".ckpt" and file.read(len(_ZIP_MAGIC)) == _ZIP_MAGIC
+
+
 def _locate(name_or_path: str | os.PathLike[str]) -> Path:
     names = shipped_policies()
     if name_or_path in names:
@@ -112,9 +118,7 @@ def _locate(name_or_path: str | os.PathLike[str]) -> Path:
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     try:
-        with path.open("rb") as file:
-            zipped = file.read(len(_ZIP_MAGIC)) == _ZIP_MAGIC
-        text, tensors = _read_checkpoint(path) if zipped else _read_safetensors(path)
+        text, tensors = _read_checkpoint(path) if is_checkpoint(path) else _read_safetensors(path)
         header = json.loads(text)
         version = header["version"]
     except OSError as error:

@@ -16,7 +16,7 @@ from torch.optim import Optimizer
 
 from deepcord.errors import InputError
 from deepcord.policy import Policy
-from deepcord.policy.storage import load_header
+from deepcord.policy.storage import is_checkpoint, load_header
 from deepcord.training.episode import SolverSettings
 from deepcord.training.loss import Loss, PaperLoss, ScaleFreeLoss
 from deepcord.training.validation import ValidationSettings
@@ -34,9 +34,10 @@ _TELLING_SETTINGS = {"betas", "amsgrad", "momentum", "alpha", "rho", "lr_decay",
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """Open a checkpoint without running any code of the file's."""
     load_header(path)
-    if Path(path).suffix != ".ckpt":
+    file = Path(path).expanduser()
+    if not (file.is_file() and is_checkpoint(file)):
         raise InputError(f"{path} is no .ckpt file. Give a run's last.ckpt or best.ckpt.")
-    return torch.load(Path(path).expanduser(), map_location="cpu", weights_only=True)
+    return torch.load(file, map_location="cpu", weights_only=True)
 
 
 def describe_recipe(

@@ -9,6 +9,7 @@ from deepcord.errors import InputError
 from deepcord.policy import Schedule, storage
 from deepcord.policy.gps import GpsPolicy
 from deepcord.policy.storage import HEADER_KEY, load_card, load_policy, policy_header, save_policy
+from deepcord.training.checkpoint import read_checkpoint
 
 
 @pytest.fixture
@@ -62,10 +63,11 @@ def test_a_wrong_header_is_explained(policy, tmp_path, change, message):
         lambda path: torch.save({"state_dict": {}}, path),
     ],
 )
-def test_other_files_are_refused(tmp_path, write):
-    write(tmp_path / "file")
+@pytest.mark.parametrize("name", ["file", "file.ckpt"])
+def test_other_files_are_refused(tmp_path, write, name):
+    write(tmp_path / name)
     with pytest.raises(InputError, match="not a DeepCORD policy"):
-        load_policy(tmp_path / "file")
+        load_policy(tmp_path / name)
 
 
 def test_a_checkpoint_may_hold_only_plain_data(policy, tmp_path):
@@ -76,6 +78,25 @@ def test_a_checkpoint_may_hold_only_plain_data(policy, tmp_path):
     assert load_policy(tmp_path / "plain.ckpt").config == policy.config
     with pytest.raises(InputError, match="not a DeepCORD policy"):
         load_policy(tmp_path / "object.ckpt")
+
+
+@pytest.mark.parametrize("name", ["policy.safetensors", "policy", "last.ckpt.safetensors"])
+@pytest.mark.parametrize("read", [load_policy, load_card, read_checkpoint])
+def test_only_a_file_named_as_a_checkpoint_is_unpickled(policy, tmp_path, monkeypatch, name, read):
+    state = {f"policy.{name}": value for name, value in policy.state_dict().items()}
+    torch.save({"state_dict": state, HEADER_KEY: policy_header(policy)}, tmp_path / name)
+    unpickled = []
+    monkeypatch.setattr(torch, "load", lambda path, **_: unpickled.append(path))
+    with pytest.raises(InputError, match=r"\.ckpt file"):
+        read(tmp_path / name)
+    assert unpickled == []
+
+
+def test_a_policy_file_under_a_checkpoints_name_opens_and_cannot_be_resumed(policy, tmp_path):
+    save_policy(policy, tmp_path / "policy.ckpt")
+    assert load_policy(tmp_path / "policy.ckpt").config == policy.config
+    with pytest.raises(InputError, match=r"last\.ckpt"):
+        read_checkpoint(tmp_path / "policy.ckpt")
 
 
 def test_lost_weights_unknown_kinds_and_bad_paths_are_refused(policy, tmp_path):
