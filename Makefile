@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 ARGS ?=
 SWEEP_ID ?=
+TORCH_INDEX ?=
 
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
@@ -12,7 +13,7 @@ STAMP := $(VENV)/.installed
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
-install: $(STAMP) ## Build .venv from the pinned versions; every other target does so if needed
+install: $(STAMP) ## Build .venv from the pinned versions; TORCH_INDEX=URL picks torch's build
 
 data: $(STAMP) ## Download the standard benchmarks into DEEPCORD_DATA, or else data/
 	$(BIN)/python -m deepcord.cli.data $(ARGS)
@@ -50,6 +51,9 @@ $(STAMP): pyproject.toml requirements.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo "DeepCORD needs Python 3.11 or later: try make PYTHON=python3.11" >&2; exit 1; }
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+ifneq ($(TORCH_INDEX),)
+	$(BIN)/pip install --only-binary :all: --no-deps --index-url "$(TORCH_INDEX)" -c requirements.txt torch
+endif
 	$(BIN)/pip install --only-binary :all: --no-binary antlr4-python3-runtime -r requirements.txt
 	$(BIN)/pip install --no-deps --no-build-isolation --editable .
 	touch $@

@@ -1,14 +1,12 @@
 """Download the standard pose graphs from the repository of SE-Sync."""
 
-import hashlib
-import urllib.error
-import urllib.request
 from collections.abc import Iterator, Mapping
-from http.client import HTTPException
 from pathlib import Path
 
+import pooch
+
 from deepcord.errors import DeepCordError
-from deepcord.io.atomic import check_writable, write_bytes
+from deepcord.io.atomic import check_writable
 
 SOURCE = "https://raw.githubusercontent.com/david-m-rosen/SE-Sync/9b631b6/data"
 # SHA-256 of each file. None marks one of which we have no copy to compute it from.
@@ -27,7 +25,6 @@ CHECKSUMS: Mapping[str, str | None] = {
     "grid3D.g2o": None,
     "rim.g2o": None,
 }
-_TIMEOUT_SECONDS = 30
 
 
 def download(folder: Path, source: str, checksums: Mapping[str, str | None]) -> Iterator[str]:
@@ -36,7 +33,7 @@ def download(folder: Path, source: str, checksums: Mapping[str, str | None]) -> 
     A file appears whole or not at all, and none is ever replaced, so a second call resumes.
 
     Raises:
-        DeepCordError: at once if the server is out of reach, and otherwise after the last file.
+        DeepCordError: after the last file, if any is missing or wrong.
     """
     faults = []
     for name, checksum in checksums.items():
@@ -44,39 +41,21 @@ def download(folder: Path, source: str, checksums: Mapping[str, str | None]) -> 
         present = path.is_file()
         if not present:
             check_writable(path)
-        try:
-            content = path.read_bytes() if present else _fetch(f"{source}/{name}", folder)
-        except urllib.error.HTTPError as error:
-            faults.append(f"{name}: the server answered {error.code}. Try later, or use --source.")
+            try:
+                pooch.retrieve(f"{source}/{name}", checksum, name, folder)
+            except (OSError, ValueError) as error:
+                faults.append(f"{name}: {error}")
+                continue
+        elif checksum not in (None, pooch.file_hash(path)):
+            faults.append(f"{name}: its checksum is wrong. Delete it to download it again.")
             continue
-        if fault := _fault(content, checksum):
-            remedy = "Delete it to download it again." if present else "It was not kept."
-            faults.append(f"{name}: {fault}. {remedy}")
-            continue
-        if not present:
-            write_bytes({path: [content]})
         check = "checksum correct" if checksum else "NOT CHECKED: no checksum is known"
         yield f"{name}: {'already here' if present else 'downloaded'}, {check}"
     if faults:
-        raise DeepCordError("\n".join([f"{len(faults)} file(s) are missing or wrong.", *faults]))
-
-
-def _fetch(url: str, folder: Path) -> bytes:
-    try:
-        with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-            return response.read()
-    except urllib.error.HTTPError:
-        raise
-    except (OSError, HTTPException) as error:
-        raise DeepCordError(
-            f"cannot download {url}: {getattr(error, 'reason', error)}.\n"
-            "If you are offline, connect and run this again: finished files are kept. Or copy the "
-            f".g2o files of data/ in github.com/david-m-rosen/SE-Sync into {folder}. "
-            "Without DEEPCORD_DATA, `make eval` runs on generated graphs."
-        ) from None
-
-
-def _fault(content: bytes, checksum: str | None) -> str | None:
-    if checksum is None:
-        return None if b"EDGE_SE" in content else "it is not a g2o file"
-    return None if hashlib.sha256(content).hexdigest() == checksum else "its checksum is wrong"
+        remedy = (
+            "If you are offline, connect and run this again: finished files are kept. Or name a "
+            "mirror with --source, or copy the .g2o files of data/ in "
+            f"github.com/david-m-rosen/SE-Sync into {folder}."
+        )
+        count = f"{len(faults)} file(s) are missing or wrong."
+        raise DeepCordError("\n".join([count, *faults, remedy]))

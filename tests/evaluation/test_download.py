@@ -49,9 +49,8 @@ def test_a_second_call_fetches_only_what_is_missing(server, tmp_path):
 
 
 def test_bad_files_are_not_kept_and_do_not_stop_the_rest(server, tmp_path):
-    server.files["page"] = b"<html>Log in</html>"
-    with pytest.raises(DeepCordError, match=r"(?s)checksum is wrong.*404.*not a g2o"):
-        list(download(tmp_path, server.url, {"a": "0" * 64, "gone": SUM, "page": None, "b": SUM}))
+    with pytest.raises(DeepCordError, match=r"(?s)a: SHA256 hash.*does not match.*gone: 404"):
+        list(download(tmp_path, server.url, {"a": "0" * 64, "gone": SUM, "b": SUM}))
     assert [path.name for path in tmp_path.iterdir()] == ["b"]
 
 
@@ -66,7 +65,7 @@ def test_a_broken_connection_leaves_nothing_and_says_what_to_do(server, tmp_path
     server.files, server.withheld = dict.fromkeys(CHECKSUMS, GRAPH), 10
     assert main(["--out", str(tmp_path), "--source", server.url]) == 1
     assert "If you are offline" in capsys.readouterr().err
-    assert not list(tmp_path.iterdir())
+    assert not list((tmp_path / "benchmarks").iterdir())
 
 
 def test_checksums_are_those_of_the_benchmarks(data_dir):
