@@ -6,8 +6,7 @@ from deepcord.policy.storage import load_card, load_policy, shipped_policies
 from deepcord.solvers import run
 from deepcord.solvers.catalog import make_solver
 
-SHIPPED = {"compact_1": "Sim3", "compact_2": "SL4", "gps_se3": "SE3", "gps_sl4": "SL4"}
-SHIPPED |= {"adaptive_1": "SE2", "adaptive_2": "SE3"}
+SHIPPED = {"adaptive_1": "SE2", "adaptive_2": "SE3", "gps_se3": "SE3", "gps_sl4": "SL4"}
 
 
 def test_every_shipped_policy_has_a_card_that_shows_it_learned():

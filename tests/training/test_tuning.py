@@ -97,7 +97,7 @@ def test_fitting_clusters_writes_a_policy_with_its_card(tmp_path):
     [
         (["job=everything"], "job"),
         (["job=clusters"], "needs weights=FILE"),
-        (["job=clusters", "weights=compact_2"], "policy=adaptive"),
+        (["job=clusters", "weights=gps_se3"], "policy=adaptive"),
         (["links=[smoke_signals]"], "smoke_signals"),
         (["effort.stretch.lossy=0"], "effort.stretch.lossy"),
         (["effort.byte_weight=-1"], "byte_weight"),
