@@ -103,7 +103,7 @@ def _add(builder: GraphBuilder, group: Group, factor: Any) -> None:
     match = _POSE_FACTOR.fullmatch(name) or _OTHER_FACTOR.fullmatch(name)
     if match is None:
         raise InputError("it has no counterpart here. Write it with GraphBuilder.add_factor.")
-    first, last, weight = keys[0], keys[-1], {"information": _information_of(factor)}
+    first, last, weight = keys[0], keys[-1], dict[str, Any](information=_information_of(factor))
     match next(filter(None, match.groups())):
         case "Between":
             builder.add_between(first, last, matrix_of(group, factor.measured()), **weight)

@@ -30,8 +30,8 @@ def rejected_edges(
         strict=True,
     )
     return [
-        rejected_row(graph, partition, factor_name(graph, edge), edge, *ends, cost)
-        for edge, ends, cost in listed
+        rejected_row(graph, partition, factor_name(graph, edge), edge, first, second, cost)
+        for edge, (first, second), cost in listed
     ]
 
 
