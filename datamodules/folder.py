@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from logging import INFO, WARNING
 from pathlib import Path
 
@@ -37,7 +37,8 @@ class Folder(Source):
 
     @cached_property
     def _graphs(self) -> dict[Path, FactorGraph]:
-        return {file: load(Path(self.path or "", file), model="chordal") for file in self._files[0]}
+        read = partial(load, model="chordal", skip_unsupported=True)
+        return {file: read(Path(self.path or "", file)) for file in self._files[0]}
 
     @cached_property
     def _splits(self) -> dict[str, dict[bool, list[Path]]]:

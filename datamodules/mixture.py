@@ -14,10 +14,10 @@ from deepcord.costs import cost_of
 from deepcord.costs.kinds import POSITION
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem
+from deepcord.graph.models import under_full_model
 from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import chordal_start, perturbed, tree_start
 from deepcord.groups import Group, group_named
-from deepcord.io.information import under_full_model
 from deepcord.solvers.align import align_start
 from deepcord.synthetic.sensors import with_sensors
 

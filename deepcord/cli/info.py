@@ -32,6 +32,7 @@ def _lines(facts: dict[str, Any]) -> list[str]:
     kinds = "".join(f", {name}: {count}" for name, count in facts["kinds"].items())
     details = f", landmarks: {facts['landmarks']}{kinds}" * (facts["model"] == "full")
     lines.append(f"model    {facts['model']}{details}")
+    lines.append(f"ids      {facts['ids']}{', which g2o cannot read' * (facts['ids'] != 'plain')}")
     lines.append(f"has      {', '.join(extras).replace('_', ' ') or 'edges only'}")
     if facts["robots"] > 1:
         robot = "robot    {name}, poses: {poses}, edges to others: {inter_robot}"

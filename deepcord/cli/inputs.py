@@ -4,7 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from deepcord import choices
 from deepcord.report.text import printable
@@ -20,19 +20,27 @@ def add_inputs(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--model",
         choices=choices.MODELS,
-        help="full keeps whole information matrices, landmarks, ranges and GPS "
-        "(default: chordal, unless that cannot take the input)",
+        help="full uses all that the input states, and chordal two weights of each whole pose "
+        "(default: full, unless the input has only such weights)",
     )
     parser.add_argument(
         "--times", type=Path, metavar="PATH", help="the poses' times, if they have none"
+    )
+    parser.add_argument(
+        "--skip-unsupported", action="store_true", help="leave out measurements that cannot be used"
     )
 
 
 def graph_of(arguments: Namespace) -> "FactorGraph":
     from deepcord.io import load
 
-    options = {name: getattr(arguments, name) for name in ("ignore_priors", "model", "times")}
-    return load(arguments.inputs, **options)
+    return load(arguments.inputs, **reading_options(arguments))
+
+
+def reading_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of `load`."""
+    names = "ignore_priors", "model", "times", "skip_unsupported"
+    return {name: getattr(arguments, name) for name in names}
 
 
 def warn(warnings: Iterable[str]) -> None:

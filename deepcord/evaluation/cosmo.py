@@ -9,8 +9,8 @@ import torch
 
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.models import chordal_weights
 from deepcord.io import load, write_g2o
-from deepcord.io.information import chordal_weights, information_of
 from deepcord.io.jrl import outlier_labels
 
 
@@ -32,7 +32,7 @@ def benchmark_of(path: Path) -> FactorGraph:
     graph = load(path, ignore_priors=True, model="chordal")
     graph = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~outlier_labels(path, graph))
     # The suite weighs by marginal variances, where the reader takes blocks of the information.
-    variances = torch.linalg.inv(information_of(graph)).diagonal(dim1=1, dim2=2)
+    variances = torch.linalg.inv(graph.information).diagonal(dim1=1, dim2=2)
     weights = chordal_weights(graph.group, torch.diag_embed(1 / variances))
-    factors = replace(graph.factors, weights=weights)
+    factors = replace(graph.factors, weights=weights, doubtful=None)
     return replace(graph, factors=factors, information=None, poses=None)

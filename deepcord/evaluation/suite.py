@@ -124,7 +124,7 @@ def _files(folder: Path, names: Sequence[str] | None, note: Note) -> Named:
     for name in names or found:
         try:
             if name in found:
-                yield name, load(found[name], model="chordal")
+                yield name, load(found[name], model="chordal", skip_unsupported=True)
         except InputError as error:
             note(f"{name} cannot be read, so it is left out: {error}")
 
@@ -133,11 +133,12 @@ def _with_truth(graph: FactorGraph, name: str, data: Path) -> FactorGraph:
     """g2o holds no ground truth, but the JRL file that a benchmark was made from may."""
     for path in sorted(data.glob(f"teams/*/{name}.jrl")):
         try:
-            source = load(path, ignore_priors=True)
+            source = load(path, ignore_priors=True, model="chordal", skip_unsupported=True)
         except InputError:
             continue
-        if source.ground_truth is not None and np.array_equal(source.keys, graph.keys):
-            return replace(graph, ground_truth=source.ground_truth)
+        truth = source.ground_truth
+        if truth is not None and truth.isfinite().all() and np.array_equal(source.keys, graph.keys):
+            return replace(graph, ground_truth=truth)
     return graph
 
 

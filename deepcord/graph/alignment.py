@@ -16,15 +16,22 @@ def rigidly_aligned(points: Tensor, target: Tensor) -> Tensor:
 
 
 def in_frame_of(group: Group, poses: Tensor, target: Tensor) -> Tensor:
-    """[n, size, size] T_0 X_0^-1 X: `poses`, moved as one so that the first is that of `target`."""
-    return target[0] @ group.inverse(poses[0]) @ poses
+    """[n, size, size] T_0 X_0^-1 X: `poses`, moved as one so that the first is that of `target`.
+
+    Poses whose target is NaN do not count as the first.
+    """
+    first = int(target.isfinite().all((1, 2)).int().argmax())
+    return target[first] @ group.inverse(poses[first]) @ poses
 
 
 def trajectory_error(group: Group, poses: Tensor, truth: Tensor) -> float:
     """The root-mean-square distance to the true positions after one rigid alignment.
 
     A rigid motion cannot undo a scale or a projective gauge, so the first pose fixes those.
+    Poses whose truth is NaN are left out.
     """
+    known = truth.isfinite().all((1, 2))
+    poses, truth = poses[known], truth[known]
     target = group.positions(truth)
     positions = group.positions(in_frame_of(group, poses, truth))
     if not positions.isfinite().all():

@@ -37,7 +37,7 @@ class FactorGraph:
         robots: [n] each node's index into `robot_names`, if the source names robots.
         information: [m, dof, dof] the source's information matrices in g2o's order, where `factors`
             lacks them: under the chordal model, and after indefinite ones were repaired.
-        ground_truth: [n, size, size] true poses, if known.
+        ground_truth: [n, size, size] true poses, if any are known. The others are NaN.
         stamps: [n] times in seconds, if known.
         nanoseconds: [n] the same times as integers, if the source has them. A double rounds today's
             date to 240 ns.

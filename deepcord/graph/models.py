@@ -33,23 +33,17 @@ def under_chordal_model(graph: FactorGraph) -> FactorGraph:
     """
     if graph.model == "chordal":
         return graph
-    group, factors, stated = graph.group, graph.factors, stated_information(graph)
-    if cost_of(group).weight_count == 1:
-        information, weights, kept = None, factors.weights, factors.rigid.numpy()
-    else:
-        information = swap_blocks(group, stated)
-        weights = chordal_weights(group, information)
-        kept = (factors.of_kind(POSE) & (weights.isfinite() & (weights > 0)).all(1)).numpy()
+    factors, (information, weights, kept) = graph.factors, _reduced(graph)
     left_out = _counted(graph, ~kept)
     if not kept.any():
         raise InputError(
-            f"the chordal model can take none of the graph's factors: {left_out}. Use --model full."
+            f"the chordal model can take none of the factors ({left_out}). Use --model full."
         )
     warnings = [warning for warning in graph.warnings if _REPAIR_WARNING not in warning]
     if left_out:
         warnings.append(
-            f"the chordal model takes only whole poses, so these were left out: {left_out}. "
-            "--model full uses them."
+            "the chordal model takes only whole poses, so the rest was left out "
+            f"({left_out}). --model full uses it."
         )
     factors = replace(factors, weights=weights, information=None, kinds=None, known_kinds=KINDS)
     graph = replace(graph, factors=factors, information=information, warnings=tuple(warnings))
@@ -58,6 +52,11 @@ def under_chordal_model(graph: FactorGraph) -> FactorGraph:
     nodes = np.arange(graph.node_count) < graph.pose_count
     nodes[factors.edges.numpy()[kept, 0]] = True
     return graph.subgraph(nodes, kept)
+
+
+def chordal_factors(graph: FactorGraph) -> NDArray[np.bool_]:
+    """[m] the factors that `under_chordal_model` keeps."""
+    return np.ones(graph.edge_count, dtype=bool) if graph.model == "chordal" else _reduced(graph)[2]
 
 
 def stated_information(graph: FactorGraph) -> Tensor:
@@ -82,6 +81,17 @@ def chordal_weights(group: Group, information: Tensor) -> Tensor:
     return cost_of(group).weights_from_sigmas(1.0, 1.0) / variances
 
 
+def _reduced(graph: FactorGraph) -> tuple[Tensor | None, Tensor, NDArray[np.bool_]]:
+    """The information to keep for writing, the weights, and [m] the factors that have such."""
+    group, factors = graph.group, graph.factors
+    if cost_of(group).weight_count == 1:
+        return None, factors.weights, factors.rigid.numpy()
+    information = swap_blocks(group, stated_information(graph))
+    weights = chordal_weights(group, information)
+    usable = factors.of_kind(POSE) & (weights.isfinite() & (weights > 0)).all(1)
+    return information, weights, usable.numpy()
+
+
 def _mean_variance(block: Tensor) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(block)
     identity = torch.eye(block.shape[-1], dtype=block.dtype)
@@ -90,11 +100,11 @@ def _mean_variance(block: Tensor) -> Tensor:
 
 
 def _counted(graph: FactorGraph, chosen: NDArray[np.bool_]) -> str:
-    """The landmarks and the [m] chosen factors by kind, such as '2 landmarks, 7 range factors'."""
+    """The landmarks and the chosen factors by kind, as in 'landmarks: 2, range factors: 7'."""
     known, indices = graph.factors.known_kinds, graph.factors.kind_indices.numpy()[chosen]
     names = ("partial pose" if known[index] is POSE else known[index].name for index in indices)
     roles = np.where(graph.priors[chosen], "priors", "factors").tolist()
     counts = Counter(landmarks=graph.landmark_count) + Counter(
         map(" ".join, zip(names, roles, strict=True))
     )
-    return ", ".join(f"{count} {name}" for name, count in counts.items())
+    return ", ".join(f"{name}: {count}" for name, count in counts.items())

@@ -1,6 +1,7 @@
 """Write a graph in another format, and say what that format cannot hold."""
 
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from string import ascii_uppercase
 
@@ -8,30 +9,46 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from deepcord.costs.information import isotropic
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition
+from deepcord.graph.models import stated_information, under_chordal_model
 from deepcord.graph.starts import tree_start
 from deepcord.groups import SE2, SE3
 from deepcord.io.atomic import write_files
 from deepcord.io.dpgo import dpgo_lines
+from deepcord.io.g2o_factors import OWN_TAGS
 from deepcord.io.g2o_tags import TAGS, TORO_TAGS
-from deepcord.io.g2o_writer import g2o_lines
-from deepcord.io.information import information_of, isotropic_information
-from deepcord.io.jrl_writer import indefinite, jrl_text
+from deepcord.io.g2o_writer import factor_tags, g2o_lines, writable
+from deepcord.io.jrl_writer import jrl_text
 from deepcord.io.keys import INDEX_BITS, are_symbols, indices_of, numbered_keys, robots_of
 from deepcord.io.narrowing import within_format
+from deepcord.io.plain_ids import id_style, table_path, with_plain_ids
 from deepcord.io.pyfg import pyfg_lines
 
 Contents = dict[Path, Iterable[str]]
 
-_LETTERS, _PYFG_LETTERS = 26, ascii_uppercase.replace("L", "")
+_LETTERS = len(ascii_uppercase)
+# L is for landmarks.
+_PYFG_LETTERS = ascii_uppercase.replace("L", "")
+_WITH_ANY_IDS = ("g2o", "toro")
+_TORO_NOISE = {
+    SE2: "information, as TORO has it. GTSAM reads it as a covariance, so give GTSAM g2o",
+    SE3: "translation first, as TORO has it. GTSAM reads rotation first, so give GTSAM g2o",
+}
 
 
-def write_as(path: Path, graph: FactorGraph, form: str) -> list[str]:
+def write_as(path: Path, graph: FactorGraph, form: str, plain_ids: bool = False) -> list[str]:
     """Write `graph` as "g2o", "toro", "jrl", "pyfg" or "dpgo", and return what was lost.
 
-    For dpgo, a path that does not end in .csv is a folder, with a file for each robot.
+    For dpgo, a path that does not end in .csv is a folder, with a file for each robot. With
+    `plain_ids`, the nodes count from 0, and a table beside the file has their ids and robots.
     """
+    table: Contents = {}
+    if plain_ids:
+        if form not in _WITH_ANY_IDS:
+            raise InputError(f"{form} has ids of its own. Leave out --plain-ids, or write g2o.")
+        graph, table[table_path(path)] = with_plain_ids(graph)
     if form != "g2o" and graph.group not in (SE2, SE3):
         raise InputError(f"{form} cannot hold {graph.group.name}. Write g2o instead.")
     writers = {"g2o": _g2o, "toro": _toro, "jrl": _jrl, "pyfg": _pyfg, "dpgo": _dpgo}
@@ -43,12 +60,35 @@ def write_as(path: Path, graph: FactorGraph, form: str) -> list[str]:
         "FIX lines": ((graph.fixed & ~graph.anchors).any(), ("g2o",)),
         "vertices": (graph.poses is not None and not as_truth, ("g2o", "toro", "jrl")),
         "ground truth": (graph.ground_truth is not None, ("jrl", "pyfg")),
+        "which factors are doubtful": (graph.factors.marked_doubtful.any(), ("g2o", "toro", "jrl")),
         "timestamps": (graph.stamps is not None, ("jrl", "pyfg")),
     }
-    write_files(contents)
+    write_files(contents | table)
     return (
         [name for name, (has, forms) in held.items() if has and form not in forms] + dropped + lost
     )
+
+
+def remarks(graph: FactorGraph, form: str, plain_ids: bool) -> dict[str, str]:
+    """By topic, what other tools will make of the file that `write_as` has written."""
+    said = {}
+    if form in _WITH_ANY_IDS:
+        said["ids"] = "plain" if plain_ids else id_style(graph)
+        if said["ids"] != "plain":
+            said["ids"] += ", which GTSAM reads and g2o does not. For g2o, add --plain-ids"
+    if form == "toro":
+        said["noise"] = _TORO_NOISE[graph.group]
+    elif form == "g2o" and (own := _own_tags(graph)):
+        said["tags"] = f"only DeepCORD reads {', '.join(own)}"
+    return said
+
+
+def _own_tags(graph: FactorGraph) -> list[str]:
+    tags = TAGS[graph.group]
+    known = graph.subgraph(np.ones(graph.node_count, dtype=bool), writable(graph).numpy())
+    return [
+        tag for tag in dict.fromkeys(factor_tags(known, tags)) if tags.matrix or tag in OWN_TAGS
+    ]
 
 
 def _g2o(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
@@ -58,7 +98,9 @@ def _g2o(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
 
 def _toro(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
     bare = _without_priors(graph)
-    return {path: g2o_lines(bare, bare.poses, TORO_TAGS[bare.group])}, _lost_robots(bare, bare.keys)
+    note = f"# The noise is {_TORO_NOISE[bare.group]}."
+    lines = chain(g2o_lines(bare, bare.poses, TORO_TAGS[bare.group]), [note])
+    return {path: lines}, _lost_robots(bare, bare.keys)
 
 
 def _jrl(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
@@ -72,8 +114,6 @@ def _jrl(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
     if np.isin(points, keys).any() or not are_symbols(points):
         points = np.uint64(ord("L") << 56) + np.arange(len(points), dtype=np.uint64)
         lost.append("the landmarks' ids, which become L and a count from 0")
-    if graph.model != "full" and (count := int(indefinite(graph).sum())):
-        lost.append(f"the translation-rotation terms of {count} indefinite information matrices")
     return {
         path: [jrl_text(graph, np.concatenate([keys, points]), path.stem)]
     }, lost + _lost_robots(graph, keys)
@@ -98,7 +138,7 @@ def _pyfg(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
         numbers = [*indices.tolist(), *range(graph.landmark_count)]
         lost.append("the ids, which become a capital letter and a count from 0")
     poses = graph.ground_truth
-    if poses is None:
+    if poses is None or poses.isnan().any():
         poses = tree_start(graph) if graph.poses is None else graph.poses
         lost.append("that the vertices are an estimate, since PyFG's stand for the ground truth")
     names = [f"{letter}{number}" for letter, number in zip(letters, numbers, strict=True)]
@@ -106,14 +146,14 @@ def _pyfg(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
 
 
 def _dpgo(path: Path, graph: FactorGraph) -> tuple[Contents, list[str]]:
-    graph, lost = _without_priors(graph), []
+    graph, lost = under_chordal_model(_without_priors(graph)), []
     robots, indices = _numbered(graph)
     if not np.array_equal(numbered_keys(robots, indices), graph.keys):
         lost.append("the ids, which become a number for the robot and a count from 0")
     if any(name != str(number) for number, name in enumerate(graph.robot_names)):
         lost.append("the robots' names, which become numbers")
-    isotropic = isotropic_information(graph.group, graph.factors.weights)
-    if not torch.allclose(information_of(graph), isotropic, rtol=1e-12, atol=0):
+    remaining = isotropic(graph.group, graph.factors.weights)
+    if not torch.allclose(stated_information(graph), remaining, rtol=1e-12, atol=0):
         lost.append("the information matrices, of which only kappa and tau remain")
     if graph.group is SE2:
         lost.append("the group, since SE2 becomes SE3 in the plane z = 0")

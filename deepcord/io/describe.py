@@ -7,6 +7,7 @@ import numpy as np
 
 from deepcord.costs.kinds import POSE
 from deepcord.graph import FactorGraph, Partition
+from deepcord.io.plain_ids import id_style
 
 INFO_VERSION = 1
 # Beyond this ratio, a weak edge's terms are lost in the rounding of a strong one's.
@@ -29,6 +30,7 @@ def describe(graph: FactorGraph) -> dict[str, Any]:
         "format_version": INFO_VERSION,
         "group": graph.group.name,
         "model": graph.model,
+        "ids": id_style(graph),
         "poses": graph.pose_count,
         "landmarks": graph.landmark_count,
         "kinds": dict(Counter(kind.name for kind in kinds)),

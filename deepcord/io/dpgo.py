@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.groups import SE3
+from deepcord.io.collected import Collected
 from deepcord.io.keys import INDEX_BITS, NUMBERED_ROBOTS, numbered_keys
 from deepcord.io.numbers import spelled
 from deepcord.io.records import Records
@@ -102,7 +103,7 @@ def _records(rows: Rows, weighted: bool, unread: tuple[str, ...]) -> Records:
     path = rows.text.path
     if not len(rows):
         raise InputError(f"{path} has a header but no measurements. Leave the file out.")
-    ids, values = rows.keys(), rows.values([len(_POSE) + len(_WEIGHTS) * weighted])
+    ids, values = rows.keys, rows.values([len(_POSE) + len(_WEIGHTS) * weighted])
     robots, indices = ids[:, ::2], ids[:, 1::2]
     rows.require(
         ((robots < NUMBERED_ROBOTS) & (indices < 2**INDEX_BITS)).all(1),
@@ -114,12 +115,12 @@ def _records(rows: Rows, weighted: bool, unread: tuple[str, ...]) -> Records:
     weights = values[:, len(_POSE) :] if weighted else values.new_ones(len(rows), 2)
     rows.require((weights > 0).all(1), "kappa or tau is not positive. Correct or remove the edge.")
     prefixes = (ends >> np.uint64(INDEX_BITS)).ravel().tolist()
-    return Records(
-        path=path,
-        group=SE3,
-        edges=ends,
-        measurements=SE3.unpack(values[:, : len(_POSE)].roll(3, 1)),
-        weights=weights,
+    collected = Collected(SE3)
+    collected.add_weighted(
+        ends, SE3.unpack(values[:, : len(_POSE)].roll(3, 1)), weights, rows.numbers
+    )
+    return collected.records(
+        path,
         robot_names=dict(zip(prefixes, map(str, robots.ravel().tolist()), strict=True)),
         unread=tuple(f"the column {name}" for name in unread),
         warnings=() if weighted else (f"{path}: there is no kappa or tau, so every weight is 1.",),

@@ -1,4 +1,4 @@
-"""How each group is spelled in a g2o or TORO file."""
+"""How each group's poses are spelled in a g2o or TORO file."""
 
 import warnings
 from dataclasses import dataclass
@@ -7,14 +7,21 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from deepcord.errors import InputError
+from deepcord.graph import checks
 from deepcord.groups import SE2, SE3, SL4, Group, Sim3
 from deepcord.groups.affine import affine
+from deepcord.io.rows import Rows
 
 # g2o has no tags for edges with a single weight, so the matrix tags and their version are ours.
 # Version 2 adds a tag for every kind of factor.
-VERSION_TAG, VERSION = "DEEPCORD_FORMAT", 2
-# A 3D prior measures a sensor, whose pose on the robot is given by a line with this tag.
-OFFSET_TAG = "PARAMS_SE3OFFSET"
+VERSION_TAG = "DEEPCORD_FORMAT"
+VERSION = 2
+# Comments, which other readers pass over. The first is a line of its own, and the second ends one.
+CHORDAL_MARK = "# DEEPCORD_MODEL chordal"
+DOUBTFUL_MARK = "# doubtful"
+# Lines that say where a sensor sits on the robot, for the factors that name one.
+OFFSET_TAGS = {SE2: "PARAMS_SE2OFFSET", SE3: "PARAMS_SE3OFFSET"}
 
 
 @dataclass(frozen=True)
@@ -39,21 +46,6 @@ class Tags:
     def pose_width(self) -> int:
         return self.group.size**2 if self.matrix else len(self.pose_fields.split())
 
-    @property
-    def weight_width(self) -> int:
-        return 1 if self.matrix else self.group.dof * (self.group.dof + 1) // 2
-
-    def ids(self, tag: str) -> list[str]:
-        """The names of the ids that follow `tag`."""
-        if tag == self.edge:
-            return ["from", "to"]
-        return ["id", "offset"] if tag == self.prior and self.group is SE3 else ["id"]
-
-    def layout(self, tag: str) -> str:
-        weight = "omega" if self.matrix else f"<{self.weight_width} information entries>"
-        fields = [tag, *self.ids(tag), self.pose_fields]
-        return " ".join(fields if tag == self.vertex else [*fields, weight])
-
     def pack(self, elements: Tensor) -> Tensor:
         """[m, pose_width] the fields of these poses."""
         if not self.euler:
@@ -73,6 +65,14 @@ class Tags:
         rotations = Rotation.from_euler("xyz", fields[:, 3:].numpy()).as_matrix()
         return affine(torch.from_numpy(rotations), fields[:, :3])
 
+    def read(self, rows: Rows, fields: Tensor) -> Tensor:
+        """`unpack`, with an error that names the line of what is no pose."""
+        if self.matrix:
+            return _projected(self.group, rows, self.unpack(fields))
+        if self.group is SE3 and not self.euler:
+            rows.require_quaternions(fields[:, 3:])
+        return self.unpack(fields)
+
 
 TAGS = {
     SE2: Tags(SE2, "VERTEX_SE2", "EDGE_SE2", "x y theta", "EDGE_PRIOR_SE2"),
@@ -84,9 +84,20 @@ TORO_TAGS = {
     SE2: Tags(SE2, "VERTEX2", "EDGE2", "x y theta", order=(0, 1, 3, 5, 2, 4)),
     SE3: Tags(SE3, "VERTEX3", "EDGE3", "x y z roll pitch yaw", euler=True),
 }
-BY_TAG = {
-    tag: tags
-    for tags in (*TAGS.values(), *TORO_TAGS.values())
-    for tag in (tags.vertex, tags.edge, tags.prior)
-    if tag is not None
-}
+
+
+def _projected(group: Group, rows: Rows, matrices: Tensor, offset: int = 0) -> Tensor:
+    """Project the matrices onto the group, and bisect to the line of one that is far from it."""
+    try:
+        return checks.elements(group, matrices, len(matrices), "matrices")
+    except InputError:
+        if len(matrices) == 1:
+            raise rows.text.error(
+                rows.numbers[offset],
+                f"the matrix is not in {group.name}. Write it row by row, with the translation "
+                "in the last column and a positive determinant.",
+            ) from None
+        half = len(matrices) // 2
+        _projected(group, rows, matrices[:half], offset)
+        _projected(group, rows, matrices[half:], offset + half)
+        raise

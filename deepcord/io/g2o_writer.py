@@ -10,14 +10,37 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from deepcord.costs.kinds import KINDS, POSE
+from deepcord.costs.kinds import DIRECTION, KINDS, POSE, POSITION
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.factor_graph import swap_blocks
+from deepcord.graph.models import stated_information
+from deepcord.groups import SE2, SE3
 from deepcord.io.atomic import write_files
-from deepcord.io.g2o_factors import FACTOR_TAGS, POINT_VERTICES, own_tag
-from deepcord.io.g2o_tags import OFFSET_TAG, TAGS, VERSION, VERSION_TAG, Tags
-from deepcord.io.information import information_of, to_triangle
+from deepcord.io.g2o_factors import FACTOR_TAGS, OWN_TAGS, own_tag
+from deepcord.io.g2o_tags import (
+    CHORDAL_MARK,
+    DOUBTFUL_MARK,
+    OFFSET_TAGS,
+    TAGS,
+    VERSION,
+    VERSION_TAG,
+    Tags,
+)
+from deepcord.io.g2o_vertices import POINT_TAGS
+from deepcord.io.information import to_triangle
 from deepcord.io.numbers import poses_to_write, spelled
+
+# By group, kind, whether it is a prior, and whether it is on a landmark.
+_SHARED_TAGS = {
+    (SE2, POSITION, False, True): "EDGE_SE2_XY",
+    (SE2, POSITION, True, False): "EDGE_PRIOR_SE2_XY",
+    (SE2, POSITION, True, True): "EDGE_PRIOR_XY",
+    (SE3, POSITION, False, True): "EDGE_SE3_TRACKXYZ",
+    (SE3, POSITION, True, False): "EDGE_SE3_PRIORXYZ",
+    (SE3, POSITION, True, True): "EDGE_POINTXYZ_PRIOR",
+    (SE3, DIRECTION, True, False): "EDGE_SE3_PRIORVEC",
+}
 
 
 def write_g2o(
@@ -42,65 +65,70 @@ def g2o_lines(graph: FactorGraph, poses: Tensor | None, tags: Tags | None = None
     if not writable(graph).all():
         graph = graph.subgraph(np.ones(graph.node_count, dtype=bool), writable(graph).numpy())
     tags, keys, factors = tags or TAGS[graph.group], graph.keys.tolist(), graph.factors
-    chosen = [_tag(tags, graph.model == "full", *shape) for shape in _shapes(graph)]
-    if any(":" in tag and tag in FACTOR_TAGS for tag in set(chosen)):
+    chosen = factor_tags(graph, tags)
+    used = dict.fromkeys(chosen)
+    if has_own_tags := bool(OWN_TAGS.keys() & used):
         yield f"{VERSION_TAG} {VERSION}"
     elif tags.matrix:
         yield f"{VERSION_TAG} 1"
-    with_offset = {"EDGE_SE3_PRIOR", "EDGE_SE3_TRACKXYZ"}
-    if with_offset & set(chosen):
-        yield f"{OFFSET_TAG} 0 0 0 0 0 0 0 1"
+    with_offset = {tag for tag in used if FACTOR_TAGS[tag].ids[-1].endswith("offset")}
+    if with_offset:
+        yield f"{OFFSET_TAGS[SE3]} 0 0 0 0 0 0 0 1"
     if poses is not None:
         yield from _vertex_lines(graph, poses, tags)
-    numbers = _numbers(graph, tags)
-    for ends, tag, values in zip(factors.edges.tolist(), chosen, numbers, strict=True):
+    column = np.array(chosen)
+    numbers = {tag: _numbers(graph, tags, tag, torch.from_numpy(column == tag)) for tag in used}
+    marks = factors.marked_doubtful.tolist()
+    for ends, tag, doubtful in zip(factors.edges.tolist(), chosen, marks, strict=True):
         ids = [keys[node] for node in ends if node < graph.variable_count]
-        yield " ".join([tag, *map(str, ids + [0] * (tag in with_offset)), values])
+        ids += [0] * (tag in with_offset)
+        yield " ".join([tag, *map(str, ids), next(numbers[tag]), *[DOUBTFUL_MARK] * doubtful])
+    # These come last, since GTSAM's 2D reader stops at a line that does not begin with two numbers.
+    if poses is not None and tags is TAGS[graph.group]:
+        yield from (f"FIX {key}" for key in graph.keys[graph.fixed & ~graph.anchors].tolist())
+    if graph.model == "chordal" and (has_own_tags or not tags.matrix):
+        yield CHORDAL_MARK
+
+
+def factor_tags(graph: FactorGraph, tags: Tags) -> list[str]:
+    """The tag of each factor, all of which must be `writable`."""
+    first, second = graph.factors.edges.numpy().T
+    columns = graph.factors.kind_indices, graph.anchors[first], graph.points[second]
+    shapes = zip(*(column.tolist() for column in columns), strict=True)
+    return [_tag(tags, graph.model == "full", *shape) for shape in shapes]
 
 
 def _vertex_lines(graph: FactorGraph, poses: Tensor, tags: Tags) -> Iterator[str]:
     rows = spelled(tags.pack(poses[: graph.pose_count]))
     for key, values in zip(graph.keys[: graph.pose_count].tolist(), rows, strict=True):
         yield f"{tags.vertex} {key} {values}"
-    points = zip(graph.landmark_keys.tolist(), spelled(graph.landmarks_of(poses)), strict=True)
-    for tag in (tag for tag, group in POINT_VERTICES.items() if group is graph.group):
-        yield from (f"{tag} {key} {values}" for key, values in points)
-    if tags is TAGS[graph.group]:
-        yield from (f"FIX {key}" for key in graph.keys[graph.fixed & ~graph.anchors].tolist())
-
-
-def _shapes(graph: FactorGraph) -> Iterator[tuple[int, bool, bool]]:
-    """Each factor's kind, whether it is a prior, and whether it is on a landmark."""
-    first, second = graph.factors.edges.numpy().T
-    columns = graph.factors.kind_indices, graph.anchors[first], graph.points[second]
-    return zip(*(column.tolist() for column in columns), strict=True)
+    points = spelled(graph.landmarks_of(poses))
+    for key, values in zip(graph.landmark_keys.tolist(), points, strict=True):
+        yield f"{POINT_TAGS[graph.group]} {key} {values}"
 
 
 @cache
 def _tag(tags: Tags, full: bool, index: int, is_prior: bool, on_point: bool) -> str:
     """One that other tools know, if there is one."""
-    if KINDS[index] is POSE and not (tags.matrix and full):
-        return tags.prior if is_prior and tags.prior else tags.edge
-    shape = tags.group, KINDS[index], is_prior, on_point
-    for tag, spec in FACTOR_TAGS.items():
-        if spec.is_plain and (spec.group, spec.kind, spec.is_prior, spec.on_point) == shape:
-            return tag
-    return own_tag(tags.group, KINDS[index], is_prior)
+    kind, own = KINDS[index], own_tag(tags.group, KINDS[index], is_prior)
+    if kind is not POSE:
+        return _SHARED_TAGS.get((tags.group, kind, is_prior, on_point), own)
+    return (tags.prior or own) if is_prior else own if tags.matrix and full else tags.edge
 
 
-def _numbers(graph: FactorGraph, tags: Tags) -> Iterator[str]:
-    """Each factor's values and information."""
-    group, factors = graph.group, graph.factors
-    tables = {}
-    for index in factors.kind_indices.unique().tolist():
-        kind, chosen = KINDS[index], factors.kind_indices == index
-        if factors.information is not None and (kind is not POSE or tags.matrix):
-            size = kind.rows(group)
-            values = kind.values(group, factors.measurements[chosen])
-            weights = to_triangle(factors.information[chosen, :size, :size])
-        else:
-            values = tags.pack(factors.measurements[chosen])
-            weights = factors.weights if tags.matrix else to_triangle(information_of(graph)[chosen])
-            weights = weights if tags.order is None else weights[:, list(tags.order)]
-        tables[index] = spelled(torch.cat([values, weights], dim=1))
-    return (next(tables[index]) for index in factors.kind_indices.tolist())
+def _numbers(graph: FactorGraph, tags: Tags, tag: str, chosen: Tensor) -> Iterator[str]:
+    """The values and the noise of the [m] chosen factors, which all have this tag."""
+    group, kind, measurements = (
+        graph.group,
+        FACTOR_TAGS[tag].kind,
+        graph.factors.measurements[chosen],
+    )
+    size, information = kind.rows(group), stated_information(graph)[chosen]
+    if tag not in (tags.edge, tags.prior):
+        values, noise = kind.values(group, measurements), to_triangle(information[:, :size, :size])
+    elif tags.matrix:
+        values, noise = tags.pack(measurements), graph.factors.weights[chosen]
+    else:
+        values, noise = tags.pack(measurements), to_triangle(swap_blocks(group, information))
+        noise = noise if tags.order is None else noise[:, list(tags.order)]
+    return spelled(torch.cat([values, noise], dim=1))

@@ -1,6 +1,5 @@
 """Give a graph the true poses from another file."""
 
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -12,22 +11,25 @@ from torch import Tensor
 from deepcord.costs.kinds import POSE
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.names import node_name
 from deepcord.groups import SE3
 from deepcord.io.folders import files_by_robot, folder_entries, is_folder
 from deepcord.io.keys import indices_of
 from deepcord.io.loader import is_graph_file, read_records
-from deepcord.io.nodes import joined, laid_out
-from deepcord.io.records import NeedsFullModelError
+from deepcord.io.nodes import joined, with_truth
+from deepcord.io.records import KeyedPoses
 from deepcord.io.trajectories import Trajectory
 
-# Seconds. The first is evo's default for associating two poses.
-_SAME_TIME, _LONGEST_GAP = 0.01, 1.0
+# Seconds. It is evo's default for associating two poses.
+_SAME_TIME = 0.01
+# Seconds. It spans the samples of a 1 Hz receiver with jitter, but not a missing one.
+_LONGEST_GAP = 1.5
 # By which the steps of a trajectory may differ from the odometry that they are said to match.
 _LENGTH_RATIO = 1.25
 
 
 def attach_ground_truth(graph: FactorGraph, path: str | PathLike[str]) -> FactorGraph:
-    """`graph` with `ground_truth` for every pose.
+    """`graph` with `ground_truth`. Poses that have no match get NaN, and a warning counts the rest.
 
     `path` is a graph with the same ids, a trajectory, or a folder with one of either for each
     robot. A trajectory is matched by time if the graph has stamps, and otherwise by order.
@@ -35,36 +37,40 @@ def attach_ground_truth(graph: FactorGraph, path: str | PathLike[str]) -> Factor
     path = Path(path)
     files = folder_entries(path)[0] if is_folder(path) else [path]
     if graphs := [file for file in files if is_graph_file(file)]:
-        return replace(graph, ground_truth=_by_id(graph, path, graphs))
-    truth = graph.group.identity(graph.node_count)
-    for sources, nodes in files_by_robot(graph, path, files):
-        truth[nodes] = graph.group.from_rigid(_matched(graph, nodes, sources))
-    return replace(graph, ground_truth=truth)
+        truth = _by_id(graph, graphs)
+    else:
+        shares = files_by_robot(graph, path, files)
+        truth = joined(graph.group, [_by_trajectory(graph, nodes, each) for each, nodes in shares])
+    if not np.isin(graph.keys[: graph.pose_count], truth.keys).any():
+        raise InputError(
+            f"{path} has none of the graph's poses, such as {node_name(graph, 0)}. Give ground "
+            "truth with the graph's ids."
+        )
+    return with_truth(graph, truth)
 
 
-def _by_id(graph: FactorGraph, path: Path, files: list[Path]) -> Tensor:
-    try:
-        records = read_records(files)
-    except NeedsFullModelError:
-        records = read_records(files, "full")
+def _by_id(graph: FactorGraph, files: list[Path]) -> KeyedPoses:
+    records = read_records(files)
     if other := next((part for part in records if part.group is not graph.group), None):
         raise InputError(
             f"{other.path} holds {other.group.name}, but the graph is in {graph.group.name}. "
             "Give ground truth in the same group, or as a trajectory."
         )
     has_truth = any(part.truth for part in records)
-    given = [part.truth if has_truth else part.vertices for part in records]
-    poses, known = laid_out(graph, joined(graph.group, given))
-    if not (known := known | graph.points).all():
-        raise InputError(
-            f"{path} has no pose for {int((~known).sum())} nodes, such as "
-            f"{graph.keys[~known][0]}. Give ground truth with the graph's ids."
-        )
-    return poses
+    return joined(graph.group, [part.truth if has_truth else part.vertices for part in records])
 
 
-def _matched(graph: FactorGraph, nodes: NDArray[np.int64], files: list[Path]) -> Tensor:
-    """[nodes, 4, 4] the rigid pose that the files give each node."""
+def _by_trajectory(graph: FactorGraph, nodes: NDArray[np.int64], files: list[Path]) -> KeyedPoses:
+    poses, found = _matched(graph, nodes, files)
+    return KeyedPoses(
+        graph.keys[nodes[found]], graph.group.from_rigid(poses[torch.from_numpy(found)])
+    )
+
+
+def _matched(
+    graph: FactorGraph, nodes: NDArray[np.int64], files: list[Path]
+) -> tuple[Tensor, NDArray[np.bool_]]:
+    """[nodes, 4, 4] the rigid pose that the files give each node, and whether they give one."""
     parts, indices = [Trajectory.read(file) for file in files], indices_of(graph.keys[nodes])
     poses, stamps = torch.cat([part.poses for part in parts]), [part.times for part in parts]
     timed = [part for part in stamps if part is not None]
@@ -73,21 +79,20 @@ def _matched(graph: FactorGraph, nodes: NDArray[np.int64], files: list[Path]) ->
     if not one_robot:
         reason = "one trajectory cannot be matched by time to several robots"
     elif len(parts) == 1 and parts[0].indices is not None and (graph.stamps is None or not timed):
-        return poses[parts[0].rows_of(indices)]
+        rows = parts[0].rows_of(indices)
+        return poses[rows], rows >= 0
     elif len(timed) == len(stamps):
         times = np.concatenate(timed)
         if graph.stamps is not None:
             sampled, found = _sampled(times, poses, graph.stamps[nodes])
-            if found.all():
-                return sampled
-            reason = f"{int((~found).sum())} of the graph's times are not covered"
             if found.any():
-                raise InputError(f"{files[0]}: {reason}. Give ground truth for the whole run.")
+                return sampled, found
+            reason = "none of the graph's times is covered"
         elif np.isin(indices, times).all():
-            sampled = _sampled(times, poses, indices.astype(float))[0]
+            sampled, found = _sampled(times, poses, indices.astype(float))
             counts = (times % 1 == 0).all() and _has_like_steps(graph, nodes, sampled)
             if len(poses) == len(nodes) or counts:
-                return sampled
+                return sampled, found
             reason = "its times may be seconds or pose indices, since the graph has no times"
     if len(poses) != len(nodes):
         raise InputError(
@@ -95,7 +100,7 @@ def _matched(graph: FactorGraph, nodes: NDArray[np.int64], files: list[Path]) ->
             f"order to {len(nodes)}. Give the graph's times with --times, or one pose for each "
             "node, or one trajectory for each robot."
         )
-    return poses
+    return poses, np.ones(len(nodes), dtype=bool)
 
 
 def _has_like_steps(graph: FactorGraph, nodes: NDArray[np.int64], truth: Tensor) -> bool:

@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 
 from deepcord.costs.information import isotropic
-from deepcord.graph import FactorGraph
-from deepcord.graph.factor_graph import swap_blocks as swap_blocks
-from deepcord.graph.models import chordal_weights as chordal_weights
+from deepcord.graph.factor_graph import swap_blocks
 from deepcord.graph.models import under_full_model as under_full_model
 from deepcord.groups import Group
 
@@ -27,12 +25,3 @@ def to_triangle(matrices: Tensor) -> Tensor:
 def isotropic_information(group: Group, weights: Tensor) -> Tensor:
     """[m, dof, dof] diagonal matrices whose `chordal_weights` are `weights`."""
     return swap_blocks(group, isotropic(group, weights))
-
-
-def information_of(graph: FactorGraph) -> Tensor:
-    """[m, dof, dof] the source's matrices, or else isotropic ones."""
-    if graph.factors.information is not None:
-        return swap_blocks(graph.group, graph.factors.information)
-    if graph.information is not None:
-        return graph.information
-    return isotropic_information(graph.group, graph.factors.weights)

@@ -16,65 +16,61 @@ from torch import Tensor
 from deepcord.costs.kinds import POSE, POSITION, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.factor_graph import swap_blocks
 from deepcord.groups import Group
 from deepcord.io.collected import Collected, inverted
-from deepcord.io.information import chordal_weights, swap_blocks
 from deepcord.io.jrl_items import (
     FACTOR_TYPES,
+    OUTLIERS,
     POINT_TYPES,
     POSE_TYPES,
+    POTENTIAL_OUTLIERS,
     Item,
     read_item,
     read_value,
     whole,
 )
 from deepcord.io.nodes import joined
-from deepcord.io.records import KeyedPoses, NeedsFullModelError, Records
+from deepcord.io.records import KeyedPoses, Records
 from deepcord.io.tally import tally
 from deepcord.io.text import Text, read_text
 
-_LABELS = ("outlier_factors", "potential_outlier_factors")
+Places = set[tuple[str, tuple[int, ...]]]
 
 
 def is_jrl(text: Text) -> bool:
     return next(filter(str.strip, text.lines), "").lstrip().startswith("{")
 
 
-def read_jrl(text: Text, full: bool = False) -> list[Records]:
-    """Each robot's factors, values and times: of poses alone, unless `full`. Never its labels."""
+def read_jrl(text: Text) -> list[Records]:
+    """Each robot's factors, values and times. Which factors are false is never read."""
     log, path = _parsed(text), text.path
-    factors, skipped = _factors(path, log, full)
+    factors, unsupported = _factors(path, log)
     groups = {factor.group for listed in factors.values() for factor in listed}
-    usable = bool(FACTOR_TYPES.keys() & skipped)
     if len(groups) != 1:
-        found = (
-            "both 2D and 3D factors" if groups else f"no pose factors ({tally(skipped) or 'none'})"
-        )
-        error = NeedsFullModelError if usable and not groups else InputError
-        raise error(f"{path} holds {found}. Give factors on either Pose2 or Pose3.")
-    group = groups.pop()
-    kinds: dict[str, Kind] = {POSE_TYPES[group]: POSE}
-    if full:
-        kinds[POINT_TYPES[group]] = POSITION
+        found = "both 2D and 3D factors"
+        if not groups:
+            found = f"no pose factors ({tally(unsupported) or 'none'})"
+        raise InputError(f"{path} holds {found}. Give factors on either Pose2 or Pose3.")
+    group, skipped = groups.pop(), Counter[str]()
+    kinds: dict[str, Kind] = {POSE_TYPES[group]: POSE, POINT_TYPES[group]: POSITION}
     estimates = _values(path, log, "initialization", group, kinds, skipped)
     truths = _values(path, log, "groundtruth", group, kinds, skipped)
-    times = _times(log, factors)
-    left_out = f"{path}: items that cannot be used were left out: {tally(skipped)}."
-    left_out += " --model full reads landmarks and ranges." * usable
+    times, doubtful = _times(log, factors), _labelled(path, log, POTENTIAL_OUTLIERS)
+    left_out = f"{path}: values that cannot be used were left out: {tally(skipped)}."
     records: list[Records] = []
     for robot in dict.fromkeys([*factors, *(robot for robot, _ in (*estimates, *truths))]):
         known = [truths[robot, kind] for kind in kinds.values() if (robot, kind) in truths]
         records.append(
-            (_full_records if full else _records)(
+            _collected(path, group, robot, factors.get(robot, []), doubtful).records(
                 path,
-                group,
-                factors.get(robot, []),
                 vertices=estimates.get((robot, POSE)),
                 points=estimates.get((robot, POSITION)),
                 truth=joined(group, known) if known else None,
                 nanoseconds={} if records else times,
                 robot=robot,
-                unread=("the outlier labels",) if any(map(log.get, _LABELS)) else (),
+                unread=("the outlier labels",) if log.get(OUTLIERS) else (),
+                unsupported=Counter() if records else unsupported,
                 warnings=(left_out,) if skipped else (),
             )
         )
@@ -85,25 +81,26 @@ def outlier_labels(path: str | PathLike[str], graph: FactorGraph) -> NDArray[np.
     """[m] the edges of `graph` that the file lists as outliers. For evaluation only."""
     text = read_text(Path(path))
     log = _parsed(text)
-    if "outlier_factors" not in log:
-        raise InputError(f"{path} has no outlier_factors. Use a file with labels.")
-    rows, false = defaultdict(list), _labelled(text.path, log)
+    if OUTLIERS not in log:
+        raise InputError(f"{path} has no {OUTLIERS}. Use a file with labels.")
+    rows, false = defaultdict(list), _labelled(text.path, log, OUTLIERS)
     for row, pair in enumerate(_ends(graph)):
         rows[pair].append(row)
-    labels = np.zeros(graph.edge_count, dtype=bool)
-    for robot, factors in _factors(text.path, log, graph.model == "full")[0].items():
+    labels, kinds = np.zeros(graph.edge_count, dtype=bool), graph.factors.kind_indices.tolist()
+    for robot, factors in _factors(text.path, log)[0].items():
         for factor in (factor for factor in factors if (robot, factor.place) in false):
             # Two edges can join the same nodes, so the measurement tells them apart.
             measurement = _elements(factor.group, factor.kind, [factor.values])[0]
             for row in rows[factor.ends] if factor.group is graph.group else []:
-                labels[row] |= torch.allclose(graph.factors.measurements[row], measurement)
+                same = torch.allclose(graph.factors.measurements[row], measurement)
+                labels[row] |= same and graph.factors.known_kinds[kinds[row]] is factor.kind
     return labels
 
 
 def provenance(path: Path, graph: FactorGraph) -> tuple[list[str], list[int], NDArray[np.bool_]]:
     """For each edge of the file's full graph: its maker, its stamp, and if it is an outlier."""
     log = _parsed(read_text(path))
-    factors, false = _factors(path, log, full=True)[0], _labelled(path, log)
+    factors, false = _factors(path, log)[0], _labelled(path, log, OUTLIERS)
     listed = ((robot, item) for robot, items in factors.items() for item in items)
     # The graph keeps the file's order, and lacks only copies and ignored priors.
     found = [next(each for each in listed if each[1].ends == pair) for pair in _ends(graph)]
@@ -118,10 +115,10 @@ def _ends(graph: FactorGraph) -> list[tuple[int, ...]]:
     return [*map(tuple, ends.tolist())]
 
 
-def _labelled(path: Path, log: dict[str, Any]) -> set[tuple[str, tuple[int, ...]]]:
-    """The robot and the place of each factor that the file lists as an outlier."""
-    with _reading(path, "outlier_factors"):
-        labels = (log.get("outlier_factors") or {}).items()
+def _labelled(path: Path, log: dict[str, Any], section: str) -> Places:
+    """The robot and the place of each factor that this section lists."""
+    with _reading(path, section):
+        labels = (log.get(section) or {}).items()
         return {(robot, tuple(place)) for robot, places in labels for place in places or []}
 
 
@@ -155,9 +152,7 @@ def _reading(path: Path, place: str) -> Iterator[None]:
         raise InputError(f"{path}, {place}: a field has the wrong type. Correct it.") from None
 
 
-def _factors(
-    path: Path, log: dict[str, Any], full: bool
-) -> tuple[dict[str, list[Item]], Counter[str]]:
+def _factors(path: Path, log: dict[str, Any]) -> tuple[dict[str, list[Item]], Counter[str]]:
     factors: dict[str, list[Item]] = {}
     skipped: Counter[str] = Counter()
     for robot, entries in log["measurements"].items():
@@ -167,8 +162,7 @@ def _factors(
         for number, entry in enumerate(entries or []):
             with _reading(path, f"robot {robot}, entry {number}"):
                 for index, item in enumerate(entry.get("measurements") or []):
-                    shape = FACTOR_TYPES.get(item["type"])
-                    if shape is not None and (full or shape.kind is POSE):
+                    if item["type"] in FACTOR_TYPES:
                         stamp = whole(entry["stamp"], "stamp")
                         factors[robot].append(read_item(item, (number, index), stamp))
                     else:
@@ -177,50 +171,37 @@ def _factors(
 
 
 def _elements(group: Group, kind: Kind, rows: Sequence[list[float]]) -> Tensor:
-    if not rows:
-        return group.identity(0)
     return kind.elements(group, torch.tensor(rows, dtype=torch.float64))
 
 
-def _columns(
-    group: Group, kind: Kind, items: list[Item]
-) -> tuple[NDArray[np.uint64], Tensor, Tensor]:
-    """The ends, measurements and covariances of one kind's factors."""
-    ends, size = np.array([item.ends for item in items], np.uint64).reshape(-1, 2), kind.rows(group)
-    covariances = torch.tensor([item.covariance for item in items], dtype=torch.float64)
-    measurements = _elements(group, kind, [item.values for item in items])
-    return ends, measurements, covariances.view(-1, size, size)
-
-
-def _records(path: Path, group: Group, items: list[Item], **others: Any) -> Records:
-    ends, measurements, covariances = _columns(group, POSE, items)
-    inverses, singular = torch.linalg.inv_ex(swap_blocks(group, covariances))
-    information = (inverses + inverses.mT) / 2
-    weights = chordal_weights(group, information)
-    usable = (weights.isfinite() & (weights > 0)).all(1) & information.isfinite().all((1, 2))
-    _require_definite(path, others["robot"], items, usable & (singular == 0))
-    columns = {"measurements": measurements, "weights": weights, "information": information}
-    return Records(path=path, group=group, edges=ends, **columns | others)
-
-
-def _full_records(path: Path, group: Group, items: list[Item], **others: Any) -> Records:
+def _collected(
+    path: Path, group: Group, robot: str, items: list[Item], doubtful: Places
+) -> Collected:
     collected = Collected(group)
     for kind in dict.fromkeys(item.kind for item in items):
         places = [place for place, item in enumerate(items) if item.kind is kind]
-        chosen = [items[place] for place in places]
-        ends, measurements, covariances = _columns(group, kind, chosen)
-        information, definite = inverted(covariances)
-        _require_definite(path, others["robot"], chosen, definite)
-        collected.add(kind, ends, measurements, information, places)
-    return collected.records(path, **others)
+        chosen, size = [items[place] for place in places], kind.rows(group)
+        covariances = torch.tensor([item.covariance for item in chosen], dtype=torch.float64)
+        information, definite = _information(group, kind, covariances.view(-1, size, size))
+        if len(bad := (~definite).nonzero()):
+            raise InputError(
+                f"{path}, robot {robot}, entry {chosen[int(bad[0])].place[0]}: a covariance is not "
+                "positive definite. Write the full matrix by rows, or remove the factor."
+            )
+        ends = np.array([item.ends for item in chosen], np.uint64)
+        measurements = _elements(group, kind, [item.values for item in chosen])
+        marks = [(robot, item.place) in doubtful for item in chosen]
+        collected.add(kind, ends, measurements, information, places, marks)
+    return collected
 
 
-def _require_definite(path: Path, robot: str, items: list[Item], definite: Tensor) -> None:
-    if len(bad := (~definite).nonzero()):
-        raise InputError(
-            f"{path}, robot {robot}, entry {items[int(bad[0])].place[0]}: a covariance is not "
-            "positive definite. Write the full matrix by rows, or remove the factor."
-        )
+def _information(group: Group, kind: Kind, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """As `inverted`. Published chordal weights come from this inverse, down to its rounding."""
+    information, definite = inverted(covariances)
+    if kind is POSE:
+        inverses = torch.linalg.inv_ex(swap_blocks(group, covariances)).inverse
+        information = swap_blocks(group, (inverses + inverses.mT) / 2)
+    return information, definite & information.isfinite().all((1, 2))
 
 
 def _owns(robot: str, key: int) -> bool:

@@ -9,6 +9,9 @@ from deepcord.groups import SE2, SE3, Group
 from deepcord.io.text import LARGEST
 
 POSE_TYPES, POINT_TYPES = {SE2: "Pose2", SE3: "Pose3"}, {SE2: "Point2", SE3: "Point3"}
+# Sections that list factors by robot: those known to be false, and those that may be.
+OUTLIERS = "outlier_factors"
+POTENTIAL_OUTLIERS = "potential_outlier_factors"
 
 
 @dataclass(frozen=True)

@@ -11,24 +11,38 @@ from deepcord.costs.kinds import BEARING, KINDS, POSE, POSITION
 from deepcord.costs.kinds.base import translation_axis, turning_axes
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.models import chordal_factors, stated_information, under_full_model
 from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import tree_start
 from deepcord.io import g2o_writer, pyfg
-from deepcord.io.information import under_full_model
 from deepcord.io.jrl_writer import type_names
 from deepcord.io.tally import tally
 
 # Stands in for no information, relative to a factor's most, where a covariance must be finite.
 _LEAST_INFORMATION = 1e-9
 _SINGULAR = 1e-15
+# A repair this small, relative to the largest entry, only undoes the rounding of digits.
+_ROUNDING = 1e-5
 
 
 def within_format(graph: FactorGraph, form: str) -> tuple[FactorGraph, list[str]]:
     """The graph that `form` can hold, and what that costs."""
     lost = []
-    if graph.model != "full" and form != "pyfg":
+    has_covariances = form in ("jrl", "pyfg")
+    if graph.model == "chordal" and not has_covariances:
         return graph, []
+    lost += ["that the model is chordal, so read it with --model chordal"] * (
+        graph.model == "chordal"
+    )
     graph = under_full_model(graph)
+    if has_covariances and graph.information is not None:
+        stated, repaired = stated_information(graph), graph.factors.information
+        assert repaired is not None
+        count = int(
+            ((stated - repaired).abs().amax((1, 2)) > _ROUNDING * stated.amax((1, 2))).sum()
+        )
+        lost += [f"{count} indefinite information matrices, which are repaired"] * (count > 0)
+        graph = replace(graph, information=None)
     # A sighting at no distance has no bearing.
     distant = graph.factors.measurements[:, :-1, -1].any(1)
     sightings = (graph.factors.of_kind(POSITION) & distant).numpy() & ~graph.priors
@@ -42,8 +56,10 @@ def within_format(graph: FactorGraph, form: str) -> tuple[FactorGraph, list[str]
             kept = np.array([name is not None for name in type_names(graph)])
         case "pyfg":
             kept = pyfg.writable(graph)
-        case _:
+        case "toro":
             kept = graph.factors.of_kind(POSE).numpy()
+        case _:
+            kept = chordal_factors(graph)
     if not kept.any():
         raise InputError(f"{form} can hold none of the graph's factors. Write g2o instead.")
     if not kept.all():
@@ -52,7 +68,7 @@ def within_format(graph: FactorGraph, form: str) -> tuple[FactorGraph, list[str]
         nodes = np.arange(graph.node_count)
         used = np.isin(nodes, graph.factors.edges.numpy()[kept]) | (nodes < graph.pose_count)
         graph = graph.subgraph(used, kept)
-    if form in ("jrl", "pyfg"):
+    if has_covariances:
         graph, singular = _with_covariances(graph)
         lost += [f"that {singular} factors leave a direction open, which gets a huge variance"] * (
             singular > 0

@@ -39,7 +39,9 @@ def anchored(
     edges[priors, 0] = len(keys) + ranks
     spare = range(2**64 - len(held), 2**64)
     if int(keys.max()) >= spare.start:
-        raise InputError(f"ids from {spare.start} are reserved for priors. Use smaller ids.")
+        raise InputError(
+            f"the id {keys.max()} is too near 2**64 for a graph with priors. Use smaller ids."
+        )
     return FactorGraph(
         keys=np.concatenate([keys, np.array(spare, dtype=np.uint64)]),
         factors=replace(factors, edges=torch.from_numpy(edges)),
@@ -71,12 +73,20 @@ def with_estimate(graph: FactorGraph, vertices: KeyedPoses, fix: Sequence[int]) 
 
 
 def with_truth(graph: FactorGraph, truth: KeyedPoses) -> FactorGraph:
-    """Set `ground_truth`, if it covers every pose."""
-    if not len(truth.keys):
-        return graph
+    """Set `ground_truth`, with NaN for the poses that it lacks, unless it lacks them all."""
     poses, known = laid_out(graph, truth)
-    if missing := int((~known & ~graph.points).sum()):
-        return _warned(graph, f"the ground truth lacks {missing} poses, so it is not used.")
+    count = int(known[: graph.pose_count].sum())
+    if not count:
+        return (
+            _warned(graph, "the ground truth has none of the poses.") if len(truth.keys) else graph
+        )
+    if count < graph.pose_count:
+        poses[torch.from_numpy(~known & ~graph.points)] = torch.nan
+        graph = _warned(
+            graph,
+            f"the ground truth matches {count} of the {graph.pose_count} poses, and the trajectory "
+            "error is over those.",
+        )
     return replace(graph, ground_truth=poses)
 
 

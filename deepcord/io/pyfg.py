@@ -1,10 +1,9 @@
 """Read and write PyFG, the text format of PyFactorGraph and CORA."""
 
 import re
-from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from decimal import Decimal
 
 import numpy as np
 import torch
@@ -13,17 +12,16 @@ from torch import Tensor
 from deepcord.costs.kinds import POSE, POSITION, RANGE, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.factor_graph import swap_blocks
 from deepcord.groups import SE2, SE3, Group
 from deepcord.io.collected import Collected, inverted
-from deepcord.io.g2o_lines import distinct
-from deepcord.io.information import from_triangle, swap_blocks, to_triangle
-from deepcord.io.keys import INDEX_BITS, indices_of
+from deepcord.io.information import from_triangle, to_triangle
+from deepcord.io.keys import INDEX_BITS
 from deepcord.io.nodes import joined
-from deepcord.io.numbers import spelled
+from deepcord.io.numbers import nanoseconds_of, parse_times, spelled, spelled_time
 from deepcord.io.records import Records
-from deepcord.io.rows import Rows
-from deepcord.io.tagged import split_tag, tagged_lines
-from deepcord.io.tally import tally
+from deepcord.io.rows import Rows, distinct
+from deepcord.io.tagged import LeftOut, split_tag, tagged_lines
 from deepcord.io.text import Text
 
 _NAME = re.compile(r"([A-Za-z])([A-Za-z]?)([0-9]{1,14})")
@@ -33,7 +31,7 @@ _HEAD = 100
 
 @dataclass(frozen=True)
 class _Tag:
-    """A vertex has no covariance. Only a landmark's vertex has no time."""
+    """A vertex has no covariance. A landmark's vertex has no time, and other lines need none."""
 
     group: Group | None
     kind: Kind
@@ -61,8 +59,8 @@ def is_pyfg(text: Text) -> bool:
 
 
 def read_pyfg(text: Text) -> list[Records]:
-    """Read a PyFG file for the full model. Its vertices become the ground truth, not the start."""
-    rows, times, skipped = _sorted(text)
+    """Its vertices become the ground truth, not the start."""
+    rows, times, left_out = _sorted(text)
     groups = {_TAGS[tag].group for tag in rows} - {None}
     if len(groups) != 1:
         found = "both 2D and 3D lines" if groups else "only ranges"
@@ -70,7 +68,7 @@ def read_pyfg(text: Text) -> list[Records]:
     group = groups.pop() or SE2
     collected, truth = Collected(group), []
     for tag, lines in rows.items():
-        spec, keys = _TAGS[tag], lines.keys()
+        spec, keys = _TAGS[tag], lines.keys
         count, size = spec.kind.values(group, group.identity(1)).shape[1], spec.kind.rows(group)
         numbers = lines.values([count + (not spec.is_vertex) * size * (size + 1) // 2])
         if spec.kind is POSE and group is SE3:
@@ -87,35 +85,42 @@ def read_pyfg(text: Text) -> list[Records]:
         lines.require((numbers[:, 0] >= 0) | (spec.kind is not RANGE), "the distance is negative.")
         information = swap_blocks(group, information) if spec.kind is POSE else information
         collected.add(spec.kind, keys[:, [0, -1]], elements, information, lines.numbers)
-    left_out = f"{text.path}: lines that cannot be used were left out: {tally(skipped)}."
-    known = {"truth": joined(group, truth), "nanoseconds": times}
-    return [collected.records(text.path, **known, warnings=(left_out,) * bool(skipped))]
+    records = collected.records(
+        text.path,
+        truth=joined(group, truth),
+        nanoseconds=times,
+        unsupported=left_out.measurements,
+        warnings=tuple(f"{text.path}: {warning}" for warning in left_out.warnings()),
+    )
+    return [records]
 
 
-def _sorted(text: Text) -> tuple[dict[str, Rows], dict[int, int], Counter[str]]:
-    """The lines by tag with their names as symbols, the poses' times, and the unknown tags."""
+def _sorted(text: Text) -> tuple[dict[str, Rows], dict[int, int], LeftOut]:
+    """The lines by tag with their names as symbols, the poses' times, and the other lines."""
     rows: dict[str, Rows] = {}
     times: dict[int, int] = {}
-    skipped: Counter[str] = Counter()
+    left_out = LeftOut()
     for number, tag, fields in tagged_lines(text):
         if (spec := _TAGS.get(tag)) is None:
-            skipped[tag] += 1
+            left_out.add(tag, fields)
             continue
         layout = f"{tag}{' time' * spec.timed}{' name' * spec.names} <values> <covariance>"
-        *head, rest = fields.split(None, spec.timed + spec.names) or [""]
-        if len(head) < spec.timed + spec.names:
+        timed = spec.timed and not _NAME.match(fields)
+        *head, rest = fields.split(None, timed + spec.names) or [""]
+        if len(head) < timed + spec.names:
             raise text.error(number, f"the line ends early. Complete it as '{layout}'.")
-        keys = [_key(text, number, name) for name in head[spec.timed :]]
+        keys = [_key(text, number, name) for name in head[timed:]]
         points = [chr(key >> 56) == "L" for key in keys]
         if spec.kind is RANGE and all(points):
-            skipped[f"{tag} between landmarks"] += 1
+            left_out.measurements[f"{tag} between landmarks"] += 1
             continue
         keys = keys[::-1] if spec.kind is RANGE and points[0] else keys
-        if spec.is_vertex and spec.timed:
+        if spec.is_vertex and timed:
             times[keys[0]] = _nanoseconds(text, number, head[0])
-        lines = rows.setdefault(tag, Rows(text, spec.names, layout))
-        lines.add(number, " ".join([*map(str, keys), rest]))
-    return rows, times, skipped
+        if tag not in rows:
+            rows[tag] = Rows(text, spec.names, layout)
+        rows[tag].add(number, " ".join([*map(str, keys), rest]))
+    return rows, times, left_out
 
 
 def _key(text: Text, number: int, name: str) -> int:
@@ -126,19 +131,17 @@ def _key(text: Text, number: int, name: str) -> int:
 
 
 def _nanoseconds(text: Text, number: int, token: str) -> int:
-    try:
-        if 0 <= float(token) < 2**64 / 1e9:
-            return int(Decimal(token).scaleb(9).to_integral_value())
-    except ValueError:
-        pass
-    raise text.error(number, f"{token[:30]!r} is not a time. Write seconds from 0.")
+    with suppress(ValueError):
+        if 0 <= float(token) < 2**64 and (time := parse_times([token])[0]) < 2**64:
+            return time
+    raise text.error(number, f"{token[:30]!r} is not a time. Write seconds or nanoseconds from 0.")
 
 
 def pyfg_lines(graph: FactorGraph, names: list[str], poses: Tensor) -> Iterator[str]:
     """`names` [variables] and `poses` [n] are the vertices. `writable` factors only."""
     group, factors = graph.group, graph.factors
-    seconds = indices_of(graph.keys[: graph.pose_count]) if graph.stamps is None else graph.stamps
-    times = [*map(repr, seconds[: graph.pose_count].tolist()), *["0"] * graph.landmark_count]
+    times = [*map(spelled_time, nanoseconds_of(graph, graph.keys[: graph.pose_count]))]
+    times += ["0"] * graph.landmark_count
     tags = {(t.kind, t.names, t.is_vertex): n for n, t in _TAGS.items() if t.group in (group, None)}
     for node, values in enumerate(spelled(group.pack(poses[: graph.pose_count]))):
         yield f"{tags[POSE, 1, True]} {times[node]} {names[node]} {values}"

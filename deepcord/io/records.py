@@ -1,5 +1,6 @@
 """What one file says, whatever its format."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -8,12 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.errors import InputError
 from deepcord.groups import Group
-
-
-class NeedsFullModelError(InputError):
-    """The chordal model cannot take this input, and the full one may."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +25,10 @@ class Records:
     """The checked contents of one file, or of one robot in it. Nodes are still named by id.
 
     Attributes:
-        edges: [m, 2] ids. A prior names its node twice.
-        measurements: [m, size, size].
-        weights: [m, weight_count].
-        information: [m, dof, dof] in g2o's order, if the format has it.
-        full: the factors, if they were read for the full model. Its `edges` mean nothing.
+        ends: [m, 2] the ids that each factor joins. A prior names its node twice.
+        factors: their measurements, with the information as stated, or else with weights. Their
+            `edges` mean nothing.
+        chordal: whether the file is meant for the chordal model.
         vertices: the estimate, for any of the poses.
         points: the same for landmarks, as elements without a rotation.
         truth: the ground truth, for any of the nodes.
@@ -42,16 +37,14 @@ class Records:
         robot: whose records these are, if the file holds several robots'.
         robot_names: by the top 16 bits of a symbol key, where the file does not use letters.
         unread: labels that the file has and a graph must not, for a conversion to list as lost.
-        skips_factors: whether factors were left out that the full model reads.
+        unsupported: how many measurements of each type no kind of factor can hold.
+        misordered: the error to give for information that seems to be in another order.
     """
 
     path: Path
-    group: Group
-    edges: NDArray[np.uint64]
-    measurements: Tensor
-    weights: Tensor
-    information: Tensor | None = None
-    full: Factors | None = None
+    ends: NDArray[np.uint64]
+    factors: Factors
+    chordal: bool = False
     vertices: KeyedPoses | None = None
     points: KeyedPoses | None = None
     truth: KeyedPoses | None = None
@@ -60,5 +53,10 @@ class Records:
     robot: str | None = None
     robot_names: dict[int, str] = field(default_factory=dict)
     unread: tuple[str, ...] = ()
-    skips_factors: bool = False
+    unsupported: Counter[str] = field(default_factory=Counter)
+    misordered: str | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def group(self) -> Group:
+        return self.factors.group

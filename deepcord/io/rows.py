@@ -1,13 +1,17 @@
 """Lines of one kind, converted all at once, with errors that still name the line."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.io.records import KeyedPoses
 from deepcord.io.text import LARGEST, Text
 
 _LONGEST_FIELDS = 2**16
@@ -30,7 +34,8 @@ class Rows:
     key_count: int
     layout: str
     numbers: list[int] = field(default_factory=list)
-    _keys: list[int] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    _ids: list[str] = field(default_factory=list)
     _values: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -44,11 +49,28 @@ class Rows:
             raise self.text.error(number, f"the line is far too long for '{self.layout}'.")
         self.numbers.append(number)
         self._values.append(parts.pop())
-        self._keys.extend([parse_key(self.text, number, token) for token in parts])
+        self._ids += parts
 
+    @cached_property
     def keys(self) -> NDArray[np.uint64]:
-        """[rows, key_count] ids."""
-        return np.array(self._keys, dtype=np.uint64).reshape(-1, self.key_count)
+        """[rows, key_count] ids, once all rows have been added."""
+        digits, shape = "".join(self._ids), (len(self), self.key_count)
+        if digits.isascii() and digits.isdigit():
+            with suppress(OverflowError, ValueError):
+                return np.array([*map(int, self._ids)], dtype=np.uint64).reshape(shape)
+        # The slow path, which can say what is wrong.
+        tokens = zip(np.repeat(self.numbers, self.key_count).tolist(), self._ids, strict=True)
+        return np.array([parse_key(self.text, *each) for each in tokens], np.uint64).reshape(shape)
+
+    def select(self, kept: NDArray[np.bool_]) -> "Rows":
+        """The masked rows."""
+        numbers, values = [*compress(self.numbers, kept)], [*compress(self._values, kept)]
+        ids = [*compress(self._ids, kept.repeat(self.key_count))]
+        return replace(self, numbers=numbers, _ids=ids, _values=values)
+
+    def column(self, index: int) -> list[str]:
+        """One of the `values` of each row, as it is written."""
+        return [values.split()[index] for values in self._values]
 
     def values(self, widths: Sequence[int]) -> Tensor:
         """[rows, width] finite numbers. All rows have one of `widths`; the first is the usual."""
@@ -92,3 +114,13 @@ class Rows:
             message = f"found {found} values, but expected {expected}. Write '{self.layout}'."
             raise self.text.error(number, message)
         return values
+
+
+def distinct(rows: Rows, keys: NDArray[np.uint64], values: Tensor, poses: Tensor) -> KeyedPoses:
+    """Vertices, each once. Lines that repeat an id must repeat its `values`."""
+    unique, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    rows.require(
+        (values == values[first[inverse]]).all(1),
+        "an earlier line gives this node another pose. Remove one, or make the ids unique.",
+    )
+    return KeyedPoses(unique, poses[first])

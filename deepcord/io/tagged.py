@@ -1,12 +1,41 @@
 """Lines that begin with a tag, as those of g2o, TORO and PyFG do."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
+from deepcord.io.tally import tally
 from deepcord.io.text import Text
 
 _INNER_COMMA = re.compile(r"(?<![^\s+-])(\d+),(\d+(?:[eE][-+]?\d+)?)(?!\S)")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+_MEASUREMENT = re.compile(r"(\w*(?:EDGE|PRIOR)[\w:]*)(?:,|\s+(?:-?\d|[A-Za-z]{1,2}\d))")
+
+
+@dataclass
+class LeftOut:
+    """The lines that a reader has no tag for, counted by tag."""
+
+    measurements: Counter[str] = field(default_factory=Counter)
+    others: Counter[str] = field(default_factory=Counter)
+
+    def add(self, tag: str, fields: str) -> None:
+        if measurement := _MEASUREMENT.match(f"{tag} {fields}"):
+            self.measurements[measurement[1]] += 1
+        else:
+            self.others[tag if tag.replace(":", "").isidentifier() else "untagged"] += 1
+
+    def only(self) -> str | None:
+        """What a file holds that has no other lines."""
+        counts = self.measurements + self.others
+        return f"only these lines: {tally(counts)}" if counts else None
+
+    def warnings(self) -> list[str]:
+        """About the lines that are no measurements."""
+        return [f"lines that cannot be used were left out: {tally(self.others)}."] * bool(
+            self.others
+        )
 
 
 def tagged_lines(text: Text) -> Iterator[tuple[int, str, str]]:

@@ -1,33 +1,30 @@
 """The one place where a file's bytes become lines."""
 
-import codecs
-import gzip
-import zlib
+import json
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from xopen import xopen
+
 from deepcord.errors import InputError
 
 MAX_BYTES = 2**30
-MAX_LINES, MAX_LINE_BYTES = 20_000_000, 2**22
-# Graphs shrink by a factor of 3 to 30. Past the first 16 MiB, far more than that is a bomb.
-MAX_EXPANSION, _EXPANSION_FROM = 200, 2**24
-# Values take far more memory than their text, so a gzip file is limited in those too.
-MAX_ITEMS_A_BYTE, _FREE_ITEMS = 8, 2**22
+MAX_LINES = 20_000_000
+MAX_LINE_BYTES = 2**22
+# Graphs shrink by a factor of 3 to 30. Far more than that is a bomb.
+MAX_EXPANSION = 200
+# Values take far more memory than their text, so a compressed file is limited in those too.
+MAX_ITEMS_A_BYTE = 8
+# Any file may unpack to this many bytes,
+_FREE_BYTES = 2**24
+# and to this many values.
+_FREE_ITEMS = 2**22
 # A weight times a squared length stays finite below this.
 LARGEST = 1e100
-_CHUNK_BYTES, _HEAD_BYTES = 2**16, 256
-_GZIP_MARK = b"\x1f\x8b"
-
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_CHUNK_BYTES = 2**16
+_HEAD_BYTES = 256
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class Text:
 
 
 def read_text(path: Path) -> Text:
-    """Read UTF-8, UTF-16 or UTF-32 with any line endings, gzipped or not, within the limits."""
+    """Read UTF-8, UTF-16 or UTF-32 with any line endings, compressed or not, within the limits."""
     data, feeds, returns, run = bytearray(), 0, 0, 0
     with closing(_chunks(path)) as chunks:
         for chunk in chunks:
@@ -74,31 +71,34 @@ def read_head(path: Path) -> Text:
 def _chunks(path: Path) -> Generator[bytes, None, None]:
     too_large = f"{path} holds over {MAX_BYTES >> 30} GiB. Thin the graph out."
     try:
-        with path.open("rb") as file:
-            if path.stat().st_size > MAX_BYTES:
+        # xopen would trust a name over the content, so it gets the file without its name.
+        with path.open("rb") as named, open(named.fileno(), "rb", closefd=False) as file:
+            if (stored := path.stat().st_size) > MAX_BYTES:
                 raise InputError(too_large)
-            packed = file.peek(2).startswith(_GZIP_MARK)
-            stream, size = gzip.GzipFile(fileobj=file) if packed else file, 0
-            items, is_json = _FREE_ITEMS + MAX_ITEMS_A_BYTE * path.stat().st_size, False
-            while chunk := stream.read(_CHUNK_BYTES):
-                if (size := size + len(chunk)) > MAX_BYTES:
-                    raise InputError(too_large)
-                if packed and file.seekable():
-                    is_json |= size == len(chunk) and b"{" in chunk[:_HEAD_BYTES]
-                    items -= _items_in(chunk, is_json)
-                    if items < 0 or size > max(MAX_EXPANSION * file.tell(), _EXPANSION_FROM):
-                        raise InputError(
-                            f"{path} unpacks to over {MAX_EXPANSION} times its size, or to over "
-                            f"{MAX_ITEMS_A_BYTE} values a byte, as no real graph does. If you "
-                            "trust it, unpack it first."
-                        )
-                yield chunk
+            size, items, is_json = 0, _FREE_ITEMS + MAX_ITEMS_A_BYTE * stored, False
+            with xopen(file, "rb", threads=0) as stream:
+                while chunk := stream.read(_CHUNK_BYTES):
+                    if (size := size + len(chunk)) > MAX_BYTES:
+                        raise InputError(too_large)
+                    if stream is not file and file.seekable():
+                        is_json |= size == len(chunk) and b"{" in chunk[:_HEAD_BYTES]
+                        items -= _items_in(chunk, is_json)
+                        if items < 0 or size > max(MAX_EXPANSION * file.tell(), _FREE_BYTES):
+                            raise InputError(
+                                f"{path} unpacks to over {MAX_EXPANSION} times its size, or to "
+                                f"over {MAX_ITEMS_A_BYTE} values a byte, as no real graph does. "
+                                "If you trust it, unpack it first."
+                            )
+                    yield chunk
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the path.") from None
-    except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise InputError(f"{path} is a damaged or incomplete gzip file. Copy it again.") from None
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    except (InputError, MemoryError):
+        raise
+    # Each decompressor has errors of its own, and only the system's have a number.
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+        raise InputError(f"{path} is a damaged or incomplete archive. Copy it again.") from None
 
 
 def _items_in(chunk: bytes, is_json: bool) -> int:
@@ -109,22 +109,9 @@ def _items_in(chunk: bytes, is_json: bool) -> int:
 
 def _decoded(path: Path, data: bytes | bytearray) -> Text:
     # Tags and numbers are ASCII, so a legacy code page can only garble comments.
-    text = data.decode(_encoding(data), errors="replace")
+    text = data.decode(json.detect_encoding(data), errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Unpack it, or export it as text.")
     # Joining files with `cat` leaves their byte-order marks in the middle.
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
     return Text(path, text.split("\n"))
-
-
-def _encoding(data: bytes | bytearray) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, ASCII in UTF-16 shows as a zero in every other byte.
-    even, odd = data[0:8:2], data[1:8:2]
-    if odd and all(even) and not any(odd):
-        return "utf-16-le"
-    if odd and all(odd) and not any(even):
-        return "utf-16-be"
-    return "utf-8"

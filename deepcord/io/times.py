@@ -10,8 +10,9 @@ from deepcord.graph import FactorGraph
 from deepcord.io.folders import files_by_robot, folder_entries, is_folder
 from deepcord.io.keys import indices_of
 from deepcord.io.nodes import with_times
+from deepcord.io.numbers import parse_times
 from deepcord.io.text import read_text
-from deepcord.io.trajectories import NANOSECONDS_FROM, Trajectory, number_table
+from deepcord.io.trajectories import Trajectory, number_table
 
 _EXPECTED = "'time' (or 'index time', or a trajectory)"
 
@@ -19,32 +20,34 @@ _EXPECTED = "'time' (or 'index time', or a trajectory)"
 def attach_times(graph: FactorGraph, path: Path) -> FactorGraph:
     """`graph` with stamps, from one file or from a folder with one for each robot."""
     files = folder_entries(path)[0] if is_folder(path) else [path]
-    seconds: dict[int, float] = {}
+    times: dict[int, int] = {}
     for sources, nodes in files_by_robot(graph, path, files):
         if len(sources) > 1:
             raise InputError(f"the graph names no robots, so name one file in {path}.")
         keys = graph.keys[nodes]
-        seconds.update(zip(keys.tolist(), _seconds(sources[0], keys).tolist(), strict=True))
-    if not all(0 <= time < 2**64 / 1e9 for time in seconds.values()):
+        times.update(zip(keys.tolist(), _nanoseconds(sources[0], keys), strict=True))
+    if not all(0 <= time < 2**64 for time in times.values()):
         raise InputError(f"{path} has a time that is negative or far too large. Correct it.")
-    return with_times(graph, {key: round(time * 1e9) for key, time in seconds.items()})
+    return with_times(graph, times)
 
 
-def _seconds(path: Path, keys: NDArray[np.uint64]) -> NDArray[np.float64]:
+def _nanoseconds(path: Path, keys: NDArray[np.uint64]) -> list[int]:
     """By index if the file has such a column, and otherwise in the order of the ids."""
     rows, _, width = number_table(read_text(path), 1, _EXPECTED)
     if width > 2:
         trajectory = Trajectory.read(path)
     else:
         table = rows.values([width])
-        times = table[:, -1].numpy() / (1e9 if table[:, -1].max() >= NANOSECONDS_FROM else 1.0)
-        trajectory = Trajectory(path, times, table, table[:, 0].numpy() if width == 2 else None)
-    if trajectory.times is None:
+        column = table[:, 0].numpy() if width == 2 else None
+        trajectory = Trajectory(path, None, table, parse_times(rows.column(-1)), column)
+    if (times := trajectory.nanoseconds) is None:
         raise InputError(f"{path} has no times. Each line must be {_EXPECTED}.")
-    if trajectory.indices is not None:
-        if len(np.unique(indices := indices_of(keys))) < len(keys):
-            raise InputError(f"{path} counts one robot's poses. Give a folder, with one for each.")
-        return trajectory.times[trajectory.rows_of(indices)]
-    if len(trajectory.times) != len(keys):
-        raise InputError(f"{path} has {len(trajectory.times)} times for {len(keys)} poses.")
-    return trajectory.times
+    if trajectory.indices is None:
+        if len(times) != len(keys):
+            raise InputError(f"{path} has {len(times)} times for {len(keys)} poses.")
+        return times
+    if len(np.unique(indices := indices_of(keys))) < len(keys):
+        raise InputError(f"{path} counts one robot's poses. Give a folder, with one for each.")
+    if ((found := trajectory.rows_of(indices)) < 0).any():
+        raise InputError(f"{path} has no pose_index {indices[found < 0][0]}. Cover every pose.")
+    return [times[row] for row in found]

@@ -13,26 +13,31 @@ from torch import Tensor
 from deepcord.errors import InputError
 from deepcord.groups import SE3
 from deepcord.groups.affine import with_last_row
+from deepcord.io.numbers import NANOSECONDS_FROM, parse_times
 from deepcord.io.rows import Rows
 from deepcord.io.text import Text, read_text
 
 _TUM, _KITTI, _EUROC = 8, 12, 17
 _EXPECTED = "'time x y z qx qy qz qw' (TUM), a 3x4 matrix by rows (KITTI), or EuRoC's CSV"
-# As seconds this is three million years, and as nanoseconds a day.
-NANOSECONDS_FROM = 1e14
 _ROTATION_ERROR = 0.05
 _KIMERA = ("pose_index", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
-_NUMBER = re.compile(r"[-+]?\.?\d[\d.eE+-]*")
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
 _QUATERNION_COLUMN = re.compile(r"\bq(?:_\w+_|[_.])?([wx])\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """As from `read_trajectory`, with the [n] pose indices of a file that has such a column."""
+    """As from `read_trajectory`.
+
+    Attributes:
+        nanoseconds: the times, exactly as the file has them.
+        indices: [n] the pose indices of a file that has such a column.
+    """
 
     path: Path
     times: NDArray[np.float64] | None
     poses: Tensor
+    nanoseconds: list[int] | None = None
     indices: NDArray[np.float64] | None = None
 
     @classmethod
@@ -43,17 +48,17 @@ class Trajectory:
             return _from_kimera(rows, values, names)
         if width == _KITTI:
             return cls(path, None, _from_matrices(rows, values))
-        return cls(path, *_from_quaternions(rows, values, " ".join(header)))
+        return cls(
+            path, *_from_quaternions(rows, values, " ".join(header)), parse_times(rows.column(0))
+        )
 
     def rows_of(self, wanted: NDArray[np.uint64]) -> NDArray[np.int64]:
-        """Where the poses with these indices are."""
+        """Where the poses with these indices are, or -1."""
         listed = [] if self.indices is None else self.indices.tolist()
         rows = {index: row for row, index in enumerate(listed)}
-        if missing := [index for index in wanted.tolist() if index not in rows]:
-            raise InputError(f"{self.path} has no pose_index {missing[0]}. Cover every pose.")
         if len(rows) < len(listed):
             raise InputError(f"{self.path} repeats a pose_index. Give one file for each robot.")
-        return np.array([rows[index] for index in wanted.tolist()])
+        return np.array([rows.get(index, -1) for index in wanted.tolist()])
 
 
 def read_trajectory(path: str | PathLike[str]) -> tuple[NDArray[np.float64] | None, Tensor]:
@@ -75,8 +80,13 @@ def _from_kimera(rows: Rows, values: Tensor, names: list[str]) -> Trajectory:
         )
     columns = values[:, [names.index(name) for name in _KIMERA]]
     rows.require_quaternions(columns[:, 4:])
-    times = values[:, names.index("ns")].numpy() / 1e9 if "ns" in names else None
-    return Trajectory(rows.text.path, times, SE3.unpack(columns[:, 1:]), columns[:, 0].numpy())
+    times, exact = None, None
+    if "ns" in names:
+        times = values[:, names.index("ns")].numpy() / 1e9
+        exact = parse_times(rows.column(names.index("ns")), in_nanoseconds=True)
+    return Trajectory(
+        rows.text.path, times, SE3.unpack(columns[:, 1:]), exact, columns[:, 0].numpy()
+    )
 
 
 def _from_quaternions(
@@ -116,7 +126,11 @@ def number_table(text: Text, least: int, expected: str) -> tuple[Rows, list[str]
 
 
 def _is_header(tokens: list[str], least: int) -> bool:
-    """A line that is mostly numbers is a pose, so that a bad value in it is reported."""
+    """A line that begins as a pose does, or is mostly numbers, is one. Its damage is reported."""
+    if not tokens:
+        return True
+    if _NUMBER.fullmatch(tokens[0]) or (len(tokens) >= least and _NUMBER.match(tokens[0], 0, 2)):
+        return False
     numbers = sum(bool(_NUMBER.fullmatch(token)) for token in tokens)
     return numbers <= max(min(2, least - 1), len(tokens) // 2)
 

@@ -14,7 +14,7 @@ from deepcord.graph import FactorGraph
 from deepcord.groups import SE3
 from deepcord.io.atomic import write_files
 from deepcord.io.keys import indices_of
-from deepcord.io.numbers import poses_to_write, spelled
+from deepcord.io.numbers import poses_to_write, spelled, spelled_time
 
 
 def write_tum(
@@ -49,5 +49,5 @@ def tum_lines(graph: FactorGraph, poses: Tensor, nodes: NDArray[np.int64]) -> It
     order = np.argsort(times, kind="stable")
     packed = SE3.pack(graph.group.to_rigid(poses[torch.from_numpy(nodes[order])]))
     for time, values in zip(times[order].tolist(), spelled(packed), strict=True):
-        seconds = time if graph.nanoseconds is None else f"{time // 10**9}.{time % 10**9:09d}"
+        seconds = time if graph.nanoseconds is None else spelled_time(time)
         yield f"{seconds} {values}"

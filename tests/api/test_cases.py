@@ -53,10 +53,10 @@ def chain(steps, length, information="100 0 0 100 0 100"):
 )
 def test_uneven_information_is_used_or_else_warned_of(lines, position, written, capsys):
     path = written(*lines)
-    full = deepcord.solve(deepcord.load(path, model="full"))
+    full = deepcord.solve(deepcord.load(path), robust=False)
     assert full.poses[1, :-1, -1].tolist() == pytest.approx(position, abs=1e-6)
     assert not full.warnings
-    chordal = deepcord.solve(deepcord.load(path))
+    chordal = deepcord.solve(deepcord.load(path, model="chordal"), robust=False)
     assert chordal.graph.model == "chordal" and "--model full" in chordal.warnings[0]
     chordal.save(path.parent / "out")
     assert main(["certify", str(path.parent / "out/solution.g2o")]) == 0
@@ -64,12 +64,11 @@ def test_uneven_information_is_used_or_else_warned_of(lines, position, written, 
     assert "optimal for the chordal cost" in said.out and "--model full" in said.err
 
 
-def test_an_edge_that_measures_part_of_a_pose_selects_the_full_model(written):
+def test_an_edge_that_measures_part_of_a_pose_needs_the_full_model(written):
     path = written(edge3(0, 1, 1, *[4] * 6), edge3(0, 1, 1.5, 4, 4, 4, 0, 0, 4))
     solution = deepcord.solve(deepcord.load(path))
     assert (solution.graph.model, solution.cost) == ("full", pytest.approx(0.5))
-    with pytest.raises(InputError, match=r"line 2: .*--model full"):
-        deepcord.load(path, model="chordal")
+    assert "partial pose factors: 1" in deepcord.load(path, model="chordal").warnings[0]
 
 
 @pytest.mark.parametrize("options", [{}, {"robots": 2}, {"solver": "central"}, {"robust": True}])
@@ -166,7 +165,7 @@ def test_g2os_order_under_toros_tag_is_a_covariance_as_for_gtsam(tag, written):
 
 def test_a_graph_that_only_rounded_digits_strain_is_certified(written):
     lines = [f"EDGE_SE2 {k} {(k + 1) % 5} 20 0 1.25664 3 0 0 3 0 3" for k in range(5)]
-    graph = deepcord.load(written(*lines))
+    graph = deepcord.load(written(*lines), model="chordal")
     certificate = deepcord.certify(graph, deepcord.solve(graph).poses)
     assert certificate.certified and 0 < certificate.cost < 1e-8
     with pytest.raises(InputError, match="only the chordal cost"):

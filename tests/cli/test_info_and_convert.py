@@ -6,7 +6,7 @@ from deepcord.cli import main
 A, B = ord("a") << 56, ord("b") << 56
 STRANGERS = (
     f"EDGE_SE2 {A} {A + 1} 1 0 0 1 0 0 2 0 1\nEDGE_SE2 {B} {B + 1} 1 0 0 1 0 0 1 0 1\n"
-    f"EDGE_PRIOR_SE2 {A} 5 5 0 1 0 0 1 0 1\nVERTEX_XY 9 0 0\n"
+    f"EDGE_PRIOR_SE2 {A} 5 5 0 1 0 0 1 0 1\nVERTEX_TAG 9\n"
 )
 
 
@@ -17,7 +17,13 @@ def test_info_counts_and_warns(tmp_path, capsys):
     assert [facts[name] for name in ("poses", "edges", "priors", "components")] == [4, 2, 1, 2]
     assert main(["info", str(tmp_path / "team"), "--ignore-priors"]) == 0
     printed = capsys.readouterr().out
-    for expected in ("priors: 0", "1 VERTEX_XY", "never met another: a, b", "no loops"):
+    for expected in (
+        "priors: 0",
+        "1 VERTEX_TAG",
+        "ids      symbols",
+        "never met another: a, b",
+        "no loops",
+    ):
         assert expected in printed
 
 

@@ -70,12 +70,11 @@ def test_spatial_lines(line, cost, load):
     assert graph.cost(graph.poses) == pytest.approx(cost)
 
 
-def test_the_default_model_is_chordal_unless_that_cannot_take_the_file(load):
-    odometry, sighting = "EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1\n", "EDGE_SE2_XY 0 1 2 1 3 0 5\n"
-    graph = load(odometry + sighting)
-    assert graph.model == "chordal" and "--model full" in graph.warnings[0]
-    assert load(sighting).model == "full"
-    assert load(odometry + sighting, model="full").landmark_keys.tolist() == [ord("l") << 56 | 1]
+def test_a_landmark_with_the_id_of_a_pose_gets_a_symbol_in_every_line(load):
+    sightings = "EDGE_SE2_XY 0 1 2 1 3 0 5\nEDGE_SE2_XY 0 7 2 1 3 0 5\nEDGE_SE2:RANGE 1 7 2 1"
+    graph = load(f"EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1\n{sightings}")
+    assert graph.landmark_keys.tolist() == [ord("l") << 56 | 1, ord("l") << 56 | 7]
+    assert graph.factors.edges[2:].tolist() == [[0, 3], [1, 3]]
 
 
 def test_pyfg_has_covariances_and_its_vertices_are_the_truth(load):

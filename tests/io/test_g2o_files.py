@@ -37,7 +37,7 @@ def file(tmp_path):
 
 
 def test_planar_weights_duplicates_and_backward_edges(file):
-    graph = load(file(PLANAR))
+    graph = load(file(PLANAR), model="chordal")
     assert graph.keys.tolist() == [0, 1, 5]
     assert graph.factors.edges.tolist() == [[0, 1], [2, 1], [0, 1]]
     np.testing.assert_allclose(graph.factors.weights, [[7, 1.5], [5, 2], [7, 1.5]])
@@ -46,9 +46,11 @@ def test_planar_weights_duplicates_and_backward_edges(file):
     assert graph.warnings == ()
 
 
-def test_indefinite_information_is_accepted_and_written_back(file):
+@pytest.mark.parametrize("model", ["chordal", "full"])
+def test_indefinite_information_is_accepted_and_written_back(file, model):
     path = file(f"EDGE_SE3:QUAT 0 1 1 2 3 0 0 2 2 {SPATIAL}")
-    graph = load(path)
+    graph = load(path, model=model)
+    assert len(graph.warnings) == (model == "full")
     assert torch.linalg.eigvalsh(graph.information).min() < 0
     np.testing.assert_allclose(graph.factors.weights, [[5, 4]])
     expected = [[0, -1, 0, 1], [1, 0, 0, 2], [0, 0, 1, 3], [0, 0, 0, 1]]
@@ -110,7 +112,7 @@ def test_a_lone_letter_names_no_robot(file):
         ("EDGE_SE2 0", "ends early"),
         (f"EDGE_SE2 0 1 nan 0 0 {UNIT}", "NaN"),
         (f"EDGE_SE2 0 1 1,5 0.5 0 {UNIT}", "decimal points"),
-        ("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 -1", "not positive"),
+        ("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 -1", "negative"),
         ("EDGE_SE2 0 1 1 0 0 1 2 0 1 0 1", "not positive"),
         (f"EDGE_SE2 1 1 1 0 0 {UNIT}", "to itself"),
         (f"EDGE_SE2 6.98e18 1 1 0 0 {UNIT}", "not a node id"),
@@ -131,7 +133,7 @@ def test_an_error_names_file_line_and_cause(file, line, cause):
         ("", "no vertices or edges"),
         ("EQUIV 0 1", "1 EQUIV"),
         ("VERTEX_SE2 0 0 0 0", "no edges"),
-        ("\x1f\0\0\0binary", "not a text file"),
+        ("\x7fELF\2\1\1\0\0\0", "not a text file"),
         (f"EDGE_SE3:QUAT 0 1 0 0 0 0 0 0 0 {SPATIAL}", "line 1: the quaternion"),
         (f"EDGE_SL4:MATRIX 0 1 {IDENTITY} 0", "line 1: omega"),
         (
@@ -146,8 +148,8 @@ def test_unusable_files(file, text, cause):
 
 
 def test_what_is_left_out_or_assumed_is_reported(file):
-    graph = load(file("My map\nVERTEX_XY 9 0 0\nVERTEX_SE2 0 0 0 0\nFIX 0 1\nEDGE_SE2 0 1 1 0 0"))
-    for expected in ["1 VERTEX_XY", "every weight is 1", "1 nodes have no vertex", "FIX is"]:
+    graph = load(file("My map\nVERTEX_TAG 9\nVERTEX_SE2 0 0 0 0\nFIX 0 1\nEDGE_SE2 0 1 1 0 0"))
+    for expected in ["1 VERTEX_TAG", "every weight is 1", "1 nodes have no vertex", "FIX is"]:
         assert expected in " ".join(graph.warnings)
     assert graph.poses[1, :2, 2].tolist() == [1, 0]
     assert graph.fixed.tolist() == [True, False]
@@ -215,7 +217,7 @@ def test_benchmarks_match_their_reference(data_dir):
     scored = [path for path in paths if path.stem in references]
     assert len(scored) > 1
     for path in scored:
-        graph, reference = load(path), references[path.stem]
+        graph, reference = load(path, model="chordal"), references[path.stem]
         assert (graph.node_count, graph.edge_count) == (reference["poses"], reference["edges"])
         assert (graph.robots is not None) == (reference["partition"] == "keys")
         cost = graph.cost(chordal_start(graph))

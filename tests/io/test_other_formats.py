@@ -46,7 +46,7 @@ def team_log():
             ],
             "b": [
                 {"stamp": 5},
-                {"stamp": STAMP, "measurements": [later[1], {"type": "RangeFactorPose3"}]},
+                {"stamp": STAMP, "measurements": [later[1]]},
             ],
         },
         "groundtruth": {
@@ -64,7 +64,6 @@ def test_jrl(tmp_path):
     assert (graph.pose_count, graph.priors.tolist()) == (3, [True, False, False, False])
     np.testing.assert_allclose(graph.factors.weights, [[50, 4]] * 4)
     assert graph.ground_truth[:3, 0, 3].tolist() == [7, 8, 10]
-    assert "1 RangeFactorPose3" in graph.warnings[0]
     assert outlier_labels(path, graph).tolist() == [False, False, False, True]
     assert outlier_labels(path, load(path, ignore_priors=True)).tolist() == [False, False, True]
     write_tum(tmp_path / "a.tum", graph, graph.ground_truth, robot="a")
@@ -115,7 +114,7 @@ def test_thousands_separators_are_refused(tmp_path):
 def test_toro_order_and_angles(tmp_path):
     path = tmp_path / "graph"
     path.write_text("EDGE2 0 1 1 0 0 11 1 22 33 2 3")
-    assert load(path).information.tolist() == [[[11, 1, 2], [1, 22, 3], [2, 3, 33]]]
+    assert load(path).factors.information.tolist() == [[[11, 1, 2], [1, 22, 3], [2, 3, 33]]]
     path.write_text("EDGE3 0 1 1 2 3 0.1 0.2 0.3")
     expected = gtsam.Pose3(gtsam.Rot3.Ypr(0.3, 0.2, 0.1), [1, 2, 3]).matrix()
     np.testing.assert_allclose(load(path).factors.measurements[0], expected, atol=1e-15)
@@ -136,7 +135,7 @@ def test_limits(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="200 times its size"):
         load(path)
     path.write_bytes(gzip.compress(CSV.encode())[:-12])
-    with pytest.raises(InputError, match="incomplete gzip"):
+    with pytest.raises(InputError, match="incomplete archive"):
         load(path)
     path.write_bytes(gzip.compress(CSV.encode() * 10))
     for limit, value, cause in [("MAX_LINES", 20, "20 lines"), ("MAX_BYTES", 500, "GiB")]:
@@ -155,11 +154,11 @@ def test_round_trips_keep_the_cost(tmp_path, form, seed):
     write_g2o(tmp_path / "first", replace(graph, information=information))
     graph, path = load(tmp_path / "first"), tmp_path / ("second.gz" if seed < 3 else "second")
     lost = write_as(path, graph, form)
-    again = load(path)
+    again = load(path, model="chordal" if form == "jrl" else None)
     assert (again.keys.tolist(), again.edge_count) == (graph.keys.tolist(), graph.edge_count)
     poses = again.poses if form != "dpgo" else graph.group.to_rigid(graph.poses)
     assert again.cost(poses) == pytest.approx(graph.cost(graph.poses), rel=1e-9)
-    assert bool(lost) == (form == "dpgo")
+    assert bool(lost) == (form in ("dpgo", "jrl"))
 
 
 def test_a_jrl_round_trip_keeps_times_truth_and_priors(tmp_path):
@@ -237,8 +236,8 @@ def test_ground_truth_by_time(tmp_path):
     (tmp_path / "truth").write_text("".join(f"{t} {2 * t} 0 0 0 0 0 1\n" for t in times))
     truth = attach_ground_truth(graph, tmp_path / "truth").ground_truth
     np.testing.assert_allclose(truth[:, 0, 3], 2 * graph.stamps)
-    with pytest.raises(InputError, match="times are not covered"):
-        attach_ground_truth(replace(graph, stamps=graph.stamps + 5), tmp_path / "truth")
+    with pytest.raises(InputError, match="none of the graph's times"):
+        attach_ground_truth(replace(graph, stamps=graph.stamps + 50), tmp_path / "truth")
 
 
 def test_every_sample_is_solved_or_refused(data_dir):
@@ -246,7 +245,7 @@ def test_every_sample_is_solved_or_refused(data_dir):
     refused = set()
     for path in [*paths, *data_dir.glob("teams/cosmo/*")]:
         try:
-            graph = load(path)
+            graph = load(path, model="chordal", skip_unsupported=True)
         except InputError:
             refused.add(path.stem)
         else:
@@ -264,5 +263,6 @@ def test_every_sample_is_solved_or_refused(data_dir):
 @pytest.mark.parametrize("name", ["door_slam_clean", "mapper_9"])
 def test_teams_reach_their_optimum(data_dir, name):
     reference = json.loads((data_dir / "benchmarks" / "reference.json").read_text())[name]
-    solution = solve(load(data_dir / "teams" / name), solver="cord", levels=2)
+    graph = load(data_dir / "teams" / name, model="chordal")
+    solution = solve(graph, solver="cord", levels=2, robust=False)
     assert solution.cost == pytest.approx(reference["optimum"], rel=1e-4)

@@ -59,7 +59,7 @@ def test_anchors_follow_their_pose_and_reach_no_file(tmp_path):
     assert np.loadtxt(tmp_path / "path.tum")[:, 0].tolist() == [0, 1, 2, 3]
     write_g2o(tmp_path / "out.g2o", graph, solution.poses)
     assert str(graph.keys[-1]) not in (tmp_path / "out.g2o").read_text()
-    shared = load(tmp_path / "out.g2o").with_one_anchor()
+    shared = load(tmp_path / "out.g2o", model="chordal").with_one_anchor()
     assert certify(shared, shared.poses).certified
 
 
@@ -67,12 +67,6 @@ def test_priors_and_fix_can_be_ignored(tmp_path):
     text = f"{VERTICES}FIX 2\n{CHAIN}EDGE_PRIOR_SE2 1 10 20 0 {UNIT}"
     graph = loaded(tmp_path, text, ignore_priors=True)
     assert (graph.node_count, graph.edge_count, graph.fixed.sum()) == (4, 3, 0)
-
-
-def test_a_prior_on_position_alone_is_counted(tmp_path):
-    graph = loaded(tmp_path, f"{CHAIN}EDGE_PRIOR_SE2 1 10 20 0 1 0 0 1 0 0")
-    assert graph.anchor_count == 0
-    assert "1 EDGE_PRIOR_SE2 on part of a pose" in graph.warnings[0]
 
 
 def test_a_prior_measures_its_sensor(tmp_path):

@@ -22,7 +22,7 @@ EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 @pytest.fixture
 def team():
-    return deepcord.load(V1 / "team.g2o")
+    return deepcord.load(V1 / "team.g2o", model="chordal")
 
 
 def assert_still_written(name, summary):

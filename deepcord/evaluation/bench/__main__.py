@@ -122,7 +122,7 @@ def _extra_graphs(data: Path | None) -> dict[str, FactorGraph]:
     """CSAIL, and the teams' logs with their priors and without their labelled outliers."""
     if data is None:
         return {}
-    graphs = {path.stem: load(path) for path in data.glob("benchmarks/CSAIL.g2o")}
+    graphs = {path.stem: load(path, model="chordal") for path in data.glob("benchmarks/CSAIL.g2o")}
     for path in sorted(data.glob("teams/*/*.jrl")):
         graph = load(path, model="full")
         nodes = np.ones(graph.node_count, dtype=bool)
@@ -140,7 +140,7 @@ def _graphs(names: Sequence[str] | None, generated: bool) -> dict[str, FactorGra
     if unknown := sorted(set(names or ()) - set(known)):
         raise InputError(f"there is no graph {unknown[0]}. Choose among {', '.join(known)}.")
     if paths:
-        return {name: load(paths[name]) for name in names or known}
+        return {name: load(paths[name], model="chordal") for name in names or known}
     return {
         name: varied_graph(seed, group=group, poses=poses, robots=_ROBOTS)
         for seed, (name, (group, poses)) in enumerate(_GENERATED.items(), _FIRST_SEED)

@@ -4,7 +4,7 @@ from deepcord.api import solve
 from deepcord.evaluation.bench.timing import Part, Ratio, Record, best_of, milliseconds, seconds_of
 from deepcord.evaluation.table import Table
 from deepcord.graph.marginals import gauss_newton
-from deepcord.io.information import under_full_model
+from deepcord.graph.models import under_full_model
 from deepcord.linalg import factorize
 from deepcord.linalg.selected_inverse import inverse_diagonal
 from deepcord.synthetic.varied import varied_graph

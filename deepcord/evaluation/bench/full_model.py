@@ -20,7 +20,7 @@ from deepcord.evaluation.bench.timing import (
 from deepcord.evaluation.metrics import geometric_mean
 from deepcord.evaluation.table import Table
 from deepcord.graph import FactorGraph, Partition, Problem
-from deepcord.io.information import under_full_model
+from deepcord.graph.models import under_full_model
 from deepcord.network import Links
 from deepcord.solvers import run
 from deepcord.solvers.starts import start_of
