@@ -19,7 +19,8 @@ def differences(graph: FactorGraph) -> list[str]:
         differing = factors.of_kind(POSE) & torch.from_numpy(graph.priors)
         reason = "are SL(4) priors, whose error is Z^-1 X here and X^-1 Z in GTSAM"
     elif graph.group is SE3:
-        differing = factors.of_kind(BEARING) & axes_matter(factors.information)
+        # GTSAM's axes jump as the estimate moves. A solver need not settle on such a cost.
+        differing = factors.of_kind(BEARING) & _axes_matter(factors.information)
         reason = (
             "are 3D bearings whose noise depends on the axes of their two angles, which lie at "
             "the measured direction here and at the estimate in GTSAM"
@@ -30,7 +31,7 @@ def differences(graph: FactorGraph) -> list[str]:
     return [f"{count} factors {reason}. So the two costs can differ."] if count else []
 
 
-def axes_matter(information: Tensor) -> Tensor:
+def _axes_matter(information: Tensor) -> Tensor:
     """[m] whether a quarter turn of a 3D bearing's two axes changes its [m, k, k] information."""
     turn = torch.eye(information.shape[-1]).to(information)
     turn[:2, :2] = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
