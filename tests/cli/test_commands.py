@@ -30,7 +30,7 @@ def test_json_is_alone_on_stdout_and_warnings_go_to_stderr(capsys):
     assert summary["cost"] == pytest.approx(3 * 0.1**2)
     assert (summary["rounds"], len(summary["costs"])) == (3, 4)
     assert {"initial_cost", "bytes_sent", "seconds", "status"} <= set(summary)
-    assert "1 VERTEX_XY" in summary["warnings"][0]
+    assert "have no edge" in summary["warnings"][0]
     assert summary["warnings"][0] in err
 
 
@@ -59,7 +59,7 @@ def test_help_lists_every_topology(capsys):
         ("", "missing.g2o", "missing.g2o does not exist"),
         ("EDGE_SE2 2 3 1", "triangle.g2o", "triangle.g2o, line 4"),
         ("EDGE_SE2 2 3 nan 0 0 1 0 0 1 0 1", "triangle.g2o", "line 4: a value is NaN"),
-        ("EDGE_SE2 2 3 1 0 0 1 0 0 1 0 -1", "triangle.g2o", "not positive"),
+        ("EDGE_SE2 2 3 1 0 0 1 0 0 1 0 -1", "triangle.g2o", "line 4: the information is negative"),
         ("", "triangle.g2o --robots 4", "3 nodes among 4 robots"),
         ("", "triangle.g2o --init file", "--init tree"),
         ("", "triangle.g2o --out triangle.g2o", "not a folder"),
