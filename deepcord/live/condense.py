@@ -42,7 +42,7 @@ class Interior:
 
     Attributes:
         segments: [n] the frame that a pose hangs from. A frame hangs from the one before it.
-        segment_ends: the rows of the frames that close a segment.
+        segment_ends: the rows of the frames that close a whole segment.
         noise: at the row of a frame, the mean covariance of its segment's steps.
     """
 
@@ -60,7 +60,7 @@ class Interior:
         self._geometry, self.keys, self.poses, self.count = geometry, keys, poses, len(frames)
         self.follows, self.public = follows, public
         self.segments = np.where(follows, np.roll(frames, 1), frames)
-        self.segment_ends = np.flatnonzero(follows & (frames == np.arange(self.count)))
+        self.segment_ends = np.flatnonzero(np.arange(self.count) - self.segments == SEGMENT)
         others = np.arange(self.count, len(keys))
         runs = np.append(np.cumsum(~follows), -others)
         self._frames = np.append(frames, others)
@@ -158,9 +158,13 @@ def interior_of(
     `nodes` has the estimates of what is not the robot's own.
     """
     table, rows = measurements.table, np.arange(poses)
-    own, estimates, frames, parents = (
-        trajectory.table[name][:poses] for name in ("keys", "estimates", "frames", "parents")
+    own, estimates, frames, parents, placed_by = (
+        trajectory.table[name][:poses]
+        for name in ("keys", "estimates", "frames", "parents", "placed_by")
     )
+    # A rejected step ends its run, so the pose that it led to becomes a frame.
+    follows = (parents == rows - 1) & (rows > 0) & np.isin(placed_by, np.flatnonzero(inside))
+    frames = np.maximum.accumulate(np.where(follows, frames, rows))
     ends = np.column_stack([table["firsts"], table["seconds"]])[: len(inside)]
     others = np.setdiff1d(ends[inside], np.append(own, np.uint64(WORLD)))
     places = find(nodes.keys, others)
@@ -174,7 +178,7 @@ def interior_of(
         np.concatenate([estimates, nodes.poses[places[places >= 0]], geometry.identity(1)]),
         geometry.factors(edges[used], *columns, measurements.kinds()),
         frames=frames,
-        follows=(parents == rows - 1) & (rows > 0),
+        follows=follows,
         public=np.isin(own, public) | (frames == rows),
     )
     return interior, others[places < 0]

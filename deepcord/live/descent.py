@@ -23,6 +23,10 @@ _LEAST_DAMPING, _DAMPING_STEP, _MOST_DAMPING = 1e-13, 1e3, 1e3
 _BACKTRACKS, _ROUNDING, _MOST_TURN = 5, 1e-12, 1.5
 # A factor that alone holds a node has the leverage 1, and must not be divided by 0.
 _MOST_LEVERAGE = 1 - 1e-4
+# Not zero, so that a node which only rejected factors reach still has a place.
+_REJECTED_WEIGHT = 1e-9
+# A thousand deviations off. No drift explains that, and even so low a weight would bend the map.
+GROSS_COST = 1e6
 _CALL_SECONDS, _SECONDS_AN_ENTRY, _SECONDS_A_PRODUCT = 4e-4, 5e-8, 1.2e-10
 
 
@@ -47,7 +51,7 @@ class Descent:
     """Gauss-Newton on one graph. Anchors stay fixed, or a part's first pose if it has none."""
 
     def __init__(self, geometry: Geometry, graph: FactorGraph) -> None:
-        self._geometry, self.graph, self.held = geometry, graph, gauge_nodes(graph)
+        self.geometry, self.graph, self.held = geometry, graph, gauge_nodes(graph)
         rows = torch.from_numpy(np.where(self.held, -1, np.arange(graph.node_count)))
         self._pattern = BlockPattern.from_pairs(graph.node_count, rows[graph.factors.edges])
         panels = self._pattern.analysis.panels
@@ -58,6 +62,12 @@ class Descent:
 
     def costs(self, poses: Array) -> Array:
         return edge_costs(torch.from_numpy(poses), self.graph.factors).numpy()
+
+    def weights(self, poses: Array, kept: Mask) -> Array:
+        """[m] 1 for the kept factors, and next to nothing for the rest, however far off."""
+        if kept.all():
+            return np.ones(len(kept))
+        return np.where(kept, 1.0, _REJECTED_WEIGHT / np.fmax(self.costs(poses) / GROSS_COST, 1))
 
     def minimum(self, start: Array, weights: Array, tolerance: float, steps: int) -> Work[Fit]:
         """It ends once a step promises less than `tolerance`, as a cost."""
@@ -100,7 +110,7 @@ class Descent:
         it would have if it came last. It all comes from one linear problem, since the difference of
         two nodes' large covariances would not survive a mismatch.
         """
-        (poses, factor, twists), geometry = fit.model, self._geometry
+        (poses, factor, twists), geometry = fit.model, self.geometry
         blocks = inverse_blocks(factor).numpy()
         blocks[: len(self.held)][self.held] = 0
         factors = self.graph.factors.select(torch.from_numpy(chosen))

@@ -1,6 +1,7 @@
 """Decides when a robot solves and when it sums up, and spreads that work over its updates."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -31,6 +32,7 @@ _SUMMARY_INTERVAL = 0.9
 # In seconds of one core.
 _MOST_CREDIT, _MOST_AN_UPDATE = 0.3, 0.06
 _SUMMARY_SECONDS, _SECONDS_A_MEASUREMENT = 8e-3, 4e-7
+_NO_KEYS = np.zeros(0, np.uint64)
 
 
 class Estimator:
@@ -39,6 +41,7 @@ class Estimator:
     Attributes:
         outcome: of the last solve since the robot started.
         overloaded: whether that solve had to leave the teammates out.
+        faulty: the numbers of the own measurements that any solve found not to be finite.
     """
 
     def __init__(
@@ -56,6 +59,8 @@ class Estimator:
         self._trajectory = Trajectory(measurements, geometry)
         self.belief, self.overloaded = Belief.empty(geometry), False
         self.outcome: Outcome | None = None
+        self.faulty: set[int] = set()
+        self._undefined, self._barred = np.zeros(0, np.int64), _NO_KEYS
         self._job: Work[None] | None = None
         # Own poses that a factor names, and that have not come yet.
         self._awaited: list[int] = []
@@ -78,8 +83,7 @@ class Estimator:
     def rejected(self) -> Indices:
         """The numbers of the robot's own measurements that do not count."""
         ids, kept, *_ = self.belief.verdicts
-        own = ids[~kept & (owners_of(ids) == self._library.owner)]
-        return np.sort(own % np.uint64(2**INDEX_BITS)).astype(np.int64)
+        return self._own_numbers(ids[~kept])
 
     def is_at_rest(self, has_company: bool) -> bool:
         tasks = self._job, self._wants_solving(), has_company and self._wants_summing()
@@ -97,7 +101,7 @@ class Estimator:
         self._now, seen = now, (len(self._measurements), library.additions)
         self._news, self._seen = (self._news if seen == self._seen else now), seen
         if library.reborn:
-            self.belief = self.belief.without(library.reborn, np.zeros(0, np.uint64))
+            self.belief = self.belief.without(library.reborn, _NO_KEYS)
             self._job, self._stale = None, True
             library.reborn.clear()
         if self._job is None and self._credit >= _MOST_CREDIT / 2 and has_poses:
@@ -116,6 +120,10 @@ class Estimator:
     def _tolerance(self) -> float:
         halvings = min(self._now - self._news, 1e3) // _HALF_LIFE
         return float(max(_TIGHTEST, _LOOSEST * 0.5**halvings))
+
+    def _own_numbers(self, ids: Keys) -> Indices:
+        own = ids[owners_of(ids) == self._library.owner]
+        return np.sort(own % np.uint64(2**INDEX_BITS)).astype(np.int64)
 
     def _wants_solving(self) -> bool:
         changes, tolerance = self._solved
@@ -148,6 +156,8 @@ class Estimator:
             self.outcome, self._solves = outcome, self._solves + 1
             self.adopt(outcome.belief)
             self._stale |= outcome.unfinished
+            self._undefined, self._barred = self._own_numbers(outcome.undefined), outcome.barred
+            self.faulty.update(self._undefined.tolist())
         if summing:
             self._summed_at = self._now
             if all(map(self._publish, self._changes(count, poses, public, tolerance))):
@@ -159,12 +169,14 @@ class Estimator:
             self.outcome.factor = None
         problem = problem_of(self._geometry, self._measurements, self.trajectory, heard)
         enough, size = _COST_SHARE * self._tolerance**2, sum(self._seen)
-        growth = 1 if self._tolerance == _TIGHTEST else _GROWTH_AN_AUDIT
+        settling = self._tolerance == _TIGHTEST
+        growth = 1 if settling else _GROWTH_AN_AUDIT
         audit, owner = size > growth * self._audited, self._library.owner
         self._audited = size if audit else self._audited
-        return solved(
-            self._geometry, problem, self.belief, owner, enough, robust=self._robust, audit=audit
+        solve = partial(
+            solved, robust=self._robust, audit=audit, settling=settling, barred=self._barred
         )
+        return solve(self._geometry, problem, self.belief, owner, enough)
 
     def _public_keys(self) -> Keys:
         """All that a shared measurement or a teammate's record names, and the robot's lowest."""
@@ -180,7 +192,8 @@ class Estimator:
     ) -> Iterator[list[Change]]:
         """For the first `count` measurements and `poses` poses. The second list needs the first."""
         measurements, trajectory, rejected = self._measurements, self.trajectory, self.rejected
-        inside = ~measurements.table["shared"][:count] & ~np.isin(np.arange(count), rejected)
+        left_out = np.isin(np.arange(count), np.append(rejected, self._undefined))
+        inside = ~measurements.table["shared"][:count] & ~left_out
         interior, unknown = interior_of(
             self._geometry, measurements, inside, trajectory, poses, self.belief.nodes, public
         )

@@ -1,25 +1,25 @@
 """Which measurements to keep: a local search on the truncated least-squares cost.
 
 A kept factor pays its cost, and a rejected one a fixed fine. So a factor is kept if its *surprise*,
-the amount by which it raises the least cost, is below the fine.
+the amount by which it raises the least cost, is below the fine. A presumed factor has a higher
+fine, and is rejected only if a solve without it proves cheaper.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.spatial import KDTree
 from scipy.special import chdtri
 
 from deepcord.io.keys import INDEX_BITS
 from deepcord.linalg.adjacency import label_components
 from deepcord.live.arrays import Array, Indices, Mask
-from deepcord.live.descent import Descent, Fit, Work
+from deepcord.live.descent import GROSS_COST, Descent, Fit, Work
 from deepcord.live.keys import owners_of
 from deepcord.live.problem import Rows
-from deepcord.live.start import recomposed
+from deepcord.live.start import WORLD_BODY, costs_if_met, recomposed, rigid_bodies, trimmed_fit
 
-# Not zero, so that a node which only rejected factors reach still has a place.
-REJECTED_WEIGHT = 1e-9
 STEPS = 12
 
 _FALSE_ALARMS, _DEFERENCE, _RETURN = 1e-4, 2.0, 0.8
@@ -28,6 +28,10 @@ _PASSES, _MOST_DROPS, _WORST_SHARE = 40, 2, 0.5
 _TRIALS, _TRIAL_STEPS, _TRIAL_TOLERANCE, _FORCE = 2, 6, 1.0, 1e4
 _NEARBY, _NEAR_MISS, _RELIEF = 30, 10.0, 0.05
 _FOLDS, _TOGETHER, _LARGEST_BUNDLE, _NO_BUNDLE = 3, 3, 8, -1
+# Factors in series are equally surprising. Those within this share of the worst count as such.
+_IN_SERIES = 0.8
+# Until enough measurements show the noise, its deviations may well be twice those stated.
+_UNKNOWN_NOISE = 4.0
 
 
 class Ruling(NamedTuple):
@@ -38,26 +42,35 @@ class Ruling(NamedTuple):
     surprises: Array
 
 
-def weights_of(kept: Mask) -> Array:
-    return np.where(kept, 1.0, REJECTED_WEIGHT)
-
-
 class Judge:
     """Each robot judges all that it has. Close cases go the way of the measurement's author.
 
     Args:
         foreign: [m] the measurements of teammates.
         noise: see `Belief`. It is estimated anew on the way.
+        settling: no news has come for long. The noise then only rises, since a verdict and an
+            estimate that moves with it could otherwise take turns for ever.
     """
 
     def __init__(
-        self, descent: Descent, rows: Rows, foreign: Mask, noise: float, tolerance: float
+        self,
+        descent: Descent,
+        rows: Rows,
+        foreign: Mask,
+        noise: float,
+        tolerance: float,
+        *,
+        settling: bool,
     ) -> None:
         self._descent, self._rows, self._tolerance = descent, rows, tolerance
         self._judged, self.noise = np.flatnonzero(rows.judged), noise
+        self._least_noise = noise if settling else 1.0
         self._ranks = (rows.information.diagonal(axis1=1, axis2=2) > 0).sum(1).clip(min=1)
         deference = np.where(foreign, np.where(rows.doubted, 1 / _DEFERENCE, _DEFERENCE), 1.0)
-        self._stated_fines = deference * self._quantiles(1 - _FALSE_ALARMS)
+        self._plain_fines = np.maximum(rows.presumed, 1) * self._quantiles(1 - _FALSE_ALARMS)
+        self._stated_fines, self._presumed = deference * self._plain_fines, rows.presumed > 0
+        self._refutable = rows.judged | self._presumed
+        self._rigid = descent.graph.factors.rigid.numpy()
 
     @property
     def fines(self) -> Array:
@@ -70,24 +83,36 @@ class Judge:
         for fold in np.unique(bundles[bundles != _NO_BUNDLE] % _FOLDS):
             chosen = np.where(bundles % _FOLDS == fold, bundles, _NO_BUNDLE)
             ruling = yield from self._audited(ruling, chosen)
+        if audit and self._presumed.any():
+            ruling = yield from self._challenged(ruling, np.zeros_like(kept), self._presumed)
         tried &= ~ruling.kept
+        ruling = yield from self._relocated(ruling, tried)
         for _ in range(_TRIALS):
             if (seed := self._next_seed(ruling, tried)) is None:
                 break
-            ruling = yield from self._trial(ruling, seed, tried)
+            if (allies := self._allies(ruling, seed)).sum() > 1:
+                # One that its author doubts gets no trial, so it cannot stand in for the others.
+                tried |= allies & (self._rows.doubted | ~self._rows.doubted[seed])
+                ruling = yield from self._challenged(ruling, allies, self._refutable)
+            if not ruling.kept[seed] and self._is_promising(ruling, seed):
+                ruling = yield from self._trial(ruling, seed, tried)
+            tried &= ~ruling.kept
         if audit or (kept & ~ruling.kept).any():
             ruling = yield from self._unwound(ruling, tried)
         return ruling
+
+    def _fit(self, start: Array, kept: Mask, tolerance: float, steps: int) -> Work[Fit]:
+        return self._descent.minimum(start, self._descent.weights(start, kept), tolerance, steps)
 
     def _settled(self, poses: Array, kept: Mask, estimating: bool = False) -> Work[Ruling]:
         """Drop the worst until none is bad, and take back what fits."""
         drops, descent = np.zeros(len(kept), np.int64), self._descent
         for count in range(_PASSES):
-            fit = yield from descent.minimum(poses, weights_of(kept), self._tolerance, STEPS)
-            surprises = np.zeros(len(kept))
-            surprises[self._judged] = yield from descent.surprises(fit, self._judged, kept)
+            fit = yield from self._fit(poses, kept, self._tolerance, STEPS)
+            surprises, weighed = np.zeros(len(kept)), self._rows.judged | (self._presumed & ~kept)
+            surprises[weighed] = yield from descent.surprises(fit, np.flatnonzero(weighed), kept)
             if estimating and not count:
-                self.noise = self._noise(surprises)
+                self.noise = max(self._noise(surprises), self._least_noise)
             ruling, ratios = Ruling(fit, kept, surprises), surprises / self.fines
             # An outlier also makes its true neighbours look bad, though less so.
             changes = kept & (ratios > max(1, _WORST_SHARE * ratios[kept].max(initial=0)))
@@ -109,8 +134,8 @@ class Judge:
         """
         descent, kept = self._descent, ruling.kept
         start = recomposed(descent.graph, ruling.fit.poses, kept)
-        fit = yield from descent.minimum(start, weights_of(kept), _TRIAL_TOLERANCE, STEPS)
-        if not (ruling.fit.costs - fit.costs)[kept].sum() > self.fines.min():
+        fit = yield from self._fit(start, kept, _TRIAL_TOLERANCE, STEPS)
+        if not (ruling.fit.costs - fit.costs)[kept].sum() > self._stated_fines.min():
             return ruling
         tried[:] = False
         return (yield from self._settled(fit.poses, kept))
@@ -122,7 +147,7 @@ class Judge:
         """
         out = np.flatnonzero(bundles != _NO_BUNDLE)
         rest, descent = ruling.kept & (bundles == _NO_BUNDLE), self._descent
-        fit = yield from descent.minimum(ruling.fit.poses, weights_of(rest), np.inf, 1)
+        fit = yield from self._fit(ruling.fit.poses, rest, np.inf, 1)
         surprises = yield from descent.surprises(fit, out, rest)
         ratios = surprises / np.bincount(bundles[out], self.fines[out])[bundles[out]]
         suspects = bundles[out][np.argsort(-ratios)[: (ratios > 1).sum()]]
@@ -131,23 +156,71 @@ class Judge:
             ruling = min(ruling, rival, key=self._total)
         return ruling
 
+    def _relocated(self, ruling: Ruling, tried: Mask) -> Work[Ruling]:
+        """Move the map to the priors that are grossly off, if they outweigh those that hold it.
+
+        No descent gets that far, as from a receiver's (0, 0) to its place in UTM.
+        """
+        descent, graph = self._descent, self._descent.graph
+        holding = graph.priors & ruling.kept & self._refutable
+        far = graph.priors & ~ruling.kept & (ruling.fit.costs > GROSS_COST)
+        if tried[far].all() or self.fines[far].sum() <= self.fines[holding].sum():
+            return ruling
+        rest = ruling.kept & ~holding
+        bodies = rigid_bodies(graph, rest)
+        movable, labels = bodies != WORLD_BODY, np.unique(bodies, return_inverse=True)[1]
+        poses, kept = trimmed_fit(descent, ruling.fit.poses, labels, movable, rest | far, far)
+        rival = yield from self._settled(poses, kept)
+        ruling = min(ruling, rival, key=self._total)
+        tried |= far & ~ruling.kept
+        return ruling
+
     def _next_seed(self, ruling: Ruling, tried: Mask) -> int | None:
-        """A rejected factor that is a near miss, or that has another rejected one beside it."""
-        rows, rejected = self._rows, np.flatnonzero(~ruling.kept)
-        ends = np.sort(np.column_stack([rows.firsts, rows.seconds])[rejected], axis=1)
-        for place in np.flatnonzero(~tried[rejected]):
-            seed = int(rejected[place])
-            near = np.maximum(ends, ends[place]) - np.minimum(ends, ends[place]) <= _NEARBY
-            near &= owners_of(ends) == owners_of(ends[place])
-            company = near.all(1) | (rows.seconds[rejected] == rows.seconds[seed])
+        for seed in np.flatnonzero(~ruling.kept & ~tried).tolist():
             tried[seed] = True
-            if not rows.doubted[seed] and (company.sum() > 1 or self._is_near_miss(ruling, seed)):
-                return seed
+            if self._is_promising(ruling, seed) or self._allies(ruling, seed).sum() > 1:
+                return int(seed)
         return None
+
+    def _is_promising(self, ruling: Ruling, seed: int) -> bool:
+        """Whether a rejected factor is a near miss, or has another rejected one beside it."""
+        rows, rejected = self._rows, ~ruling.kept
+        pairs = np.sort(np.column_stack([rows.firsts, rows.seconds]), axis=1)
+        ends, own = pairs[rejected], pairs[seed]
+        near = np.maximum(ends, own) - np.minimum(ends, own) <= _NEARBY
+        near &= owners_of(ends) == owners_of(own)
+        company = near.all(1) | (rows.seconds[rejected] == rows.seconds[seed])
+        return not rows.doubted[seed] and (company.sum() > 1 or self._is_near_miss(ruling, seed))
+
+    def _allies(self, ruling: Ruling, seed: int) -> Mask:
+        """[m] the rejected whole-pose factors that ask for the same rigid move as the `seed`."""
+        allies, descent = ~ruling.kept & self._rigid & self._rigid[seed], self._descent
+        if allies.sum() > 1:
+            factors = descent.graph.factors.select(torch.from_numpy(allies))
+            costs = costs_if_met(descent.geometry, factors, ruling.fit.poses, allies[:seed].sum())
+            allies[allies] = costs < _RELIEF * ruling.fit.costs[allies]
+        return allies
+
+    def _challenged(self, ruling: Ruling, support: Mask, among: Mask) -> Work[Ruling]:
+        """Let the `support` in, leave out the worst `among` the kept, and keep the cheaper map.
+
+        Of several factors in series, the one with the lowest fine gives way.
+        """
+        kept, descent = ruling.kept | support, self._descent
+        suspects = np.flatnonzero(ruling.kept & among)
+        fit = yield from self._fit(ruling.fit.poses, kept, np.inf, 1)
+        surprises = yield from descent.surprises(fit, suspects, kept)
+        fines, worst = self.fines[suspects], surprises.max(initial=0)
+        ratios = np.where(surprises >= _IN_SERIES * worst, surprises / fines, 0)
+        if not ratios.max(initial=0) > 1:
+            return ruling
+        kept[suspects[ratios.argmax()]] = False
+        rival = yield from self._settled(ruling.fit.poses, kept)
+        return min(ruling, rival, key=self._total)
 
     def _trial(self, ruling: Ruling, seed: int, tried: Mask) -> Work[Ruling]:
         """Force one factor, let in those that then fit far better, and keep the cheaper map."""
-        weights = weights_of(ruling.kept)
+        weights = self._descent.weights(ruling.fit.poses, ruling.kept)
         weights[seed] = _FORCE
         bent = yield from self._descent.minimum(
             ruling.fit.poses, weights, _TRIAL_TOLERANCE, _TRIAL_STEPS
@@ -157,10 +230,9 @@ class Judge:
         if support.sum() < 2 - self._is_near_miss(ruling, seed):
             return ruling
         rival = yield from self._settled(bent.poses, ruling.kept | support)
-        if not self._total(rival) < self._total(ruling):
-            return ruling
-        tried &= ~rival.kept
-        return rival
+        if support.sum() > self._rows.presumed[self._presumed].min(initial=np.inf):
+            ruling = yield from self._challenged(ruling, support, self._presumed)
+        return min(ruling, rival, key=self._total)
 
     def _is_near_miss(self, ruling: Ruling, factor: int) -> bool:
         """A surprise is only a linear prediction, and may be too high after much drift."""
@@ -168,15 +240,14 @@ class Judge:
 
     def _total(self, ruling: Ruling) -> float:
         """Without deference, or the authors of two rival groups would each wait for the other."""
-        fines = self.noise * self._quantiles(1 - _FALSE_ALARMS)
-        return float(np.where(ruling.kept, ruling.fit.costs, fines).sum())
+        return float(np.where(ruling.kept, ruling.fit.costs, self.noise * self._plain_fines).sum())
 
     def _noise(self, surprises: Array) -> float:
         """From a low quantile, which outliers hardly move."""
         if len(self._judged) < _FEWEST_FOR_NOISE:
-            return 1.0
+            return _UNKNOWN_NOISE
         ratios = (surprises / self._quantiles(_QUANTILE))[self._judged]
-        return float(np.quantile(ratios, _QUANTILE).clip(1, _MOST_NOISE))
+        return float(np.quantile(ratios, _QUANTILE).clip(max=_MOST_NOISE))
 
     def _quantiles(self, share: float) -> Array:
         """[m] of the chi-squared distributions that true factors' surprises follow."""

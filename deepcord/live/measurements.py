@@ -108,6 +108,17 @@ class Measurements:
         lettered = np.isin(keys >> np.uint64(56), [*self._letters])
         return np.unique(keys[lettered & ~np.isin(owners_of(keys), known)]).tolist()
 
+    def described(self, number: int) -> str:
+        """Such as 'measurement 7 (range on a:3 and l:1)'. A user's residual goes by its name."""
+        kind = self.kinds()[self.table["kinds"][number]]
+        name = (
+            getattr(kind.residual, "__name__", kind.name) if isinstance(kind, Custom) else kind.name
+        )
+        ends = (int(self.table[column][number]) for column in ("firsts", "seconds"))
+        return (
+            f"measurement {number} ({name} on {' and '.join(shown(k) for k in ends if k != WORLD)})"
+        )
+
     def kinds(self) -> tuple[Kind, ...]:
         """What the column `kinds` indexes."""
         filled = (replace(k, data=torch.from_numpy(np.stack(v))) for k, v in self._data.items())

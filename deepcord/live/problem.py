@@ -20,6 +20,13 @@ from deepcord.live.trajectory import NONE, Trajectory
 
 NO_ID = 0
 
+# In closures. Keyframes are often numbered by frame, so a usual gap is most likely odometry.
+_USUAL_GAP_WEIGHT = 5.5
+# A far longer gap may be a restart, and a first prior may have come before the receiver's lock.
+_RESTART_WEIGHT = 2.5
+# A gap is usual up to this many times the median between the robot's successive keys.
+_USUAL_GAPS = 10
+
 
 class Rows(NamedTuple):
     """Factors between keys.
@@ -27,6 +34,7 @@ class Rows(NamedTuple):
     Attributes:
         ids: a measurement's author and number, in the form of a key. `NO_ID` in a summary's factor.
         judged: whether it may be an outlier.
+        presumed: 0, or else it counts until closures that agree outweigh this many of them.
         doubted: whether the teammate that made it holds it to be one.
     """
 
@@ -37,6 +45,7 @@ class Rows(NamedTuple):
     information: Array
     ids: Keys
     judged: Mask
+    presumed: Array
     doubted: Mask
 
 
@@ -102,13 +111,14 @@ def problem_of(
 
 
 def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
-    """Odometry and priors on a pose are trusted."""
-    table, keys = measurements.table, trajectory.table["keys"]
-    first, second = find(keys, table["firsts"]), find(keys, table["seconds"])
-    successive = (np.minimum(first, second) >= 0) & (np.abs(first - second) == 1)
-    trusted = (table["kinds"] == POSE_KIND) & (successive | (table["firsts"] == WORLD))
-    trusted[trajectory.odometry] = True
+    """Odometry between consecutive indices is trusted, and so is a lone prior on a pose."""
+    table, presumed = measurements.table, _presumed_odometry(trajectory, len(measurements))
     ends, kinds = (table["firsts"], table["seconds"]), table["kinds"]
+    whole, priors = kinds == POSE_KIND, table["firsts"] == WORLD
+    trusted = whole & ~table["shared"] & (np.maximum(*ends) - np.minimum(*ends) == 1)
+    # Teammates take each other's priors on trust, so none may give way to the others' alone.
+    trusted |= whole & priors & (priors.sum() == 1)
+    presumed[np.flatnonzero(whole & priors)[:1]] = _RESTART_WEIGHT
     ids = ids_of(measurements.owner, np.arange(len(table)))
     return Rows(
         *ends,
@@ -116,9 +126,21 @@ def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
         table["measurements"],
         table["information"],
         ids,
-        ~trusted,
+        ~trusted & (presumed == 0),
+        presumed * ~trusted,
         np.zeros_like(trusted),
     )
+
+
+def _presumed_odometry(trajectory: Trajectory, count: int) -> Array:
+    """[count] weights of the edges that placed a pose from the one before, or over a usual gap."""
+    keys, parents, placed_by = (trajectory.table[c] for c in ("keys", "parents", "placed_by"))
+    weights, rows = np.zeros(count), np.flatnonzero(parents != NONE)
+    if len(rows):
+        usual = keys[rows] - keys[parents[rows]] <= _USUAL_GAPS * np.median(np.diff(keys))
+        successive = parents[rows] == rows - 1
+        weights[placed_by[rows]] = np.where(usual, _USUAL_GAP_WEIGHT, _RESTART_WEIGHT * successive)
+    return weights
 
 
 def _shared(heard: Summaries) -> Rows:
@@ -135,7 +157,7 @@ def _trusted(factors: Columns | Links, kinds: Indices) -> Rows:
     no = np.zeros(len(kinds), dtype=bool)
     ids = np.full(len(kinds), NO_ID, np.uint64)
     ends = factors.firsts, factors.seconds
-    return Rows(*ends, kinds, factors.measurements, information, ids, no, no)
+    return Rows(*ends, kinds, factors.measurements, information, ids, no, np.zeros(len(kinds)), no)
 
 
 def _graph(

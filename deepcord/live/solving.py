@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import torch
 
-from deepcord.costs import edge_costs
+from deepcord.costs import Factors
+from deepcord.costs.kinds import KINDS
 from deepcord.graph import FactorGraph
 from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.graph.gauge import free_nodes
@@ -16,7 +17,7 @@ from deepcord.live.arrays import Array, Keys, Mask, find, looked_up, selected
 from deepcord.live.belief import Belief, Verdicts
 from deepcord.live.descent import Descent, Work
 from deepcord.live.geometry import Geometry
-from deepcord.live.judge import STEPS, Judge, weights_of
+from deepcord.live.judge import STEPS, Judge
 from deepcord.live.keys import owners_of
 from deepcord.live.problem import NO_ID, Problem
 from deepcord.live.start import carried_over, merge_bodies, place_loose_bodies, rigid_bodies
@@ -37,6 +38,7 @@ class Outcome:
     """One solve's result. `graph` has the kept factors. If `unfinished`, another would gain.
 
     `factor` may be given up to save memory. `factorized` then makes it again if it is needed.
+    `undefined` has the ids of the factors that were left out as not finite, `barred` ones included.
     """
 
     belief: Belief
@@ -45,6 +47,8 @@ class Outcome:
     factorized: Callable[[], Factor]
     held: Keys
     adrift: Keys
+    undefined: Keys
+    barred: Keys
     unfinished: bool
     # A navigation stack asks many times between two solves.
     _covariances: dict[int, Array] = field(default_factory=dict)
@@ -82,12 +86,18 @@ def solved(
     *,
     robust: bool,
     audit: bool,
+    settling: bool,
+    barred: Keys,
 ) -> Work[Outcome]:
-    """Solve once. Without `robust`, only measurements that their authors reject are left out."""
+    """Solve once. Without `robust`, only measurements that their authors reject are left out.
+
+    One value or slope that is not finite would stop every step. So a factor sits out while it has
+    one, and is `barred` for good once it has led a descent to one, as it would do so again.
+    """
     nodes = carried_over(geometry, problem, before.nodes)
-    costs = edge_costs(torch.from_numpy(nodes.poses), problem.graph.factors).numpy()
-    # One cost that is not a number, as from a user's residual, would stop every step.
-    usable = (costs < _LARGEST_COST) & (robust | ~problem.rows.doubted)
+    given, defined = problem, _are_defined(geometry, problem.graph.factors, nodes.poses)
+    undefined = ~defined | np.isin(problem.rows.ids, barred)
+    usable = ~undefined & (robust | ~problem.rows.doubted)
     problem = problem if usable.all() else problem.only(usable)
     graph, rows = problem.graph, problem.rows
     descent = Descent(geometry, graph)
@@ -97,24 +107,39 @@ def solved(
 
     places = find(before.verdicts.ids, rows.ids)
     known = (places >= 0) & (looked_up(before.verdicts.doubted, places, False) == rows.doubted)
-    kept = ~(rows.judged & robust) | looked_up(before.verdicts.kept, places, False)
+    judging, presumed = robust and rows.judged.any(), rows.presumed > 0
+    kept = ~((rows.judged | presumed) & judging) | looked_up(before.verdicts.kept, places, presumed)
     tried = known & looked_up(before.verdicts.tried, places, False)
-    kept[merge_bodies(geometry, graph, nodes, ~rows.judged)] = True
+    kept[merge_bodies(geometry, graph, nodes, ~rows.judged & kept)] = True
     evidence = nodes.evidence.copy()
-    place_loose_bodies(graph, nodes, weights_of(kept | (places < 0)))
+    kept &= place_loose_bodies(descent, nodes, kept | (places < 0), rows.judged & robust)
     placing = _PLACING_SECONDS * bool((evidence != nodes.evidence).any())
     yield _SET_UP_PASSES * descent.pass_seconds + placing
 
     noise, start = before.noise, descent.costs(nodes.poses)
-    if robust and rows.judged.any():
-        judge = Judge(descent, rows, owners_of(rows.ids) != owner, noise, tolerance)
+    if judging:
+        judge = Judge(
+            descent, rows, owners_of(rows.ids) != owner, noise, tolerance, settling=settling
+        )
         kept |= (places < 0) & (start < judge.fines)
         fit, kept, _ = yield from judge.ruling(nodes.poses, kept, tried, audit)
         noise = judge.noise
     else:
-        fit = yield from descent.minimum(nodes.poses, weights_of(kept), tolerance, STEPS)
+        fit = yield from descent.minimum(nodes.poses, np.ones(len(kept)), tolerance, STEPS)
     gaining = fit.costs[kept].sum() < (1 - _LEAST_GAIN) * start[kept].sum()
-    unfinished = (gaining and not fit.converged) or (~kept & ~tried).any()
+    descending = gaining and not fit.converged
+    unfinished = descending or (~kept & ~tried).any()
+    if (rows.kinds >= len(KINDS)).any():
+        blocking = ~_are_defined(geometry, graph.factors, fit.poses)
+        if not descending and not blocking.any():
+            blocking = ~np.isfinite(descent.costs(geometry.retract(fit.poses, fit.model.twists)))
+        if (blocking := blocking & (rows.kinds >= len(KINDS))).any():
+            again = partial(solved, robust=robust, audit=audit, settling=settling)
+            barred = np.append(barred, rows.ids[blocking])
+            return (yield from again(geometry, given, before, owner, tolerance, barred=barred))
+    if not defined.all():
+        mended = _are_defined(geometry, given.graph.factors, fit.poses) & ~defined
+        unfinished |= (mended & ~np.isin(given.rows.ids, barred)).any()
 
     adrift = _adrift(graph, owner)
     # Each change of frame would otherwise multiply the distance from the group.
@@ -127,11 +152,19 @@ def solved(
         belief,
         accepted,
         fit.model.factor,
-        partial(descent.factor_at, fit.model.poses, weights_of(kept)),
+        partial(descent.factor_at, fit.model.poses, descent.weights(fit.poses, kept)),
         graph.keys[descent.held],
         graph.keys[adrift],
+        given.rows.ids[undefined],
+        barred,
         bool(unfinished),
     )
+
+
+def _are_defined(geometry: Geometry, factors: Factors, poses: Array) -> Mask:
+    """[m] the factors whose value and slope are finite at these poses."""
+    costs, _, stiffness = geometry.terms(poses, factors)
+    return np.asarray((costs < _LARGEST_COST) & np.isfinite(stiffness).all((1, 2)))
 
 
 def _adrift(graph: FactorGraph, owner: int) -> Mask:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from deepcord.costs import edge_costs
+from deepcord.costs import Factors, edge_costs
 from deepcord.graph import FactorGraph
 from deepcord.graph.gauge import gauge_nodes
 from deepcord.graph.placement.joining import joined
@@ -13,6 +13,7 @@ from deepcord.graph.starts import tree_start
 from deepcord.linalg.adjacency import label_components
 from deepcord.live.arrays import Array, Indices, Mask, find, looked_up
 from deepcord.live.belief import Nodes
+from deepcord.live.descent import GROSS_COST, Descent
 from deepcord.live.geometry import Geometry
 from deepcord.live.keys import WORLD
 from deepcord.live.problem import Problem
@@ -20,6 +21,10 @@ from deepcord.report.arrays import evenly_spaced
 
 WORLD_BODY = -1
 _CANDIDATES, _WITNESSES = 12, 48
+# Each fit sheds the gross outliers of one size, and few logs have more sizes than this.
+_TRIMS = 4
+# Least squares leaves the minority furthest off, so only costs near the largest are shed.
+_TRIMMED_SHARE = 0.9
 
 
 def carried_over(geometry: Geometry, problem: Problem, before: Nodes) -> Nodes:
@@ -64,12 +69,13 @@ def merge_bodies(geometry: Geometry, graph: FactorGraph, nodes: Nodes, trusted: 
     return np.array(chosen, dtype=np.int64)
 
 
-def place_loose_bodies(graph: FactorGraph, nodes: Nodes, weights: Array) -> None:
+def place_loose_bodies(descent: Descent, nodes: Nodes, kept: Mask, doubtful: Mask) -> Mask:
     """Fit the bodies that only ranges, sightings or partial priors hold.
 
     A few of those fit in several ways, so a body is placed afresh whenever they have doubled.
+    Returns the `kept` factors, without the `doubtful` ones that proved to be gross outliers.
     """
-    bodies = np.unique(nodes.bodies, return_inverse=True)[1]
+    graph, bodies = descent.graph, np.unique(nodes.bodies, return_inverse=True)[1]
     pairs = bodies[graph.factors.edges.numpy()]
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     # A landmark's own sightings say nothing about the only body that sees it.
@@ -79,12 +85,32 @@ def place_loose_bodies(graph: FactorGraph, nodes: Nodes, weights: Array) -> None
     counts = np.bincount(np.append(pairs[telling, 0], pairs[:, 1]), minlength=len(bodies))[bodies]
     due = (counts > 0) & (counts >= 2 * nodes.evidence) & (nodes.bodies != WORLD_BODY)
     if not due.any():
-        return
+        return kept
     # Landmarks go where the bodies that see them go.
     due |= graph.points & (due & ~graph.points).any()
-    weighted = replace(graph, factors=graph.factors.scaled(torch.from_numpy(weights)))
-    nodes.poses[:] = joined(weighted, torch.from_numpy(nodes.poses), bodies, due).numpy()
+    nodes.poses[:], fitting = trimmed_fit(descent, nodes.poses, bodies, due, kept, doubtful)
     nodes.evidence[due] = counts[due]
+    return fitting
+
+
+def trimmed_fit(
+    descent: Descent, poses: Array, bodies: Indices, movable: Mask, kept: Mask, doubtful: Mask
+) -> tuple[Array, Mask]:
+    """The poses with the `movable` nodes' bodies fitted to the `kept` factors, and those factors.
+
+    The `doubtful` ones that prove to be gross outliers are left out of both.
+    """
+    graph = descent.graph
+    doubtful = doubtful & np.not_equal(*bodies[graph.factors.edges.numpy().T])
+    for _ in range(_TRIMS):
+        weights = torch.from_numpy(descent.weights(poses, kept))
+        weighted = replace(graph, factors=graph.factors.scaled(weights))
+        poses = joined(weighted, torch.from_numpy(poses), bodies, movable).numpy()
+        costs = np.where(kept & doubtful, descent.costs(poses), 0)
+        if not costs.max() > GROSS_COST:
+            break
+        kept = kept & (costs < _TRIMMED_SHARE * costs.max())
+    return poses, kept
 
 
 def recomposed(graph: FactorGraph, poses: Array, kept: Mask) -> Array:
@@ -105,6 +131,18 @@ def rigid_bodies(graph: FactorGraph, kept: Mask) -> Indices:
     edges = graph.factors.edges.numpy()[graph.factors.rigid.numpy() & kept]
     bodies = label_components(graph.node_count, edges)
     return np.where(np.isin(bodies, bodies[graph.anchors]), WORLD_BODY, bodies)
+
+
+def costs_if_met(geometry: Geometry, factors: Factors, poses: Array, met: int) -> Array:
+    """[m] the costs of whole-pose factors, after the rigid move of one end that meets `met`.
+
+    It is not known which of a factor's ends would move, so the better one counts.
+    """
+    firsts, seconds = poses[factors.edges.numpy().T]
+    move = firsts[met] @ factors.measurements[met].numpy() @ geometry.inverse(seconds[met])
+    apart = replace(factors, edges=torch.arange(2 * len(factors)).view(2, -1).T.contiguous())
+    tries = np.concatenate([firsts, move @ seconds]), np.concatenate([move @ firsts, seconds])
+    return np.fmin(*(edge_costs(torch.from_numpy(each), apart).numpy() for each in tries))
 
 
 def _best_joint(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepcord.live.arrays import Array, Indices, Keys, Table, find
+from deepcord.live.arrays import Array, Keys, Table, find
 from deepcord.live.geometry import Geometry, covariances
 from deepcord.live.keys import WORLD, owner_of
 from deepcord.live.measurements import Measurements
@@ -105,11 +105,6 @@ class Trajectory:
     def last_solved(self) -> int | None:
         keys = self.table["keys"][self.table["solved"]]
         return int(keys[-1]) if len(keys) else None
-
-    @property
-    def odometry(self) -> Indices:
-        """The numbers of the measurements that placed a pose."""
-        return self.table["placed_by"][self.table["placed_by"] != NONE]
 
     def _place(self, key: int) -> bool:
         """Whether odometry led to the pose."""

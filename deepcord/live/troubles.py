@@ -12,6 +12,8 @@ from deepcord.live.measurements import Measurements
 
 # One new life is a restart without storage. More are a sign of a namesake.
 _SUSPICIOUS_LIVES = 3
+# One faulty residual may be in thousands of factors.
+_MOST_NAMED = 5
 
 
 def troubles(
@@ -27,6 +29,11 @@ def troubles(
         yield "the team's graph is too dense to hold, so the robot solves its own alone."
     if estimator.outcome is not None and len(adrift := estimator.outcome.adrift):
         yield f"nothing joins {shown(int(adrift[0]))} to the map. Give the odometry up to it."
+    for number in sorted(estimator.faulty)[:_MOST_NAMED]:
+        yield (
+            f"{measurements.described(number)} has had a value or slope that is not finite, and is "
+            "left out while that can stop the solver. Correct its residual."
+        )
     for key in measurements.mistaken_landmarks(library.logs)[:1]:
         yield f"{shown(key)} is used as a pose, and waits for its robot. A landmark is a point."
     if exchange.lives >= _SUSPICIOUS_LIVES:
