@@ -27,7 +27,7 @@ class FullDisk:
 
     def __init__(self, file):
         self.file, self.full = file, False
-        self.close, self.executemany = file.close, file.executemany
+        self.backup, self.executemany = file.backup, file.executemany
 
     def __enter__(self):
         return self.file.__enter__()
@@ -81,8 +81,7 @@ class Storm:
         storage._file = self.disks[index] = FullDisk(storage._file)
 
     def _kill(self, index):
-        del self.robots[index]
-        self.disks[index].close()
+        self.robots.pop(index)._keeper._storage.close()
         if self.random.random() < 0.2:
             (self.folder / f"{index}.robot").unlink()
             self.taken[index] = 0

@@ -3,7 +3,7 @@
 import json
 import math
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from contextlib import closing
 from pathlib import Path
 from string import ascii_letters
@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("name", metavar="NAME", help="the letter of the robot's keys")
     add("--team", help="robots ignore those of other teams")
     add("--group", help="SE2, SE3 (default), Sim3 or SL4")
-    add("--robust", action="store_true", help="find false loop closures, and leave them out")
+    add("--robust", action=BooleanOptionalAction, help="reject false measurements (default: on)")
     add("--storage", type=Path, metavar="FILE", help="keep everything here, and resume from it")
     add("--landmarks", metavar="LETTERS", help=f"of landmarks' keys ({choices.LANDMARK_LETTERS})")
     add(

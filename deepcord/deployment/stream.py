@@ -45,8 +45,10 @@ class Stream:
             fields = _parsed(line)
             if (kind := fields.pop("type", None)) == "map":
                 return self.map()
+            if kind == "backup":
+                return self._backup(fields)
             self._add(kind, fields)
-        except DeepCordError as error:
+        except (DeepCordError, OSError) as error:
             return self._say("refused", line=self._lines, error=str(error))
         return self._say("accepted", line=self._lines, **self._count())
 
@@ -79,9 +81,18 @@ class Stream:
             bytes_sent=robot.bytes_sent,
         )
 
+    def _backup(self, fields: dict[str, Any]) -> None:
+        path = fields.get("path")
+        if fields.keys() != {"path"} or not isinstance(path, str) or not path.isprintable():
+            raise InputError("a backup has one field, path, which is the name of a file.")
+        self.robot.backup(path)
+        self._say("backup", line=self._lines, path=path, **self._count())
+
     def _add(self, kind: object, fields: dict[str, Any]) -> None:
         if kind not in TYPES:
-            raise InputError(f"type must be one of {', '.join(TYPES)} or map, not {kind!r}.")
+            raise InputError(
+                f"type must be one of {', '.join(TYPES)}, map or backup, not {kind!r}."
+            )
         add, group = getattr(self.robot, f"add_{kind}"), self.robot.group
         try:
             inspect.signature(add).bind(**fields)

@@ -22,6 +22,8 @@ _NEW_HOLDINGS, _ALL_HOLDINGS, _LIFE = 0.95, 3.0, 10.0
 # Requests wait this many times as long as the link takes for one full packet.
 _PACKETS_A_RETRY = 3
 _GAPS_A_REQUEST = 8
+# In seconds. It outlasts every wait, and a far longer step would round away all later ones.
+_LONGEST_STEP = 3600.0
 
 
 @dataclass
@@ -35,7 +37,7 @@ class Exchange:
     """Sends no more than `bandwidth` bytes a second, in packets of at most `mtu` bytes.
 
     Attributes:
-        elapsed: the seconds since the first `advance`.
+        elapsed: the seconds since the first `advance`, less any jumps of the clock.
         last_heard: by robot, on the caller's clock.
         dropped: how many packets were refused, by cause.
         lives: how often the team has held other records under this robot's name.
@@ -93,8 +95,11 @@ class Exchange:
     def advance(self, now: float) -> None:
         """What has been received since the last call counts as heard at `now`."""
         burst = max(self._mtu, _BURST * self._bandwidth)
-        # A clock that is set back must not stop the robot until it has caught up.
-        step = 0.0 if self._clock is None else max(now - self._clock, 0.0)
+        step = 0.0 if self._clock is None else min(now - self._clock, _LONGEST_STEP)
+        if step < 0:
+            # A clock that is set back must not stop the robot, nor leave times in the future.
+            step = 0.0
+            self.last_heard = {robot: min(time, now) for robot, time in self.last_heard.items()}
         self._credit = burst if self._clock is None else self._credit + step * self._bandwidth
         self._clock, self._credit = now, min(self._credit, burst)
         now = self.elapsed = self.elapsed + step

@@ -88,6 +88,11 @@ class Keeper:
             self._saved = now
             self.save(belief=belief if fresh else None)
 
+    def snapshot(self, belief: Belief) -> bytes:
+        """The file's content. On a full disk it lacks only what the robot can get again."""
+        self.save(belief=belief)
+        return self._storage.snapshot()
+
     def close(self, belief: Belief) -> None:
         self.save(belief=belief)
         self._storage.close()

@@ -19,7 +19,7 @@ _rehearsed: set[Group] = set()
 
 
 def rehearse(group: Group, make: Callable[[str], "Robot"]) -> None:
-    """Run the mission, once for each group. `make` builds a robust robot from a name."""
+    """Run the mission, once for each group. `make` builds a robot from a name."""
     if group in _rehearsed:
         return
     _rehearsed.add(group)

@@ -2,10 +2,12 @@
 
 import hashlib
 import math
+import threading
 from collections.abc import Iterable
 from functools import partial
 from numbers import Real
 from os import PathLike
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -17,6 +19,7 @@ from deepcord import choices
 from deepcord.costs.kinds import Kind
 from deepcord.errors import DeepCordError, InputError, require_count
 from deepcord.groups import Group
+from deepcord.io.atomic import write_bytes
 from deepcord.io.intake import Ends, Intake
 from deepcord.io.keys import name_of
 from deepcord.live import packets
@@ -26,16 +29,18 @@ from deepcord.live.geometry import Geometry
 from deepcord.live.keeper import Keeper, Residual
 from deepcord.live.keys import WORLD, owner_named
 from deepcord.live.library import Library
+from deepcord.live.locking import synchronized
 from deepcord.live.measurements import Measurement, Measurements
 from deepcord.live.rehearsal import rehearse
-from deepcord.live.storage import Storage
+from deepcord.live.storage import Storage, check_unused
 from deepcord.live.summary import Change
 from deepcord.live.troubles import troubles
 from deepcord.network.wire import Fault
 
 
+@synchronized
 class Robot(Intake):
-    """Knows only its own measurements, and what it hears. No method is thread-safe.
+    """Knows only its own measurements, and what it hears. Any thread may call it.
 
         robot = deepcord.Robot("a", team="survey-7", group="SE3")
         robot.add_between(key_from, key_to, measurement, covariance)
@@ -50,7 +55,7 @@ class Robot(Intake):
     Args:
         name: the letter of its keys, which are GTSAM symbols, with their label if they have one.
         team: robots ignore those of other teams.
-        robust: judge loop closures, and leave out the false ones.
+        robust: find the false measurements, and leave them out. False trusts everything.
         bandwidth: the most bytes that it sends in a second.
         mtu: the largest packet, in bytes.
         storage: a file to keep everything in, and to resume from if it exists.
@@ -58,6 +63,9 @@ class Robot(Intake):
         landmarks: the letters of the keys that are landmarks, and belong to nobody.
         effort: about the share of one core that solving may take on average.
         capacity: the most records that it holds of one teammate.
+
+    Attributes:
+        lock: every call holds it. Hold it yourself to read several attributes of one moment.
     """
 
     def __init__(
@@ -66,7 +74,7 @@ class Robot(Intake):
         *,
         team: str = "team",
         group: Group | str = "SE3",
-        robust: bool = False,
+        robust: bool = True,
         bandwidth: float | None = choices.LIVE_BANDWIDTH,
         mtu: int = choices.MTU,
         storage: str | PathLike[str] | None = None,
@@ -76,6 +84,7 @@ class Robot(Intake):
         capacity: int = choices.CAPACITY,
     ) -> None:
         super().__init__(group)
+        self.lock = threading.RLock()
         self._name, self._owner, geometry = name, owner_named(name), Geometry(self._group)
         self._library = Library(self._owner, geometry, capacity)
         bandwidth = _check(team, bandwidth, mtu, effort, capacity, self._library.codec.longest)
@@ -87,7 +96,7 @@ class Robot(Intake):
         self._estimator = Estimator(
             geometry, self._measurements, self._library, self._publish, robust=robust, effort=effort
         )
-        rehearse(self._group, partial(Robot, group=self._group, robust=True, effort=1.0))
+        rehearse(self._group, partial(Robot, group=self._group, effort=1.0))
         self._closed = False
         self._keeper: Keeper | None = None
         if storage is not None:
@@ -230,6 +239,17 @@ class Robot(Intake):
         if self._keeper is not None:
             self._keeper.tend(self._exchange.elapsed, self._estimator.belief)
         return [(None, packet) for packet in self._exchange.send()]
+
+    def backup(self, path: str | PathLike[str]) -> None:
+        """Copy the storage to one file, which a robot can resume from.
+
+        A file that is already at `path` stays as it is until the whole copy is on disk.
+        """
+        self._require_open()
+        if self._keeper is None:
+            raise InputError("the robot has no storage to back up. Make it with storage=FILE.")
+        check_unused(Path(path))
+        write_bytes({Path(path): [self._keeper.snapshot(self._estimator.belief)]})
 
     def close(self) -> None:
         """Release the storage. A robot that is killed instead loses no measurement."""

@@ -4,12 +4,13 @@ import io
 import json
 import sqlite3
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 from deepcord.errors import DeepCordError, InputError
 from deepcord.io.atomic import check_writable
@@ -20,6 +21,8 @@ from deepcord.live.packets import Run
 VERSION = 1
 
 _APPLICATION = int.from_bytes(b"DCRD")
+# These results of SQLite's blame the disk or the system, and not what the file holds.
+_SYSTEM_FAULTS = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_READONLY")
 _SCHEMA = (
     "CREATE TABLE robot (identity TEXT NOT NULL, belief BLOB)",
     "CREATE TABLE measurements (number INTEGER PRIMARY KEY, content TEXT NOT NULL)",
@@ -36,36 +39,44 @@ class StorageError(DeepCordError, OSError):
 
 
 class Storage:
-    """Only one process can have the file open. It must have been made for the same `identity`."""
+    """Only one robot can have the file open. It must have been made for the same `identity`."""
 
     def __init__(self, path: str | PathLike[str], identity: Mapping[str, str]) -> None:
         self.path = Path(path)
         check_writable(self.path)
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self.reading():
+        with ExitStack() as stack, self.reading():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            # SQLite's own lock is lost once the process closes any descriptor of the file.
+            stack.enter_context(FileLock(_beside(self.path, "-lock"), 0, thread_local=False))
             self._file = sqlite3.connect(
                 self.path, 0, isolation_level=None, check_same_thread=False
             )
-        try:
-            with self.reading():
-                self._open(dict(identity))
-        except DeepCordError:
-            self.close()
-            raise
+            stack.callback(self._file.close)
+            self._open(dict(identity))
+            self._resources = stack.pop_all()
 
     def close(self) -> None:
-        self._file.close()
+        self._resources.close()
+
+    def snapshot(self) -> bytes:
+        """The whole database as one file, with all that is still in the write-ahead log."""
+        with self.reading(), closing(sqlite3.connect(":memory:")) as copy:
+            self._file.backup(copy)
+            return copy.serialize()
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Whatever goes wrong with what the file holds becomes an `InputError` that names it."""
+        """A fault of the disk becomes a `StorageError`, and one of the file an `InputError`."""
         try:
             yield
         except (InputError, StorageError):
             raise
         except Exception as error:
-            if getattr(error, "sqlite_errorname", "") == "SQLITE_BUSY":
+            result = getattr(error, "sqlite_errorname", "")
+            if isinstance(error, Timeout) or result.startswith("SQLITE_BUSY"):
                 raise InputError(f"{self.path} is in use. Stop the other robot first.") from None
+            if isinstance(error, OSError) or result.startswith(_SYSTEM_FAULTS):
+                raise self._failure(error) from None
             raise InputError(
                 f"{self.path} is not a robot's storage, or is damaged ({error}). It was left as it "
                 "is. Name another file."
@@ -154,4 +165,22 @@ class Storage:
                 self._file.execute("BEGIN EXCLUSIVE")
                 yield
         except sqlite3.Error as error:
-            raise StorageError(f"cannot write {self.path}: {error}.") from None
+            raise self._failure(error) from None
+
+    def _failure(self, error: Exception) -> StorageError:
+        return StorageError(
+            f"cannot write {self.path}: {error}. What it holds is safe. Check that the disk has "
+            "room, and can be written to."
+        )
+
+
+def check_unused(path: Path) -> None:
+    """SQLite would apply a robot's write-ahead log to any file that takes the place of its own."""
+    if _beside(path, "-wal").exists():
+        raise InputError(
+            f"{path} is the storage of a robot that is running or was killed. Name another file."
+        )
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return Path(f"{path.resolve()}{ending}")

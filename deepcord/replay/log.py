@@ -14,7 +14,7 @@ from deepcord.costs.kinds import BEARING, DIRECTION, POSE, POSITION, RANGE
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition
 from deepcord.io import jrl
-from deepcord.io.keys import INDEX_BITS, are_symbols, name_of, numbered_keys
+from deepcord.io.keys import INDEX_BITS, are_symbols, indices_of, name_of, numbered_keys
 from deepcord.io.loader import Source, read_graph
 from deepcord.io.text import read_head
 from deepcord.solvers.central import reference_optimum
@@ -33,6 +33,7 @@ class Log:
 
     Attributes:
         graph: under the full model, with times, and with symbol keys that name the owners.
+        source_keys: [n] the ids that the source gave the nodes, by which users know them.
         owners: [poses] indices into `names`.
         makers: [m] the robot that is told of each factor.
         seconds: [m] when, on the clock of the graph's `stamps`.
@@ -40,6 +41,7 @@ class Log:
     """
 
     graph: FactorGraph
+    source_keys: NDArray[np.uint64]
     names: tuple[str, ...]
     owners: NDArray[np.int64]
     makers: NDArray[np.int64]
@@ -60,22 +62,22 @@ class Log:
         owners, keys = Partition.of(graph, robots).owners[:count], graph.keys[:count]
         prefixes = np.unique(keys >> np.uint64(INDEX_BITS), return_inverse=True)[1]
         if not (are_symbols(keys) and np.array_equal(prefixes, owners)):
-            keys = numbered_keys(owners, np.arange(count))
+            keys = numbered_keys(owners, _indices(keys))
         firsts = np.unique(owners, return_index=True)[1]
         names = tuple(name_of(int(key) >> INDEX_BITS) for key in keys[firsts])
-        points = _LANDMARK + np.arange(graph.landmark_count, dtype=np.uint64)
+        points = _LANDMARK + _indices(graph.keys[graph.points])
         keys = np.concatenate([keys, points, graph.keys[graph.anchors]])
         u, v = graph.factors.edges.numpy()[:, 0], graph.factors.edges.numpy()[:, 1]
         later = u + (v - u) * ((u >= count) | ((v < count) & (stamps[u] < stamps[v])))
         seconds = np.where(later < count, stamps[later], stamps[:count].min())
         labels = np.zeros(len(u), dtype=bool) if outliers is None else outliers
         makers = graph.with_anchors(owners)[later]
-        return cls(replace(graph, keys=keys), names, owners, makers, seconds, labels)
+        return cls(replace(graph, keys=keys), graph.keys, names, owners, makers, seconds, labels)
 
     def only(self, factors: NDArray[np.bool_]) -> "Log":
         graph = self.graph.subgraph(np.ones(self.graph.node_count, dtype=bool), factors)
         columns = self.makers[factors], self.seconds[factors], self.outliers[factors]
-        return Log(graph, self.names, self.owners, *columns)
+        return Log(graph, self.source_keys, self.names, self.owners, *columns)
 
     @cached_property
     def truth(self) -> torch.Tensor:
@@ -115,8 +117,8 @@ class Log:
             raise InputError(f"a robot takes no such factor of the kind {kind.name}. Remove it.")
         return name, ends | given | {"information": information}
 
-    def surveys(self) -> list[tuple[int, Call]]:
-        """For each fixed node, the robot that is told of it at the start, and a tight prior."""
+    def surveys(self) -> list[tuple[int, int, Call]]:
+        """Each fixed node, the robot that is told of it at the start, and a tight prior."""
         graph, calls = self.graph, []
         for node in np.flatnonzero(graph.fixed & ~graph.anchors):
             assert graph.poses is not None
@@ -124,8 +126,17 @@ class Log:
             name = "prior" if node < graph.pose_count else "position_prior"
             given |= {"pose": pose} if name == "prior" else {"position": pose[:-1, -1]}
             robot = int(graph.with_anchors(self.owners)[node])
-            calls.append((robot, (name, given | {"information": _FIXED})))
+            calls.append((int(node), robot, (name, given | {"information": _FIXED})))
         return calls
+
+
+def _indices(keys: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Ascending ids as the indices of symbols. Gaps stay, since they tell odometry from the rest.
+
+    Only those that would not fit are shortened.
+    """
+    steps = np.append(indices_of(keys[:1]), np.diff(keys))
+    return np.cumsum(steps.clip(max=2**INDEX_BITS // (len(keys) + 1)), dtype=np.uint64)
 
 
 def read_log(

@@ -18,6 +18,7 @@ class RobotTeam:
     """A `Robot` for each robot of a log, built with the keywords `options`.
 
     Attributes:
+        options: all the keywords that each robot was built with.
         seconds: [R] the processor time of all that each robot was asked to do.
         updates: the processor time of every call of `update`.
     """
@@ -25,9 +26,11 @@ class RobotTeam:
     def __init__(self, log: Log, radio: Radio, **options: Any) -> None:
         self._log, self._radio, self._random = log, radio, np.random.default_rng(radio.seed)
         options |= {"group": log.graph.group, "bandwidth": radio.bandwidth, "mtu": radio.mtu}
-        self.robots = [Robot(name, landmarks="#", **options) for name in log.names]
+        self.options: dict[str, Any] = options | {"landmarks": "#"}
+        self.robots = [Robot(name, **self.options) for name in log.names]
         self.seconds, self.updates = np.zeros(len(log.names)), list[float]()
         self._inboxes: list[list[bytes]] = [[] for _ in log.names]
+        # By robot and measurement number: a factor, or ~node for the survey of a fixed node.
         self._given: list[list[int]] = [[] for _ in log.names]
 
     def step(self, tick: Tick) -> None:
@@ -35,22 +38,29 @@ class RobotTeam:
         self._inboxes = [[] for _ in log.names]
         surveys = [] if tick.number else log.surveys()
         for index, inbox in enumerate(inboxes):
-            calls = [call for maker, call in surveys if maker == index]
+            own = {~node: call for node, maker, call in surveys if maker == index}
             due = tick.due[log.makers[tick.due] == index].tolist()
-            self._given[index] += [-1] * len(calls) + due
-            calls += map(log.call, due)
+            self._given[index] += [*own, *due]
+            calls = [*own.values(), *map(log.call, due)]
             self._broadcast(index, self._serve(index, calls, inbox, tick.now), tick.contacts)
 
     @property
     def rejected(self) -> NDArray[np.bool_]:
         """[m] the factors that their makers hold to be outliers."""
-        pairs = zip(self.robots, self._given, strict=True)
-        factors = [given[number] for robot, given in pairs for number in robot.rejected]
-        return np.isin(np.arange(self._log.graph.edge_count), factors)
+        return np.isin(np.arange(self._log.graph.edge_count), self._rejected())
+
+    @property
+    def rejected_surveys(self) -> NDArray[np.bool_]:
+        """[n] the fixed nodes whose places have been outvoted."""
+        return np.isin(~np.arange(self._log.graph.node_count), self._rejected())
 
     def estimates(self) -> tuple[Indices, Tensor]:
         keys = np.concatenate([robot.keys for robot in self.robots])
         return find(self._log.graph.keys, keys), torch.cat([robot.poses for robot in self.robots])
+
+    def _rejected(self) -> list[int]:
+        pairs = zip(self.robots, self._given, strict=True)
+        return [given[number] for robot, given in pairs for number in robot.rejected]
 
     def _serve(self, index: int, calls: list[Call], inbox: list[bytes], now: float) -> list[bytes]:
         began = time.process_time()

@@ -31,7 +31,7 @@ def test_a_robot_without_measurements_has_nothing_and_still_greets():
 
 
 def test_odometry_places_a_pose_even_if_a_closure_names_it_first():
-    robot = driven("a", 15, robust=True)
+    robot = driven("a", 15)
     robot.add_between(key("a", 0), key("a", 16), planar(-40, 30), NOISE)
     robot.add_between(key("a", 15), key("a", 16), planar(1), NOISE)
     robot.update(0.0)
@@ -70,7 +70,7 @@ def test_a_robot_holds_one_factor_at_a_time(monkeypatch):
         alive.append(len(factors))
         return factor
 
-    robot, air = driven("a", 40), Air()
+    robot, air = driven("a", 40, robust=False), Air()
     monkeypatch.setattr("deepcord.live.descent.factorize", counted)
     monkeypatch.setattr("deepcord.live.arrays._LEAST_MAPPED_BYTES", 1)
     for end in (20, 40):
@@ -125,7 +125,7 @@ def test_fixes_in_utm_coordinates_place_a_teammate():
 
 
 def test_a_verdict_is_reversed_by_later_evidence():
-    a, b, air = driven("a", 30, robust=True), driven("b", 30, robust=True), Air()
+    a, b, air = driven("a", 30), driven("b", 30), Air()
     a.add_between(key("a", 2), key("b", 2), planar(9, 9, 1), NOISE)
     air.meet(a, b)
     assert a.rejected == []
@@ -141,7 +141,7 @@ def test_a_verdict_is_reversed_by_later_evidence():
 
 def test_two_false_closures_cannot_vouch_for_each_other():
     """The true ones are far enough away to be met by bending the odometry."""
-    a, b, air = driven("a", 90, robust=True), driven("b", 90, robust=True), Air()
+    a, b, air = driven("a", 90), driven("b", 90), Air()
     tight = [1e-4, 1e-4, 1e-8]
     a.add_between(key("a", 2), key("b", 2), planar(0, 10), tight)
     b.add_between(key("b", 2), key("a", 2), planar(0, -10), tight)
@@ -155,7 +155,7 @@ def test_two_false_closures_cannot_vouch_for_each_other():
 
 def test_overturned_closures_leave_no_whole_turn_in_a_loop():
     """Each group outvotes the last, and turns the newest pose on by a third of a circle."""
-    robot, air = Robot("a", group="SE2", robust=True), Air()
+    robot, air = Robot("a", group="SE2"), Air()
     for step in range(50):
         robot.add_between(key("a", step), key("a", step + 1), planar(), 0.02)
     for votes, angle in [(1, 2.1), (3, 4.2), (7, 0.0)]:
@@ -250,7 +250,7 @@ def test_one_distant_fix_leaves_the_team_one_steady_frame():
 
 
 def test_a_closure_that_comes_before_the_odometry_is_still_judged():
-    robot, air = driven("a", 12, planar(), robust=True), Air()
+    robot, air = driven("a", 12, planar()), Air()
     robot.add_between(key("a", 2), key("a", 15), planar(0, 1), NOISE)
     for step in range(12, 16):
         air.meet(robot, seconds=1)
@@ -302,3 +302,72 @@ def test_a_closure_of_any_span_near_the_newest_pose_can_be_summed_up():
     b.add_between(key("b", 0), key("a", 0), planar(0, 2), NOISE)
     air.meet(a, b)
     assert close(b.poses[0], planar(0, -2), 1e-3)
+
+
+@pytest.mark.parametrize("glitch", [1.7e18, 1e308, -1e308, 0.0])
+def test_one_wrong_reading_of_the_clock_changes_nothing_afterwards(glitch):
+    a, b, air = driven("a", 12), driven("b", 12), Air()
+    air.now = 1.7e9
+    air.meet(a, b)
+    a.update(glitch)
+    a.add_between(key("a", 1), key("b", 1), planar(0, 2), NOISE)
+    air.meet(a, seconds=1)
+    assert a.last_heard["b"] <= air.now
+    air.meet(a, b, seconds=30)
+    assert a.settled and b.settled
+    assert close(b.poses[0], planar(0, 2), 1e-3)
+    assert air.now - 2 < a.last_heard["b"] <= air.now
+
+
+def from_base(poses, distance):
+    return poses[:, :2, 2].square().sum(1).sqrt() - distance
+
+
+def root_of_y(poses, wanted):
+    return (poses[:, 1, 2] - 1).sqrt() - wanted
+
+
+def endless(poses, _):
+    return 1 / poses[:, 1, 2]
+
+
+def beyond_nine(poses, wanted):
+    return (poses[:, 0, 2] - wanted).where(poses[:, 0, 2] > 9, torch.nan)
+
+
+@pytest.mark.parametrize(
+    ("residual", "index", "robust"),
+    [(from_base, 0, True), (root_of_y, 3, True), (endless, 3, False), (beyond_nine, 10, False)],
+)
+def test_a_factor_that_is_not_finite_is_named_and_the_rest_is_solved(residual, index, robust):
+    a, b, air = Robot("a", group="SE2", robust=robust), driven("b", 2), Air()
+    a.add_prior(key("a", 0), planar(), 1e-6)
+    a.add_factor(residual, [key("a", index)], 8.0, 100.0)
+    for step in range(10):
+        a.add_between(key("a", step), key("a", step + 1), planar(1), 0.1)
+    a.add_between(key("a", 0), key("a", 10), planar(8), 1e-6)
+    b.add_between(key("b", 0), key("a", 5), planar(), NOISE)
+    air.meet(a, b, seconds=40)
+    assert close(a.newest_pose, planar(8), 1e-3) and close(b.poses[0], planar(4), 1e-2)
+    assert a.settled and a.covariance.isfinite().all()
+    (warning,) = a.warnings
+    assert f"measurement 1 ({residual.__name__} on a:{index})" in warning
+
+
+def test_a_factor_counts_again_once_its_slope_is_finite():
+    robot, air = driven("a", 2), Air()
+    robot.add_factor(from_base, [key("a", 0)], 2.0, 1.0)
+    air.meet(robot)
+    robot.add_prior(key("a", 0), planar(1), 1.0)
+    air.meet(robot, seconds=25)
+    assert close(robot.poses[0], planar(1.5), 1e-3) and "from_base" in robot.warnings[0]
+
+
+def test_a_range_or_a_bearing_between_poses_in_one_place_stops_nothing():
+    robot, air = driven("a", 10, planar(), robust=False), Air()
+    robot.add_between(key("a", 10), key("a", 11), planar(), 1e-6)
+    robot.add_range(key("a", 10), key("a", 11), 0.0, 1.0)
+    robot.add_bearing(key("a", 10), key("a", 11), [1, 0], 1.0)
+    robot.add_between(key("a", 0), key("a", 10), planar(9), 1e-8)
+    air.meet(robot, seconds=25)
+    assert close(robot.newest_pose, planar(9), 1e-2) and not robot.warnings

@@ -1,12 +1,17 @@
+import resource
 import shutil
 import sqlite3
-from contextlib import closing
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 
 import pytest
 from crew import Air, close, driven, key, planar
 from live_faults import FullDisk
 
 from deepcord import DeepCordError, InputError, Robot
+from deepcord.live.storage import StorageError
 
 
 @pytest.fixture
@@ -108,3 +113,103 @@ def test_a_file_is_open_in_one_robot_at_a_time(path):
         reopened(path)
     with pytest.raises(DeepCordError, match="closed"):
         robot.add_prior(key("a", 0), planar(), 1.0)
+
+
+def test_a_copy_of_the_open_file_lets_no_second_robot_in(path, tmp_path):
+    link = tmp_path / "link"
+    link.symlink_to(path)
+    script = f"from deepcord.live.storage import Storage; Storage({str(link)!r}, {{}})"
+    with driven("a", 5, storage=path) as robot:
+        shutil.copytree(tmp_path, tmp_path / "copy")
+        with pytest.raises(InputError, match="in use"):
+            reopened(link)
+        second = subprocess.run([sys.executable, "-c", script], capture_output=True, check=False)
+        assert b"is in use" in second.stderr
+        robot.add_between(key("a", 5), key("a", 6), planar(1), 1.0)
+        shutil.copytree(tmp_path, tmp_path / "killed")
+    with reopened(tmp_path / "killed" / path.name) as again:
+        assert again.measurement_count == 6
+
+
+def test_threads_that_add_update_read_and_back_up_at_once_lose_nothing(path, tmp_path):
+    def read(_):
+        with robot.lock:
+            assert len(robot.keys) == len(robot.poses)
+        assert robot.covariance.isfinite().all()
+
+    robot, steps = reopened(path), 100
+    jobs = (
+        lambda step: robot.add_between(key("a", step), key("a", step + 1), planar(1), 1e-4),
+        lambda step: robot.add_position_prior(key("a", step), [step, 5], 1.0),
+        lambda step: robot.update(step),
+        lambda step: step % 20 or robot.backup(tmp_path / "copy"),
+        read,
+    )
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        list(pool.map(lambda job: [job(step) for step in range(steps)], jobs))
+        pool.submit(robot.close).result()
+    with reopened(path) as again:
+        Air().meet(again, seconds=25)
+        assert again.measurement_count == 2 * steps
+        assert close(again.newest_pose, planar(steps, 5), 1e-2)
+
+
+def test_a_backup_is_one_file_with_the_teams_map(path, tmp_path):
+    b, air, copy = driven("b", 12, planar(3, 4)), Air(), tmp_path / "safe" / "copy"
+    with driven("a", 12, storage=path) as a:
+        a.backup(copy)
+        a.add_between(key("a", 2), key("b", 2), planar(), 0.01)
+        air.meet(a, b)
+        a.backup(copy)
+        assert list(copy.parent.iterdir()) == [copy]
+        with reopened(copy) as again:
+            assert again.measurement_count == 13 and close(again.poses, a.poses, 0)
+            again.update(0.0)
+            assert again.aligned == ["b"]
+            for used in (path, copy):
+                with pytest.raises(InputError, match="running"):
+                    a.backup(used)
+    with pytest.raises(InputError, match="no storage"):
+        b.backup(copy)
+
+
+@contextmanager
+def disk_full_at(size):
+    """No file can grow beyond this many bytes."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+def test_a_full_disk_is_no_damage_and_loses_nothing(path, tmp_path):
+    driven("a", 0)
+    with disk_full_at(0), pytest.raises(StorageError, match="has room"):
+        reopened(path)
+    robot = driven("a", 3, storage=path)
+    robot.backup(tmp_path / "copy")
+    with disk_full_at(2**17), pytest.raises(StorageError, match="has room"):
+        for step in range(3, 100):
+            robot.add_between(key("a", step), key("a", step + 1), planar(1), 1.0)
+    with disk_full_at(0):
+        with pytest.raises(OSError, match="copy"):
+            robot.backup(tmp_path / "copy")
+        robot.close()
+        with reopened(path) as again:
+            assert again.measurement_count == step > 3
+    for file, count in ((path, step), (tmp_path / "copy", 3)):
+        with reopened(file) as again:
+            assert again.measurement_count == count
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_file_opens_under_the_other_setting_of_robust(path, robust):
+    with driven("a", 20, storage=path, robust=not robust) as robot:
+        robot.add_between(key("a", 0), key("a", 20), planar(3, 9, 1), 0.01)
+        Air().meet(robot)
+    with reopened(path, robust=robust) as again:
+        Air().meet(again, seconds=25)
+        assert (again.measurement_count, again.rejected) == (21, [20] * robust)
+        assert close(again.newest_pose, planar(20), 1e-2) == robust

@@ -60,6 +60,19 @@ def test_each_bad_line_is_refused_and_the_stream_goes_on(tmp_path):
     assert verdicts == ["refused"] * len(bad) + ["accepted"]
 
 
+def test_a_line_asks_for_a_backup(tmp_path):
+    events, copy = [], str(tmp_path / "copy")
+    with deepcord.Robot("a", group="SE2", storage=tmp_path / "a.robot") as robot:
+        stream = Stream(robot, events.append)
+        backups = ({"type": "backup", "path": path} for path in (7, "\0", str(tmp_path), copy))
+        for line in (STEP | {"covariance": 1}, *backups):
+            stream.take(json.dumps(line).encode())
+    assert [event["type"] for event in events[2:-1]] == ["refused"] * 3
+    assert events[-1] == {"type": "backup", "line": 5, "path": copy, "measurements": 1}
+    with deepcord.Robot("a", group="SE2", storage=copy) as again:
+        assert again.measurement_count == 1
+
+
 @pytest.mark.parametrize("flags", [["7"], ["ab"], ["a", "--rate=0"], ["a", "--group=SO3"]])
 def test_bad_flags_are_explained(flags, capsys):
     assert main(["robot", *flags]) == 2

@@ -1,4 +1,4 @@
-"""Live robots beside agents' rounds, on a graph that both are given whole."""
+"""Live robots beside agents' rounds, on a graph that both are given whole and trust."""
 
 from dataclasses import replace
 
@@ -17,10 +17,11 @@ _MOST_TICKS = 600
 def compared(graph: FactorGraph, robots: int) -> list[str]:
     """The excess cost, kilobytes and seconds of the robots and of the agents, in turn."""
     graph, cut = under_full_model(graph), None if graph.robots is not None else robots
-    agents = solve(graph, robots=cut, init="align")
-    least = reference_optimum(graph, solve(graph, solver="central").nodes)[1]
+    agents = solve(graph, robots=cut, init="align", robust=False)
+    least = reference_optimum(graph, solve(graph, solver="central", robust=False).nodes)[1]
     log = Log.of(replace(graph, stamps=np.zeros(graph.node_count)), robots=cut)
-    team, near = RobotTeam(log, Radio(loss=0), effort=1.0), ~np.eye(len(log.names), dtype=bool)
+    team = RobotTeam(log, Radio(loss=0), robust=False, effort=1.0)
+    near = ~np.eye(len(log.names), dtype=bool)
     for tick in range(_MOST_TICKS):
         team.step(Tick(tick, np.arange(0 if tick else graph.edge_count), near))
         if all(robot.settled for robot in team.robots):

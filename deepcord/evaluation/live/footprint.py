@@ -31,11 +31,10 @@ class RecordedTeam(RobotTeam):
 
     def __init__(self, log: Log, radio: Radio, sample: Sequence[int]) -> None:
         super().__init__(log, radio)
-        self._newborn = {index: pickle.dumps(self.robots[index]) for index in sample}
         self._inputs: dict[int, Inputs] = {index: [] for index in sample}
 
     def footprint(self, index: int) -> Footprint:
-        return _apart(_live, self._newborn[index], self._inputs[index])
+        return _apart(_live, self.robots[index].name, self.options, self._inputs[index])
 
     def _serve(self, index: int, calls: list[Call], inbox: list[bytes], now: float) -> list[bytes]:
         if index in self._inputs:
@@ -58,9 +57,8 @@ def _unpickled(function: Callable[..., Footprint], arguments: bytes) -> Footprin
     return function(*pickle.loads(arguments))
 
 
-def _live(newborn: bytes, inputs: Inputs) -> Footprint:
-    robot = pickle.loads(newborn)
-    Robot(robot.name, group=robot.group)
+def _live(name: str, options: dict[str, Any], inputs: Inputs) -> Footprint:
+    robot = Robot(name, **options)
     return _measured(lambda each: served(robot, *each), inputs)
 
 

@@ -116,7 +116,7 @@ class _Experiment:
         gossip = play(clean, Baseline(clean, "gossip"), radio.reach)
         rows: Rows = {}
         for effort in self.options.efforts:
-            team = RobotTeam(log, radio, robust=True, effort=effort)
+            team = RobotTeam(log, radio, effort=effort)
             run = play(log, team, radio.reach)
             ratios = run.running_error / gossip.running_error, run.final_error / gossip.final_error
             rows[f"{effort:g}"] = [*ratios, team.seconds.mean()]
@@ -178,7 +178,7 @@ def _case(
     log: Log, radio: Radio, outliers: bool, priors: bool, gossip: Playback, central: Playback
 ) -> list[float]:
     log = log.only((outliers | ~log.outliers) & (priors | ~log.graph.priors))
-    run = play(log, team := RobotTeam(log, radio, robust=outliers), radio.reach)
+    run = play(log, team := RobotTeam(log, radio), radio.reach)
     seconds = run.seconds + REUNION_TICKS * TICK
     row = [
         run.running_error,
