@@ -1,7 +1,7 @@
 """Play a log with timestamps to live robots, over a simulated radio."""
 
 import json
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
 from deepcord import choices
@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--robots", type=int, metavar="N", help="cut a log that names no robots into so many")
     add("--ignore-priors", action="store_true", help="drop priors, so that frames must align")
     add("--clean", action="store_true", help="leave out what the log labels as outliers")
-    add("--robust", action="store_true", help="find false loop closures, and leave them out")
+    add("--robust", action=BooleanOptionalAction, help="reject false measurements (default: on)")
     add("--out", type=Path, metavar="DIR", help="for report.html, summary.json and trajectories")
     add("--json", action="store_true", help="print the summary as one JSON object")
     add = parser.add_argument_group("radio").add_argument
@@ -31,22 +31,23 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from deepcord.io.atomic import check_writable
+    from deepcord.io.results_folder import check_results_folder
     from deepcord.replay import Radio, RobotTeam, play, read_log
     from deepcord.replay.results import save_replay, summary_of
+    from deepcord.report.rejected import rejected_tally
 
     radio = Radio(**picked(arguments, "reach", "loss", "bandwidth", "mtu", "seed"))
     if arguments.out is not None:
-        check_writable(arguments.out / "report.html")
+        check_results_folder(arguments.out, times=arguments.times)
     log = read_log(arguments.inputs, **picked(arguments, "ignore_priors", "times", "robots"))
     log = log.only(~log.outliers) if arguments.clean else log
-    team = RobotTeam(log, radio, robust=arguments.robust)
+    team = RobotTeam(log, radio, **picked(arguments, "robust"))
     with progress_bar() as show:
         playback = play(log, team, radio.reach, lambda done, total: show(done, total, "replaying"))
     summary = summary_of(log, radio, team, playback)
     warn(summary["warnings"])
     if arguments.out is not None:
-        save_replay(arguments.out, log, team, playback, summary)
+        save_replay(arguments.out, log, team, playback, summary, arguments.inputs)
     if arguments.json:
         print(json.dumps(summary))
         return
@@ -56,7 +57,7 @@ def run(arguments: Namespace) -> None:
         "error": "{running_error:.4g} running, {final_error:.4g} final".format_map(summary),
         "radio": f"at most {max(r['bytes_sent'] for r in robots) / seconds:,.0f} bytes a second",
         "load": f"at most {max(r['processor_seconds'] for r in robots) / seconds:.1%} of a core",
-        "rejected": sum(robot["rejected"] for robot in robots) if arguments.robust else None,
+        "rejected": None if arguments.robust is False else rejected_tally(summary["rejected"]),
         "saved": arguments.out,
     }
     print("\n".join(f"{name:<9}{text}" for name, text in rows.items() if text is not None))

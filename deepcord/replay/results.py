@@ -2,19 +2,20 @@
 
 import json
 import math
-from dataclasses import asdict
+from collections.abc import Iterable
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from deepcord.io.atomic import write_files
+from deepcord.graph.names import factor_name, node_name
+from deepcord.io.results_folder import REPORT_FILE, SUMMARY_FILE, replace_results, trajectory_files
 from deepcord.io.tum import tum_lines
 from deepcord.replay.log import Log
 from deepcord.replay.protocol import REUNION_TICKS, TICK, Playback, Radio
 from deepcord.replay.team import RobotTeam
 from deepcord.report.film import film_page
-from deepcord.solution import robot_stems
 
 SUMMARY_VERSION = 1
 
@@ -46,6 +47,7 @@ def summary_of(log: Log, radio: Radio, team: RobotTeam, playback: Playback) -> d
         "final_error": _finite(playback.final_error),
         "slowest_update": max(team.updates),
         "robots": robots,
+        "rejected": _rejected(log, team),
         "times": [score.seconds for score in playback.scores],
         "errors": [_finite(score.error) for score in playback.scores],
         "meetings": playback.meetings,
@@ -54,22 +56,40 @@ def summary_of(log: Log, radio: Radio, team: RobotTeam, playback: Playback) -> d
 
 
 def save_replay(
-    folder: Path, log: Log, team: RobotTeam, playback: Playback, summary: dict[str, Any]
+    folder: Path,
+    log: Log,
+    team: RobotTeam,
+    playback: Playback,
+    summary: dict[str, Any],
+    inputs: Iterable[Path],
 ) -> None:
-    """`report.html`, `summary.json`, and a TUM file for each robot."""
+    """`report.html`, `summary.json`, and a TUM file for each robot replace earlier results."""
     graph, (nodes, poses) = log.graph, team.estimates()
     estimate = graph.group.identity(graph.node_count)
     estimate[nodes] = poses
     frames = [(score.nodes, score.positions) for score in playback.scores]
     page = film_page(summary, log.owners, graph.group.positions(log.truth), frames)
     files = {
-        folder / f"{stem}.tum": tum_lines(
-            graph, estimate, np.sort(nodes[log.owners[nodes] == robot])
-        )
-        for robot, stem in enumerate(robot_stems(log.names))
+        name: tum_lines(graph, estimate, np.sort(nodes[log.owners[nodes] == robot]))
+        for robot, name in enumerate(trajectory_files(log.names))
     }
-    texts = {"report.html": page, "summary.json": json.dumps(summary, indent=2)}
-    write_files(files | {folder / name: iter([text]) for name, text in texts.items()})
+    texts = {REPORT_FILE: [page], SUMMARY_FILE: [json.dumps(summary, indent=2)]}
+    replace_results(folder, {**files, **texts}, inputs)
+
+
+def _rejected(log: Log, team: RobotTeam) -> list[dict[str, str | None]]:
+    """What kind each rejected measurement is, and its ends as the source calls them."""
+    graph = replace(log.graph, keys=log.source_keys)
+
+    def entry(kind: str, first: int | None, second: int) -> dict[str, str | None]:
+        start = None if first is None or graph.anchors[first] else node_name(graph, first)
+        return {"kind": kind, "from_name": start, "to_name": node_name(graph, second)}
+
+    edges, nodes = (np.flatnonzero(m).tolist() for m in (team.rejected, team.rejected_surveys))
+    return [
+        *(entry(factor_name(graph, edge), *graph.factors.edges[edge].tolist()) for edge in edges),
+        *(entry("fixed vertex", None, node) for node in nodes),
+    ]
 
 
 def _finite(value: float) -> float | None:

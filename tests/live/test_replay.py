@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from browser import CHROMIUM, Browser
+from crew import planar
 from hydra import compose, initialize_config_module
 
 import deepcord
@@ -23,7 +24,7 @@ def replayed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("replay")
     flags = [f"--{name}={value}" for name, value in MISSION.items()]
     assert main(["generate", "mission", *flags, f"--out={folder / 'log.jrl'}"]) == 0
-    assert main(["replay", str(folder / "log.jrl"), "--robust", f"--out={folder}"]) == 0
+    assert main(["replay", str(folder / "log.jrl"), f"--out={folder}"]) == 0
     return folder
 
 
@@ -110,6 +111,38 @@ def test_a_graph_without_symbols_or_truth_can_be_replayed():
     keys, stamps = np.arange(graph.node_count, dtype=np.uint64), np.arange(graph.node_count) / 9
     log = Log.of(replace(graph, keys=keys, stamps=stamps, ground_truth=None, robots=None), robots=2)
     assert play(log, RobotTeam(log, Radio()), 30).final_error < 1e-3
+
+
+def test_a_replay_names_what_it_rejects_and_leaves_no_other_runs_results(tmp_path, capsys):
+    """The false edge from 14 to 1000 joins neighbours in rank, but not in id."""
+    ids, builder = [*range(15), *range(1000, 1015)], deepcord.GraphBuilder("SE2")
+    for step, node in enumerate(ids):
+        if step:
+            builder.add_between(ids[step - 1], node, planar(1, 6 * (node == 1000)), 1e-3)
+        if node > 1000:
+            builder.add_between(ids[step - 15], node, planar(15), 1e-3)
+        builder.add_position_prior(node, [step + 90 * (step == 4), 0], 1.0)
+        builder.add_sighting(node, 5000, [-step, 3 + 9 * (step == 7)], 0.1)
+    out, log, times = tmp_path / "out", str(tmp_path / "log.g2o"), tmp_path / "times.txt"
+    deepcord.write_g2o(log, builder.build())
+    times.write_text("".join(f"{node} {step}\n" for step, node in enumerate(ids)))
+    assert main(["solve", log, "--model=full", "--robust", "--robots=2", f"--out={out}"]) == 0
+    (out / "robot_mine.tum").write_text("0 0 0 0 0 0 0 1\n")
+    capsys.readouterr()
+    command = ["replay", log, f"--times={times}", "--robots=1", f"--out={out}"]
+    assert main(command) == 0
+    assert "1 GPS fix" in capsys.readouterr().out
+    rejected = json.loads((out / "summary.json").read_text())["rejected"]
+    assert {tuple(each.values()) for each in rejected} == {
+        ("GPS fix", None, "pose 4"),
+        ("sighting", "pose 7", "landmark 5000"),
+        ("loop closure", "pose 14", "pose 1000"),
+    }
+    left = {path.name for path in out.iterdir()}
+    assert left == {"report.html", "summary.json", "robot_a.tum", "robot_mine.tum"}
+    for flag, count in (("--robust", 3), ("--no-robust", 0)):
+        assert main([*command, flag, "--json"]) == 0
+        assert len(json.loads(capsys.readouterr().out)["rejected"]) == count
 
 
 @pytest.mark.parametrize(
