@@ -179,11 +179,12 @@ _G2O = {
     "EDGE_SE3:EXPMAP": replace(_pose(TAGS[SE3]), weigh=None),
     "EDGE_SIM3:EXPMAP": FactorTag(Sim3, POSE, _PAIR, SIM3_FIELDS, 7, similarities, size=7),
     "EDGE_SE2_XY": _plain(SE2, POSITION, _PAIR, on_point=True),
-    "EDGE_SE2_POINTXY_OFFSET": _plain(SE2, POSITION, (*_PAIR, "from_offset"), on_point=True),
     "EDGE_SE3_TRACKXYZ": _plain(SE3, POSITION, (*_PAIR, "from_offset"), on_point=True),
     "EDGE_BEARING_SE2_XY": FactorTag(SE2, BEARING, _PAIR, "angle", 1, _polar, 1, on_point=True),
     "EDGE_SCALE": _plain(SE3, RANGE, _PAIR, on_point=False),
     "EDGE_PRIOR_SE2_XY": _plain(SE2, POSITION, _PRIOR, on_point=False),
+    # g2o's errors for these two do not use the offset that they name.
+    "EDGE_SE2_POINTXY_OFFSET": _plain(SE2, POSITION, (*_PAIR, "offset"), on_point=True),
     "EDGE_SE3_XYZ_PRIOR": _plain(SE3, POSITION, (*_PRIOR, "offset"), on_point=False),
     "EDGE_PRIOR_XY": _plain(SE2, POSITION, _PRIOR, on_point=True),
     # g2o has it on a landmark, and RTAB-Map writes it for GPS on a pose.
