@@ -15,7 +15,7 @@ from deepcord.io.keys import INDEX_BITS, NUMBERED_ROBOTS, numbered_keys
 from deepcord.io.numbers import spelled
 from deepcord.io.records import Records
 from deepcord.io.rows import Rows
-from deepcord.io.text import Text
+from deepcord.io.text import COMMENT, Text
 
 _IDS = ("robot_src", "pose_src", "robot_dst", "pose_dst")
 _POSE = ("qx", "qy", "qz", "qw", "tx", "ty", "tz")
@@ -44,7 +44,7 @@ def read_dpgo(text: Text) -> list[Records]:
     marks: set[str] = set()
     for number in range(header + 2, len(text.lines) + 1):
         cells = _cells(text, number, delimiter)
-        if not cells or cells[0].startswith("#") or [cell.lower() for cell in cells] == names:
+        if not cells or COMMENT.match(cells[0]) or [cell.lower() for cell in cells] == names:
             continue
         if not max(columns) < len(cells) <= len(names):
             raise text.error(

@@ -119,8 +119,13 @@ def _fields(value: dict[str, Any], names: str | list[str]) -> list[float]:
 
 
 def _numbers(values: Any, count: int, name: str) -> list[float]:
-    if len(values) != count or not all(
-        type(x) in (int, float) and abs(x) < LARGEST for x in values
+    # A NaN makes the sum NaN, which fails the comparison.
+    if (
+        len(values) != count
+        or {*map(type, values)} - {int, float}
+        or not sum(map(abs, values)) < LARGEST
     ):
-        raise ValueError(f"{name} must be {count} finite numbers")
-    return [float(value) for value in values]
+        raise ValueError(
+            f"{name} must be {'a finite number' if count == 1 else f'{count} finite numbers'}"
+        )
+    return [*map(float, values)]

@@ -1,6 +1,6 @@
 """Lines of one kind, converted all at once, with errors that still name the line."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -68,9 +68,12 @@ class Rows:
         ids = [*compress(self._ids, kept.repeat(self.key_count))]
         return replace(self, numbers=numbers, _ids=ids, _values=values)
 
+    def cells(self) -> Iterator[list[str]]:
+        """The `values` of each row, as they are written."""
+        return map(str.split, self._values)
+
     def column(self, index: int) -> list[str]:
-        """One of the `values` of each row, as it is written."""
-        return [values.split()[index] for values in self._values]
+        return [cells[index] for cells in self.cells()]
 
     def values(self, widths: Sequence[int]) -> Tensor:
         """[rows, width] finite numbers. All rows have one of `widths`; the first is the usual."""

@@ -53,8 +53,8 @@ def split_tag(line: str) -> tuple[str, str]:
     if ";" in line:
         # Beside a point, a comma may separate thousands, and is left to be reported.
         line = (line if "." in line else line.replace(",", ".")).replace(";", " ")
-    tag, fields, *_ = *line.split(None, 1), "", ""
-    return tag.upper(), fields
+    parts = line.split(None, 1)
+    return (parts[0].upper(), parts[1]) if len(parts) == 2 else (line.strip().upper(), "")
 
 
 def _has_decimal_commas(text: Text) -> bool:

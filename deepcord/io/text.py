@@ -1,6 +1,7 @@
 """The one place where a file's bytes become lines."""
 
 import json
+import re
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ _FREE_BYTES = 2**24
 _FREE_ITEMS = 2**22
 # A weight times a squared length stays finite below this.
 LARGEST = 1e100
+# A spreadsheet's error, such as #DIV/0!, is a damaged value and begins no comment.
+COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")
 _CHUNK_BYTES = 2**16
 _HEAD_BYTES = 256
 

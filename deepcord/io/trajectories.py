@@ -13,15 +13,18 @@ from torch import Tensor
 from deepcord.errors import InputError
 from deepcord.groups import SE3
 from deepcord.groups.affine import with_last_row
+from deepcord.io.number_table import NumberTable
 from deepcord.io.numbers import NANOSECONDS_FROM, parse_times
 from deepcord.io.rows import Rows
-from deepcord.io.text import Text, read_text
+from deepcord.io.text import read_text
 
-_TUM, _KITTI, _EUROC = 8, 12, 17
+TUM_WIDTH = 8
+_KITTI_WIDTH = 12
+_EUROC_WIDTH = 17
 _EXPECTED = "'time x y z qx qy qz qw' (TUM), a 3x4 matrix by rows (KITTI), or EuRoC's CSV"
 _ROTATION_ERROR = 0.05
-_KIMERA = ("pose_index", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
-_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf)", re.IGNORECASE)
+_POSE = ("x", "y", "z", "qx", "qy", "qz", "qw")
+_CLOCKS = ("ns", "time")
 _QUATERNION_COLUMN = re.compile(r"\bq(?:_\w+_|[_.])?([wx])\b", re.IGNORECASE)
 
 
@@ -42,15 +45,19 @@ class Trajectory:
 
     @classmethod
     def read(cls, path: Path) -> "Trajectory":
-        rows, header, width = number_table(read_text(path), _TUM, _EXPECTED)
-        values, names = rows.values([width]), _spaced(header[-1].lower().lstrip("# ")).split()
-        if _KIMERA[0] in names:
-            return _from_kimera(rows, values, names)
-        if width == _KITTI:
-            return cls(path, None, _from_matrices(rows, values))
-        return cls(
-            path, *_from_quaternions(rows, values, " ".join(header)), parse_times(rows.column(0))
-        )
+        return cls.of(NumberTable.of(read_text(path), TUM_WIDTH, _EXPECTED))
+
+    @classmethod
+    def of(cls, table: NumberTable) -> "Trajectory":
+        names = table.names(*_POSE)
+        clocks = [name for name in _CLOCKS if name in names][:1]
+        if "pose_index" in names or (clocks and len(names) == table.width):
+            return _from_named_columns(table, names, clocks)
+        rows, values = table.rows, table.rows.values([table.width])
+        if table.width == _KITTI_WIDTH:
+            return cls(rows.text.path, None, _from_matrices(rows, values))
+        times, poses = _from_quaternions(rows, values, " ".join(table.header))
+        return cls(rows.text.path, times, poses, parse_times(rows.column(0)))
 
     def rows_of(self, wanted: NDArray[np.uint64]) -> NDArray[np.int64]:
         """Where the poses with these indices are, or -1."""
@@ -66,26 +73,31 @@ def read_trajectory(path: str | PathLike[str]) -> tuple[NDArray[np.float64] | No
 
     Twelve columns are KITTI's matrix. Eight or more are a time, a position and a quaternion, and
     the rest is ignored. The quaternion ends in w, unless the header puts w first or, with no such
-    header, the file has EuRoC's 17 columns or its commas and nanoseconds. Kimera's
-    header has `pose_index`, and names the other columns too.
+    header, the file has EuRoC's 17 columns or its commas and nanoseconds. A header
+    that names every column, as Kimera's does, may put them in any order.
     """
     trajectory = Trajectory.read(Path(path))
     return trajectory.times, trajectory.poses
 
 
-def _from_kimera(rows: Rows, values: Tensor, names: list[str]) -> Trajectory:
-    if len(names) != values.shape[1] or not set(_KIMERA) <= set(names):
-        raise InputError(
-            f"{rows.text.path} needs a header for each column, with {', '.join(_KIMERA)}."
-        )
-    columns = values[:, [names.index(name) for name in _KIMERA]]
-    rows.require_quaternions(columns[:, 4:])
-    times, exact = None, None
-    if "ns" in names:
-        times = values[:, names.index("ns")].numpy() / 1e9
-        exact = parse_times(rows.column(names.index("ns")), in_nanoseconds=True)
-    return Trajectory(
-        rows.text.path, times, SE3.unpack(columns[:, 1:]), exact, columns[:, 0].numpy()
+def _from_named_columns(table: NumberTable, names: list[str], clocks: list[str]) -> Trajectory:
+    counters = ["pose_index"] * ("pose_index" in names)
+    rows = table.columns(names, wanted := [*_POSE, *clocks, *counters])
+    values, times, exact = rows.values([len(wanted)]), None, None
+    _require_unit(rows, values[:, 3:7], "qx, qy, qz and qw")
+    if clocks:
+        stamps = values[:, len(_POSE)].numpy()
+        in_nanoseconds = clocks == ["ns"] or abs(stamps).max() >= NANOSECONDS_FROM
+        times = stamps / (1e9 if in_nanoseconds else 1.0)
+        exact = parse_times(rows.column(len(_POSE)), in_nanoseconds)
+    indices = values[:, -1].numpy() if counters else None
+    return Trajectory(rows.text.path, times, SE3.unpack(values[:, : len(_POSE)]), exact, indices)
+
+
+def _require_unit(rows: Rows, quaternions: Tensor, name: str) -> None:
+    rows.require(
+        (quaternions.norm(dim=1) - 1).abs() < _ROTATION_ERROR,
+        f"{name} are not a unit quaternion. Write {_EXPECTED}.",
     )
 
 
@@ -98,50 +110,13 @@ def _from_quaternions(
     if named := _QUATERNION_COLUMN.findall(header):
         w_first = named[0].lower() == "w"
     else:
-        w_first = width == _EUROC or (in_nanoseconds and "," in text.lines[rows.numbers[0] - 1])
+        w_first = width == _EUROC_WIDTH or (
+            in_nanoseconds and "," in text.lines[rows.numbers[0] - 1]
+        )
     quaternions = values[:, 4:8].roll(-1, 1) if w_first else values[:, 4:8]
-    rows.require(
-        (quaternions.norm(dim=1) - 1).abs() < _ROTATION_ERROR,
-        f"values 5 to 8 are not a unit quaternion. Write {_EXPECTED}.",
-    )
+    _require_unit(rows, quaternions, "values 5 to 8")
     poses = SE3.unpack(torch.cat([values[:, 1:4], quaternions], 1))
     return stamps / (1e9 if in_nanoseconds else 1.0), poses
-
-
-def number_table(text: Text, least: int, expected: str) -> tuple[Rows, list[str], int]:
-    """The lines of `least` numbers or more, the lines above them, and the first one's width."""
-    rows, header, width = Rows(text, 0, expected.split(" (")[0].strip("'")), [""], 0
-    for number, line in enumerate(text.lines, 1):
-        fields = _spaced(line.partition("#")[0])
-        if not width and _is_header(fields.split(), least):
-            header += [line] * bool(line.strip(" \t,;"))
-        elif fields:
-            width = width or len(fields.split())
-            if width < least:
-                raise text.error(number, f"found only {width} values. Write {expected}.")
-            rows.add(number, fields)
-    if not width:
-        raise InputError(f"{text.path} holds no poses. Each line must be {expected}.")
-    return rows, header, width
-
-
-def _is_header(tokens: list[str], least: int) -> bool:
-    """A line that begins as a pose does, or is mostly numbers, is one. Its damage is reported."""
-    if not tokens:
-        return True
-    if _NUMBER.fullmatch(tokens[0]) or (len(tokens) >= least and _NUMBER.match(tokens[0], 0, 2)):
-        return False
-    numbers = sum(bool(_NUMBER.fullmatch(token)) for token in tokens)
-    return numbers <= max(min(2, least - 1), len(tokens) // 2)
-
-
-def _spaced(line: str) -> str:
-    """The line with spaces between its values, and decimal points."""
-    line = line.replace('"', "").strip()
-    # Where something else separates the values, a comma between two digits is a decimal mark.
-    if "," in line and (";" in line or re.search(r"\d\s+[-+\d]", line)):
-        line = re.sub(r"(?<=\d),(?=\d)", ".", line)
-    return line.replace(",", " ").replace(";", " ").strip()
 
 
 def _from_matrices(rows: Rows, values: Tensor) -> Tensor:

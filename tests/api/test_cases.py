@@ -94,12 +94,13 @@ def test_a_robot_that_met_nobody_keeps_its_place_and_is_named(written):
     [
         ["0", "3", "6"],
         ["index;time", "2;6,0", "1;3,0", "0;0,0"],
+        ["time,note,index", "6,last,2", "3,-,1", "0,first,0"],
         [
             "ns,pose_index,qx,qy,qz,qw,tx,ty,tz",
             *(f"{3 * k}000000000,{k},0,0,0,1,9,9,9" for k in range(3)),
         ],
     ],
-    ids=["list", "table", "kimera"],
+    ids=["list", "table", "named", "kimera"],
 )
 def test_dense_ground_truth_needs_the_keyframes_times(period, times, written):
     path = written(*chain(2, 3))
@@ -117,11 +118,50 @@ def test_dense_ground_truth_needs_the_keyframes_times(period, times, written):
         (["0", "1"], "2 times for 3 poses"),
         (["0 0", "1 1"], "no pose_index 2"),
         (["0", "-1", "2"], "negative"),
+        (["1O.5", "11", "12", "13"], "line 1: '1O.5' is not a number"),
+        (["index,time", "0,", "1,", "2,"], "line 2: this is not 'time'"),
     ],
 )
 def test_times_that_do_not_fit_are_refused(times, message, written):
     with pytest.raises(InputError, match=message):
         deepcord.load(written(*chain(2, 3)), times=written(*times, name="times.txt"))
+
+
+@pytest.mark.parametrize("layout", ["{}", "{k} {}", "{} 0 0 0 0 0 0 1"])
+@pytest.mark.parametrize("in_nanoseconds", [False, True])
+def test_times_come_back_as_given(layout, in_nanoseconds, written):
+    times = ["1700000000.250000000", "1700000001.123456789", "1700000002.000000001"]
+    given = [time.replace(".", "" if in_nanoseconds else ".") for time in times]
+    listed = written(*(layout.format(time, k=k) for k, time in enumerate(given)), name="times.txt")
+    graph = deepcord.load(written(*chain(2, 3)), times=listed)
+    deepcord.write_tum(listed, graph, graph.group.identity(3))
+    assert listed.read_text().split()[::8] == times
+
+
+@pytest.mark.parametrize(
+    ("sampled", "matched"),
+    [
+        ([k + 0.001 * (k % 2) for k in range(7)], 6),
+        (np.arange(0.8, 6, 0.1), 5),
+        ([0, 1, 2, 5, 6], 3),
+    ],
+    ids=["jitter", "late", "dropout"],
+)
+def test_the_error_is_over_the_poses_that_the_truth_covers(sampled, matched, written):
+    times = written(*(str(100.5 + k) for k in range(6)), name="times.txt")
+    truth = written(*(f"{100 + t} 7 {t} 0 0 0 0 1" for t in sampled), name="truth.tum")
+    solution = deepcord.solve(deepcord.load(written(*chain(5, 1)), times=times), ground_truth=truth)
+    assert solution.trajectory_error == pytest.approx(0, abs=1e-9)
+    assert solution.graph.ground_truth.isfinite().all((1, 2)).sum() == matched
+    assert (f"matches {matched} of the 6 poses" in " ".join(solution.warnings)) == (matched < 6)
+
+
+def test_ground_truth_by_id_may_lack_some_poses_but_not_all(written):
+    graph = deepcord.load(written(*chain(2, 1)))
+    truth = written("VERTEX_SE2 1 0 0 0", "VERTEX_SE2 2 0 3 0", name="truth.g2o")
+    assert deepcord.solve(graph, ground_truth=truth).trajectory_error == pytest.approx(1)
+    with pytest.raises(InputError, match="none of the graph's poses, such as pose 0"):
+        deepcord.solve(graph, ground_truth=written("VERTEX_SE2 9 0 0 0", name="truth.g2o"))
 
 
 @pytest.mark.parametrize("timed", [False, True])

@@ -87,6 +87,24 @@ def test_pyfg_has_covariances_and_its_vertices_are_the_truth(load):
 
 
 @pytest.mark.parametrize(
+    ("time", "nanoseconds"),
+    [
+        ("1700000000000000001.000000000", 1700000000000000001),
+        ("1700000000.000000001", 1700000000000000001),
+        ("", None),
+    ],
+)
+def test_pyfg_times_are_seconds_nanoseconds_or_absent(time, nanoseconds, load, tmp_path):
+    graph = load(PYFG.replace("10.5", time).replace("11.5", time))
+    assert graph.cost(graph.ground_truth) == pytest.approx(16.25)
+    if nanoseconds is None:
+        assert graph.stamps is None
+    else:
+        write_as(tmp_path / "again.pyfg", graph, "pyfg")
+        assert set(deepcord.load(tmp_path / "again.pyfg").nanoseconds.tolist()) == {nanoseconds}
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         (PYFG + "EDGE_RANGE 1 A0 L0 2 0", "line 10: the covariance"),
@@ -94,6 +112,8 @@ def test_pyfg_has_covariances_and_its_vertices_are_the_truth(load):
         (PYFG + "EDGE_RANGE 1 A0 7 2 1", "line 10: '7' is not a name"),
         (PYFG + "EDGE_RANGE 1 A0", "line 10: the line ends early"),
         (PYFG + "VERTEX_SE2 x A2 0 0 0", "line 10: 'x' is not a time"),
+        (PYFG + "EDGE_RANGE 1 L0 L1 2 1", "1 EDGE_RANGE between landmarks.*--skip-unsupported"),
+        (PYFG + "EDGE_BEARING 1 A0 L0 2 1", "1 EDGE_BEARING.*--skip-unsupported"),
         (PYFG + "VERTEX_XYZ L1 0 0 0", "both 2D and 3D"),
         ("EDGE_SE2_XY 0 1 2 1 -3 0 5", "line 1: the information is negative"),
         ("EDGE_SE2_XY 0 1 2 1 3 0", "line 1: found 6 values"),

@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import json
+import lzma
 from dataclasses import replace
 
 import gtsam
@@ -71,6 +73,51 @@ def test_jrl(tmp_path):
         "1666284719.545345153",
         "1666284720.545345153",
     ]
+
+
+def test_a_jrl_factor_of_another_type_is_refused_unless_skipped(tmp_path):
+    log = team_log()
+    log["measurements"]["b"][0]["measurements"] = [{"type": "CombinedImuFactor"}]
+    (tmp_path / "log").write_text(json.dumps(log))
+    with pytest.raises(InputError, match=r"1 CombinedImuFactor.*--skip-unsupported"):
+        load(tmp_path / "log")
+    graph = load(tmp_path / "log", skip_unsupported=True)
+    assert graph.edge_count == 4 and "1 CombinedImuFactor" in graph.warnings[0]
+
+
+def test_our_jrl_lists_potential_outliers_and_the_neighbours_poses(tmp_path):
+    ends = [
+        (A, A + 1, ""),
+        (A + 1, A + 2, "# doubtful"),
+        (A, A + 2, ""),
+        (A + 2, B, ""),
+        (B, B + 1, ""),
+    ]
+    lines = [f"EDGE_SE2 {u} {v} 1 0 0 1 0 0 1 0 1 {mark}" for u, v, mark in ends]
+    (tmp_path / "graph").write_text("\n".join([f"VERTEX_SE2 {A} 0 0 0", *lines]))
+    write_as(tmp_path / "log", load(tmp_path / "graph"), "jrl")
+    log = json.loads((tmp_path / "log").read_text())
+    assert log["potential_outlier_factors"] == {"a": [[2, 0], [2, 1], [2, 2]], "b": []}
+    listed = {robot: [v["key"] for v in values] for robot, values in log["initialization"].items()}
+    assert listed == {"a": [A, A + 1, A + 2, B], "b": [B, B + 1]}
+    assert load(tmp_path / "log").factors.doubtful.tolist() == [False, True, True, True, False]
+
+
+def test_partial_ground_truth_survives_jrl(tmp_path):
+    log = team_log()
+    del log["groundtruth"]["a"][0]
+    (tmp_path / "log").write_text(json.dumps(log))
+    write_as(tmp_path / "log", load(tmp_path / "log"), "jrl")
+    graph = load(tmp_path / "log")
+    np.testing.assert_array_equal(graph.ground_truth[:3, 0, 3], [np.nan, 8, 10])
+    assert "matches 2 of the 3 poses" in graph.warnings[0]
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+@pytest.mark.parametrize("name", ["team.csv", "team.csv.gz"])
+def test_compression_is_known_by_content_and_not_by_name(tmp_path, pack, name):
+    (tmp_path / name).write_bytes(pack(CSV.encode("utf-16")))
+    assert load(tmp_path / name).factors.weights.tolist() == [[10000, 100]] * 2
 
 
 def reordered(text):
