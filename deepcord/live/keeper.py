@@ -53,7 +53,10 @@ class Keeper:
                 library.own.life = run.life if run.author == library.owner else library.own.life
                 library.take(run, library.news_in(run))
             library.unsaved.clear()
-            self._belief = self._storage.belief()
+            if (belief := self._storage.belief()) is not None:
+                # Another release may have run the trials, so each rejection gets one more.
+                belief.verdicts.tried[:] = False
+            self._belief = belief
         return self._belief
 
     def keep(self, number: int, measurement: Measurement) -> None:

@@ -213,3 +213,21 @@ def test_a_file_opens_under_the_other_setting_of_robust(path, robust):
         Air().meet(again, seconds=25)
         assert (again.measurement_count, again.rejected) == (21, [20] * robust)
         assert close(again.newest_pose, planar(20), 1e-2) == robust
+
+
+def test_stored_rejections_are_tried_again(path, monkeypatch):
+    with monkeypatch.context() as patch, driven("a", 10, storage=path) as robot:
+        patch.setattr("deepcord.live.judge.Judge._challenged", lambda _, ruling, *__: same(ruling))
+        for index, ahead in [(10, 50), *[(0, 0)] * 4]:
+            robot.add_between(key("a", index), key("a", 1000), planar(ahead), 1e-4)
+        Air().meet(robot, seconds=25)
+        assert robot.rejected == [11, 12, 13, 14]
+    with reopened(path) as again:
+        Air().meet(again)
+        assert again.rejected == [10] and close(again.newest_pose, planar(), 1e-3)
+
+
+def same(ruling):
+    """A search that finds nothing better, as an earlier release's may have."""
+    yield 0.0
+    return ruling
