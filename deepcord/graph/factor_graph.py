@@ -60,6 +60,11 @@ class FactorGraph:
     landmark_count: int = 0
     warnings: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        # A graph that is derived with other factors no longer has the source's matrices for them.
+        if self.information is not None and len(self.information) != len(self.factors):
+            object.__setattr__(self, "information", None)
+
     @classmethod
     def from_arrays(
         cls,

@@ -71,6 +71,14 @@ def test_an_indefinite_block_is_repaired_only_when_asked(written):
     np.testing.assert_allclose(repaired, [[1.5, 1.5, 0], [1.5, 1.5, 0], [0, 0, 1]], atol=1e-12)
 
 
+def test_a_range_log_with_a_repaired_matrix_is_solved(written):
+    steps = [f"EDGE_SE2 {k} {k + 1} 1 0 0 100 0 {500 * (k == 3)} 100 0 100" for k in range(400)]
+    ranges = [f"EDGE_SE2:RANGE {k} 1000 {np.hypot(k, 30)} 1" for k in range(400)]
+    graph = deepcord.load(written(*steps, *ranges))
+    assert "1 information matrices are indefinite" in graph.warnings[0]
+    assert deepcord.solve(graph, solver="central").cost == pytest.approx(0, abs=1e-6)
+
+
 @pytest.mark.parametrize("group", ["SE2", "SE3", "Sim3", "SL4"])
 @pytest.mark.parametrize("model", ["chordal", "full"])
 def test_a_written_graph_keeps_its_model_and_its_cost(group, model, tmp_path):
