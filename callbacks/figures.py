@@ -91,7 +91,7 @@ class Figures(Concluding):
 
     def _draw(self, trainer: Trainer, module: UnrolledSolver, policy: Policy, step: int) -> None:
         probe, levels = self._prepared(trainer, module), module.solver.levels
-        build = partial(module.validation.solver, policy, levels=levels, eager=module.solver.eager)
+        build = partial(module.validation.solver, policy, levels=levels)
         learned = probe.courses(build)
         methods = {_POLICY: learned, **self._baseline_courses}
         gaps = {d: {name: each[d].gaps for name, each in methods.items()} for d in self._delays}
@@ -131,16 +131,16 @@ class Figures(Concluding):
             problems = cast(Any, trainer).datamodule.validation_problems(self._graphs)
             self._probe = Probe(problems, self._rounds, self._delays, self._drop)
             for name in self._baselines:
-                build = partial(_baseline, name, module.solver.levels, module.solver.eager)
+                build = partial(_baseline, name, module.solver.levels)
                 self._baseline_courses[name] = self._probe.courses(build)
         return self._probe
 
 
-def _baseline(name: str, levels: int, eager: bool, lockstep: bool) -> Solver[Any]:
+def _baseline(name: str, levels: int, lockstep: bool) -> Solver[Any]:
     if name == "cord_paper":
         return make_solver("cord", lockstep=lockstep, faithful=True)
     if name == "cord":
-        return make_solver(name, lockstep=lockstep, levels=levels, eager=eager and levels == 2)
+        return make_solver(name, lockstep=lockstep, levels=levels)
     return make_solver(name, lockstep=lockstep, levels=1)
 
 

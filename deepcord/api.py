@@ -39,7 +39,6 @@ def solve(
     safeguard: bool | None = None,
     coarse_budget: float | None = None,
     quantize: bool | None = None,
-    eager: bool | None = None,
     ground_truth: str | PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Solution:
@@ -67,7 +66,6 @@ def solve(
         coarse_budget: the size of a robot's coarse model in each round, as a multiple of its
             boundary poses; 2 by default.
         quantize: send rounded differences, and not exact numbers. On by default, unless `faithful`.
-        eager: leave fewer rounds idle before and between team-wide corrections. On by default.
         ground_truth: a file or folder of true poses, in place of any that the graph has.
         progress: called with the round and its cost after every round.
 
@@ -86,7 +84,6 @@ def solve(
         safeguard=safeguard,
         coarse_budget=coarse_budget,
         quantize=quantize,
-        eager=eager,
         tolerance=tolerance,
         rounds=rounds,
     )

@@ -23,7 +23,7 @@ model:
   validation: {rounds: 100}
   stretch: null
   loss: {emphasis: 8.0, power: 0.55, floor: 1.0e-9}
-  solver: {levels: 1, eager: false}
+  solver: {levels: 1}
 
 trainer:
   max_epochs: 5

@@ -14,7 +14,6 @@ solver:
   gradients: gauss_newton
   coarse_budget: 2.0
   linear_solver: cholesky
-  eager: false
 validation:
   _target_: deepcord.training.validation.ValidationSettings
   rounds: 100

@@ -33,11 +33,6 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
         action=BooleanOptionalAction,
         help="send rounded differences in place of exact numbers (default: on, unless --faithful)",
     )
-    add(
-        "--eager",
-        action=BooleanOptionalAction,
-        help="leave fewer rounds idle before and between team-wide corrections (default: on)",
-    )
     add("--rounds", type=int, metavar="K", help="run exactly K rounds (default: until converged)")
     add(
         "--tolerance",

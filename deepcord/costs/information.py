@@ -41,6 +41,22 @@ def isotropic(group: Group, weights: Tensor) -> Tensor:
     return torch.diag_embed(torch.where(turning_axes(group), rotation, translation))
 
 
+def anisotropy(group: Group, information: Tensor) -> Tensor:
+    """[m] how much stiffer each pose factor is in its stiffest direction than in a typical one.
+
+    Rotation and translation are each measured in their own mean deviation, so units do not matter,
+    and an isotropic matrix gives 1.
+    """
+    turning, diagonals = turning_axes(group), information.diagonal(dim1=1, dim2=2)
+    floors = torch.diag_embed(_UNOBSERVED * diagonals.where(diagonals > 0, diagonals.amax(1, True)))
+    variances = torch.linalg.inv_ex(information + floors).inverse.diagonal(dim1=1, dim2=2)
+    means = (variances[:, axes].mean(1, keepdim=True) for axes in (turning, ~turning))
+    deviations = torch.where(turning, *means).sqrt().nan_to_num(0.0, 0.0)
+    scaled = information * deviations[:, None] * deviations[:, :, None]
+    stiffest: Tensor = torch.linalg.eigvalsh(scaled)[:, -1]
+    return stiffest
+
+
 def _repaired(group: Group, information: Tensor, poses: Tensor) -> tuple[Tensor, int]:
     doubtful = (torch.linalg.cholesky_ex(information).info != 0).nonzero()[:, 0]
     # Scaling to a unit diagonal makes the repair the same in any units.

@@ -74,5 +74,4 @@ class Settings(Method):
         """Four bytes that are equal for robots that can work together, however that was spelt."""
         switches = self.lockstep, self.robust, self.rounds is None, moving, coarse
         shared = share.team, *map(bool, switches)
-        eager = " eager" if self.is_eager else ""
-        return hashlib.sha256(f"{shared!r}{eager}".encode()).digest()[:4]
+        return hashlib.sha256(repr(shared).encode()).digest()[:4]

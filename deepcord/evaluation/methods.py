@@ -81,7 +81,6 @@ def _applicable(options: dict[str, Any]) -> dict[str, Any]:
         "levels": name in SOLVERS_WITH_LEVELS,
         "safeguard": name in SOLVERS_WITH_LEVELS,
         "coarse_budget": name in SOLVERS_WITH_LEVELS and levels == 2,
-        "eager": name in SOLVERS_WITH_LEVELS and levels == 2,
     }
     return {key: value for key, value in options.items() if applies.get(key, True)}
 

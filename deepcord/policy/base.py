@@ -208,7 +208,7 @@ class Policy(nn.Module):
         return CoarseGains(*torch.tensor(gains, dtype=torch.float64))
 
     def fineness(self, observation: ClusterObservation) -> float:
-        """A factor on the size of this robot's coarse model, which `eager=False` ignores.
+        """A factor on the size of this robot's coarse model.
 
         At 1 the model is what the budget plans for. More gives smaller clusters.
         """

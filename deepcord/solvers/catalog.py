@@ -63,7 +63,6 @@ def _layers(method: Method, lockstep: bool, align: bool, bandwidth: float | None
         safeguard=method.is_guarded or method.solver == "central",
         tolerance=tolerance,
         quantize=method.quantizes,
-        eager=method.is_eager,
         bandwidth=bandwidth,
     )
     team = Team(local, options)

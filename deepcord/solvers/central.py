@@ -86,11 +86,11 @@ class Central(Solver[CentralState]):
         at_rest = promised <= _ROUNDING * cost
         at_rest |= views.dot(twists, twists) <= _NEGLIGIBLE_TWIST**2
 
-        poses, lengths, full_cost = _line_search(state, twists, cost, promised, at_rest)
+        poses, full_cost = _line_search(state, twists, cost, promised, at_rest)
         model = linearize(poses, views.factors, views.pattern)
         gain = (cost - full_cost) / promised
         near = views.sum_over_edges(model.costs) > (1 - _NEAR_MINIMUM) * cost
-        taken = lengths[views.own_view, None] * twists.nan_to_num(0.0)
+        taken = views.group.difference(state.poses, poses).nan_to_num(0.0)
         secants = _remember(views, state.secants, taken, model.gradient - gradient, near)
         done = state.done | at_rest
         # Damping alone can make a step small, so only an undamped, accurate model is believed.
@@ -153,8 +153,8 @@ def _remember(
 
 def _line_search(
     state: CentralState, twists: Tensor, cost: Tensor, slope: Tensor, at_rest: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The best poses found along `twists`, that step's length [R], and the full step's cost [R]."""
+) -> tuple[Tensor, Tensor]:
+    """The best poses found along `twists`, and the full step's cost [R]."""
     views = state.views
 
     def attempt(length: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,13 +162,19 @@ def _line_search(
         return moved, views.sum_over_edges(edge_costs(moved, views.factors))
 
     length, searching = torch.ones_like(cost), ~state.done
-    poses, best, chosen = state.poses, cost, torch.zeros_like(cost)
+    poses, best = state.poses, cost
     moved, reached = attempt(length)
+    overshot = searching & ~at_rest & ~(cost - reached > _GOOD_GAIN * slope)
+    if overshot.any():
+        returned, lower = _back_in_the_valley(views, moved)
+        better = overshot & (lower < reached)
+        moved = torch.where(better[views.own_view, None, None], returned, moved)
+        reached = lower.where(better, reached)
     full_cost = reached
     for _ in range(_BACKTRACKS):
         better = searching & (reached < best)
         poses = torch.where(better[views.own_view, None, None], moved, poses)
-        best, chosen = reached.where(better, best), length.where(better, chosen)
+        best = reached.where(better, best)
         searching = searching & ~at_rest & ~(cost - best > _POOR_GAIN * length * slope)
         if not searching.any():
             break
@@ -176,7 +182,19 @@ def _line_search(
         shrink = length * slope / (reached - cost + 2 * length * slope)
         length = length * shrink.nan_to_num(0.0).clamp(0.1, 0.7)
         moved, reached = attempt(length)
-    return poses, chosen, full_cost
+    return poses, full_cost
+
+
+def _back_in_the_valley(views: Views, poses: Tensor) -> tuple[Tensor, Tensor]:
+    """The poses after a Gauss-Newton step, and their [R] cost.
+
+    A long chain bends along a curved valley of the cost. A straight step along it climbs the steep
+    side, however right its length is.
+    """
+    _, gradient, blocks = linearize(poses, views.factors, views.pattern)
+    factor = factorize(BlockMatrix(views.pattern, blocks).damp_(REGULARIZATION))
+    poses = views.group.retract(poses, -factor.solve(gradient))
+    return poses, views.sum_over_edges(edge_costs(poses, views.factors))
 
 
 def _next_damping(damping: Tensor, gain: Tensor) -> Tensor:

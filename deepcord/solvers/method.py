@@ -23,7 +23,6 @@ class Method:
     safeguard: bool | None = None
     coarse_budget: float | None = None
     quantize: bool | None = None
-    eager: bool | None = None
     tolerance: float = choices.TOLERANCE
     rounds: int | None = None
 
@@ -49,10 +48,6 @@ class Method:
     def quantizes(self) -> bool:
         return not self.faithful if self.quantize is None else self.quantize
 
-    @property
-    def is_eager(self) -> bool:
-        return self.eager is not False and self.has_two_levels
-
     def _check_solver(self) -> None:
         solver, policy = self.solver, self.policy
         check_choice("solver", solver, choices.SOLVERS)
@@ -74,8 +69,6 @@ class Method:
         solver, budget = self.solver, self.coarse_budget
         if self.safeguard is not None and solver not in choices.SOLVERS_WITH_LEVELS:
             raise InputError(f"{solver} has no safeguard. Leave out that option, or use deepcord.")
-        if self.eager and not self.has_two_levels:
-            raise InputError("eager needs the team-wide correction. Ask for 2 levels.")
         if budget is None:
             return
         if not (isinstance(budget, Real) and 0 < budget < math.inf):

@@ -76,7 +76,6 @@ class SolverSettings:
         coarse_budget: as in `TeamOptions`, with a floor of 1 KB. A small one gives small graphs
             the large clusters that dense graphs have.
         linear_solver: "cholesky" on the host, or the paper's "pcg" on the device.
-        eager: as in `TeamOptions`. No report waits for the budget, as compact ones seldom do.
     """
 
     levels: int = 1
@@ -84,7 +83,6 @@ class SolverSettings:
     gradients: str = "exact"
     coarse_budget: float = TeamOptions.budget
     linear_solver: str = "cholesky"
-    eager: bool = False
 
     def __post_init__(self) -> None:
         if self.levels not in (1, 2):
@@ -106,7 +104,8 @@ class SolverSettings:
         if self.levels == 1:
             return local
         options = TeamOptions(lockstep, policy, calculus, self.coarse_budget, 128, self.safeguard)
-        return Team(local, replace(options, eager=self.eager, credit=math.inf))
+        # No report waits for the budget, as rounded ones seldom do.
+        return Team(local, replace(options, credit=math.inf))
 
 
 def unroll(

@@ -217,9 +217,7 @@ class UnrolledSolver(LightningModule):
         return losses, {name: values.detach().to(losses) for name, values in metrics.items()}
 
     def _solve(self, policy: Policy | None, episode: Episode) -> np.ndarray:
-        solver = self.validation.solver(
-            policy, episode.lockstep, self.solver.levels, self.solver.eager
-        )
+        solver = self.validation.solver(policy, episode.lockstep, self.solver.levels)
         rounds = stretched(self.validation.rounds, self.stretch, episode.regime)
         return course(solver, episode, rounds).gaps[:, -1]
 

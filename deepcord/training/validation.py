@@ -34,18 +34,14 @@ class ValidationSettings:
     def __post_init__(self) -> None:
         require_count("model.validation.rounds", self.rounds, 1)
 
-    def solver(
-        self, policy: Policy | None, lockstep: bool, levels: int, eager: bool = False
-    ) -> Solver[Any]:
+    def solver(self, policy: Policy | None, lockstep: bool, levels: int) -> Solver[Any]:
         """Without a policy it is the fixed schedule, which always has its safeguard."""
-        eager = eager and levels == 2
         if policy is None:
-            return make_solver("cord", lockstep=lockstep, levels=levels, eager=eager)
+            return make_solver("cord", lockstep=lockstep, levels=levels)
         return make_solver(
             "deepcord",
             lockstep=lockstep,
             levels=levels,
-            eager=eager,
             policy=policy,
             safeguard=self.safeguard,
             quantize=self.safeguard,

@@ -11,15 +11,16 @@ from deepcord.network.coarse_model import Indices, read_clusters
 from deepcord.network.wire import Note, Reader, Writer, require
 from deepcord.solvers.team.voronoi import FAR, NO_CELL
 
-LAST_PHASE = 2
+OFFER, FINAL = 1, 2
 
 
 @dataclass(frozen=True, eq=False)
 class Labels(Note, kind=2):
-    """A robot's clusters after `phase` exchanges, for the s nodes that one of its links carries.
+    """A robot's clusters, for the s nodes that one of its links carries.
 
     Attributes:
-        radius: the cluster radius that fits the sender's budget. Phase 0 carries nothing else.
+        phase: OFFER, or FINAL once it has weighed its neighbours' offers.
+        radius: that of the clusters which it offered.
         clusters: [k] the ids of the clusters that those nodes lie in.
         frames: [k, packed_size] the pose about which each cluster's twists are taken.
         members: [s] each node's index into `clusters`, or NO_CELL.
@@ -51,10 +52,10 @@ class Labels(Note, kind=2):
 
     @classmethod
     def read(cls, reader: Reader) -> Self:
-        phase, radius = reader.count(LAST_PHASE), reader.count(FAR // 4)
-        nodes = reader.layout.nodes if phase else 0
+        phase, radius = reader.count(FINAL), reader.count(FAR // 4)
+        nodes = reader.layout.nodes
         count = reader.count(nodes)
-        require(radius > 0)
+        require(phase >= OFFER)
         clusters, frames = read_clusters(reader, count), reader.poses(count).numpy()
         members = reader.integers(nodes, least=0, most=count) + NO_CELL
         distances, reached = np.full(nodes, FAR), members != NO_CELL

@@ -85,7 +85,7 @@ class Leader:
         hop = self._router.hop_rounds
         if self._options.lockstep:
             return radius
-        if self._options.eager and hop < _PROMPT_HOP:
+        if self._step is not None and hop < _PROMPT_HOP:
             # Where packets are seldom late, one more copy of the answer is enough.
             return math.floor(radius * hop) + 1
         return math.ceil((radius + _SPARE_HOPS) * hop)

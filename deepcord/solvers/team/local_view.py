@@ -8,10 +8,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
+from deepcord.costs.information import anisotropy
 from deepcord.costs.kinds import POSE
 from deepcord.graph import Views
 
 Indices = NDArray[np.int64]
+
+# A view is anisotropic if this share of its edges has more than this anisotropy.
+_ANISOTROPIC_SHARE, _MILD_ANISOTROPY = 0.1, 30.0
+_MOST_SAMPLED = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +29,7 @@ class LocalView:
         held: own nodes that never move.
         edges: [e, 2] every edge that touches an own node.
         slack: [e] those of them that are not trusted at all, or do not measure a pose.
+        anisotropic: whether many of those that measure a pose are far stiffer in some directions.
         points: the nodes that are landmarks.
         owned: the factors that the robot owns.
         links: by neighbour, the link's place among the batch's L.
@@ -37,6 +43,7 @@ class LocalView:
     held: NDArray[np.bool_]
     edges: Indices
     slack: NDArray[np.bool_]
+    anisotropic: bool
     points: NDArray[np.bool_]
     owned: Factors
     links: dict[int, int]
@@ -64,6 +71,7 @@ class LocalView:
             held=views.held.numpy()[own],
             edges=edges,
             slack=((views.edge_trust[span] == 0) | ~factors.of_kind(POSE)).numpy(),
+            anisotropic=_anisotropic(factors),
             points=views.points.numpy()[nodes],
             owned=factors.select(factors.edges[:, 0] < len(own)),
             links=links,
@@ -78,3 +86,13 @@ class LocalView:
     def poses_from(self, poses: Tensor) -> Tensor:
         """This view's rows of the batch's [V, size, size] poses."""
         return poses.index_select(0, self.nodes.to(poses.device)).cpu()
+
+
+def _anisotropic(factors: Factors) -> bool:
+    if factors.information is None:
+        return False
+    poses = factors.of_kind(POSE).nonzero()[:, 0]
+    sample = factors.information[poses[:: len(poses) // _MOST_SAMPLED + 1]]
+    return bool(
+        (anisotropy(factors.group, sample) > _MILD_ANISOTROPY).double().mean() > _ANISOTROPIC_SHARE
+    )

@@ -13,16 +13,13 @@ from deepcord.network.coarse_model import ModelUpdate, numbers_in
 from deepcord.network.messages import Answer, Report
 from deepcord.network.router import Router
 from deepcord.network.topology import Topology
-from deepcord.policy import Policy
 from deepcord.solvers.team.allowance import Allowance
 from deepcord.solvers.team.clusters import Clustering
 from deepcord.solvers.team.coarse_space import CoarseSpace, Snapshot
 from deepcord.solvers.team.coarse_step import CoarseStep
-from deepcord.solvers.team.grown_clusters import GrownClustering
 from deepcord.solvers.team.labels import Labels
 from deepcord.solvers.team.leader import Leader
 from deepcord.solvers.team.local_view import LocalView
-from deepcord.solvers.team.offered_clusters import OfferedClustering
 from deepcord.solvers.team.options import TeamOptions
 from deepcord.solvers.team.reporter import Reporter
 
@@ -75,10 +72,11 @@ class Member:
         group, policy = view.owned.group, options.coarse_policy
         boundary = sum(map(len, view.shared.values())) * group.packed_size
         budget = max(options.budget * boundary, options.least_budget)
-        self._allowance = Allowance(budget, options.credit if options.eager else 0)
+        self._allowance = Allowance(budget, options.credit)
         self._clustering, step = None, None
         if policy is not None:
-            self._clustering = self._clustering_for(_PLANNED_PERIOD * budget, policy)
+            numbers = _PLANNED_PERIOD * budget
+            self._clustering = Clustering(view, self.router, numbers, policy, options)
             step = CoarseStep(group, policy, options)
         self._leader = Leader(self.router, options, step)
         self._space: CoarseSpace | None = None
@@ -147,11 +145,6 @@ class Member:
             self._send(round_, self._outstanding, topology)
             self._charge(round_, self._outstanding.report)
 
-    def _clustering_for(self, numbers: float, policy: Policy) -> Clustering:
-        if self._options.eager:
-            return OfferedClustering(self.view, self.router, numbers, policy, self._options)
-        return GrownClustering(self.view, self.router, self._options.quantize, numbers)
-
     def _has_news(self) -> bool:
         """A cost that is steady because a neighbour's poses do not arrive proves nothing."""
         clustered = self._clustering is None or self._clustering.ready
@@ -162,9 +155,9 @@ class Member:
             return
         pattern, dof = self._space.pattern, self.view.owned.group.dof
         numbers = whole = numbers_in(pattern.size, len(pattern.lower), dof)
-        if self._options.eager and report.destination == report.origin:
+        if report.destination == report.origin:
             numbers = 0
-        elif self._options.eager and report.update.matrix is None:
+        elif report.update.matrix is None:
             numbers = report.update.gradient.numel()
         self._allowance.charge(round_, numbers, whole)
 
@@ -213,7 +206,7 @@ class Member:
 
     def _accept(self, round_: int, answer: Answer, waiting: _Outstanding) -> Correction | None:
         self._outstanding, self.verdict, self.epoch = None, answer, answer.epoch
-        if self._options.eager and (topology := self.router.topology) is not None:
+        if self._clustering is not None and (topology := self.router.topology) is not None:
             # The robots' gradients nearly cancel, so they should be of one round: the first in
             # which the furthest robot can report.
             journey = round(topology.radius * self.router.hop_rounds)

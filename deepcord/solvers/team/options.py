@@ -21,9 +21,7 @@ class TeamOptions:
         tolerance: stop when the cost is steady to this relative change. None never stops.
         quantize: round reports and answers, and send a matrix again only as it drifts. No gradient
             passes through that.
-        eager: leave fewer rounds idle. Clusters form in two exchanges, reports are charged for what
-            they carry, and corrections are published sooner.
-        credit: how many whole reports an eager robot may be ahead of its budget.
+        credit: how many whole reports a robot may be ahead of its budget.
         bandwidth: the bytes that a link carries in a round, which bounds a policy's fineness.
     """
 
@@ -35,6 +33,5 @@ class TeamOptions:
     safeguard: bool = True
     tolerance: float | None = None
     quantize: bool = False
-    eager: bool = False
     credit: float = 3.0
     bandwidth: float | None = None

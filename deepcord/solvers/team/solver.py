@@ -58,7 +58,6 @@ class Team(Layer[TeamState]):
         )
         if self.options.coarse_policy is not None:
             inner = replace(inner, since_correction=np.full(len(views), NOTHING))
-        if self.options.eager:
             poses = inner.with_ghosts(inner.ghosts)
             for member in members:
                 member.cluster(poses)

@@ -27,13 +27,13 @@ class Voronoi:
         _spread(*self._graph, np.flatnonzero(cells != NO_CELL), FAR, cells, distances)
 
     def sow(
-        self, candidates: Indices, radii: Indices, first_id: int, cells: Indices, distances: Indices
+        self, candidates: Indices, radius: int, first_id: int, cells: Indices, distances: Indices
     ) -> Indices:
-        """Seed a cell at each candidate that no seed is within its radius of, and return those.
+        """Seed a cell at each candidate that no seed is within `radius` of, and return those.
 
-        The new cells take ids from `first_id` on, and grow only as far as the largest radius.
+        The new cells take ids from `first_id` on, and grow only that far.
         """
-        return _sow(*self._graph, candidates, radii, first_id, cells, distances)
+        return _sow(*self._graph, candidates, radius, first_id, cells, distances)
 
 
 def coupled_pairs(edges: Indices, cells: Indices, pieces: Indices) -> int:
@@ -86,18 +86,15 @@ def _sow(
     neighbours: Indices,
     lengths: Indices,
     candidates: Indices,
-    radii: Indices,
+    radius: int,
     first_id: int,
     cells: Indices,
     distances: Indices,
 ) -> Indices:
-    seeds, count, limit = np.empty_like(candidates), 0, 0
-    for radius in radii:
-        limit = max(limit, radius)
-    for index in range(len(candidates)):
-        node = candidates[index]
-        if distances[node] > radii[index]:
+    seeds, count = np.empty_like(candidates), 0
+    for node in candidates:
+        if distances[node] > radius:
             seeds[count], cells[node], distances[node] = node, first_id + count, 0
-            _spread(starts, neighbours, lengths, seeds[count : count + 1], limit, cells, distances)
+            _spread(starts, neighbours, lengths, seeds[count : count + 1], radius, cells, distances)
             count += 1
     return seeds[:count]
