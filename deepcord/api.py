@@ -1,12 +1,13 @@
 """Solve a graph in one call."""
 
 import time
+from dataclasses import replace
 from os import PathLike
 
 from deepcord import choices
 from deepcord.conclusion import solution_of
 from deepcord.errors import InputError, check_count
-from deepcord.graph import FactorGraph, Partition, Problem
+from deepcord.graph import FactorGraph, Partition
 from deepcord.io.ground_truth import attach_ground_truth
 from deepcord.network import Links
 from deepcord.policy import Policy
@@ -14,7 +15,7 @@ from deepcord.solution import Solution
 from deepcord.solvers import Progress, run
 from deepcord.solvers.catalog import solver_for
 from deepcord.solvers.method import Method
-from deepcord.solvers.starts import start_of
+from deepcord.solvers.starts import outset_of
 
 
 def solve(
@@ -35,7 +36,7 @@ def solve(
     seed: int = 0,
     tolerance: float = choices.TOLERANCE,
     faithful: bool = False,
-    robust: bool = False,
+    robust: bool | None = None,
     safeguard: bool | None = None,
     coarse_budget: float | None = None,
     quantize: bool | None = None,
@@ -51,7 +52,7 @@ def solve(
         policy: what steers `deepcord`: a policy, the name of one, or its file.
         overlap: how many hops beyond its own nodes a `robo` robot optimises; 1 by default.
         init: "chordal", "align", "tree" or "file". By default chordal for SE(2) and SE(3), and
-            otherwise the graph's poses, or the tree if it has none. If `robust`, odometry.
+            otherwise the graph's poses, or the tree if it has none.
         rounds: run exactly this many. By default, run until converged, or 2000 rounds.
         delay: each packet is late by 0 to this many rounds.
         drop: the probability that a packet is lost.
@@ -61,7 +62,8 @@ def solve(
         seed: fixes the delays and losses.
         tolerance: the relative decrease of the cost that counts as converged.
         faithful: run the method as published, without any of our changes.
-        robust: find false loop closures, and leave them out of the cost.
+        robust: find false measurements, and leave them out of the cost. On by default for
+            `deepcord` and `central`, unless `faithful`.
         safeguard: limit harmful steps of `deepcord` and `cord`. On by default, unless `faithful`.
         coarse_budget: the size of a robot's coarse model in each round, as a multiple of its
             boundary poses; 2 by default.
@@ -96,9 +98,18 @@ def solve(
         graph = attach_ground_truth(graph, ground_truth)
 
     began = time.perf_counter()
-    stack = solver_for(method, lockstep=links.synchronous, bandwidth=bandwidth)
+    graph = method.under_its_model(graph)
     partition = Partition.of(graph, robots)
-    workers = Partition.contiguous(graph.node_count, 1) if solver == "central" else partition
-    problem = Problem(graph, workers, start_of(graph, partition, init, robust))
+    outset = outset_of(graph, partition, init, method.is_robust)
+    problem = outset.problem
+    if solver == "central":
+        problem = replace(problem, partition=Partition.contiguous(problem.graph.node_count, 1))
+    stack = solver_for(
+        method,
+        lockstep=links.synchronous,
+        align=outset.spoilt,
+        alone=len(partition) == 1,
+        bandwidth=bandwidth,
+    )
     result = run(stack, problem, links, choices.ROUND_CAP if rounds is None else rounds, progress)
-    return solution_of(problem, result, partition, method, robots, init, began)
+    return solution_of(graph, outset, result, partition, method, robots, init, began)

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from deepcord.costs import cost_of
 from deepcord.errors import InputError
-from deepcord.graph import FactorGraph, Partition, Problem
+from deepcord.graph import FactorGraph, Partition
 from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.graph.gauge import free_nodes, listed
 from deepcord.graph.marginals import gauss_newton
+from deepcord.graph.names import node_name
 from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import chordal_start
 from deepcord.io.information import isotropic_information, under_full_model
@@ -21,6 +22,7 @@ from deepcord.solvers import Run, Status
 from deepcord.solvers.base import REGULARIZATION
 from deepcord.solvers.method import Method
 from deepcord.solvers.robust import suspect_edges
+from deepcord.solvers.starts import Outset, contested_poses
 
 _ROUNDING = 1e-12
 # A run that starts at a minimum may settle this far above it.
@@ -32,7 +34,8 @@ _MATERIAL_SHARE, _MATERIAL_COST, _WORSE_MINIMUM = 0.25, 1e-6, 0.01
 
 
 def solution_of(
-    problem: Problem,
+    graph: FactorGraph,
+    outset: Outset,
     result: Run,
     partition: Partition,
     method: Method,
@@ -41,7 +44,6 @@ def solution_of(
     began: float,
 ) -> Solution:
     """A run with its warnings. `robots` and `init` are as asked for at the time `began`."""
-    graph, workers = problem.graph, problem.partition
     warnings = [*graph.warnings, *_graph_warnings(graph, partition, robots)]
     if result.status is not Status.CONVERGED and (
         result.status is not Status.ROUND_LIMIT or method.rounds is None
@@ -55,19 +57,27 @@ def solution_of(
             "Try more rounds or another solver."
         )
     if cost > initial_cost:
-        poses, cost = problem.start, initial_cost
+        poses, cost = outset.problem.start, initial_cost
     seconds = time.perf_counter() - began
-    accepted = graph
-    if result.rejected is not None:
-        accepted = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~result.rejected)
-    warnings += _outlier_warnings(accepted, poses, result.rejected is not None)
+    rejected, released = result.rejected, outset.contested
+    if rejected is not None:
+        rejected, released = rejected[: graph.edge_count], released[rejected[graph.edge_count :]]
+    accepted = graph.without(rejected, released)
+    poses, start = (each[: graph.node_count] for each in (poses, outset.problem.start))
+    if rejected is None:
+        warnings += _outlier_warnings(graph, poses)
     if result.status is Status.CONVERGED:
-        warnings += model_warnings(accepted, poses) + _minimum_warnings(accepted, cost, init)
+        warnings += _model_warnings(accepted, poses) + _minimum_warnings(accepted, cost, init)
     if graph.model == "full" and (free := free_nodes(accepted, poses)).any():
         warnings.append(
             f"the data leave {listed(graph, free)} free to move. Add a prior to fix that."
         )
-    poses, start = (in_frame_of_vertices(graph, each) for each in (poses, problem.start))
+    poses, start = (in_frame_of_vertices(accepted, each) for each in (poses, start))
+    parameters = result.parameters
+    if parameters is None and method.is_guarded and len(partition) == 1 and result.rounds:
+        # A robot alone takes Newton's steps, which is what these stand for.
+        parameters = np.ones((result.rounds, 1, 3))
+    sent = result.bytes_sent[-1]
     return Solution(
         graph=graph,
         partition=partition,
@@ -75,18 +85,19 @@ def solution_of(
         poses=poses[: graph.pose_count],
         landmarks=graph.landmarks_of(poses),
         start=start[: graph.pose_count],
-        rejected=result.rejected,
+        rejected=rejected,
+        released=released,
         cost=cost,
         costs=result.costs,
-        bytes_by_robot=np.pad(result.bytes_sent[-1], (0, len(partition) - len(workers))),
-        parameters=result.parameters,
+        bytes_by_robot=np.pad(sent, (0, len(partition) - len(sent))),
+        parameters=parameters,
         seconds=seconds,
         status=result.status,
         warnings=tuple(warnings),
     )
 
 
-def model_warnings(graph: FactorGraph, poses: Tensor) -> list[str]:
+def _model_warnings(graph: FactorGraph, poses: Tensor) -> list[str]:
     """Warn if one Gauss-Newton step of the full model would move this chordal solution far."""
     if graph.information is None:
         return []
@@ -122,14 +133,19 @@ def _minimum_warnings(graph: FactorGraph, cost: float, init: str | None) -> list
     ]
 
 
-def _outlier_warnings(graph: FactorGraph, poses: Tensor, robust: bool) -> list[str]:
-    remedy = "--robust kept them, so check the map." if robust else "Try --robust."
-    if not (suspects := suspect_edges(graph, poses)):
-        return []
-    return [
-        f"the residuals suggest outliers: {suspects} of the loop closures fit badly and "
-        f"contradict their neighbours. {remedy}"
+def _outlier_warnings(graph: FactorGraph, poses: Tensor) -> list[str]:
+    """For a solve that trusted everything."""
+    warnings = [
+        f"the graph fixes {node_name(graph, pose)} where its priors contradict that, which bends "
+        "the map. Remove the FIX line, or let --robust reject it."
+        for pose in contested_poses(graph).tolist()
     ]
+    if suspects := suspect_edges(graph, poses):
+        warnings.append(
+            f"the residuals suggest outliers: {suspects} of the loop closures fit badly and "
+            "contradict their neighbours. Try --robust."
+        )
+    return warnings
 
 
 def _graph_warnings(graph: FactorGraph, partition: Partition, robots: int | None) -> list[str]:

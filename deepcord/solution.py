@@ -48,6 +48,7 @@ class Solution:
         landmarks: [p, space_dim], in the order of `landmark_keys`.
         start: the poses that the first round began from, in the same order.
         rejected: [m] the graph's edges that a robust solve left out, and None for any other solve.
+        released: the fixed poses that it outvoted, as indices into `keys`.
         cost: the cost of `poses` without the rejected edges, never above `initial_cost`.
         costs: [rounds + 1], where index k is the cost after k rounds. The first and the last leave
             out the `rejected` edges, and the others those that were rejected at the time.
@@ -65,6 +66,7 @@ class Solution:
     landmarks: Tensor = field(default_factory=lambda: torch.empty(0))
     start: Tensor
     rejected: NDArray[np.bool_] | None
+    released: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
     cost: float
     costs: NDArray[np.float64]
     bytes_by_robot: NDArray[np.int64]
@@ -94,10 +96,8 @@ class Solution:
 
     @property
     def accepted(self) -> FactorGraph:
-        """The graph without the rejected edges."""
-        if self.rejected is None:
-            return self.graph
-        return self.graph.subgraph(np.ones(self.graph.node_count, dtype=bool), ~self.rejected)
+        """The graph without what was rejected."""
+        return self.graph.without(self.rejected, self.released)
 
     def covariances(self, keys: Iterable[int] | None = None) -> Covariances:
         """The marginal covariances of these poses and landmarks, or of all, computed centrally.
@@ -124,7 +124,7 @@ class Solution:
         """The rows of `rejected.csv`, or None if the solve was not robust."""
         if self.rejected is None:
             return None
-        return rejected_edges(self.graph, self.partition, self.nodes, self.rejected)
+        return rejected_edges(self.graph, self.partition, self.nodes, self.rejected, self.released)
 
     @property
     def trajectory_error(self) -> float | None:

@@ -12,7 +12,11 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
     group = parser.add_argument_group("method")
     add = group.add_argument
     add("--solver", choices=solvers, default="deepcord", help="default: %(default)s")
-    add("--robust", action="store_true", help="find and reject false loop closures")
+    add(
+        "--robust",
+        action=BooleanOptionalAction,
+        help="reject false measurements (default: on, but for the baselines and --faithful)",
+    )
     add("--levels", type=int, choices=choices.LEVELS, help="1: robots hear only their neighbours")
     add("--policy", metavar="NAME_OR_FILE", help="the policy that steers deepcord")
     add("--faithful", action="store_true", help="run the method as published")

@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import fields
+from dataclasses import fields, replace
 from os import PathLike, fspath
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -24,7 +24,7 @@ from deepcord.deployment.driving import stop_requests
 from deepcord.deployment.endpoints import import_zenoh
 from deepcord.deployment.results import result_path
 from deepcord.deployment.settings import Settings
-from deepcord.deployment.share import Share, shares_of, write_shares
+from deepcord.deployment.share import Share, shares_from, write_shares
 from deepcord.errors import DeepCordError, InputError, check_count
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.io.ground_truth import attach_ground_truth
@@ -33,7 +33,7 @@ from deepcord.policy import Policy
 from deepcord.solution import Solution
 from deepcord.solvers import Run, Status
 from deepcord.solvers.robust import odometry_start
-from deepcord.solvers.starts import start_of
+from deepcord.solvers.starts import outset_of
 
 # Each process holds its own copy of torch.
 _MOST_PROCESSES = 64
@@ -67,21 +67,21 @@ def solve_in_processes(
     settings.make_solver(align=False)
     if ground_truth is not None:
         graph = attach_ground_truth(graph, ground_truth)
+    graph = settings.under_its_model(graph)
     began, partition = time.perf_counter(), Partition.of(graph, robots)
     if len(partition) > _MOST_PROCESSES:
         raise InputError(
             f"{len(partition)} robots are more than the {_MOST_PROCESSES} processes that one "
             "computer is given. Use fewer robots, or the simulator."
         )
+    outset = outset_of(graph, partition, init, settings.is_robust)
     aligning = free_running and init is None
     if aligning:
-        start = odometry_start(graph, partition)
-    else:
-        start = start_of(graph, partition, init, settings.robust)
-    problem = Problem(graph, partition, start)
-    results = _run_team(shares_of(graph, partition, None if aligning else start), settings)
-    run = _gathered(problem, results)
-    return solution_of(problem, run, partition, settings, robots, init, began)
+        start = odometry_start(outset.problem.graph, outset.problem.partition)
+        outset = replace(outset, problem=replace(outset.problem, start=start))
+    results = _run_team(shares_from(outset, with_start=not aligning), settings)
+    run = _gathered(outset.problem, results)
+    return solution_of(graph, outset, run, partition, settings, robots, init, began)
 
 
 def free_ports(count: int) -> list[int]:

@@ -67,11 +67,11 @@ class Settings(Method):
         return solver
 
     def accepts_verdict_of(self, saved: Checkpoint) -> bool:
-        same_kind = self.rounds is None and self.robust == (saved.rejected is not None)
+        same_kind = self.rounds is None and self.is_robust == (saved.rejected is not None)
         return same_kind and saved.tolerance is not None and saved.tolerance <= self.tolerance
 
     def tag(self, share: Share, moving: bool, coarse: bool) -> bytes:
         """Four bytes that are equal for robots that can work together, however that was spelt."""
-        switches = self.lockstep, self.robust, self.rounds is None, moving, coarse
+        switches = self.lockstep, self.is_robust, self.rounds is None, moving, coarse
         shared = share.team, *map(bool, switches)
         return hashlib.sha256(repr(shared).encode()).digest()[:4]

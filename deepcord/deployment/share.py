@@ -20,7 +20,7 @@ from deepcord.groups import group_named
 from deepcord.io.atomic import write_bytes
 from deepcord.linalg.adjacency import label_components
 from deepcord.solution import robot_stems
-from deepcord.solvers.starts import start_of
+from deepcord.solvers.starts import Outset, outset_of
 
 SUFFIX = ".deepcord"
 # A cluster's id is 32 bits on the wire, of which 20 count within its robot.
@@ -40,6 +40,7 @@ class Share:
         partition: the owner of each of these nodes, and the names of the whole team.
         edge_ids: [m] each edge's index in the graph that was split.
         start: [n, size, size] in a frame that the team shares, or None if it has none yet.
+        spoilt: whether false loop closures may have bent that start.
     """
 
     team: str
@@ -49,6 +50,7 @@ class Share:
     partition: Partition
     edge_ids: NDArray[np.int64]
     start: Tensor | None
+    spoilt: bool
 
     @property
     def name(self) -> str:
@@ -83,6 +85,7 @@ class Share:
             "group": self.graph.group.name,
             "anchors": self.graph.anchor_count,
             "landmarks": self.graph.landmark_count,
+            "spoilt": self.spoilt,
         }
         arrays = _arrays_of(self.graph, self.partition, self.start)
         return archived(_KIND, header, {**arrays, "edge_ids": self.edge_ids})
@@ -106,8 +109,8 @@ def split(
         raise InputError("split needs a FactorGraph. Read a file with deepcord.load first.")
     check_count("robots", robots, least=1)
     partition = Partition.of(graph, robots)
-    start = None if init is None else start_of(graph, partition, init, robust=False)
-    return write_shares(shares_of(graph, partition, start), Path(folder))
+    outset = outset_of(graph, partition, init, robust=True)
+    return write_shares(shares_from(outset, with_start=init is not None), Path(folder))
 
 
 def write_shares(shares: Sequence[Share], folder: Path) -> list[Path]:
@@ -116,7 +119,15 @@ def write_shares(shares: Sequence[Share], folder: Path) -> list[Path]:
     return list(contents)
 
 
-def shares_of(graph: FactorGraph, partition: Partition, start: Tensor | None) -> list[Share]:
+def shares_from(outset: Outset, with_start: bool) -> list[Share]:
+    problem = outset.problem
+    start = problem.start if with_start else None
+    return shares_of(problem.graph, problem.partition, start, outset.spoilt)
+
+
+def shares_of(
+    graph: FactorGraph, partition: Partition, start: Tensor | None, spoilt: bool = True
+) -> list[Share]:
     if len(partition) > MOST_ROBOTS:
         raise InputError(f"a team has at most {MOST_ROBOTS} agents, not {len(partition)}.")
     if (graph.factors.kind_indices >= len(KINDS)).any():
@@ -137,6 +148,7 @@ def shares_of(graph: FactorGraph, partition: Partition, start: Tensor | None) ->
             partition=Partition(owners[nodes], partition.names),
             edge_ids=np.flatnonzero(edges),
             start=None if start is None else start[torch.from_numpy(nodes)],
+            spoilt=spoilt,
         )
         shares.append(share)
     return shares
@@ -203,6 +215,7 @@ def _assembled(header: dict[str, Any], arrays: Arrays) -> Share:
         partition=Partition(arrays["owners"].astype(np.int64), tuple(map(str, header["names"]))),
         edge_ids=arrays["edge_ids"].astype(np.int64),
         start=floats("start") if "start" in arrays else None,
+        spoilt=bool(header.get("spoilt", True)),
     )
 
 

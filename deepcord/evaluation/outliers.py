@@ -19,7 +19,7 @@ from deepcord.io import load
 from deepcord.io.jrl import outlier_labels
 from deepcord.solution import Solution
 from deepcord.solvers.central import reference_optimum
-from deepcord.solvers.robust import suspect_edges, trusted_edges
+from deepcord.solvers.robust import Standing, suspect_edges
 from deepcord.synthetic.varied import varied_graph
 
 Labels = NDArray[np.bool_]
@@ -112,7 +112,7 @@ class _Experiment:
             graph, robots=robots, robust=True, tolerance=self.options.tolerance, **links
         )
         assert solution.rejected is not None
-        return solution, solution.rejected, int((~trusted_edges(graph, solution.partition)).sum())
+        return solution, solution.rejected, int((~Standing.in_graph(graph).believed).sum())
 
 
 def outlier_tables(

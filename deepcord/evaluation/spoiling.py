@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from deepcord.costs import Factors
 from deepcord.errors import InputError
-from deepcord.graph import FactorGraph, Partition
-from deepcord.solvers.robust import trusted_edges
+from deepcord.graph import FactorGraph
+from deepcord.solvers.robust import Standing
 
 _TURN, _STRIDES = 0.3, 4.0
 
@@ -23,7 +23,7 @@ def spoiled(graph: FactorGraph, share: float, seed: int) -> tuple[FactorGraph, N
     if not 0 <= share < 1:
         raise InputError(f"the share of outliers must be from 0 and below 1, not {share}.")
     rng, group = np.random.default_rng(seed), graph.group
-    trusted = trusted_edges(graph, Partition.of(graph))
+    trusted = Standing.in_graph(graph).believed.numpy()
     count = round(int((~trusted).sum()) * share / (1 - share))
     copies = graph.factors.select(torch.from_numpy(rng.choice(np.flatnonzero(~trusted), count)))
     first = rng.integers(graph.pose_count, size=count)

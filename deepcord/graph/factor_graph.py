@@ -17,6 +17,8 @@ from deepcord.graph import checks
 from deepcord.groups import SE3, Group, group_named
 from deepcord.linalg.adjacency import label_components
 
+NODE_COLUMNS = ("keys", "fixed", "poses", "robots", "ground_truth", "stamps", "nanoseconds")
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FactorGraph:
@@ -43,6 +45,8 @@ class FactorGraph:
             date to 240 ns.
         anchor_count: how many of the nodes are anchors.
         landmark_count: how many are landmarks.
+        default_model: whether `model` is the reader's default, which a method that needs the
+            chordal one may change.
         warnings: what a user should know about how the source was read.
     """
 
@@ -58,6 +62,7 @@ class FactorGraph:
     nanoseconds: NDArray[np.uint64] | None = None
     anchor_count: int = 0
     landmark_count: int = 0
+    default_model: bool = False
     warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -219,6 +224,15 @@ class FactorGraph:
         """[n] the index of each node's connected component."""
         return label_components(self.node_count, self.factors.edges.numpy())
 
+    def with_edges(self, edges: NDArray[np.bool_]) -> "FactorGraph":
+        """All nodes, and the masked edges."""
+        return self.subgraph(np.ones(self.node_count, dtype=bool), edges)
+
+    def without(self, edges: NDArray[np.bool_] | None, fixed: NDArray[np.int64]) -> "FactorGraph":
+        """The graph less any masked edges, and with these fixed nodes set free."""
+        held = self.fixed & ~np.isin(np.arange(self.node_count), fixed)
+        return replace(self if edges is None else self.with_edges(~edges), fixed=held)
+
     def subgraph(
         self, nodes: NDArray[np.bool_], edges: NDArray[np.bool_] | None = None
     ) -> "FactorGraph":
@@ -228,8 +242,7 @@ class FactorGraph:
         kept = torch.from_numpy(inside if edges is None else inside & edges)
         factors = self.factors.select(kept)
         renumbered = torch.from_numpy(np.cumsum(nodes) - 1)[factors.edges]
-        per_node = ("keys", "fixed", "poses", "robots", "ground_truth", "stamps", "nanoseconds")
-        present = {name: getattr(self, name) for name in per_node}
+        present = {name: getattr(self, name) for name in NODE_COLUMNS}
         return replace(
             self,
             factors=replace(factors, edges=renumbered),

@@ -199,14 +199,22 @@ class Views:
         loose = self.edge_inter & ((self.edge_trust < 1) | ~self.factors.of_kind(POSE))
         return self.sum_over_edges(loose.to(self.edge_trust)) > 0 if loose.any() else None
 
-    def weighted(self, trust: Tensor, poses: Tensor) -> "Views":
+    def changed_by(self, trust: Tensor) -> Tensor:
+        """[R] the views in which some edge has another trust than in `trust` [E]."""
+        return self.sum_over_edges((trust != self.edge_trust).to(trust)) > 0
+
+    def weighted(self, trust: Tensor, poses: Tensor, only: Tensor | None = None) -> "Views":
         """These views with each edge's measured weights times `trust` [E].
 
         An edge without trust becomes a very weak spring, at rest at the [V, size, size] `poses`.
-        No block turns singular that way, and an error without a logarithm does no harm.
+        No block turns singular that way, and an error without a logarithm does no harm. Given a
+        mask [R], `only` the springs of those views come to rest anew.
         """
         measured = self.as_measured
-        measurements = measured.measurements.where(trust[:, None, None] > 0, measured.met_by(poses))
+        at_rest = measured.met_by(poses)
+        if only is not None:
+            at_rest = at_rest.where(only[self.edge_view, None, None], self.factors.measurements)
+        measurements = measured.measurements.where(trust[:, None, None] > 0, at_rest)
         factors = replace(measured.scaled(trust.clamp(min=_LEAST_TRUST)), measurements=measurements)
         views = replace(self, factors=factors, measured=measured, trust=trust)
         # The sparsity is the same, and so is its symbolic factorisation.
@@ -244,6 +252,8 @@ class Views:
             ghost_link=self.ghost_link[ghosts] - links.start,
             shared=self.shared[shared] - own.start,
             shared_link=self.shared_link[shared] - links.start,
+            measured=None if self.measured is None else renumbered(self.measured.select(edges)),
+            trust=None if self.trust is None else self.trust[edges],
         )
         return alone, nodes
 

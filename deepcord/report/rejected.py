@@ -19,9 +19,13 @@ _COLUMNS = ("edge", "from", "to", "from_robot", "to_robot", "cost", "kind", "fro
 
 
 def rejected_edges(
-    graph: FactorGraph, partition: Partition, poses: Tensor, rejected: NDArray[np.bool_]
+    graph: FactorGraph,
+    partition: Partition,
+    poses: Tensor,
+    rejected: NDArray[np.bool_],
+    released: NDArray[np.int64],
 ) -> list[dict[str, Any]]:
-    """Each masked edge's row of `rejected.csv`, with its cost at `poses`."""
+    """The rows of `rejected.csv`: each masked edge with its cost at `poses`, and each fixed pose."""
     factors = graph.factors.select(torch.from_numpy(rejected))
     listed = zip(
         np.flatnonzero(rejected).tolist(),
@@ -32,6 +36,9 @@ def rejected_edges(
     return [
         rejected_row(graph, partition, factor_name(graph, edge), edge, first, second, cost)
         for edge, (first, second), cost in listed
+    ] + [
+        rejected_row(graph, partition, "fixed pose", None, None, pose, math.inf)
+        for pose in released.tolist()
     ]
 
 

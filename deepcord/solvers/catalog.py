@@ -23,52 +23,63 @@ from deepcord.solvers.team import Team, TeamOptions
 
 
 def solver_for(
-    method: Method, *, lockstep: bool, align: bool = False, bandwidth: float | None = None
+    method: Method,
+    *,
+    lockstep: bool,
+    align: bool = False,
+    alone: bool = False,
+    bandwidth: float | None = None,
 ) -> Solver[Any]:
     """The solver of a whole batch of robots.
 
     Args:
         lockstep: whether every packet arrives in the round that it is sent in.
-        align: the robots start in frames of their own, and agree on one by messages.
-            `method.robust` implies it.
+        align: the robots start in frames of their own, and agree on one by messages. If the method
+            is robust, they screen their loop closures first.
+        alone: one robot holds the whole graph.
         bandwidth: the bytes that a link carries in a round.
     """
-    solver = stack_for(method, lockstep=lockstep, align=align, bandwidth=bandwidth)
+    solver = stack_for(method, lockstep=lockstep, align=align, alone=alone, bandwidth=bandwidth)
     return Separately(solver, quantize=solver.quantize) if solver.aligns else solver
 
 
 def stack_for(
-    method: Method, *, lockstep: bool, align: bool, bandwidth: float | None = None
+    method: Method,
+    *,
+    lockstep: bool,
+    align: bool,
+    alone: bool = False,
+    bandwidth: float | None = None,
 ) -> Solver[Any]:
     """Like `solver_for`, for a batch of one robot."""
-    return replace(_layers(method, lockstep, align, bandwidth), quantize=method.quantizes)
-
-
-def _layers(method: Method, lockstep: bool, align: bool, bandwidth: float | None) -> Solver[Any]:
-    if (method.robust or align) and method.solver in ("amm", "robo"):
+    if (method.is_robust or align) and method.solver in ("amm", "robo"):
         raise InputError(
             f"{method.solver} can neither reject outliers nor align frames. "
             "Use deepcord, cord or dj."
         )
+    solver = _local_solver(method, lockstep)
     tolerance = method.tolerance if method.rounds is None else None
-    if method.solver == "central" and not method.robust:
-        return Central(tolerance=tolerance)
-    local = _local_solver(method, lockstep)
-    if not (method.has_two_levels or tolerance or method.robust or align):
-        return local
-    options = TeamOptions(
-        lockstep,
-        local.policy if method.has_two_levels and isinstance(local, Cord) else None,
-        budget=method.coarse_budget or choices.COARSE_BUDGET,
-        safeguard=method.is_guarded or method.solver == "central",
-        tolerance=tolerance,
-        quantize=method.quantizes,
-        bandwidth=bandwidth,
-    )
-    team = Team(local, options)
-    if method.robust:
-        return Screened(Aligned(Graduated(team), lockstep), lockstep)
-    return Aligned(team, lockstep) if align else team
+    if method.solver == "central" or (alone and method.is_guarded):
+        # The safeguard leaves a robot with no neighbours nothing but Newton's steps.
+        solver = Central(tolerance)
+    elif method.has_two_levels or tolerance or method.is_robust or align:
+        options = TeamOptions(
+            lockstep,
+            solver.policy if method.has_two_levels and isinstance(solver, Cord) else None,
+            budget=method.coarse_budget or choices.COARSE_BUDGET,
+            safeguard=method.is_guarded,
+            tolerance=tolerance,
+            quantize=method.quantizes,
+            bandwidth=bandwidth,
+        )
+        solver = Team(solver, options)
+    if method.is_robust:
+        solver = Graduated(solver)
+    if align:
+        solver = Aligned(solver, lockstep)
+    if align and method.is_robust:
+        solver = Screened(solver, lockstep)
+    return replace(solver, quantize=method.quantizes)
 
 
 def make_solver(
@@ -76,15 +87,18 @@ def make_solver(
     *,
     lockstep: bool,
     align: bool = False,
+    robust: bool = False,
     tolerance: float | None = None,
     bandwidth: float | None = None,
-    **method: Any,
+    **fields: Any,
 ) -> Solver[Any]:
-    """`solver_for` the solver `name` with fields of `Method`. It stops only by `tolerance`."""
+    """`solver_for` the solver `name` with `fields` of `Method`, as the paper's protocol runs it.
+
+    It stops only by `tolerance`. If `robust`, it takes no start on trust, and so aligns.
+    """
     ending = {"rounds": choices.ROUND_CAP} if tolerance is None else {"tolerance": tolerance}
-    return solver_for(
-        Method(solver=name, **method | ending), lockstep=lockstep, align=align, bandwidth=bandwidth
-    )
+    method = Method(solver=name, robust=robust, **fields | ending)
+    return solver_for(method, lockstep=lockstep, align=align or robust, bandwidth=bandwidth)
 
 
 def _local_solver(method: Method, lockstep: bool) -> Solver[Any]:

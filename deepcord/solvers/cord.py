@@ -77,6 +77,20 @@ class Cord(Solver[CordState]):
             guard=Guard.at_rest(ones, views.link_count) if self.safeguard else None,
         )
 
+    def reweighted(self, state: CordState, views: Views) -> CordState:
+        """Only the robots whose weights have changed come to rest."""
+        changed, guard, last = (
+            state.views.changed_by(views.edge_trust),
+            state.guard,
+            state.parameters,
+        )
+        if guard is not None:
+            guard = replace(guard, energy=np.where(changed.numpy(), np.inf, guard.energy))
+            assert last.prediction is not None
+            last = replace(last, prediction=last.prediction.masked_fill(changed, 0.0))
+        velocity = state.velocity.masked_fill(_per_node(changed, views), 0.0)
+        return replace(state, views=views, velocity=velocity, parameters=last, guard=guard)
+
     def send(self, state: CordState) -> Packets:
         motion = (state.velocity, state.parameters.step) if self.sends_velocities else ()
         return Packets.of_boundary(state.views, state.round, state.poses, *motion)

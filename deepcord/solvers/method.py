@@ -7,6 +7,8 @@ from os import PathLike
 
 from deepcord import choices
 from deepcord.errors import InputError, check_choice, check_count
+from deepcord.graph import FactorGraph
+from deepcord.graph.models import under_chordal_model
 from deepcord.policy import Policy
 
 
@@ -18,7 +20,7 @@ class Method:
     levels: int | None = None
     policy: Policy | str | PathLike[str] | None = None
     overlap: int | None = None
-    robust: bool = False
+    robust: bool | None = None
     faithful: bool = False
     safeguard: bool | None = None
     coarse_budget: float | None = None
@@ -45,8 +47,19 @@ class Method:
         return wanted and self.solver in choices.SOLVERS_WITH_LEVELS
 
     @property
+    def is_robust(self) -> bool:
+        if self.robust is None:
+            return self.solver in ("deepcord", "central") and not self.faithful
+        return self.robust
+
+    @property
     def quantizes(self) -> bool:
         return not self.faithful if self.quantize is None else self.quantize
+
+    def under_its_model(self, graph: FactorGraph) -> FactorGraph:
+        """What only the paper defines takes the chordal model, unless a model was asked for."""
+        papers = self.solver == "amm" or self.faithful
+        return under_chordal_model(graph) if papers and graph.default_model else graph
 
     def _check_solver(self) -> None:
         solver, policy = self.solver, self.policy

@@ -65,7 +65,7 @@ def _timed(name: str, chordal: FactorGraph, robots: int, repeats: int) -> Record
     partition = Partition.of(graph, robots)
 
     def problem(graph: FactorGraph) -> Problem:
-        return Problem(graph, partition, start_of(graph, partition, None, robust=False))
+        return Problem(graph, partition, start_of(graph, partition))
 
     rounds, reached, optimum = rounds_needed(solver, problem(graph))
     peer = GtsamPeer(replace(graph, keys=np.arange(graph.node_count, dtype=np.uint64)))

@@ -2,6 +2,15 @@
 
 from deepcord.graph.placement.bodies import placed
 from deepcord.graph.placement.joining import with_points_placed
+from deepcord.graph.placement.outliers import robust_start, unmet
 from deepcord.graph.placement.start import completed_start
+from deepcord.graph.placement.voting import best_motion
 
-__all__ = ["completed_start", "placed", "with_points_placed"]
+__all__ = [
+    "best_motion",
+    "completed_start",
+    "placed",
+    "robust_start",
+    "unmet",
+    "with_points_placed",
+]

@@ -19,6 +19,8 @@ Mask = NDArray[np.bool_]
 
 _TRIES, _ROUNDS, _FACTORS_A_PAIR = 16, 30, 24
 _FIRST_DAMPING, _LEAST_DAMPING, _SETTLED = 1e-4, 1e-12, 1e-3
+# A robust fit sets its weights this often, to Cauchy's at this many median costs.
+_REWEIGHTINGS, _CAUCHY_WIDTH = 5, 10.0
 
 
 def placed(
@@ -28,12 +30,14 @@ def placed(
     free: Mask,
     tries: int = _TRIES,
     most: int = _FACTORS_A_PAIR,
+    robust: bool = False,
 ) -> Tensor:
     """[n, size, size] poses, with each `free` body moved to the best place of several tries.
 
     `bodies` [n] index `free`. A few ranges fit in many ways, so all tries but the first begin at
     random. Bodies that no factor joins are judged apart. Each needs a way to one that is not free.
-    Only the `most` factors between any two bodies count.
+    Only the `most` factors between any two bodies count. If `robust`, a minority of them may
+    be wrong by any amount.
     """
     pairs = bodies[factors.edges.numpy()]
     useful = np.flatnonzero((pairs[:, 0] != pairs[:, 1]) & free[pairs].any(axis=1))
@@ -41,6 +45,8 @@ def placed(
         return poses
     chosen = useful[thinned(np.sort(pairs[useful], axis=1), most)]
     fit = BodyFit(factors.select(torch.from_numpy(chosen)), poses, bodies, free, tries)
+    if robust:
+        return fit.poses(*fit.reweighted(fit.scattered()))
     return fit.poses(fit.improved(fit.scattered(), _ROUNDS))
 
 
@@ -138,10 +144,25 @@ class BodyFit:
                 break
         return frames
 
-    def poses(self, frames: Tensor) -> Tensor:
-        """All nodes, with each part as in its best copy."""
-        count = len(self._used)
-        best = self._costs(frames).view(self._copies, count).argmin(0)[self._parts[:count]]
+    def reweighted(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """Frames that most factors agree on, and each part's loss, which grows as a logarithm."""
+        measured, parts = self._factors, self._edge_parts
+        counts = parts.bincount(minlength=len(frames))
+        middles = (counts.cumsum(0) - counts + (counts - 1) // 2)[parts]
+        for _ in range(_REWEIGHTINGS):
+            costs = self._edge_costs(frames, measured)
+            by_cost = costs.argsort()
+            medians = costs[by_cost[parts[by_cost].argsort(stable=True)]][middles]
+            weights = 1 / (1 + costs / (_CAUCHY_WIDTH * medians.clamp(min=1.0)))
+            self._factors = measured.scaled(weights.nan_to_num(0.0))
+            frames = self.improved(frames, _ROUNDS // _REWEIGHTINGS)
+        self._factors, losses = measured, self._edge_costs(frames, measured).log1p()
+        return frames, losses.new_zeros(len(frames)).index_add(0, parts, losses)
+
+    def poses(self, frames: Tensor, losses: Tensor | None = None) -> Tensor:
+        """All nodes, with each part as in its best copy, by cost or else by these `losses`."""
+        count, losses = len(self._used), self._costs(frames) if losses is None else losses
+        best = losses.view(self._copies, count).argmin(0)[self._parts[:count]]
         chosen = frames[best * count + torch.arange(count)]
         slots = np.searchsorted(self._used, self._bodies).clip(max=count - 1)
         moved = (self._used[slots] == self._bodies) & self._moving[slots]
@@ -154,7 +175,10 @@ class BodyFit:
     def _nodes(self, frames: Tensor) -> Tensor:
         return frames[self._ends] @ self._offsets
 
+    def _edge_costs(self, frames: Tensor, factors: Factors) -> Tensor:
+        return edge_costs(self._nodes(frames), factors).nan_to_num(torch.inf)
+
     def _costs(self, frames: Tensor) -> Tensor:
         """By part."""
-        costs = edge_costs(self._nodes(frames), self._factors).nan_to_num(torch.inf)
+        costs = self._edge_costs(frames, self._factors)
         return costs.new_zeros(len(frames)).index_add(0, self._edge_parts, costs)

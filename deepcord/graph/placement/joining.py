@@ -9,7 +9,11 @@ from deepcord.graph.placement.bodies import Indices, Mask, placed
 
 
 def joined(
-    graph: FactorGraph, poses: Tensor, bodies: Indices, movable: Mask | None = None
+    graph: FactorGraph,
+    poses: Tensor,
+    bodies: Indices,
+    movable: Mask | None = None,
+    robust: bool = False,
 ) -> Tensor:
     """Place the bodies of the `movable` [n] nodes, or all. One stays in each connected part."""
     held = graph.fixed if movable is None else graph.fixed | ~movable
@@ -22,10 +26,21 @@ def joined(
     first, second = graph.factors.edges.numpy().T
     views = np.unique(np.column_stack([second, bodies[first]]), axis=0)[:, 0]
     private = graph.points & (np.bincount(views, minlength=graph.node_count) < 2)
-    poses = placed(graph.factors.select(torch.from_numpy(~private[second])), poses, bodies, free)
-    return with_points_placed(graph, poses, graph.points & free[bodies])
+    poses = placed(
+        graph.factors.select(torch.from_numpy(~private[second])), poses, bodies, free, robust=robust
+    )
+    return with_points_placed(graph, poses, graph.points & free[bodies], robust)
 
 
-def with_points_placed(graph: FactorGraph, poses: Tensor, points: Mask) -> Tensor:
+def with_points_placed(
+    graph: FactorGraph, poses: Tensor, points: Mask, robust: bool = False
+) -> Tensor:
     """Place each of these [n] landmarks by itself, with all poses held."""
-    return placed(graph.factors, poses, np.arange(graph.node_count), points & ~graph.fixed, tries=6)
+    return placed(
+        graph.factors,
+        poses,
+        np.arange(graph.node_count),
+        points & ~graph.fixed,
+        tries=6,
+        robust=robust,
+    )

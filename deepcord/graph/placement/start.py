@@ -12,23 +12,21 @@ from deepcord.graph.factor_graph import FactorGraph
 from deepcord.graph.placement.joining import joined, with_points_placed
 from deepcord.graph.placement.sweep import swept
 
+PoseStart = Callable[[FactorGraph], Tensor]
+
 # With fewer loop closures a pose than this, odometry's drift is left in the shape of a path.
 _FEW_LOOPS = 0.01
 
 
-def completed_start(graph: FactorGraph, pose_start: Callable[[FactorGraph], Tensor]) -> Tensor:
+def completed_start(graph: FactorGraph, pose_start: PoseStart) -> Tensor:
     """[n, size, size] all nodes. `pose_start` places the poses first, from whole-pose factors.
 
     Those make rigid bodies, which the other factors then place. It uses no vertex but fixed ones.
     """
     if graph.model != "full":
         return pose_start(graph)
-    factors, everything = graph.factors, np.ones(graph.node_count, dtype=bool)
-    whole = np.where(graph.priors, factors.rigid.numpy(), factors.of_kind(POSE).numpy())
-    skeleton = graph.subgraph(everything, whole)
-    plain = replace(skeleton.factors, information=None, kinds=None)
-    poses = pose_start(replace(skeleton, factors=plain))
-    if whole.all():
+    poses, skeleton = skeleton_start(graph, pose_start)
+    if skeleton.edge_count == graph.edge_count:
         return poses
     bodies = skeleton.components()
     loops = skeleton.edge_count - graph.node_count + bodies.max() + 1
@@ -39,3 +37,12 @@ def completed_start(graph: FactorGraph, pose_start: Callable[[FactorGraph], Tens
     poses = with_points_placed(graph, poses, graph.points)
     poses[torch.from_numpy(graph.points), :-1, :-1] = torch.eye(graph.group.space_dim).to(poses)
     return poses
+
+
+def skeleton_start(graph: FactorGraph, pose_start: PoseStart) -> tuple[Tensor, FactorGraph]:
+    """[n, size, size] from the factors between whole poses alone, and the graph of those."""
+    factors = graph.factors
+    whole = np.where(graph.priors, factors.rigid.numpy(), factors.of_kind(POSE).numpy())
+    skeleton = graph.with_edges(whole)
+    plain = replace(skeleton.factors, information=None, kinds=None)
+    return pose_start(replace(skeleton, factors=plain)), skeleton

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.graph import Views
+from deepcord.graph.placement import best_motion
 from deepcord.linalg.adjacency import label_components
 from deepcord.network import NOTHING, Packets
 from deepcord.network.router import patience
-from deepcord.solvers.aligned.own_map import best_motion, pieces_of, solved_alone
+from deepcord.solvers.aligned.own_map import pieces_of, solved_alone
 from deepcord.solvers.aligned.placement import (
     UNPLACED,
     WORLD,
@@ -241,7 +242,12 @@ def _placed(state: AlignedState, links: NDArray[np.bool_], carry: bool) -> Align
     for piece in bridge_pieces.unique().tolist():
         nodes = pieces == piece
         if not placed[nodes].any():
-            motion = best_motion(bridges.select(bridge_pieces == piece), everything, len(poses))
+            motion = best_motion(
+                bridges.select(bridge_pieces == piece),
+                everything,
+                len(poses),
+                views.trust is not None,
+            )
             moving = ~placed if carry else nodes
             poses[moving], placed, carry = motion @ state.poses[moving], placed | nodes, False
     return replace(state, poses=poses, placed=placed)

@@ -7,112 +7,125 @@ import torch
 from torch import Tensor
 
 from deepcord.graph import Views
-from deepcord.solvers.robust.threshold import fence
+from deepcord.solvers.robust.standing import Standing
+from deepcord.solvers.robust.threshold import Scales, harmless_costs
 
 # The weights change once an answer has moved the cost less than this, or after so many answers.
 _STEADY_COST, _MOST_WAITS, _MOST_FIRST_WAITS = 0.05, 4, 25
+# An edge may stand out while the map still settles, so the first change waits for a steadier cost.
+_SETTLED_COST = 5e-3
 # A stage ends once no weight changes by more than this factor, or after so many changes.
 _STEADY_WEIGHT, _MOST_CHANGES = 1.3, 12
 _NARROWING, _TIGHT_RATIO = 5.0, 6.0
 _MOST_FLIPS = 4
+# True edges have heavy tails, so it takes this many thresholds to cast doubt on a whole map.
+_ALARM = 2.0
 
 
 class Stage(IntEnum):
-    TIGHT = 0
-    WIDE = 1
-    SHARP = 2
+    WATCHING = 0
+    TIGHT = 1
+    WIDE = 2
+    SHARP = 3
 
 
 class Annealing:
-    """An edge of cost r has Cauchy's weight 1 / (1 + r / c), and in the end 1 if r <= c, else 0.
+    """An edge of cost r has a weight that falls as c / r, and in the end 1 if r <= c, else 0.
 
-    TIGHT lowers c from the worst cost to a few typical ones, which frees the map from outliers that
-    passed the screening. WIDE raises c to the threshold, so that true edges return. Under Cauchy's
-    loss an edge is drawn in if meeting it would cost the others less than about 4 c, however far
-    off it starts. That is the test that a long loop needs, and that its residual cannot give.
+    WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows only if edges
+    were in doubt from the start. It lowers c from the worst cost to a few typical ones, which frees
+    the map from outliers that passed the screening. WIDE has c at the threshold, so that true edges
+    return. There an edge is drawn in if meeting it would cost the others less than about 4 c,
+    however far off it starts. That is the test that a long loop needs, and that its residual cannot
+    give.
 
     Attributes:
         beyond: [E] the edges that were last found above the threshold.
     """
 
-    def __init__(self, views: Views, trusted: Tensor) -> None:
-        """`views` trust the edges that passed the screening. `trusted` [E] keep their weight."""
-        passed = views.edge_trust > 0
-        self._trusted, self._owned = trusted, views.edge_owned
-        self._shares = 1 - 0.5 * views.edge_inter.double()
-        self._sample = passed & ~trusted
-        self._stage, self._changes = Stage.TIGHT, 0
-        self._ceiling: float | None = None
-        self._width = self._threshold = self._cost = math.inf
-        self._waits = 0
-        self._flips = torch.zeros(len(trusted), dtype=torch.int64)
-        self.beyond = ~passed
+    def __init__(self, view: Views, poses: Tensor, believed: Tensor) -> None:
+        """For one robot's view and own poses. The [E] edges not `believed` begin with no weight."""
+        standing = Standing.in_view(view)
+        self._certain, self._owned = standing.certain, view.edge_owned
+        self._scales = Scales(view, standing, believed)
+        self._believed, self._floor = believed, harmless_costs(poses, view.as_measured)
+        self._stage, self._changes = Stage.WATCHING, 0
+        self._width = self._threshold = self._ceiling = torch.full_like(self._floor, math.inf)
+        self._cost, self._waits, self._alarmed = math.inf, 0, True
+        self._flips = torch.zeros(len(believed), dtype=torch.int64)
+        self.beyond = ~believed
 
     @property
-    def sharp(self) -> bool:
+    def decided(self) -> bool:
         """Whether every weight is 0 or 1 from now on."""
-        return self._stage is Stage.SHARP
+        return self._stage is Stage.SHARP or (self._stage is Stage.WATCHING and not self._alarmed)
 
-    def due(self, cost: float) -> bool:
-        """Take in the weighted cost after an answer, and say whether to set the weights anew."""
-        steady = abs(cost - self._cost) <= _STEADY_COST * cost
+    def review(self, costs: Tensor, trust: Tensor, judged: Tensor, at_rest: bool) -> Tensor | None:
+        """[E] the weights that follow `trust`, or None while the map still moves too much.
+
+        `costs` are unweighted. Only `judged` edges are this robot's to decide on.
+        """
+        costs = costs.nan_to_num(torch.inf, torch.inf)
+        cost, watching = float((costs * trust).nansum()), self._stage is Stage.WATCHING
+        calm = watching and bool(self._believed.all())
+        if calm and not self._raises_alarm(costs, judged):
+            self._cost, self._waits = cost, 0
+            return trust
+        steady = abs(cost - self._cost) <= (_SETTLED_COST if calm else _STEADY_COST) * cost
         self._cost, self._waits = cost, self._waits + 1
-        most = _MOST_FIRST_WAITS if self._ceiling is None else _MOST_WAITS
-        return steady or self._waits >= most
+        if not (
+            steady or at_rest or self._waits >= (_MOST_FIRST_WAITS if watching else _MOST_WAITS)
+        ):
+            return None
+        self._waits = 0
+        if watching and not self._raises_alarm(costs, judged):
+            self._believed = self._believed | judged | ~self._owned
+            self.beyond = ~self._believed
+            return self._believed.to(trust)
+        if watching:
+            self._stage = Stage.WIDE if calm else Stage.TIGHT
+        return self._proposal(costs, trust)
 
-    def proposal(self, costs: Tensor, floor: Tensor, trust: Tensor) -> Tensor:
-        """[E] the weights that follow `trust`, for unweighted `costs` with a rounding `floor`."""
-        costs, self._waits = costs.nan_to_num(torch.inf, torch.inf), 0
-        if self.sharp:
-            beyond = self._exceeds(costs, floor)
+    def record(self, before: Tensor, after: Tensor) -> None:
+        """Note a change of the [E] weights that was carried out."""
+        self._flips += (before != after) & (self._stage is Stage.SHARP)
+
+    def _raises_alarm(self, costs: Tensor, judged: Tensor) -> bool:
+        beyond = judged & ~self._certain & (costs > self._floor)
+        if beyond.any():
+            beyond &= (costs > _ALARM * self._scales.of(costs).threshold) | costs.isinf()
+        self._alarmed = bool(beyond.any())
+        return self._alarmed
+
+    def _proposal(self, costs: Tensor, trust: Tensor) -> Tensor:
+        if self._stage is Stage.SHARP:
             # An edge right at the threshold could otherwise keep the team busy for ever.
-            self.beyond = beyond.where(self._flips < _MOST_FLIPS, self.beyond)
-            return (~self.beyond).to(costs).masked_fill(self._trusted, 1.0)
-        narrowing = False
+            self.beyond = self._exceeds(costs).where(self._flips < _MOST_FLIPS, self.beyond)
+            return (~self.beyond).to(costs)
+        typical, worst, threshold = self._scales.of(costs)
+        # Outliers that pull on the map raise all costs, which must not make room for more of them.
+        self._threshold = self._threshold.minimum(threshold)
+        self.beyond, narrowing = self._exceeds(costs), False
         if self._stage is Stage.TIGHT:
-            narrowing = self._rescale(costs)
-        self.beyond = self._exceeds(costs, floor)
-        widths = floor.clamp(min=self._width)
-        if narrowing:
-            widths = widths.masked_fill(self._sample, self._ceiling or 0.0)
-        weights = (1 / (1 + costs / widths)).nan_to_num(0.0).masked_fill(self._trusted, 1.0)
+            self._width = self._width.minimum(_TIGHT_RATIO * typical)
+            self._ceiling = self._ceiling.minimum(worst) / _NARROWING
+            spared = self._believed & (self._ceiling > self._width)
+            widths = self._ceiling.where(spared, self._width).maximum(self._floor)
+            weights, narrowing = 1 / (1 + costs / widths), bool((spared & ~self._certain).any())
+        else:
+            weights = ((self._threshold / 2).maximum(self._floor) / costs).clamp(max=1)
+        weights = weights.nan_to_num(0.0).masked_fill(self._certain, 1.0)
         self._cost = float((costs * weights).nansum())
         if not narrowing:
             self._advance(weights, trust)
         return weights
 
-    def record(self, before: Tensor, after: Tensor) -> None:
-        """Note a change of the [E] weights that was carried out."""
-        self._flips += (before != after) & self.sharp
-
-    def _exceeds(self, costs: Tensor, floor: Tensor) -> Tensor:
+    def _exceeds(self, costs: Tensor) -> Tensor:
         """An error with no logarithm is beyond any threshold, even one that is not yet known."""
-        return (costs > floor.clamp(min=self._threshold)) | costs.isinf()
-
-    def _rescale(self, costs: Tensor) -> bool:
-        """Set c and the threshold, and say whether the believed edges are still spared that c."""
-        prices = self._prices(costs)
-        # Odometry's part is the same in all prices, which hides how widely the closures differ.
-        limit = max(fence(prices), fence(costs[self._sample]) if self._sample.any() else 0.0)
-        # Outliers that pull on the map raise all prices, which must not make room for more of them.
-        self._width = min(self._width, _TIGHT_RATIO * float(prices.median()))
-        self._threshold = min(self._threshold, limit)
-        self._ceiling = min(self._ceiling or math.inf, float(prices.max())) / _NARROWING
-        return self._ceiling > self._width
-
-    def _prices(self, costs: Tensor) -> Tensor:
-        """What each believed loop closure costs: its own residual, and its part of odometry's.
-
-        Where loops are few, odometry takes up nearly all of their error.
-        """
-        own = costs[self._sample & costs.isfinite()]
-        loops = float(self._shares[self._sample].sum())
-        bending = float((self._shares * costs)[self._trusted].sum()) / max(loops, 1.0)
-        return own + bending if len(own) else costs.new_full((1,), bending)
+        return ((costs > self._floor.maximum(self._threshold)) | costs.isinf()) & ~self._certain
 
     def _advance(self, weights: Tensor, before: Tensor) -> None:
         self._changes += 1
         moving = torch.maximum(weights, before) > _STEADY_WEIGHT * torch.minimum(weights, before)
         if self._changes >= _MOST_CHANGES or not (moving & self._owned).any():
             self._stage, self._changes = Stage(self._stage + 1), 0
-            self._width = self._threshold / 2

@@ -1,4 +1,4 @@
-"""A one-robot solver that changes its edges' weights between the team's corrections."""
+"""The layer that changes the edges' weights between the team's corrections."""
 
 from dataclasses import dataclass, replace
 
@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from deepcord.costs import edge_costs
+from deepcord.costs.kinds import POSE
 from deepcord.graph import Views
+from deepcord.graph.placement import unmet
 from deepcord.network import Packets
+from deepcord.solvers.base import State
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.annealing import Annealing
-from deepcord.solvers.robust.odometry import trusted_in
-from deepcord.solvers.robust.threshold import harmless_costs
 from deepcord.solvers.robust.weights import WeightExchange, edges_over
-from deepcord.solvers.team import Team, TeamState
+from deepcord.solvers.team import TeamState
+from deepcord.solvers.team.member import Member
 
 # Weights are multiples of this, which the codec makes short.
 _STEP = 2**-30
@@ -21,88 +23,128 @@ _STEP = 2**-30
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GraduatedState(LayerState):
-    """`views` carry the screening's verdicts, and those of `inner` the present weights."""
+    """`views` carry any screening's verdicts, and those of `inner` the present weights.
 
-    inner: TeamState
-    annealing: Annealing
+    Attributes:
+        annealings: each view's.
+        told: [E] the edges whose weights have come from their owners.
+    """
+
+    annealings: tuple[Annealing, ...]
     exchange: WeightExchange
-    trusted: Tensor
     told: Tensor
 
     @property
     def rejected(self) -> Tensor:
-        return ~self.trusted & self.annealing.beyond
+        return torch.cat([annealing.beyond for annealing in self.annealings])
 
 
 @dataclass(frozen=True)
 class Graduated(Layer[GraduatedState]):
-    """An edge's owner sets its weight and tells the other end. The team stops only after that."""
+    """An edge's owner sets its weight and tells the other end. The team stops only after that.
 
-    inner: Team
+    `inner` is a `Team`, or for a robot with no neighbours a solver that stops by itself.
+    """
 
     def join(self, views: Views, start: Tensor, round_: int) -> GraduatedState:
-        inner, trusted = self.inner.join(views, start, round_), trusted_in(views)
-        inner.member.provisional = True
+        annealings, trust = _begun(views, start)
+        doubts = not trust.equal(views.edge_trust)
+        inner = self.inner.join(views.weighted(trust, start) if doubts else views, start, round_)
         state = GraduatedState.wrapping(
             inner,
-            annealing=Annealing(views, trusted),
+            views=views,
+            annealings=annealings,
             exchange=WeightExchange(views.link_count),
-            trusted=trusted,
-            told=torch.zeros_like(trusted),
+            told=torch.zeros_like(views.edge_owned),
         )
-        _announce(state, torch.ones_like(trusted))
+        for member in _members(inner):
+            member.provisional = True
+        # Where the two ends cannot have begun with different weights, nothing need be said.
+        uncertain = views.trust is not None or round_ > 0
+        _announce(state, ~views.factors.of_kind(POSE) | uncertain)
         return state
 
     def reweighted(self, state: GraduatedState, views: Views) -> GraduatedState:
         """New verdicts, as when a neighbour joins late, start the schedule again."""
-        state.inner.member.provisional = True
-        annealing = Annealing(views, state.trusted)
-        trust = views.edge_trust.where(~state.told, state.inner.views.edge_trust)
-        return self._with_trust(replace(state, views=views, annealing=annealing), trust)
+        for member in _members(state.inner):
+            member.provisional = True
+        annealings, trust = _begun(views, state.working_poses)
+        trust = trust.where(~state.told, state.inner.views.edge_trust)
+        return self._with_trust(replace(state, views=views, annealings=annealings), trust)
 
     def send(self, state: GraduatedState) -> Packets:
         return state.exchange.attached(self.inner.send(state.inner))
 
     def step(self, state: GraduatedState, arrivals: Packets) -> GraduatedState:
-        member = state.inner.member
-        verdict, inner = member.verdict, self.inner.step(state.inner, arrivals)
-        state = state.around(inner)
-        trust, told = inner.views.edge_trust.clone(), state.told.clone()
+        members = _members(state.inner)
+        verdicts = [member.verdict for member in members]
+        state = state.around(self.inner.step(state.inner, arrivals))
+        views, trust, told = state.views, state.inner.views.edge_trust.clone(), state.told.clone()
         for link, weights in state.exchange.read(arrivals).items():
-            edges = edges_over(state.views, link, owned=False)
+            edges = edges_over(views, link, owned=False)
             trust[edges], told[edges] = weights.to(trust), True
-        if member.verdict is not verdict and not inner.converged:
-            trust = _reviewed(state, trust)
+        answered = [view for view, each in enumerate(members) if each.verdict is not verdicts[view]]
+        if not members:
+            state, trust = _reviewed_alone(state, trust)
+        elif answered and not state.converged:
+            costs = edge_costs(state.working_poses, views.as_measured)
+            for view in answered:
+                edges = slice(*views.edge_offsets[view : view + 2])
+                trust[edges] = _reviewed(state, view, members[view], costs[edges], trust[edges])
         return self._with_trust(replace(state, told=told), trust)
 
     def _with_trust(self, state: GraduatedState, trust: Tensor) -> GraduatedState:
         changed = trust != state.inner.views.edge_trust
         if not changed.any():
             return state
-        views = state.views.weighted(trust, state.working_poses)
-        state = replace(state, inner=self.inner.reweighted(state.inner, views))
+        views = state.inner.views
+        views = views.weighted(trust, state.working_poses, only=views.changed_by(trust))
+        state = replace(state, inner=self.inner.reweighted(state.inner, views), converged=False)
         _announce(state, changed)
         return state
 
 
-def _reviewed(state: GraduatedState, trust: Tensor) -> Tensor:
-    """The [E] weights after one of the leader's answers."""
-    views, annealing, member = state.views, state.annealing, state.inner.member
-    if state.trusted.all():
-        member.provisional = False
-        return trust
-    poses, measured = state.working_poses, views.as_measured
-    costs = edge_costs(poses, measured)
-    if not annealing.due(float((costs * trust).nansum())):
-        return trust
-    floor = harmless_costs(state.poses, measured)
-    present = [peer in member.router.alive for peer in views.link_peer.tolist()]
+def _members(inner: State) -> tuple[Member, ...]:
+    return inner.members if isinstance(inner, TeamState) else ()
+
+
+def _begun(views: Views, poses: Tensor) -> tuple[tuple[Annealing, ...], Tensor]:
+    """Each view's schedule, and [E] weights that leave out what the [V, ...] `poses` flout."""
+    annealings = []
+    for view, nodes in map(views.single, range(len(views))):
+        priors = view.anchors[view.factors.edges[:, 0]]
+        believed = (view.edge_trust > 0) & ~unmet(view.as_measured, poses[nodes], priors)
+        annealings.append(Annealing(view, poses[nodes[: view.own_count]], believed))
+    return tuple(annealings), torch.cat([~each.beyond for each in annealings]).to(poses)
+
+
+def _reviewed_alone(state: GraduatedState, trust: Tensor) -> tuple[GraduatedState, Tensor]:
+    (annealing,), costs = state.annealings, edge_costs(state.poses, state.views.as_measured)
+    weights = annealing.review(costs, trust, state.views.edge_owned, at_rest=state.converged)
+    if weights is not None:
+        annealing.record(trust, weights)
+    done = state.converged and annealing.decided
+    return replace(state, converged=done), trust if weights is None else weights
+
+
+def _reviewed(
+    state: GraduatedState, view: int, member: Member, costs: Tensor, trust: Tensor
+) -> Tensor:
+    """The weights of one view's edges, after one of the leader's answers."""
+    views, annealing = state.views, state.annealings[view]
+    edges, links = slice(*views.edge_offsets[view : view + 2]), member.view.links
+    present = [links[peer] for peer in member.router.alive]
     # The ghosts of a silent neighbour say nothing about the edges that lead to it.
-    judged = views.edge_owned & torch.tensor([*present, True])[views.edge_link]
-    weights = annealing.proposal(costs, floor, trust).div(_STEP).round().mul(_STEP)
-    weights = weights.where(judged, trust)
-    unconfirmed = any(p and not d for p, d in zip(present, state.exchange.taken, strict=True))
-    member.provisional = not annealing.sharp or unconfirmed or not weights.equal(trust)
+    judged = views.edge_owned[edges] & torch.isin(
+        views.edge_link[edges], torch.tensor([-1, *present])
+    )
+    weights = annealing.review(costs, trust, judged, at_rest=False)
+    if weights is None:
+        member.provisional |= not annealing.decided
+        return trust
+    weights = weights.div(_STEP).round().mul(_STEP).where(judged, trust)
+    unconfirmed = not all(map(state.exchange.is_taken, present))
+    member.provisional = not annealing.decided or unconfirmed or not weights.equal(trust)
     if not member.may_reweight:
         return trust
     annealing.record(trust, weights)
@@ -111,7 +153,5 @@ def _reviewed(state: GraduatedState, trust: Tensor) -> Tensor:
 
 def _announce(state: GraduatedState, changed: Tensor) -> None:
     views, trust = state.views, state.inner.views.edge_trust
-    for link in range(views.link_count):
-        edges = edges_over(views, link, owned=True)
-        if changed[edges].any():
-            state.exchange.tell(link, state.round, trust[edges])
+    for link in views.edge_link[changed & views.edge_owned & views.edge_inter].unique().tolist():
+        state.exchange.tell(link, state.round, trust[edges_over(views, link, owned=True)])

@@ -1,20 +1,19 @@
-"""Which edges are beyond doubt, and what those alone say about a robot's path."""
+"""What odometry alone says about a robot's path."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors, cost_of
-from deepcord.costs.kinds import POSE, POSITION
 from deepcord.costs.kinds.base import turning_axes
-from deepcord.graph import FactorGraph, Partition, Views
+from deepcord.graph import FactorGraph, Partition
 from deepcord.graph.starts import tree_start
 from deepcord.groups import Group
 from deepcord.network.wire import Note, Reader, Writer
+from deepcord.solvers.robust.standing import Standing
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +37,10 @@ class Odometry(Note, kind=6):
 
     @classmethod
     def of(cls, factors: Factors, node_count: int) -> "Odometry":
-        """From those of `factors` that join successive nodes among the first `node_count`."""
+        """From the steps of `Standing.chained`, as far as they join the first `node_count` nodes."""
         group, (first, second) = factors.group, factors.edges.unbind(1)
         later = torch.maximum(first, second)
-        found = (
-            ((first - second).abs() == 1) & (later < node_count) & factors.of_kind(POSE)
-        ).nonzero()[:, 0]
+        found = (((first - second).abs() == 1) & (later < node_count)).nonzero()[:, 0]
         chosen = found[np.unique(later[found].numpy(), return_index=True)[1]]
         moves, reached = factors.select(chosen), later[chosen]
         forwards = (second > first)[chosen, None, None]
@@ -95,33 +92,8 @@ def moved(group: Group, poses: Tensor, covariance: Tensor) -> Tensor:
     return adjoint @ covariance @ adjoint.mT
 
 
-def trusted_edges(graph: FactorGraph, partition: Partition) -> NDArray[np.bool_]:
-    """[m] odometry, and priors other than position fixes. All other edges may be rejected."""
-    owners = partition.owners[graph.factors.edges.numpy()]
-    return _trusted(graph.keys, graph.factors, owners[:, 0] == owners[:, 1], graph.priors)
-
-
-def trusted_in(views: Views) -> Tensor:
-    """[E] `trusted_edges`, as one robot finds them in its view."""
-    priors = views.anchors[views.factors.edges[:, 0]].numpy()
-    return torch.from_numpy(_trusted(views.keys, views.factors, ~views.edge_inter.numpy(), priors))
-
-
 def odometry_start(graph: FactorGraph, partition: Partition) -> Tensor:
     """[n, size, size] each robot's dead reckoning, from its prior or else from the identity."""
     owners = partition.owners[graph.factors.edges.numpy()]
-    own = trusted_edges(graph, partition) & (owners[:, 0] == owners[:, 1])
-    own &= np.where(graph.priors, graph.factors.rigid.numpy(), True)
-    return tree_start(graph.subgraph(np.ones(graph.node_count, dtype=bool), own))
-
-
-def _trusted(
-    keys: NDArray[np.uint64], factors: Factors, inside: NDArray[np.bool_], priors: NDArray[np.bool_]
-) -> NDArray[np.bool_]:
-    edges = factors.edges.numpy()
-    ends = np.sort(keys[edges], axis=1)
-    successive = (inside & (np.abs(edges[:, 0] - edges[:, 1]) == 1)) | (
-        ends[:, 1] - ends[:, 0] == 1
-    )
-    odometry = successive & factors.of_kind(POSE).numpy()
-    return np.where(priors, ~factors.of_kind(POSITION).numpy(), odometry)
+    own = Standing.in_graph(graph, partition).believed.numpy() & (owners[:, 0] == owners[:, 1])
+    return tree_start(graph.with_edges(own & (~graph.priors | graph.factors.rigid.numpy())))

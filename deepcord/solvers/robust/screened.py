@@ -9,8 +9,9 @@ from deepcord.graph import Views
 from deepcord.network import Note, Packets
 from deepcord.network.router import patience
 from deepcord.solvers.layer import Layer, LayerState
-from deepcord.solvers.robust.odometry import Odometry, trusted_in
+from deepcord.solvers.robust.odometry import Odometry
 from deepcord.solvers.robust.screening import screen
+from deepcord.solvers.robust.standing import Standing
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +28,7 @@ class ScreenedState(LayerState):
 
     unsaid: list[tuple[int, Odometry]]
     unread: tuple[tuple[int, Note], ...] = ()
+    standing: Standing
     odometry: Odometry
     heard: dict[int, Odometry]
     waited: int = 0
@@ -53,14 +55,16 @@ class Screened(Layer[ScreenedState]):
 
     def join(self, views: Views, start: Tensor, round_: int) -> ScreenedState:
         inner = self.inner.join(views, start, round_)
-        odometry = Odometry.of(views.factors, views.own_count)
+        standing = Standing.in_view(views)
+        odometry = Odometry.of(views.factors.select(standing.chained), views.own_count)
         shared = (views.shared[views.shared_link == link] for link in range(views.link_count))
         return ScreenedState.wrapping(
             inner,
             unsaid=list(enumerate(map(odometry.at, shared))),
             odometry=odometry,
             heard={},
-            unheard=views.edge_inter & ~trusted_in(views),
+            unheard=views.edge_inter & ~standing.certain,
+            standing=standing,
         )
 
     def send(self, state: ScreenedState) -> Packets:
@@ -83,11 +87,11 @@ class Screened(Layer[ScreenedState]):
         )
 
     def _screened(self, state: ScreenedState) -> ScreenedState:
-        views, odometry = state.views, _of_view(state)
-        loops = ~trusted_in(views)
-        unheard = loops & (odometry.chains[views.factors.edges] < 0).any(dim=1)
-        tested, doubted = loops & ~unheard & views.factors.rigid, unheard.clone()
-        doubted[tested] = ~screen(views.factors.select(tested), odometry).passed
+        views, standing, odometry = state.views, state.standing, _of_view(state)
+        unheard = ~standing.certain & (odometry.chains[views.factors.edges] < 0).any(dim=1)
+        tested, doubted = standing.closures(views.factors) & ~unheard, unheard.clone()
+        found = screen(views.factors.select(tested), odometry)
+        doubted[tested] = (found.inconsistency > 1) | ~(found.witnessed | standing.presumed[tested])
         weighted = views.weighted((~doubted).to(state.poses), state.with_ghosts(state.ghosts))
         inner = self.inner.reweighted(state.inner, weighted)
         return replace(state, inner=inner, doubted=doubted, unheard=unheard)

@@ -32,10 +32,6 @@ class Screening:
     inconsistency: Tensor
     witnessed: Tensor
 
-    @property
-    def passed(self) -> Tensor:
-        return self.witnessed & (self.inconsistency <= 1)
-
 
 def screen(loops: Factors, odometry: Odometry) -> Screening:
     """Find the witnessed closures, and score all by their median cycle with the nearest of those.
@@ -49,7 +45,9 @@ def screen(loops: Factors, odometry: Odometry) -> Screening:
     cycles.calibrate(_witnessed(cycles, floor))
     core = _witnessed(cycles, floor)
     scores = cycles.errors(core, _CONSULTED).nanmedian(dim=1).values
-    return Screening((scores / floor.clamp(min=fence(scores[core]))).nan_to_num(0.0), core)
+    return Screening(
+        (scores / floor.clamp(min=fence(scores[core], loops.group.dof))).nan_to_num(0.0), core
+    )
 
 
 def _witnessed(cycles: "_Cycles", floor: Tensor) -> Tensor:

@@ -1,29 +1,85 @@
-"""Where the costs of true loop closures end, judged from the costs themselves."""
+"""Where the costs of true measurements end, judged from the costs themselves."""
 
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from deepcord.costs import Factors
+from deepcord.costs.kinds import POSE
+from deepcord.costs.kinds.base import turning_axes
+from deepcord.graph import Views
+from deepcord.solvers.robust.standing import Standing
 
 _SPREADS = 2.0
 _LEAST_RATIO, _MOST_RATIO = 25.0, 1000.0
 _SMALL_SAMPLE = 20
-# The chordal cost of a third of a radian, at unit weight.
-_MOST_TURN = 0.2
+# Where the costs bear the stated deviations out, no true edge costs more for a degree of freedom.
+_MOST_STATED = 50.0
+# A kind of factor with fewer edges takes its scale from all kinds together.
+_LEAST_SAMPLE = 5
+# An edge pulls with at most the root of its threshold, so it takes over three to break a presumed one.
+_PRESUMPTION = 9.0
+# The squared error of a third of a radian.
+_MOST_TURN = 0.1
 
 
-def fence(costs: Tensor) -> float:
+def fence(costs: Tensor, dof: int) -> float:
     """Tukey's fence on the logarithms of [k] costs, of which most are those of true edges.
 
     Files' weights are often wrong by a large factor, and by a different one from edge to edge. The
     fence moves with the first, widens with the second, and widens when there are few costs.
     """
-    costs = costs[costs.isfinite()]
-    if not len(costs):
+    finite = costs[costs.isfinite()].numpy()
+    if not len(finite):
         return torch.inf
-    low, median, high = costs.clamp(min=1e-100).quantile(costs.new_tensor([0.25, 0.5, 0.75]))
-    ratio = (high / median * (high / low) ** _SPREADS).clamp(_LEAST_RATIO, _MOST_RATIO)
-    return float(median * ratio) * (1 + _SMALL_SAMPLE / len(costs))
+    low, median, high = np.quantile(finite.clip(1e-100, 1e100), [0.25, 0.5, 0.75]).tolist()
+    ratio = min(max(high / median * min(high / low, 1e50) ** _SPREADS, _LEAST_RATIO), _MOST_RATIO)
+    stated = _MOST_STATED * dof * max(median / dof, 1.0) ** 2
+    return min(median * ratio * (1 + _SMALL_SAMPLE / len(finite)), stated)
+
+
+class Scale(NamedTuple):
+    """[E] for each edge, the median and the largest cost of its like, and where true ones end."""
+
+    typical: Tensor
+    worst: Tensor
+    threshold: Tensor
+
+
+class Scales:
+    """Compares each edge of one robot's view with those of its own kind that are `believed` [E]."""
+
+    def __init__(self, view: Views, standing: Standing, believed: Tensor) -> None:
+        self._dof, self._standing = view.group.dof, standing
+        self._shares = 1 - 0.5 * view.edge_inter.double()
+        self._odometry = standing.believed & believed & ~standing.priors
+        self._sample = believed & ~standing.believed
+        classes = 2 * view.factors.kind_indices + standing.priors
+        known, counts = classes[self._sample].unique(return_counts=True)
+        self._classes = [classes == each for each in known[counts >= _LEAST_SAMPLE]]
+        self._mixed = len(known) > 1 or not view.factors.of_kind(POSE).all()
+
+    def of(self, costs: Tensor) -> Scale:
+        """From the [E] unweighted costs."""
+        # Where loops are few, odometry takes up nearly all of their error.
+        loops = max(float(self._shares[self._sample].sum()), 1.0)
+        bending = float((self._shares * costs)[self._odometry].nan_to_num(posinf=0.0).sum()) / loops
+        rows = self._row(costs[self._sample], bending).repeat(len(costs), 1)
+        for members in self._classes if self._mixed else ():
+            rows[members] = self._row(costs[self._sample & members], bending)
+        if (presumed := self._standing.presumed).any():
+            steps = self._row(costs[self._odometry], 0.0)
+            rows[presumed] = _PRESUMPTION * rows[presumed].maximum(steps)
+        return Scale(*rows.unbind(1))
+
+    def _row(self, costs: Tensor, bending: float) -> Tensor:
+        own = costs[costs.isfinite()]
+        prices = own + bending if len(own) else costs.new_full((1,), bending)
+        # Odometry's part is the same in all prices, which hides how widely the edges differ.
+        limit = max(fence(prices, self._dof), fence(own, self._dof) if len(own) else 0.0)
+        return costs.new_tensor([prices.median(), prices.max(), limit])
 
 
 def harmless_costs(poses: Tensor, factors: Factors) -> Tensor:
@@ -36,7 +92,14 @@ def harmless_costs(poses: Tensor, factors: Factors) -> Tensor:
     extent = (poses - poses[:1]).abs().nan_to_num(0.0).max().clamp(min=1.0)
     strides = group.positions(poses).diff(dim=0).norm(dim=1).nan_to_num(0.0, 0.0)
     stride = strides.median() if len(strides) else 0.0
-    believable = torch.minimum(weights[:, -1] * (stride / 2) ** 2, weights[:, 0] * _MOST_TURN)
+    # A chordal weight of 1 on a rotation is an information of 2.
+    turn, shift = 2 * weights[:, 0], weights[:, -1]
+    if factors.information is not None:
+        # The weights follow the softest direction, in which an error costs next to nothing.
+        diagonals, turning = factors.information.diagonal(dim1=1, dim2=2), turning_axes(group)
+        turn = diagonals[:, turning].mean(1).where(factors.of_kind(POSE), turn)
+        shift = diagonals[:, ~turning].mean(1).where(factors.of_kind(POSE), shift)
+    believable = torch.minimum(shift * (stride / 2) ** 2, turn * _MOST_TURN)
     return (
         weights.amin(dim=1).mul((1e-6 * extent) ** 2).maximum(believable.clamp(max=2 * group.dof))
     )

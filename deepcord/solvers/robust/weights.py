@@ -51,10 +51,9 @@ class WeightExchange:
         self._heard = [NOTHING] * link_count
         self._outgoing: list[tuple[int, Note]] = []
 
-    @property
-    def taken(self) -> list[bool]:
-        """By link, whether the neighbour works with the newest weights."""
-        return [taken >= told for taken, told in zip(self._taken, self._told, strict=True)]
+    def is_taken(self, link: int) -> bool:
+        """Whether the neighbour works with the newest weights."""
+        return self._taken[link] >= self._told[link]
 
     def tell(self, link: int, round_: int, trust: Tensor) -> None:
         self._told[link] = max(round_, self._told[link] + 1)

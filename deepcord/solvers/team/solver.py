@@ -65,8 +65,8 @@ class Team(Layer[TeamState]):
 
     def reweighted(self, state: TeamState, views: Views) -> TeamState:
         on_host = views.to("cpu")
-        for view, member in enumerate(state.members):
-            member.reweight(LocalView.of(on_host, view))
+        for view in state.views.changed_by(views.edge_trust).nonzero()[:, 0].tolist():
+            state.members[view].reweight(LocalView.of(on_host, view))
         return replace(state, views=views, inner=self.inner.reweighted(state.inner, views))
 
     def send(self, state: TeamState) -> Packets:

@@ -1,0 +1,96 @@
+"""A start that no gross outlier among the sensors' factors and the priors can spoil."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deepcord.costs import Factors, edge_costs
+from deepcord.costs.kinds import POSE, POSITION
+from deepcord.graph.factor_graph import FactorGraph
+from deepcord.graph.placement.bodies import Mask
+from deepcord.graph.placement.joining import joined
+from deepcord.graph.placement.start import PoseStart, completed_start, skeleton_start
+from deepcord.graph.placement.voting import best_motion
+
+# A gross error is 100 times both its stated deviation and the usual error of its kind.
+_GROSS_RATIO = 1e4
+# A prior on a pose is not met if it costs more than this for each degree of freedom.
+_UNMET_PRIOR = 50.0
+# It takes this many measurements to outvote such a prior,
+_LEAST_VOTES = 3
+# and meeting the priors must multiply the cost of the other factors by more than this.
+_STRAIN = 4.0
+
+
+def robust_start(graph: FactorGraph, pose_start: PoseStart) -> Tensor:
+    """[n, size, size] the `completed_start` of the factors that most others agree with."""
+    return outvoting_start(graph, pose_start)[0]
+
+
+def outvoting_start(graph: FactorGraph, pose_start: PoseStart) -> tuple[Tensor, bool]:
+    """`robust_start`, and whether it had to pass over priors on whole poses."""
+    factors, contested = graph.factors, _contested_priors(graph)
+    kept = np.ones(graph.edge_count, dtype=bool)
+    if not factors.of_kind(POSE).all():
+        loose = graph.with_edges(~contested)
+        poses, skeleton = skeleton_start(loose, pose_start)
+        poses = joined(loose, poses, skeleton.components(), robust=True)
+        kept = ~_gross(factors, edge_costs(poses, factors), torch.from_numpy(graph.priors)).numpy()
+    obedient = completed_start(graph.with_edges(kept), pose_start)
+    if not contested.any():
+        return obedient, False
+    others = graph.with_edges(kept & ~contested)
+    free = _moved_onto_priors(graph, others, completed_start(others, pose_start), contested)
+    allowed = _STRAIN * others.cost(free) + _UNMET_PRIOR * graph.group.dof * contested.sum()
+    return (free, True) if graph.with_edges(kept).cost(obedient) > allowed else (obedient, False)
+
+
+def unmet(factors: Factors, poses: Tensor, priors: Tensor) -> Tensor:
+    """[m] the factors that a `robust_start` at `poses` has passed over. `priors` is a mask."""
+    costs = edge_costs(poses, factors)
+    outvoted = priors & factors.rigid & ~(costs <= _UNMET_PRIOR * factors.group.dof)
+    return outvoted | _gross(factors, costs, priors)
+
+
+def _gross(factors: Factors, costs: Tensor, priors: Tensor) -> Tensor:
+    """[m] among the factors that do not measure a pose. Screening sees to the others."""
+    sensors, classes = ~factors.of_kind(POSE), 2 * factors.kind_indices + priors
+    gross, costs = torch.zeros_like(sensors), costs.nan_to_num(torch.inf)
+    for each in classes[sensors].unique().tolist():
+        chosen = classes == each
+        gross[chosen] = costs[chosen] > _GROSS_RATIO * costs[chosen].median().clamp(min=1.0)
+    return gross
+
+
+def _contested_priors(graph: FactorGraph) -> Mask:
+    """[m] the priors on whole poses, in those parts of the graph that have enough other votes."""
+    pins = graph.priors & graph.factors.rigid.numpy()
+    if not pins.any():
+        return pins
+    components = graph.components()
+    parts = components[graph.factors.edges[:, 1].numpy()]
+
+    def count(edges: Mask) -> np.ndarray:
+        return np.bincount(parts[edges], minlength=components.max() + 1)
+
+    fixes = count(graph.priors & graph.factors.of_kind(POSITION).numpy())
+    loops = count(~graph.priors) - np.bincount(components[~graph.anchors], minlength=len(fixes)) + 1
+    voted = (fixes + count(pins) >= _LEAST_VOTES) | ((count(pins) > 1) & (loops >= _LEAST_VOTES))
+    return np.asarray(pins & voted[parts])
+
+
+def _moved_onto_priors(
+    graph: FactorGraph, others: FactorGraph, poses: Tensor, contested: Mask
+) -> Tensor:
+    """Move each part that the `others` leave floating to where most of its priors agree."""
+    components, ends = others.components(), graph.factors.edges.numpy()
+    placing = others.fixed & ~others.anchors
+    placing[others.factors.edges[others.priors & ~others.factors.of_kind(POSE).numpy(), 1]] = True
+    for part in np.setdiff1d(components[ends[contested, 1]], components[placing]):
+        priors = graph.factors.select(
+            torch.from_numpy(contested & (components[ends[:, 1]] == part))
+        )
+        motion = best_motion(priors, poses, graph.variable_count, robust=True)
+        moving = torch.from_numpy((components == part) & ~graph.anchors)
+        poses = (motion @ poses).where(moving[:, None, None], poses)
+    return poses

@@ -1,0 +1,81 @@
+"""How far each edge is believed before anything has been solved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord.costs import Factors
+from deepcord.costs.kinds import POSE
+from deepcord.graph import FactorGraph, Partition, Views
+
+# Keys that are further apart than this are symbols of two robots.
+_INDEX_RANGE = 2**47
+# A gap in the ids of this many usual ones suggests a restart, and not a dropped frame.
+_UNUSUAL_GAP = 10
+# Where fewer steps than this share are in doubt, each of those is an exception.
+_EXCEPTIONAL_SHARE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """Masks over m edges. One that is neither `certain` nor `presumed` has to fit to be kept.
+
+    Attributes:
+        certain: odometry between consecutive indices, which is never rejected.
+        presumed: other steps from a pose to the next, and priors on a pose. They are believed
+            until several measurements contradict them.
+        chained: the steps that dead reckoning follows: the certain ones, and the presumed ones
+            where those are the rule, as for keyframes that are numbered by frame.
+        priors: the edges from an anchor.
+    """
+
+    certain: Tensor
+    presumed: Tensor
+    chained: Tensor
+    priors: Tensor
+
+    @classmethod
+    def in_graph(cls, graph: FactorGraph, partition: Partition | None = None) -> "Standing":
+        owners = (partition or Partition.of(graph)).owners[graph.factors.edges.numpy()]
+        poses = np.arange(graph.node_count) < graph.pose_count
+        return _standing(graph.factors, graph.keys, poses, graph.priors, np.equal(*owners.T))
+
+    @classmethod
+    def in_view(cls, view: Views) -> "Standing":
+        """As one robot finds it, in a batch of its view alone."""
+        poses, priors = ~(view.anchors | view.points), view.anchors[view.factors.edges[:, 0]]
+        masks = (mask.numpy() for mask in (poses, priors, ~view.edge_inter))
+        return _standing(view.factors, view.keys, *masks)
+
+    @property
+    def believed(self) -> Tensor:
+        return self.certain | self.presumed
+
+    def closures(self, factors: Factors) -> Tensor:
+        """The edges that close a cycle with dead reckoning, and measure a whole pose."""
+        return factors.rigid & ~(self.certain | self.chained | self.priors)
+
+
+def _standing(
+    factors: Factors,
+    keys: NDArray[np.uint64],
+    poses: NDArray[np.bool_],
+    priors: NDArray[np.bool_],
+    inside: NDArray[np.bool_],
+) -> Standing:
+    """`poses` masks the nodes, and `inside` the edges whose ends belong to one robot."""
+    edges, of_pose = factors.edges.numpy(), factors.of_kind(POSE).numpy()
+    ends, doubtful = np.sort(keys[edges], axis=1), factors.marked_doubtful.numpy()
+    places, gaps = np.searchsorted(np.sort(keys[poses]), ends), ends[:, 1] - ends[:, 0]
+    steps = of_pose & ~priors & (places[:, 1] - places[:, 0] == 1) & (gaps < _INDEX_RANGE)
+    usual = gaps <= _UNUSUAL_GAP * np.median(gaps[steps & inside] if (steps & inside).any() else 1)
+    # A step may lead to another robot, since `--robots N` cuts one trajectory.
+    steps &= inside | usual
+    certain = steps & (gaps == 1) & ~doubtful
+    presumed = steps & ~certain
+    chained = certain | presumed & usual & (presumed.sum() > _EXCEPTIONAL_SHARE * steps.sum())
+    presumed |= priors & of_pose
+    return Standing(*map(torch.from_numpy, (certain, presumed, chained, priors)))
