@@ -51,6 +51,9 @@ def solution_of(
         warnings.append(f"stopped after {result.rounds} rounds. {result.status.advice}")
     poses, initial_cost, cost = result.poses, float(result.costs[0]), float(result.costs[-1])
     slack = _AT_A_MINIMUM * initial_cost if result.status is Status.CONVERGED else 0.0
+    if result.rejected is not None:
+        # A rejected edge still pulls a little.
+        slack += _MATERIAL_COST
     if cost > initial_cost + slack + _ROUNDING * (1 + initial_cost):
         warnings.append(
             f"the cost rose from {initial_cost:.7g} to {cost:.7g}, so the start is returned. "

@@ -25,7 +25,7 @@ def rejected_edges(
     rejected: NDArray[np.bool_],
     released: NDArray[np.int64],
 ) -> list[dict[str, Any]]:
-    """The rows of `rejected.csv`: each masked edge with its cost at `poses`, and each fixed pose."""
+    """The rows of `rejected.csv`: masked edges with their costs at `poses`, and fixed poses."""
     factors = graph.factors.select(torch.from_numpy(rejected))
     listed = zip(
         np.flatnonzero(rejected).tolist(),

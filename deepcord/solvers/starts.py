@@ -15,16 +15,14 @@ from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.fixed import sole_fixed_poses, with_fixed_as_priors
 from deepcord.graph.names import factor_name, node_name
 from deepcord.graph.placement import completed_start, robust_start
-from deepcord.graph.placement.outliers import outvoting_start
 from deepcord.graph.placement.start import PoseStart, skeleton_start
 from deepcord.graph.starts import chordal_start, file_start, tree_start
 from deepcord.solvers.align import align_start
-from deepcord.solvers.robust import inconsistencies, odometry_start
+from deepcord.solvers.robust import Standing, inconsistencies, odometry_start
 
-# A start that keeps this share of a closure's cost still shows that closure for what it is,
-_VISIBLE_SHARE = 0.25
-# unless it multiplies the cost of the other edges by more than this.
-_MOST_STRAIN = 2.0
+# A closure is far off if it costs this much for each degree of freedom, or if it is wrong by this
+# share of the map's size, or by this many radians.
+_FAR_COST, _FAR_SHIFT, _FAR_TURN = 50.0, 0.1, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +81,7 @@ def contested_poses(graph: FactorGraph) -> NDArray[np.int64]:
     if not len(poses := sole_fixed_poses(graph)):
         return poses
     plain = chordal_start if _has_chordal_start(graph) else tree_start
-    return poses if outvoting_start(with_fixed_as_priors(graph, poses), plain)[1] else poses[:0]
+    return poses if robust_start(with_fixed_as_priors(graph, poses), plain)[1] else poses[:0]
 
 
 def with_meetings_in_doubt(graph: FactorGraph) -> FactorGraph:
@@ -110,7 +108,9 @@ def _named_start(
         "tree": tree_start,
         "align": partial(align_start, partition=partition),
     }
-    return (robust_start if robust else completed_start)(graph, starts[init])
+    if not robust:
+        return completed_start(graph, starts[init])
+    return robust_start(graph, starts[init], Standing.in_graph(graph, partition).joints.numpy())[0]
 
 
 def _default_start(graph: FactorGraph) -> str:
@@ -124,18 +124,17 @@ def _has_chordal_start(graph: FactorGraph) -> bool:
 
 
 def _would_bend(graph: FactorGraph, suspects: NDArray[np.bool_]) -> bool:
-    """Whether the map would give way to these [m] closures, and so hide them."""
+    """Whether any of these [m] closures is far off in the start that the other edges give."""
     if not _has_chordal_start(graph):
         return True
-    # The chordal start knows two weights an edge, so it is judged by those.
-    plain = replace(graph.factors, information=None, kinds=None)
     try:
-        trusting, wary = (
-            edge_costs(skeleton_start(each, chordal_start)[0], plain).numpy()
-            for each in (graph, graph.with_edges(~suspects))
-        )
+        poses = skeleton_start(graph.with_edges(~suspects), chordal_start)[0]
     except InputError:
         return True
-    others = graph.factors.rigid.numpy() & ~suspects
-    hidden = trusting[suspects] < _VISIBLE_SHARE * wary[suspects]
-    return bool(hidden.any() or not trusting[others].sum() <= _MOST_STRAIN * wary[others].sum())
+    # The chordal start knows two weights an edge, so it is judged by those.
+    group, closures = graph.group, graph.factors.select(torch.from_numpy(suspects))
+    costs = edge_costs(poses, replace(closures, information=None, kinds=None))
+    errors = group.between(closures.measurements, group.between(*closures.ends(poses)))
+    size = np.linalg.norm(np.ptp(group.positions(poses[: graph.pose_count]).numpy(), axis=0))
+    near = (costs <= _FAR_COST * group.dof) & (group.distortion(group.log(errors)) <= _FAR_TURN)
+    return not (near & (group.positions(errors).norm(dim=1) <= _FAR_SHIFT * size)).all()

@@ -11,26 +11,32 @@ from deepcord.graph.placement.bodies import Mask
 from deepcord.graph.placement.joining import joined
 from deepcord.graph.placement.start import PoseStart, completed_start, skeleton_start
 from deepcord.graph.placement.voting import best_motion
+from deepcord.linalg.adjacency import label_components
 
-# A gross error is 100 times both its stated deviation and the usual error of its kind.
+# A gross error is 100 times both its stated deviation and the usual error of its kind,
 _GROSS_RATIO = 1e4
-# A prior on a pose is not met if it costs more than this for each degree of freedom.
-_UNMET_PRIOR = 50.0
-# It takes this many measurements to outvote such a prior,
+# or else 10,000 deviations. Most of one robot's fixes may be wrong.
+_GROSS_COST = 1e8
+# A presumed factor is not met if it costs more than this for each degree of freedom.
+_UNMET = 20.0
+# It takes this many measurements to outvote a prior on a pose,
 _LEAST_VOTES = 3
-# and meeting the priors must multiply the cost of the other factors by more than this.
+# and meeting the presumed factors must multiply the start's cost by more than this.
 _STRAIN = 4.0
 
 
-def robust_start(graph: FactorGraph, pose_start: PoseStart) -> Tensor:
-    """[n, size, size] the `completed_start` of the factors that most others agree with."""
-    return outvoting_start(graph, pose_start)[0]
+def robust_start(
+    graph: FactorGraph, pose_start: PoseStart, joints: Mask | None = None
+) -> tuple[Tensor, bool]:
+    """The `completed_start` of the factors that most others agree with.
 
-
-def outvoting_start(graph: FactorGraph, pose_start: PoseStart) -> tuple[Tensor, bool]:
-    """`robust_start`, and whether it had to pass over priors on whole poses."""
-    factors, contested = graph.factors, _contested_priors(graph)
-    kept = np.ones(graph.edge_count, dtype=bool)
+    Priors on whole poses are presumed true, and so are the [m] `joints`. The second result says
+    whether those were outvoted.
+    """
+    factors, pins = graph.factors, _contested_priors(graph)
+    contested, kept = pins, np.ones(graph.edge_count, dtype=bool)
+    if joints is not None and joints.any() and _can_outvote(graph, joints):
+        contested = pins | joints
     if not factors.of_kind(POSE).all():
         loose = graph.with_edges(~contested)
         poses, skeleton = skeleton_start(loose, pose_start)
@@ -40,16 +46,27 @@ def outvoting_start(graph: FactorGraph, pose_start: PoseStart) -> tuple[Tensor, 
     if not contested.any():
         return obedient, False
     others = graph.with_edges(kept & ~contested)
-    free = _moved_onto_priors(graph, others, completed_start(others, pose_start), contested)
-    allowed = _STRAIN * others.cost(free) + _UNMET_PRIOR * graph.group.dof * contested.sum()
+    free = _moved_onto_priors(graph, others, completed_start(others, pose_start), pins)
+    allowed = _STRAIN * others.cost(free) + _UNMET * graph.group.dof * contested.sum()
     return (free, True) if graph.with_edges(kept).cost(obedient) > allowed else (obedient, False)
 
 
-def unmet(factors: Factors, poses: Tensor, priors: Tensor) -> Tensor:
-    """[m] the factors that a `robust_start` at `poses` has passed over. `priors` is a mask."""
+def unmet(factors: Factors, poses: Tensor, priors: Tensor, joints: Tensor) -> Tensor:
+    """[m] the factors that a `robust_start` at `poses` has passed over. The rest are masks."""
     costs = edge_costs(poses, factors)
-    outvoted = priors & factors.rigid & ~(costs <= _UNMET_PRIOR * factors.group.dof)
+    outvoted = (priors & factors.rigid | joints) & ~(costs <= _UNMET * factors.group.dof)
     return outvoted | _gross(factors, costs, priors)
+
+
+def _can_outvote(graph: FactorGraph, joints: Mask) -> bool:
+    """Whether the other edges join all that the [m] `joints` do, with votes to spare."""
+    # All priors lead to one world.
+    ends, count = (
+        graph.factors.edges.numpy().clip(max=graph.variable_count),
+        graph.variable_count + 1,
+    )
+    before, after = (label_components(count, each).max() + 1 for each in (ends, ends[~joints]))
+    return bool(after == before and (~joints).sum() - (count - after) >= _LEAST_VOTES - 1)
 
 
 def _gross(factors: Factors, costs: Tensor, priors: Tensor) -> Tensor:
@@ -58,7 +75,9 @@ def _gross(factors: Factors, costs: Tensor, priors: Tensor) -> Tensor:
     gross, costs = torch.zeros_like(sensors), costs.nan_to_num(torch.inf)
     for each in classes[sensors].unique().tolist():
         chosen = classes == each
-        gross[chosen] = costs[chosen] > _GROSS_RATIO * costs[chosen].median().clamp(min=1.0)
+        gross[chosen] = costs[chosen] > (_GROSS_RATIO * costs[chosen].median()).clamp(
+            _GROSS_RATIO, _GROSS_COST
+        )
     return gross
 
 

@@ -8,6 +8,7 @@ from deepcord.costs import cost_of
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem, Views
 from deepcord.graph.placement import completed_start, robust_start, unmet
+from deepcord.graph.placement.start import PoseStart
 from deepcord.graph.starts import chordal_start, tree_start
 from deepcord.linalg.adjacency import label_components
 from deepcord.network import Links
@@ -39,15 +40,20 @@ def solved_alone(views: Views, start: Tensor) -> Tensor:
         anchor_count=int(views.anchors[: len(start)].sum()),
         landmark_count=int(views.points[: len(start)].sum()),
     )
-    # Only views that were screened have trust, and only those may have gross outliers.
-    complete = completed_start if views.trust is None else robust_start
     try:
         is_rigid = cost_of(graph.group).name == "chordal"
-        fresh = complete(graph, chordal_start if is_rigid else tree_start)
+        fresh, graph = _started(graph, chordal_start if is_rigid else tree_start, views)
     except InputError:
-        fresh = complete(graph, tree_start)
-    if views.trust is not None:
-        graph = graph.with_edges(~unmet(factors, fresh, torch.from_numpy(graph.priors)).numpy())
+        fresh, graph = _started(graph, tree_start, views)
     best = start if graph.cost(start) <= graph.cost(fresh) else fresh
     problem = Problem(graph, Partition.contiguous(len(start), 1), best)
     return run(Central(_TOLERANCE), problem, Links(), _ROUNDS).poses
+
+
+def _started(graph: FactorGraph, poses: PoseStart, views: Views) -> tuple[Tensor, FactorGraph]:
+    """A start, and the graph less what that has passed over, if the views were screened."""
+    if views.trust is None:
+        return completed_start(graph, poses), graph
+    start, priors = robust_start(graph, poses)[0], torch.from_numpy(graph.priors)
+    passed_over = unmet(graph.factors, start, priors, torch.zeros_like(priors))
+    return start, graph.with_edges(~passed_over.numpy())

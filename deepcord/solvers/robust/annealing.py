@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepcord.graph import Views
 from deepcord.solvers.robust.standing import Standing
-from deepcord.solvers.robust.threshold import Scales, harmless_costs
+from deepcord.solvers.robust.threshold import STATED, Scales
 
 # The weights change once an answer has moved the cost less than this, or after so many answers.
 _STEADY_COST, _MOST_WAITS, _MOST_FIRST_WAITS = 0.05, 4, 25
@@ -32,9 +32,9 @@ class Stage(IntEnum):
 class Annealing:
     """An edge of cost r has a weight that falls as c / r, and in the end 1 if r <= c, else 0.
 
-    WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows only if edges
-    were in doubt from the start. It lowers c from the worst cost to a few typical ones, which frees
-    the map from outliers that passed the screening. WIDE has c at the threshold, so that true edges
+    WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows if edges were in
+    doubt from the start, or the whole map is strained. It lowers c from the worst cost to a few typical ones, which frees
+    the map from outliers that passed the screening. WIDE has 4 c at the threshold, so that true edges
     return. There an edge is drawn in if meeting it would cost the others less than about 4 c,
     however far off it starts. That is the test that a long loop needs, and that its residual cannot
     give.
@@ -43,12 +43,12 @@ class Annealing:
         beyond: [E] the edges that were last found above the threshold.
     """
 
-    def __init__(self, view: Views, poses: Tensor, believed: Tensor) -> None:
+    def __init__(self, view: Views, poses: Tensor, standing: Standing, believed: Tensor) -> None:
         """For one robot's view and own poses. The [E] edges not `believed` begin with no weight."""
-        standing = Standing.in_view(view)
         self._certain, self._owned = standing.certain, view.edge_owned
-        self._scales = Scales(view, standing, believed)
-        self._believed, self._floor = believed, harmless_costs(poses, view.as_measured)
+        self._scales = Scales(view, poses, standing, believed)
+        self._stated = STATED * view.group.dof
+        self._believed, self._floor = believed, self._scales.floor
         self._stage, self._changes = Stage.WATCHING, 0
         self._width = self._threshold = self._ceiling = torch.full_like(self._floor, math.inf)
         self._cost, self._waits, self._alarmed = math.inf, 0, True
@@ -78,12 +78,12 @@ class Annealing:
         ):
             return None
         self._waits = 0
-        if watching and not self._raises_alarm(costs, judged):
+        if watching and not calm and not self._raises_alarm(costs, judged):
             self._believed = self._believed | judged | ~self._owned
             self.beyond = ~self._believed
             return self._believed.to(trust)
         if watching:
-            self._stage = Stage.WIDE if calm else Stage.TIGHT
+            self._stage = Stage.WIDE if calm and not self._is_strained(costs) else Stage.TIGHT
         return self._proposal(costs, trust)
 
     def record(self, before: Tensor, after: Tensor) -> None:
@@ -94,8 +94,14 @@ class Annealing:
         beyond = judged & ~self._certain & (costs > self._floor)
         if beyond.any():
             beyond &= (costs > _ALARM * self._scales.of(costs).threshold) | costs.isinf()
-        self._alarmed = bool(beyond.any())
+        prices = self._scales.prices(costs)[judged & ~self._certain]
+        self._alarmed = bool(beyond.any() or (prices > self._stated).any())
         return self._alarmed
+
+    def _is_strained(self, costs: Tensor) -> bool:
+        """Whether outliers may have raised the costs by which they are to be judged."""
+        typical = self._scales.of(costs).typical[~self._certain]
+        return bool((typical > self._stated / STATED).any())
 
     def _proposal(self, costs: Tensor, trust: Tensor) -> Tensor:
         if self._stage is Stage.SHARP:
@@ -113,7 +119,7 @@ class Annealing:
             widths = self._ceiling.where(spared, self._width).maximum(self._floor)
             weights, narrowing = 1 / (1 + costs / widths), bool((spared & ~self._certain).any())
         else:
-            weights = ((self._threshold / 2).maximum(self._floor) / costs).clamp(max=1)
+            weights = (self._threshold.maximum(self._floor) / (4 * costs)).clamp(max=1)
         weights = weights.nan_to_num(0.0).masked_fill(self._certain, 1.0)
         self._cost = float((costs * weights).nansum())
         if not narrowing:

@@ -8,11 +8,11 @@ from torch import Tensor
 from deepcord.costs import edge_costs
 from deepcord.costs.kinds import POSE
 from deepcord.graph import Views
-from deepcord.graph.placement import unmet
 from deepcord.network import Packets
 from deepcord.solvers.base import State
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.annealing import Annealing
+from deepcord.solvers.robust.standing import Standing
 from deepcord.solvers.robust.weights import WeightExchange, edges_over
 from deepcord.solvers.team import TeamState
 from deepcord.solvers.team.member import Member
@@ -112,9 +112,9 @@ def _begun(views: Views, poses: Tensor) -> tuple[tuple[Annealing, ...], Tensor]:
     """Each view's schedule, and [E] weights that leave out what the [V, ...] `poses` flout."""
     annealings = []
     for view, nodes in map(views.single, range(len(views))):
-        priors = view.anchors[view.factors.edges[:, 0]]
-        believed = (view.edge_trust > 0) & ~unmet(view.as_measured, poses[nodes], priors)
-        annealings.append(Annealing(view, poses[nodes[: view.own_count]], believed))
+        standing = Standing.in_view(view)
+        believed = (view.edge_trust > 0) & ~standing.unmet(view.as_measured, poses[nodes])
+        annealings.append(Annealing(view, poses[nodes[: view.own_count]], standing, believed))
     return tuple(annealings), torch.cat([~each.beyond for each in annealings]).to(poses)
 
 
@@ -122,6 +122,7 @@ def _reviewed_alone(state: GraduatedState, trust: Tensor) -> tuple[GraduatedStat
     (annealing,), costs = state.annealings, edge_costs(state.poses, state.views.as_measured)
     weights = annealing.review(costs, trust, state.views.edge_owned, at_rest=state.converged)
     if weights is not None:
+        weights = _rounded(weights)
         annealing.record(trust, weights)
     done = state.converged and annealing.decided
     return replace(state, converged=done), trust if weights is None else weights
@@ -142,13 +143,17 @@ def _reviewed(
     if weights is None:
         member.provisional |= not annealing.decided
         return trust
-    weights = weights.div(_STEP).round().mul(_STEP).where(judged, trust)
+    weights = _rounded(weights).where(judged, trust)
     unconfirmed = not all(map(state.exchange.is_taken, present))
     member.provisional = not annealing.decided or unconfirmed or not weights.equal(trust)
     if not member.may_reweight:
         return trust
     annealing.record(trust, weights)
     return weights
+
+
+def _rounded(weights: Tensor) -> Tensor:
+    return weights.div(_STEP).round().mul(_STEP)
 
 
 def _announce(state: GraduatedState, changed: Tensor) -> None:

@@ -37,7 +37,7 @@ class Odometry(Note, kind=6):
 
     @classmethod
     def of(cls, factors: Factors, node_count: int) -> "Odometry":
-        """From the steps of `Standing.chained`, as far as they join the first `node_count` nodes."""
+        """From the steps of `Standing.chained`, as far as they join the first nodes."""
         group, (first, second) = factors.group, factors.edges.unbind(1)
         later = torch.maximum(first, second)
         found = (((first - second).abs() == 1) & (later < node_count)).nonzero()[:, 0]

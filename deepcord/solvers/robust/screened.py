@@ -13,6 +13,8 @@ from deepcord.solvers.robust.odometry import Odometry
 from deepcord.solvers.robust.screening import screen
 from deepcord.solvers.robust.standing import Standing
 
+_LEAST_TIES = 3
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ScreenedState(LayerState):
@@ -92,9 +94,22 @@ class Screened(Layer[ScreenedState]):
         tested, doubted = standing.closures(views.factors) & ~unheard, unheard.clone()
         found = screen(views.factors.select(tested), odometry)
         doubted[tested] = (found.inconsistency > 1) | ~(found.witnessed | standing.presumed[tested])
+        doubted |= _bypassed(
+            standing.joints, tested & ~doubted, odometry.chains[views.factors.edges]
+        )
         weighted = views.weighted((~doubted).to(state.poses), state.with_ghosts(state.ghosts))
         inner = self.inner.reweighted(state.inner, weighted)
         return replace(state, inner=inner, doubted=doubted, unheard=unheard)
+
+
+def _bypassed(joints: Tensor, passed: Tensor, chains: Tensor) -> Tensor:
+    """[E] the joints at a chain that enough `passed` closures tie to others. They must prove true.
+
+    The cycle through such a joint may lead over a third robot, whose odometry is not known here.
+    """
+    ties = chains[passed & ~joints & (chains[:, 0] != chains[:, 1])]
+    known, counts = ties.unique(return_counts=True)
+    return joints & torch.isin(chains, known[counts >= _LEAST_TIES]).any(dim=1)
 
 
 def _of_view(state: ScreenedState) -> Odometry:

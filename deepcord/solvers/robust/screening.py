@@ -10,13 +10,19 @@ from torch import Tensor
 from deepcord.costs import Factors
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.solvers.robust.odometry import Odometry, covariances, moved
-from deepcord.solvers.robust.threshold import fence, harmless_costs
+from deepcord.solvers.robust.threshold import STATED, fence, harmless_costs, stride_of
 
 _SEARCHED, _CONSULTED = 16, 10
 _WITNESSES = 2
 _CORE_QUANTILE, _CORE_RATIO, _LEAST_CORE = 0.1, 50.0, 6
 _CALIBRATING, _CALIBRATIONS, _LEAST_CYCLES, _MOST_RESCALING = 3, 2, 12, 1e3
 _PAIRS_AT_ONCE = 2**12
+# Among no more closures than this, a few false ones would pass for the usual spread.
+_FEW = 50
+# There a closure is alone if its best cycle costs this many times that of the best quarter,
+_ALONE_RATIO = 30.0
+# or if odometry puts it off by this many radians, or by this share of the way between its ends.
+_WILD_TURN, _WILD_SHIFT = 1.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +48,24 @@ def screen(loops: Factors, odometry: Odometry) -> Screening:
         return Screening(loops.weights.new_zeros(0), torch.zeros(0, dtype=torch.bool))
     cycles = _Cycles(loops, odometry)
     floor = harmless_costs(odometry.poses, loops)
-    cycles.calibrate(_witnessed(cycles, floor))
-    core = _witnessed(cycles, floor)
-    scores = cycles.errors(core, _CONSULTED).nanmedian(dim=1).values
-    return Screening(
-        (scores / floor.clamp(min=fence(scores[core], loops.group.dof))).nan_to_num(0.0), core
+    alone = (
+        _alone(cycles, loops.group.dof) if len(loops) <= _FEW else torch.zeros_like(floor).bool()
     )
+    cycles.calibrate(_witnessed(cycles, floor) & ~alone)
+    core = _witnessed(cycles, floor) & ~alone
+    scores = cycles.errors(core, _CONSULTED).nanmedian(dim=1).values
+    inconsistency = scores / floor.clamp(min=fence(scores[core], loops.group.dof))
+    return Screening(
+        inconsistency.nan_to_num(0.0).masked_fill(alone, torch.inf), core & ~scores.isnan()
+    )
+
+
+def _alone(cycles: "_Cycles", dof: int) -> Tensor:
+    """[m] the closures that lie on cycles, none of which is near to closing."""
+    errors = cycles.errors(torch.ones(len(cycles), dtype=torch.bool), _SEARCHED)
+    best = errors.nan_to_num(torch.inf).amin(dim=1)
+    usual = best.sort().values[(int(best.isfinite().sum()) - 1) // 4]
+    return best.isfinite() & (best > STATED * dof) & ((best > _ALONE_RATIO * usual) | cycles.wild())
 
 
 def _witnessed(cycles: "_Cycles", floor: Tensor) -> Tensor:
@@ -77,7 +95,20 @@ class _Cycles:
         self._frames = reached @ group.inverse(self._far.poses)
         self._noise = moved(group, self._near.poses.where(flip, reached), covariances(loops))
         self._adjoints = group.adjoint(self._frames)
-        self._turning_scale = 1.0
+        self._turning_scale, self._stride = 1.0, stride_of(group, odometry.poses)
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def wild(self) -> Tensor:
+        """[m] the closures within one chain that are further from odometry than drift could take."""
+        group, near, far = self._group, self._near, self._far
+        errors = group.between(far.poses, self._frames @ far.poses)
+        turned = ~(group.distortion(group.error_twist(errors)) <= _WILD_TURN)
+        shifted = group.positions(errors).norm(dim=1) > _WILD_SHIFT * self._stride * (
+            far.steps - near.steps
+        )
+        return (near.chains == far.chains) & (turned | shifted)
 
     def calibrate(self, core: Tensor) -> None:
         """Scale the turning variances until they explain the core's cycles as the others do.

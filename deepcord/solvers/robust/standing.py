@@ -10,6 +10,7 @@ from torch import Tensor
 from deepcord.costs import Factors
 from deepcord.costs.kinds import POSE
 from deepcord.graph import FactorGraph, Partition, Views
+from deepcord.graph.placement import unmet
 
 # Keys that are further apart than this are symbols of two robots.
 _INDEX_RANGE = 2**47
@@ -53,6 +54,15 @@ class Standing:
     @property
     def believed(self) -> Tensor:
         return self.certain | self.presumed
+
+    @property
+    def joints(self) -> Tensor:
+        """The presumed steps that join two chains of dead reckoning, as after a restart."""
+        return self.presumed & ~self.chained & ~self.priors
+
+    def unmet(self, factors: Factors, poses: Tensor) -> Tensor:
+        """The factors that a `robust_start` at `poses` has passed over."""
+        return unmet(factors, poses, self.priors, self.joints)
 
     def closures(self, factors: Factors) -> Tensor:
         """The edges that close a cycle with dead reckoning, and measure a whole pose."""

@@ -10,16 +10,17 @@ from deepcord.costs import Factors
 from deepcord.costs.kinds import POSE
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.graph import Views
+from deepcord.groups import Group
 from deepcord.solvers.robust.standing import Standing
 
 _SPREADS = 2.0
 _LEAST_RATIO, _MOST_RATIO = 25.0, 1000.0
 _SMALL_SAMPLE = 20
-# Where the costs bear the stated deviations out, no true edge costs more for a degree of freedom.
-_MOST_STATED = 50.0
+# The most that a true edge costs for each degree of freedom, if its stated deviations are right.
+STATED = 20.0
 # A kind of factor with fewer edges takes its scale from all kinds together.
 _LEAST_SAMPLE = 5
-# An edge pulls with at most the root of its threshold, so it takes over three to break a presumed one.
+# An edge pulls with at most the root of its threshold, so over three can break a presumed one.
 _PRESUMPTION = 9.0
 # The squared error of a third of a radian.
 _MOST_TURN = 0.1
@@ -36,12 +37,13 @@ def fence(costs: Tensor, dof: int) -> float:
         return torch.inf
     low, median, high = np.quantile(finite.clip(1e-100, 1e100), [0.25, 0.5, 0.75]).tolist()
     ratio = min(max(high / median * min(high / low, 1e50) ** _SPREADS, _LEAST_RATIO), _MOST_RATIO)
-    stated = _MOST_STATED * dof * max(median / dof, 1.0) ** 2
+    # The stated deviations count for as much as the costs bear them out.
+    stated = STATED * dof * max(median / dof, 1.0) ** 2
     return min(median * ratio * (1 + _SMALL_SAMPLE / len(finite)), stated)
 
 
 class Scale(NamedTuple):
-    """[E] for each edge, the median and the largest cost of its like, and where true ones end."""
+    """[E] for each edge, the median and the largest price of its like, and where true ones end."""
 
     typical: Tensor
     worst: Tensor
@@ -49,30 +51,50 @@ class Scale(NamedTuple):
 
 
 class Scales:
-    """Compares each edge of one robot's view with those of its own kind that are `believed` [E]."""
+    """Compares each edge of one robot's view with those of its own kind that are `believed` [E].
 
-    def __init__(self, view: Views, standing: Standing, believed: Tensor) -> None:
-        self._dof, self._standing = view.group.dof, standing
+    An edge's price is its cost and its part of odometry's. Where loops are few, odometry takes up
+    nearly all of their error.
+
+    Attributes:
+        floor: [E] the `harmless_costs`.
+    """
+
+    def __init__(self, view: Views, poses: Tensor, standing: Standing, believed: Tensor) -> None:
+        path, factors = poses[~(view.anchors | view.points)[: view.own_count]], view.as_measured
+        self.floor, self._slips = harmless_costs(path, factors), slip_costs(path, factors)
+        self._dof, self._presumed = view.group.dof, standing.presumed & believed
         self._shares = 1 - 0.5 * view.edge_inter.double()
         self._odometry = standing.believed & believed & ~standing.priors
         self._sample = believed & ~standing.believed
-        classes = 2 * view.factors.kind_indices + standing.priors
+        classes = 2 * factors.kind_indices + standing.priors
         known, counts = classes[self._sample].unique(return_counts=True)
-        self._classes = [classes == each for each in known[counts >= _LEAST_SAMPLE]]
-        self._mixed = len(known) > 1 or not view.factors.of_kind(POSE).all()
+        large = known[counts >= _LEAST_SAMPLE] if len(known) > 1 else known[:0]
+        self._classes = [classes == each for each in large]
+
+    def prices(self, costs: Tensor) -> Tensor:
+        """[E] from the unweighted costs."""
+        return costs + self._bending(costs)
 
     def of(self, costs: Tensor) -> Scale:
         """From the [E] unweighted costs."""
-        # Where loops are few, odometry takes up nearly all of their error.
-        loops = max(float(self._shares[self._sample].sum()), 1.0)
-        bending = float((self._shares * costs)[self._odometry].nan_to_num(posinf=0.0).sum()) / loops
+        bending, count = self._bending(costs), int(self._sample.sum())
         rows = self._row(costs[self._sample], bending).repeat(len(costs), 1)
-        for members in self._classes if self._mixed else ():
+        for members in self._classes:
             rows[members] = self._row(costs[self._sample & members], bending)
-        if (presumed := self._standing.presumed).any():
+        if count < _LEAST_SAMPLE:
+            # So few edges show no scale. The stated one, and the size of an error, are all there is.
+            rows[:, 2] = (
+                rows[:, 2].maximum(self._slips).clamp(min=0 if count else STATED * self._dof)
+            )
+        if self._presumed.any():
             steps = self._row(costs[self._odometry], 0.0)
-            rows[presumed] = _PRESUMPTION * rows[presumed].maximum(steps)
+            rows[self._presumed] = _PRESUMPTION * rows[self._presumed].maximum(steps)
         return Scale(*rows.unbind(1))
+
+    def _bending(self, costs: Tensor) -> float:
+        loops = max(float(self._shares[self._sample].sum()), 1.0)
+        return float((self._shares * costs)[self._odometry].nan_to_num(posinf=0.0).sum()) / loops
 
     def _row(self, costs: Tensor, bending: float) -> Tensor:
         own = costs[costs.isfinite()]
@@ -86,20 +108,27 @@ def harmless_costs(poses: Tensor, factors: Factors) -> Tensor:
     """[m] costs that are no sign of an outlier, however much better the other edges fit.
 
     A file's rounded digits explain some, and so do an edge's own stated deviations. Those are often
-    a guess, so they excuse no more than half a stride between `poses`, or a third of a radian.
+    a guess, so they excuse no more than the `slip_costs`.
     """
-    weights, group = factors.weights, factors.group
     extent = (poses - poses[:1]).abs().nan_to_num(0.0).max().clamp(min=1.0)
-    strides = group.positions(poses).diff(dim=0).norm(dim=1).nan_to_num(0.0, 0.0)
-    stride = strides.median() if len(strides) else 0.0
+    rounding = factors.weights.amin(dim=1) * (1e-6 * extent) ** 2
+    return rounding.maximum(slip_costs(poses, factors).clamp(max=2 * factors.group.dof))
+
+
+def slip_costs(poses: Tensor, factors: Factors) -> Tensor:
+    """[m] the cost of an error of half a stride between `poses`, or of a third of a radian."""
+    weights, group = factors.weights, factors.group
     # A chordal weight of 1 on a rotation is an information of 2.
     turn, shift = 2 * weights[:, 0], weights[:, -1]
     if factors.information is not None:
         # The weights follow the softest direction, in which an error costs next to nothing.
         diagonals, turning = factors.information.diagonal(dim1=1, dim2=2), turning_axes(group)
-        turn = diagonals[:, turning].mean(1).where(factors.of_kind(POSE), turn)
+        turn = diagonals[:, turning].mean(1).where(factors.of_kind(POSE), torch.inf)
         shift = diagonals[:, ~turning].mean(1).where(factors.of_kind(POSE), shift)
-    believable = torch.minimum(shift * (stride / 2) ** 2, turn * _MOST_TURN)
-    return (
-        weights.amin(dim=1).mul((1e-6 * extent) ** 2).maximum(believable.clamp(max=2 * group.dof))
-    )
+    return torch.minimum(shift * (stride_of(group, poses) / 2) ** 2, turn * _MOST_TURN)
+
+
+def stride_of(group: Group, poses: Tensor) -> Tensor:
+    """The usual distance from one pose to the next, while the robot moves."""
+    strides = group.positions(poses).diff(dim=0).norm(dim=1).nan_to_num(0.0, 0.0)
+    return strides[strides > 0].median().nan_to_num(0.0)

@@ -6,7 +6,9 @@ that the robot owns leaves a small matrix over the clusters, and shows nothing o
 """
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -53,7 +55,8 @@ class CoarseSpace:
         # keeps most ghosts, and so most staleness, out of the coarse problem.
         ends = self._cells[view.owned.edges.numpy()]
         bends = (ends[:, 0] != ends[:, 1]) | (ends[:, 0] == NO_CELL)
-        self._factors = view.owned.select(torch.from_numpy(bends))
+        self._bends = torch.from_numpy(bends)
+        self._factors = view.owned.select(self._bends)
         moving = np.concatenate([interior, clustered])
         rows = np.full(view.node_count, -1)
         rows[moving] = np.arange(len(moving))
@@ -72,6 +75,12 @@ class CoarseSpace:
     def pattern(self) -> BlockPattern:
         """That of the coarse matrix."""
         return self._elimination.schur_pattern
+
+    def reweighted(self, view: LocalView) -> Self:
+        """The same structure, for a view whose factors have other values."""
+        space = copy(self)
+        space._view, space._factors = view, view.owned.select(self._bends)
+        return space
 
     def snapshot(self, poses: Tensor) -> Snapshot:
         """Linearise at the view's [nodes, size, size] poses. Gradients flow through P^T g only."""

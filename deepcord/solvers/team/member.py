@@ -100,7 +100,9 @@ class Member:
 
     def reweight(self, view: LocalView) -> None:
         """Take a view that differs from the present one in its factors' values only."""
-        self.view, self._space = view, None
+        self.view = view
+        if self._space is not None:
+            self._space = self._space.reweighted(view)
 
     def receive(
         self, round_: int, heard: Mapping[int, int], notes: Mapping[int, Sequence[Note]]
