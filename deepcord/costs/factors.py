@@ -106,8 +106,9 @@ class Factors:
         return self.edges.new_zeros(len(self)).bool() if self.doubtful is None else self.doubtful
 
     def of_kind(self, kind: Kind = POSE) -> Tensor:
-        """[m] a mask."""
-        return self.kind_indices == self.known_kinds.index(kind)
+        """[m] a mask of this kind and of those derived from it, which measure the same."""
+        derived = [isinstance(each, type(kind)) for each in self.known_kinds]
+        return torch.tensor(derived, device=self.edges.device)[self.kind_indices]
 
     @cached_property
     def rigid(self) -> Tensor:

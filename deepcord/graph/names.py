@@ -2,7 +2,7 @@
 
 from string import ascii_letters
 
-from deepcord.costs.kinds import BEARING, POSE, POSITION, RANGE
+from deepcord.costs.kinds import BEARING, POSE, POSITION, RANGE, REVERSED_POSE
 from deepcord.graph.factor_graph import FactorGraph
 
 
@@ -30,7 +30,7 @@ def factor_name(graph: FactorGraph, edge: int) -> str:
     if first >= graph.variable_count:
         if kind is POSITION and second < graph.pose_count:
             return "GPS fix"
-        return "prior" if kind in (POSE, POSITION) else f"{kind.name} prior"
+        return "prior" if kind in (POSE, REVERSED_POSE, POSITION) else f"{kind.name} prior"
     if kind is POSE:
         one_robot = graph.robots is None or graph.robots[first] == graph.robots[second]
         successive = abs(int(graph.keys[first]) - int(graph.keys[second])) == 1

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from deepcord.costs.kinds import BEARING, POSE
+from deepcord.costs.kinds import BEARING, KINDS, POSE
 from deepcord.graph import FactorGraph
 from deepcord.groups import SE3, SL4
 
@@ -16,7 +16,7 @@ def differences(graph: FactorGraph) -> list[str]:
     factors = graph.factors
     assert factors.information is not None
     if graph.group is SL4:
-        differing = factors.of_kind(POSE) & torch.from_numpy(graph.priors)
+        differing = (factors.kind_indices == KINDS.index(POSE)) & torch.from_numpy(graph.priors)
         reason = "are SL(4) priors, whose error is Z^-1 X here and X^-1 Z in GTSAM"
     elif graph.group is SE3:
         # GTSAM's axes jump as the estimate moves. A solver need not settle on such a cost.

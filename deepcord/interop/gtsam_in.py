@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from deepcord.costs.kinds import KINDS, REVERSED_POSE
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.graph.names import key_name
-from deepcord.groups import SE2, Group
+from deepcord.groups import SE2, SL4, Group
 from deepcord.interop.differences import differences
 from deepcord.interop.gtsam_values import TYPE_NAMES, Array, import_gtsam, matrix_of
 from deepcord.io.builder import GraphBuilder
@@ -55,6 +56,10 @@ def from_gtsam(
     for key in [] if values is None else values.keys():
         _add_value(builder, group, values, key, key in fixed)
     built = builder.build(robots)
+    if group is SL4:
+        priors = torch.from_numpy(built.priors)
+        kinds = built.factors.kind_indices.masked_fill(priors, KINDS.index(REVERSED_POSE))
+        built = replace(built, factors=replace(built.factors, kinds=kinds))
     posed = [each.keys()[-1] for each in factors.values() if _ON_A_POSE.search(type(each).__name__)]
     if mistaken := set(posed) & set(built.landmark_keys.tolist()):
         raise InputError(

@@ -10,7 +10,7 @@ import torch
 from scipy.special import chdtri
 
 from deepcord.costs import Factors, full
-from deepcord.costs.kinds import BEARING, POSE, POSITION, RANGE
+from deepcord.costs.kinds import BEARING, POSE, POSITION, RANGE, REVERSED_POSE
 from deepcord.costs.kinds.base import shifts, translation_axis
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
@@ -65,7 +65,7 @@ def _factor(graph: FactorGraph, one: Factors) -> Any:
         loss = gtsam.noiseModel.mEstimator.Huber.Create(math.sqrt(chdtri(size, _TAIL)))
         noise = gtsam.noiseModel.Robust.Create(loss, noise)
     target, point = f"{d}D" if on_point else f"Pose{d}", matrix[:-1, -1].copy()
-    if kind is POSE:
+    if kind is POSE or (kind is REVERSED_POSE and is_prior):
         name = f"{'Prior' if is_prior else 'Between'}Factor{TYPE_NAMES[group]}"
         return getattr(gtsam, name)(*keys, element_of(group, matrix), noise)
     if group in (SE2, SE3):

@@ -153,12 +153,36 @@ def test_a_bearing_has_gtsams_cost_or_a_warning(noise):
     assert (equal, len(graph.warnings)) == ((True, 0) if noise == "even" else (False, 1))
 
 
-def test_an_sl4_prior_gets_a_warning_both_ways():
-    prior = gtsam.PriorFactorSL4(0, gtsam.SL4(np.eye(4)), gtsam.noiseModel.Unit.Create(15))
-    graph = deepcord.from_gtsam(one_factor(prior))
-    assert "SL(4) priors" in graph.warnings[0]
+def assert_same_cost_everywhere(theirs, values, folder):
+    graph, expected = deepcord.from_gtsam(theirs, values), 2 * theirs.error(values)
+    deepcord.write_g2o(folder / "graph.g2o", graph)
+    stored, (again, _) = deepcord.load(folder / "graph.g2o"), deepcord.to_gtsam(graph)
+    costs = graph.cost(graph.poses), stored.cost(stored.poses), 2 * again.error(values)
+    assert costs == pytest.approx([expected] * 3, rel=1e-9) and graph.warnings == ()
+    assert type(again.at(0)) is type(theirs.at(0))
+
+
+def test_sl4_priors_have_gtsams_cost_and_place_the_graph(tmp_path):
+    random, unit = np.random.default_rng(0), gtsam.noiseModel.Unit.Create(15)
+    first, second, *measured = (gtsam.SL4.Expmap(0.05 * random.normal(size=15)) for _ in range(5))
+    theirs, values = one_factor(gtsam.PriorFactorSL4(0, measured[0], unit)), gtsam.Values()
+    theirs.add(gtsam.PriorFactorSL4(1, measured[1], unit))
+    theirs.add(gtsam.BetweenFactorSL4(0, 1, measured[2], unit))
+    values.insert(0, first)
+    values.insert(1, second)
+    assert_same_cost_everywhere(theirs, values, tmp_path)
+    graph = deepcord.from_gtsam(theirs, values)
+    assert graph.factors.rigid.all()
+    solution = deepcord.solve(graph, robots=2, robust=False, tolerance=1e-10)
+    best = gtsam.LevenbergMarquardtOptimizer(theirs, values).optimize()
+    assert 0.9 < solution.cost / (2 * theirs.error(best)) <= 1
+
+
+def test_an_sl4_prior_of_ours_goes_to_gtsam_with_a_warning():
+    builder = deepcord.GraphBuilder("SL4")
+    builder.add_prior(0, np.eye(4), 1.0)
     with pytest.warns(UserWarning, match=r"SL\(4\) priors"):
-        deepcord.to_gtsam(graph)
+        deepcord.to_gtsam(builder.build())
 
 
 def test_a_tiny_deviation_is_what_it_says_and_zero_is_refused():

@@ -5,15 +5,16 @@ import copyreg
 from deepcord.costs.kinds.base import Kind
 from deepcord.costs.kinds.bearing import Bearing
 from deepcord.costs.kinds.direction import Direction
-from deepcord.costs.kinds.pose import Pose
+from deepcord.costs.kinds.pose import Pose, ReversedPose
 from deepcord.costs.kinds.position import Position
 from deepcord.costs.kinds.range import Range
 
 POSE, POSITION, RANGE, BEARING, DIRECTION = Pose(), Position(), Range(), Bearing(), Direction()
+REVERSED_POSE = ReversedPose()
 # Robots' files hold places in this tuple, so a new kind goes at its end.
-KINDS: tuple[Kind, ...] = (POSE, POSITION, RANGE, BEARING, DIRECTION)
+KINDS: tuple[Kind, ...] = (POSE, POSITION, RANGE, BEARING, DIRECTION, REVERSED_POSE)
 
-__all__ = ["BEARING", "DIRECTION", "KINDS", "POSE", "POSITION", "RANGE", "Kind"]
+__all__ = ["BEARING", "DIRECTION", "KINDS", "POSE", "POSITION", "RANGE", "REVERSED_POSE", "Kind"]
 
 
 def _listed(index: int) -> Kind:

@@ -1,4 +1,4 @@
-"""A relative pose, with the residual of GTSAM's `BetweenFactor` and `PriorFactor`."""
+"""A relative pose, with the residuals of GTSAM's `BetweenFactor` and `PriorFactor`."""
 
 import math
 
@@ -64,6 +64,22 @@ class Pose(Kind):
             else:
                 _general_slopes(dof, halves, slopes)
         return None
+
+
+class ReversedPose(Pose):
+    """Minus the residual of E^-1, as in GTSAM's priors. Only in SL(4) is that not the one of E."""
+
+    name = "reversed_pose"
+
+    def fits(self, group: Group) -> bool:
+        return group is SL4
+
+    def residuals(self, group: Group, relatives: Tensor, measurements: Tensor) -> Tensor:
+        return -super().residuals(group, measurements, relatives)
+
+    def slopes(self, group: Group, relatives: Tensor, measurements: Tensor) -> Tensor:
+        generators = group.generators(relatives).unflatten(1, (group.size, group.size))
+        return group.vee(generators @ group.between(relatives, measurements)[:, None]).mT
 
 
 @kernel
