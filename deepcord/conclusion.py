@@ -11,10 +11,11 @@ from deepcord.graph import FactorGraph, Partition
 from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.graph.gauge import free_nodes, listed
 from deepcord.graph.marginals import gauss_newton
+from deepcord.graph.models import under_full_model
 from deepcord.graph.names import node_name
 from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import chordal_start
-from deepcord.io.information import isotropic_information, under_full_model
+from deepcord.io.information import isotropic_information
 from deepcord.linalg import factorize
 from deepcord.linalg.adjacency import label_components
 from deepcord.solution import Solution
@@ -70,7 +71,7 @@ def solution_of(
     if rejected is None:
         warnings += _outlier_warnings(graph, poses)
     if result.status is Status.CONVERGED:
-        warnings += _model_warnings(accepted, poses) + _minimum_warnings(accepted, cost, init)
+        warnings += model_warnings(accepted, poses) + _minimum_warnings(accepted, cost, init)
     if graph.model == "full" and (free := free_nodes(accepted, poses)).any():
         warnings.append(
             f"the data leave {listed(graph, free)} free to move. Add a prior to fix that."
@@ -100,9 +101,9 @@ def solution_of(
     )
 
 
-def _model_warnings(graph: FactorGraph, poses: Tensor) -> list[str]:
+def model_warnings(graph: FactorGraph, poses: Tensor) -> list[str]:
     """Warn if one Gauss-Newton step of the full model would move this chordal solution far."""
-    if graph.information is None:
+    if graph.model == "full" or graph.information is None:
         return []
     round_ = isotropic_information(graph.group, graph.factors.weights)
     scales = round_.diagonal(dim1=1, dim2=2).sqrt()

@@ -16,8 +16,8 @@ from torch import Tensor
 from deepcord.graph import FactorGraph, Partition
 from deepcord.graph.alignment import trajectory_error
 from deepcord.graph.marginals import Covariances
+from deepcord.graph.models import under_full_model
 from deepcord.io.g2o_writer import g2o_lines
-from deepcord.io.information import under_full_model
 from deepcord.io.results_folder import (
     GRAPH_FILE,
     REJECTED_FILE,
@@ -26,7 +26,6 @@ from deepcord.io.results_folder import (
     replace_results,
     trajectory_files,
 )
-from deepcord.io.results_folder import robot_stems as robot_stems
 from deepcord.io.tum import tum_lines
 from deepcord.report.page import report_page
 from deepcord.report.rejected import rejected_edges, rejected_lines

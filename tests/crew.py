@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 import deepcord
-from deepcord.io.information import under_full_model
+from deepcord.graph.models import under_full_model
 from deepcord.replay import Log, Radio, RobotTeam
 from deepcord.replay.protocol import Tick
 from deepcord.solvers.central import reference_optimum

@@ -50,8 +50,8 @@ def anisotropy(group: Group, information: Tensor) -> Tensor:
     turning, diagonals = turning_axes(group), information.diagonal(dim1=1, dim2=2)
     floors = torch.diag_embed(_UNOBSERVED * diagonals.where(diagonals > 0, diagonals.amax(1, True)))
     variances = torch.linalg.inv_ex(information + floors).inverse.diagonal(dim1=1, dim2=2)
-    means = (variances[:, axes].mean(1, keepdim=True) for axes in (turning, ~turning))
-    deviations = torch.where(turning, *means).sqrt().nan_to_num(0.0, 0.0)
+    turn, shift = (variances[:, axes].mean(1, keepdim=True) for axes in (turning, ~turning))
+    deviations = turn.where(turning, shift).sqrt().nan_to_num(0.0, 0.0)
     scaled = information * deviations[:, None] * deviations[:, :, None]
     stiffest: Tensor = torch.linalg.eigvalsh(scaled)[:, -1]
     return stiffest

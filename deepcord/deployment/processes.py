@@ -59,7 +59,8 @@ def solve_in_processes(
     given. Ctrl-C and SIGTERM end the run early, with the estimate so far.
     """
     loopback: dict[str, Any] = {"patience": _PATIENCE, "absence": _ABSENCE, "mtu": MOST_BYTES}
-    settings = Settings(**loopback | {"lockstep": not free_running} | method)
+    loopback["lockstep"] = not free_running
+    settings = Settings(**loopback | method)
     if isinstance(settings.policy, Policy):
         raise InputError("a process loads its policy by name or from a file. Give one of those.")
     check_count("robots", robots, least=1)

@@ -18,8 +18,8 @@ from deepcord.errors import InputError, check_count
 from deepcord.graph import FactorGraph, Partition
 from deepcord.groups import group_named
 from deepcord.io.atomic import write_bytes
+from deepcord.io.results_folder import robot_stems
 from deepcord.linalg.adjacency import label_components
-from deepcord.solution import robot_stems
 from deepcord.solvers.starts import Outset, outset_of
 
 SUFFIX = ".deepcord"

@@ -14,10 +14,10 @@ from deepcord.costs.kinds import BEARING, POSE, POSITION, RANGE, REVERSED_POSE
 from deepcord.costs.kinds.base import shifts, translation_axis
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.models import under_full_model
 from deepcord.groups import SE2, SE3
 from deepcord.interop.differences import differences
 from deepcord.interop.gtsam_values import TYPE_NAMES, Array, element_of, import_gtsam, matrix_of
-from deepcord.io.information import under_full_model
 from deepcord.solution import Solution
 
 # A true measurement lies beyond the quadratic part of a doubtful factor's loss this often.

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from deepcord.costs.information import isotropic
 from deepcord.graph.factor_graph import swap_blocks
-from deepcord.graph.models import under_full_model as under_full_model
 from deepcord.groups import Group
 
 

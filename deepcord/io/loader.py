@@ -74,6 +74,7 @@ def read_graph(
         model = "chordal" if chordal_factors(graph).all() and not graph.landmark_count else "full"
     if model == "chordal":
         graph = under_chordal_model(graph)
+    graph = replace(graph, default_model=model is None)
     return graph if times is None else attach_times(graph, Path(times)), records
 
 

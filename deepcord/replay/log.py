@@ -84,7 +84,7 @@ class Log:
         """[poses, size, size]. A log without ground truth has its central optimum stand in."""
         graph = self.only(~self.outliers).graph
         if (poses := graph.ground_truth) is None:
-            start = start_of(graph, Partition.contiguous(graph.node_count, 1), None, robust=False)
+            start = start_of(graph, Partition.contiguous(graph.node_count, 1))
             poses = reference_optimum(graph, start)[0]
         return poses[: graph.pose_count]
 

@@ -22,6 +22,7 @@ from torch import Tensor
 from deepcord.costs import Factors, cost_of
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem, checks
+from deepcord.graph.models import under_chordal_model
 from deepcord.groups.affine import seen_from
 from deepcord.linalg import BlockMatrix, BlockPattern, factorize
 from deepcord.network import Links
@@ -73,7 +74,8 @@ def certify(graph: FactorGraph, poses: ArrayLike, *, tolerance: float = 1e-5) ->
     """Try to prove that no poses cost less than 1 - `tolerance` times the cost of `poses`.
 
     The multipliers come from the local minimum that the poses lead to, so the bound is also sharp
-    for poses that have not converged. It does not use the constraints of fixed nodes.
+    for poses that have not converged. It does not use the constraints of fixed nodes. The
+    cost is the chordal one, whatever the graph's model.
     """
     if not isinstance(graph, FactorGraph):
         raise InputError("certify needs a FactorGraph. Read a file with deepcord.load first.")
@@ -82,11 +84,16 @@ def certify(graph: FactorGraph, poses: ArrayLike, *, tolerance: float = 1e-5) ->
             f"only SE(2) and SE(3) have a certificate, and this graph is in {graph.group.name}. "
             "Compare its cost with that of the solver central instead."
         )
-    if graph.model == "full":
-        raise InputError("only the chordal cost has a certificate. Load with --model chordal.")
+    reduced = under_chordal_model(graph)
+    if reduced.edge_count < graph.edge_count and not graph.default_model:
+        raise InputError(
+            "only the chordal cost has a certificate, and it cannot take all of this graph's "
+            "factors. Load with --model chordal to leave the others out."
+        )
+    graph = reduced
     if not 0 < tolerance < 1:
         raise InputError(f"tolerance must be above 0 and below 1, not {tolerance}.")
-    matrices = checks.elements(graph.group, poses, graph.node_count, "poses")
+    matrices = checks.elements(graph.group, graph.node_poses(poses), graph.node_count, "poses")
     cost = graph.cost(matrices)
     if not math.isfinite(cost):
         raise InputError("the cost of these poses is not finite. Check for a value far too large.")

@@ -67,7 +67,9 @@ def recipe_arguments(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
         optimizer = partial(torch.optim.Adam, lr=group.get("initial_lr", group["lr"]))
         return {"loss": PaperLoss(), "optimizer": optimizer, "rounds": 20}
     arguments = dict(checkpoint[RECIPE_KEY])
-    arguments["solver"] = SolverSettings(**arguments["solver"])
+    # Older recipes chose between two cycles of corrections, of which one remains.
+    solver = {name: value for name, value in arguments["solver"].items() if name != "eager"}
+    arguments["solver"] = SolverSettings(**solver)
     arguments["validation"] = ValidationSettings(**arguments["validation"])
     if "loss" in arguments:
         name, settings = arguments["loss"]

@@ -18,6 +18,8 @@ _SETTLED_COST = 5e-3
 _STEADY_WEIGHT, _MOST_CHANGES = 1.3, 12
 _NARROWING, _TIGHT_RATIO = 5.0, 6.0
 _MOST_FLIPS = 4
+# Weights are multiples of this, which the codec makes short.
+_STEP = 2**-30
 # True edges have heavy tails, so it takes this many thresholds to cast doubt on a whole map.
 _ALARM = 2.0
 
@@ -32,10 +34,10 @@ class Stage(IntEnum):
 class Annealing:
     """An edge of cost r has a weight that falls as c / r, and in the end 1 if r <= c, else 0.
 
-    WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows if edges were in
-    doubt from the start, or the whole map is strained. It lowers c from the worst cost to a few typical ones, which frees
-    the map from outliers that passed the screening. WIDE has 4 c at the threshold, so that true edges
-    return. There an edge is drawn in if meeting it would cost the others less than about 4 c,
+    WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows if edges were
+    in doubt from the start, or the whole map is strained. It lowers c from the worst cost to a few
+    typical ones, which frees the map from the outliers that it has given way to. WIDE has 4 c at
+    the threshold. There an edge is drawn in if meeting it would cost the others less than that,
     however far off it starts. That is the test that a long loop needs, and that its residual cannot
     give.
 
@@ -121,6 +123,7 @@ class Annealing:
         else:
             weights = (self._threshold.maximum(self._floor) / (4 * costs)).clamp(max=1)
         weights = weights.nan_to_num(0.0).masked_fill(self._certain, 1.0)
+        weights = weights.div(_STEP).round().mul(_STEP)
         self._cost = float((costs * weights).nansum())
         if not narrowing:
             self._advance(weights, trust)

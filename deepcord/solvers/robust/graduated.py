@@ -17,9 +17,6 @@ from deepcord.solvers.robust.weights import WeightExchange, edges_over
 from deepcord.solvers.team import TeamState
 from deepcord.solvers.team.member import Member
 
-# Weights are multiples of this, which the codec makes short.
-_STEP = 2**-30
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GraduatedState(LayerState):
@@ -89,8 +86,8 @@ class Graduated(Layer[GraduatedState]):
         elif answered and not state.converged:
             costs = edge_costs(state.working_poses, views.as_measured)
             for view in answered:
-                edges = slice(*views.edge_offsets[view : view + 2])
-                trust[edges] = _reviewed(state, view, members[view], costs[edges], trust[edges])
+                rows = slice(*views.edge_offsets[view : view + 2])
+                trust[rows] = _reviewed(state, view, members[view], costs[rows], trust[rows])
         return self._with_trust(replace(state, told=told), trust)
 
     def _with_trust(self, state: GraduatedState, trust: Tensor) -> GraduatedState:
@@ -122,7 +119,6 @@ def _reviewed_alone(state: GraduatedState, trust: Tensor) -> tuple[GraduatedStat
     (annealing,), costs = state.annealings, edge_costs(state.poses, state.views.as_measured)
     weights = annealing.review(costs, trust, state.views.edge_owned, at_rest=state.converged)
     if weights is not None:
-        weights = _rounded(weights)
         annealing.record(trust, weights)
     done = state.converged and annealing.decided
     return replace(state, converged=done), trust if weights is None else weights
@@ -143,17 +139,13 @@ def _reviewed(
     if weights is None:
         member.provisional |= not annealing.decided
         return trust
-    weights = _rounded(weights).where(judged, trust)
+    weights = weights.where(judged, trust)
     unconfirmed = not all(map(state.exchange.is_taken, present))
     member.provisional = not annealing.decided or unconfirmed or not weights.equal(trust)
     if not member.may_reweight:
         return trust
     annealing.record(trust, weights)
     return weights
-
-
-def _rounded(weights: Tensor) -> Tensor:
-    return weights.div(_STEP).round().mul(_STEP)
 
 
 def _announce(state: GraduatedState, changed: Tensor) -> None:

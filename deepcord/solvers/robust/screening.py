@@ -101,7 +101,7 @@ class _Cycles:
         return len(self._frames)
 
     def wild(self) -> Tensor:
-        """[m] the closures within one chain that are further from odometry than drift could take."""
+        """[m] the closures within one chain that no drift of its odometry could explain."""
         group, near, far = self._group, self._near, self._far
         errors = group.between(far.poses, self._frames @ far.poses)
         turned = ~(group.distortion(group.error_twist(errors)) <= _WILD_TURN)

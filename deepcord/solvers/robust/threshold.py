@@ -83,10 +83,9 @@ class Scales:
         for members in self._classes:
             rows[members] = self._row(costs[self._sample & members], bending)
         if count < _LEAST_SAMPLE:
-            # So few edges show no scale. The stated one, and the size of an error, are all there is.
-            rows[:, 2] = (
-                rows[:, 2].maximum(self._slips).clamp(min=0 if count else STATED * self._dof)
-            )
+            # So few edges show no scale. That leaves the stated one, and the size of an error.
+            least = self._slips.clamp(min=0 if count else STATED * self._dof)
+            rows[:, 2] = rows[:, 2].maximum(least)
         if self._presumed.any():
             steps = self._row(costs[self._odometry], 0.0)
             rows[self._presumed] = _PRESUMPTION * rows[self._presumed].maximum(steps)
