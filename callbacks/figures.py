@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from deepcord.errors import InputError, require_count
 from deepcord.evaluation.metrics import Array
+from deepcord.evaluation.output import write_figures
 from deepcord.evaluation.plotting import Curve, line_panels
 from deepcord.evaluation.profiles import performance_profile, profile_area, profile_figure
 from deepcord.evaluation.schedules import (
@@ -115,9 +116,7 @@ class Figures(Concluding):
             figures["schedules"] = schedule_figure({_title(d): s for d, s in schedules.items()})
             figures["phases"] = phase_figure(schedules)
         folder = self._folder / f"step_{step:06d}"
-        folder.mkdir(parents=True, exist_ok=True)
-        for name, figure in figures.items():
-            figure.savefig(folder / f"{name}.png", dpi=100)
+        write_figures(folder, figures, dpi=100)
         for logger in trainer.loggers:
             logger.log_metrics(_scalars(schedules, profiles), module.steps)
             if isinstance(logger, WandbLogger):

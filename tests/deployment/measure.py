@@ -20,8 +20,8 @@ CASES = ["bytes", "radio", "lockstep", "none", "kill", "cut"]
 
 
 def lockstep(graph):
-    simulated = deepcord.solve(graph, rounds=50, mtu=choices.MTU)
-    real = deepcord.solve_in_processes(graph, rounds=50, mtu=choices.MTU)
+    simulated = deepcord.solve(graph, rounds=50, mtu=choices.MTU, robust=False)
+    real = deepcord.solve_in_processes(graph, rounds=50, mtu=choices.MTU, robust=False)
     sizes = [run.bytes_sent / run.rounds / len(run.partition) for run in (real, simulated)]
     worst = abs(real.bytes_by_robot / simulated.bytes_by_robot - 1).max()
     print(
@@ -31,8 +31,9 @@ def lockstep(graph):
 
 
 def same_bytes(graph):
-    simulated = deepcord.solve(graph, rounds=50, mtu=choices.MTU)
-    agents = Bench(graph, chordal_start(graph), lockstep=True, rounds=50).run().agents.values()
+    simulated = deepcord.solve(graph, rounds=50, mtu=choices.MTU, robust=False)
+    bench = Bench(graph, chordal_start(graph), lockstep=True, rounds=50, robust=False)
+    agents = bench.run().agents.values()
     sent, idle = (
         sum(each.summary()[key] for each in agents) for key in ("bytes_sent", "idle_bytes")
     )
@@ -41,7 +42,7 @@ def same_bytes(graph):
 
 def radio(graph, optimum):
     for told in ({"bandwidth": BANDWIDTH}, {}):
-        bench = Bench(graph, patience=choices.PATIENCE, **told)
+        bench = Bench(graph, patience=choices.PATIENCE, robust=False, **told)
         bench.carry = thin(bench, BANDWIDTH, choices.MTU, drop=0.1)
         results = [agent.summary() for agent in bench.run(ticks=10**5).agents.values()]
         print(
@@ -67,7 +68,7 @@ def free_running(graph, fault, optimum):
         def launch(robot):
             rate = ("--rate=20", "--rate=10", "--rate=5")[robot % 3]
             detours = {0: relay.port} if robot == victim else None
-            fleet.launch(robot, rate, "--timeout=300", detours=detours)
+            fleet.launch(robot, rate, "--no-robust", "--timeout=300", detours=detours)
 
         for robot in range(len(fleet.paths)):
             launch(robot)
@@ -93,8 +94,8 @@ def main():
     parser.add_argument("graph")
     parser.add_argument("--cases", nargs="+", default=CASES, choices=CASES)
     arguments = parser.parse_args()
-    graph = deepcord.load(arguments.graph)
-    best = deepcord.solve(graph, solver="central", tolerance=1e-12)
+    graph = deepcord.load(arguments.graph, model="chordal")
+    best = deepcord.solve(graph, solver="central", tolerance=1e-12, robust=False)
     print(
         graph, f"optimum {best.cost:.9g}, certified:", deepcord.certify(graph, best.poses).certified
     )

@@ -33,6 +33,7 @@ from deepcord.evaluation.bench.timing import Part, one_core
 from deepcord.evaluation.table import Table
 from deepcord.graph import FactorGraph
 from deepcord.io import load
+from deepcord.io.atomic import write_files
 from deepcord.io.jrl import outlier_labels
 from deepcord.synthetic.varied import varied_graph
 
@@ -165,8 +166,9 @@ def _write(parts: Mapping[str, Part], folder: Path) -> str:
         "ratios": [{**asdict(ratio), "met": ratio.met} for ratio in ratios],
         **{name: part.records for name, part in parts.items()},
     }
-    (folder / "bench.md").write_text(markdown + "\n", encoding="utf-8")
-    (folder / "bench.json").write_text(json.dumps(document, indent=1) + "\n", encoding="utf-8")
+    write_files(
+        {folder / "bench.md": [markdown], folder / "bench.json": [json.dumps(document, indent=1)]}
+    )
     return markdown
 
 

@@ -32,7 +32,7 @@ def measure(poses: int, repeats: int) -> Part:
 
 def _record(group: str, poses: int, repeats: int) -> Record:
     graph = under_full_model(varied_graph(_SEED, group=group, poses=poses, robots=1))
-    solution = solve(graph, solver="central")
+    solution = solve(graph, solver="central", robust=False)
     solution.covariances()
 
     def first() -> float:

@@ -55,7 +55,7 @@ def measure(
 
 
 def _checked(name: str, graph: FactorGraph, robots: int) -> Record:
-    solution = solve(graph, robots=robots)
+    solution = solve(graph, robots=robots, robust=False)
     gain = 100 * (1 - polished(solution) / solution.cost)
     return {"graph": name, "cost": solution.cost, "stop": solution.rounds, "gain": max(gain, 0.0)}
 

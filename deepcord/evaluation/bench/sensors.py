@@ -59,11 +59,13 @@ def measure(data: Path | None) -> Part:
 def _cases(data: Path | None) -> Iterator[tuple[str, FactorGraph, float, float | None]]:
     sensors = {"landmarks": 30, "ranges": 500, "loop_density": 0}
     graph = generate("random_walk", group="SE2", poses=2000, seed=_SEED, **sensors)
-    best = solve(replace(graph, poses=graph.ground_truth), solver="central", init="file")
+    at_truth = replace(graph, poses=graph.ground_truth)
+    best = solve(at_truth, solver="central", init="file", robust=False)
     yield "generated", graph, best.cost, best.trajectory_error
     if data is not None and (listed := data / "ranges/reference.json").is_file():
         for name, known in json.loads(listed.read_text(encoding="utf-8")).items():
-            yield name, load(data / f"ranges/{name}.pyfg"), known["cost"], known["ate_m"]
+            graph = load(data / f"ranges/{name}.pyfg", model="full")
+            yield name, graph, known["cost"], known["ate_m"]
     gtsam = import_gtsam()
     if data is not None and (path := data / "formats/hdl_graph_slam/gps_priors.g2o").is_file():
         graph = load(path, model="full")
@@ -71,7 +73,7 @@ def _cases(data: Path | None) -> Iterator[tuple[str, FactorGraph, float, float |
     name = gtsam.findExampleDataFile("victoria_park.txt")
     factors, values = gtsam.load2D(name)
     factors.add(gtsam.NonlinearEqualityPose2(0, values.atPose2(0)))
-    yield "victoria_park", load(name), _gtsam_cost(factors, values), None
+    yield "victoria_park", load(name, model="full"), _gtsam_cost(factors, values), None
 
 
 def _gtsam_cost(factors: object, values: object) -> float:
@@ -81,7 +83,7 @@ def _gtsam_cost(factors: object, values: object) -> float:
 
 
 def _record(name: str, graph: FactorGraph, cost: float, error: float | None) -> Record:
-    solution = solve(graph, robots=_ROBOTS)
+    solution = solve(graph, robots=_ROBOTS, robust=False)
     found = solution.trajectory_error
     return {
         "graph": name,

@@ -11,7 +11,7 @@ from deepcord.errors import DeepCordError
 from deepcord.evaluation.bench.timing import Part, Record
 from deepcord.evaluation.table import Table
 
-_RECIPES = ("adaptive_2", "adaptive_1", "compact_2", "compact_1", "gps_se3", "gps_sl4")
+_RECIPES = ("adaptive_2", "adaptive_1", "gps_se3", "gps_sl4")
 _STEPS = 3
 _COLUMN = "train/graphs_per_second"
 _BRIEFLY = (
