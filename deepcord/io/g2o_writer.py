@@ -67,10 +67,10 @@ def g2o_lines(graph: FactorGraph, poses: Tensor | None, tags: Tags | None = None
     tags, keys, factors = tags or TAGS[graph.group], graph.keys.tolist(), graph.factors
     chosen = factor_tags(graph, tags)
     used = dict.fromkeys(chosen)
-    if has_own_tags := bool(OWN_TAGS.keys() & used):
-        yield f"{VERSION_TAG} {VERSION}"
-    elif tags.matrix:
-        yield f"{VERSION_TAG} 1"
+    has_own_tags = bool(OWN_TAGS.keys() & used)
+    version = f"{VERSION_TAG} {VERSION if has_own_tags else 1}"
+    if (has_own_tags or tags.matrix) and graph.group is not SE2:
+        yield version
     with_offset = {tag for tag in used if FACTOR_TAGS[tag].ids[-1].endswith("offset")}
     if with_offset:
         yield f"{OFFSET_TAGS[SE3]} 0 0 0 0 0 0 0 1"
@@ -84,6 +84,8 @@ def g2o_lines(graph: FactorGraph, poses: Tensor | None, tags: Tags | None = None
         ids += [0] * (tag in with_offset)
         yield " ".join([tag, *map(str, ids), next(numbers[tag]), *[DOUBTFUL_MARK] * doubtful])
     # These come last, since GTSAM's 2D reader stops at a line that does not begin with two numbers.
+    if has_own_tags and graph.group is SE2:
+        yield version
     if poses is not None and tags is TAGS[graph.group]:
         yield from (f"FIX {key}" for key in graph.keys[graph.fixed & ~graph.anchors].tolist())
     if graph.model == "chordal" and (has_own_tags or not tags.matrix):

@@ -16,6 +16,7 @@ from deepcord.costs.kinds.base import turning_axes
 from deepcord.costs.kinds.custom import Custom
 from deepcord.errors import InputError
 from deepcord.graph import checks
+from deepcord.graph.names import key_name
 from deepcord.groups import Group, group_named
 from deepcord.io.collected import inverted
 
@@ -213,7 +214,7 @@ def checked_key(key: Any) -> int:
 
 def _pair(first: Any, second: Any) -> tuple[int, int]:
     if checked_key(first) == checked_key(second):
-        raise InputError(f"the factor joins node {first} to itself. Leave it out.")
+        raise InputError(f"the factor joins node {key_name(int(first))} to itself. Leave it out.")
     return int(first), int(second)
 
 

@@ -27,7 +27,8 @@ def mixed(group="SE2"):
 @cache
 def optimum(graph):
     from_truth = replace(graph, poses=graph.ground_truth)
-    return deepcord.solve(from_truth, solver="central", init="file", tolerance=1e-10).cost
+    options = {"solver": "central", "init": "file", "tolerance": 1e-10, "robust": False}
+    return deepcord.solve(from_truth, **options).cost
 
 
 @cache
@@ -91,7 +92,7 @@ def test_robust_rejects_false_closures_sightings_and_ranges():
     measurements[false, 0, -1] += 6
     assert factors.of_kind(RANGE)[false].any() and len(factors.kinds[false].unique()) > 2
     spoiled = replace(graph, factors=replace(factors, measurements=measurements))
-    solution = deepcord.solve(spoiled, robust=True)
+    solution = deepcord.solve(spoiled)
     assert np.flatnonzero(solution.rejected).tolist() == false.tolist()
 
 
@@ -103,7 +104,7 @@ def test_gps_places_a_path_in_the_world_and_a_wild_fix_is_rejected():
             builder.add_between(key - 1, key, step(1), [1e-4, 1e-4, 1e-5])
         fix = (world @ step(key))[:2, 2].numpy() + noise[key] + 30 * (key == 17)
         builder.add_position_prior(key, fix, 0.01)
-    solution = deepcord.solve(builder.build(), robots=2, robust=True)
+    solution = deepcord.solve(builder.build(), robots=2)
     assert [(edge["from"], edge["to"]) for edge in solution.rejected_edges] == [(None, 17)]
     torch.testing.assert_close(solution.poses[0], world, rtol=0, atol=0.15)
 
@@ -162,6 +163,7 @@ def test_a_users_own_factors_equal_the_built_in_ones(tmp_path):
     ("call", "message"),
     [
         (lambda b: b.add_between(0, 0, np.eye(3), 1), "to itself"),
+        (lambda b: b.add_range(*[deepcord.symbol("a", 7)] * 2, 1, 1), "node a7 to itself"),
         (lambda b: b.add_between(0, -1, np.eye(3), 1), "node ids"),
         (lambda b: b.add_between(0, 2, np.eye(4), 1), "must have shape"),
         (lambda b: b.add_between(0, 2, np.eye(3)), "either a covariance or"),

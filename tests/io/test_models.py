@@ -104,6 +104,13 @@ def test_gtsam_reads_every_edge_beside_our_marks_and_fix(written):
     assert gtsam.readG2o(str(path))[0].size() == 2
 
 
+def test_gtsam_reads_every_edge_beside_our_own_tags(written):
+    path = written(EDGE, "EDGE_SE2:RANGE 0 1 1 1", EDGE)
+    deepcord.write_g2o(path, deepcord.load(path))
+    assert "DEEPCORD_FORMAT 2" in path.read_text().splitlines()
+    assert (gtsam.readG2o(str(path))[0].size(), deepcord.load(path).edge_count) == (2, 3)
+
+
 @pytest.mark.parametrize(
     ("summary", "model"),
     [
