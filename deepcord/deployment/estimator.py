@@ -82,7 +82,9 @@ class Estimator:
         if member is not None and member.reported == state.round:
             earlier = dict(list(self._reported.items())[-1:])
             self._reported = earlier | {state.round: _Standing(state.working_poses, state.rejected)}
-        if state.converged and member is not None and member.verdict is not None:
+        if state.converged and member is None:
+            self._judged = _Standing(state.working_poses, state.rejected)
+        elif state.converged and member is not None and member.verdict is not None:
             # Since that report, a neighbour that restarted may have pulled the robot anywhere.
             self._judged = self._reported[member.verdict.taken]
         steering = [] if chosen is None else [chosen.mass, chosen.damping, chosen.step]
