@@ -16,43 +16,52 @@ from teams import TICK, Bench, lossy, spoiled, try_seeds
 import deepcord
 from deepcord import Status, choices
 from deepcord.deployment import checkpoint
+from deepcord.graph.starts import chordal_start
 
 PATIENCE, TIMEOUT, FAULTY_SECONDS, RECOVERY_SECONDS = 1.0, 12.0, 8.0, 90.0
 TEAM_SIZES, MOST_TRUE_REJECTED = (2, 2, 2, 3, 3, 3, 3, 4, 4, 5), 2
 
 
 @cache
-def team_graph(robots, robust, seed):
+def team_graph(robots, false_closures, seed):
     graph = deepcord.generate(
         "grid", group="SE2", poses=64, robots=robots, seed=seed, loop_density=3
     )
-    return spoiled(graph, gross=True)[0] if robust else graph
+    return spoiled(graph, gross=True)[0] if false_closures else graph
 
 
 class Storm:
     """Kills, cuts, losses by chance or by size, and a full disk, all within FAULTY_SECONDS.
 
     One kill in two waits for the first verdict, since that is when a restart does most harm.
+
+    Odd seeds have false closures. With a `shared_start`, robust robots go straight to work, as they
+    do by default. Otherwise they first screen and align, or on even seeds trust everything.
     """
 
-    def __init__(self, seed, folder, **method):
+    def __init__(self, seed, folder, shared_start):
         self.random = random = np.random.default_rng(seed)
-        self.robust, self.robots = bool(seed % 2), int(random.choice(TEAM_SIZES))
+        self.spoiled, self.robots = bool(seed % 2), int(random.choice(TEAM_SIZES))
         self.shape = int(random.integers(3))
-        self.graph = team_graph(self.robots, self.robust, self.shape)
-        settings = {"robust": self.robust, "lockstep": random.random() < 0.2, "tolerance": 1e-5}
+        self.graph = team_graph(self.robots, self.spoiled, self.shape)
+        settings = {"lockstep": random.random() < 0.2, "tolerance": 1e-5}
         if random.random() < 0.25:
             settings |= {"mtu": 256, "bandwidth": 20_000}
         periods = {robot: int(random.integers(1, 4)) for robot in range(self.robots)}
+        start = self.graph.ground_truth if random.random() < 0.25 else None
+        if not shared_start:
+            settings |= {"robust": self.spoiled, "spoilt": True}
+        elif start is None:
+            start = chordal_start(team_graph(self.robots, False, self.shape))
         self.bench = Bench(
             self.graph,
-            self.graph.ground_truth if random.random() < 0.25 else None,
+            start,
             folder=folder,
             periods=periods,
             patience=PATIENCE,
             timeout=TIMEOUT,
             absence=TIMEOUT,
-            **settings | method,
+            **settings,
         )
         self.kills, self.cuts = self._spells(3), self._spells(2)
         self.full_disks, self.short_only = self._spells(1), self._spells(1)
@@ -121,20 +130,20 @@ class Storm:
         return self.bench
 
 
-def check(seed, **method):
+def check(seed, shared_start):
     """The rule: a team that says `converged` is at the optimum, and says so once faults end."""
     with TemporaryDirectory() as folder:
-        storm = Storm(seed, Path(folder), **method)
+        storm = Storm(seed, Path(folder), shared_start)
         bench = storm.run()
     assert bench.statuses == {Status.CONVERGED}, bench.statuses
     graph, kept = storm.graph, np.ones(storm.graph.edge_count, dtype=bool)
     for agent in bench.agents.values():
         kept[agent.summary()["rejected_edges"] or []] = False
-    false = spoiled(team_graph(storm.robots, False, storm.shape))[1] if storm.robust else []
+    false = spoiled(team_graph(storm.robots, False, storm.shape))[1] if storm.spoiled else []
     assert not kept[false].any(), f"kept the false edges among {false}"
     assert (~kept).sum() - len(false) <= MOST_TRUE_REJECTED, f"rejected {(~kept).sum()} edges"
     nodes = np.ones(graph.node_count, dtype=bool)
-    best = deepcord.solve(graph.subgraph(nodes, kept), solver="central")
+    best = deepcord.solve(graph.subgraph(nodes, kept), solver="central", robust=False)
     excess = best.graph.cost(bench.poses) / best.cost - 1
     assert abs(excess) <= 1e-3, f"converged {excess:.2%} above the optimum"
 
@@ -146,8 +155,8 @@ def in_pairs(robots, robust):
     pairs = [set(pair) for pair in combinations(range(robots), 2)]
     bench.carry = lambda *route: [0] * (set(route[:2]) == pairs[bench.tick // 50 % len(pairs)])
     assert bench.run(ticks=200_000).statuses == {Status.CONVERGED}
-    return bench.cost / deepcord.solve(graph, solver="central").cost
+    return bench.cost / deepcord.solve(graph, solver="central", robust=False).cost
 
 
 if __name__ == "__main__":
-    try_seeds(check)
+    try_seeds(lambda seed: [check(seed, shared_start) for shared_start in (False, True)])

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,19 +10,32 @@ import torch
 from deepcord import Agent
 from deepcord.deployment.share import shares_of
 from deepcord.graph import Partition
+from deepcord.graph.starts import chordal_start
 
 TICK = 0.025
 
 
 class Bench:
-    """`carry(sender, receiver, packet)` gives the delay in ticks of each copy that arrives."""
+    """`carry(sender, receiver, packet)` gives the delay in ticks of each copy that arrives.
+
+    Robust robots take a `start` as it is, unless it is `spoilt`.
+    """
 
     def __init__(
-        self, graph, start=None, *, absent=(), folder=None, periods=None, tick=TICK, **settings
+        self,
+        graph,
+        start=None,
+        *,
+        spoilt=False,
+        absent=(),
+        folder=None,
+        periods=None,
+        tick=TICK,
+        **settings,
     ):
         self.tick_seconds = tick
         self.graph, self.partition = graph, Partition.of(graph)
-        self.shares = shares_of(graph, self.partition, start)
+        self.shares = shares_of(graph, self.partition, start, spoilt)
         self.folder, self.periods = folder, periods or {}
         self.settings = {"patience": 2.0, **settings}
         self.tick, self.agents, self.in_flight = 0, {}, {}
@@ -85,6 +99,14 @@ class Bench:
     @property
     def cost(self):
         return self.graph.cost(self.poses)
+
+
+# Each makes a `Bench` whose robots run another stack of layers.
+KINDS = {
+    "shared start": lambda graph, **more: Bench(graph, chordal_start(graph), **more),
+    "own frames": Bench,
+    "trusting": partial(Bench, robust=False),
+}
 
 
 def lossy(seed, drop=0.1, delay=4, repeat=0.05):

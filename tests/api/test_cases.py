@@ -71,7 +71,7 @@ def test_an_edge_that_measures_part_of_a_pose_needs_the_full_model(written):
     assert "partial pose factors: 1" in deepcord.load(path, model="chordal").warnings[0]
 
 
-@pytest.mark.parametrize("options", [{}, {"robots": 2}, {"solver": "central"}, {"robust": True}])
+@pytest.mark.parametrize("options", [{}, {"robots": 2}, {"solver": "central"}, {"robust": False}])
 def test_a_map_without_a_prior_stays_where_its_vertices_are(options, written):
     vertices = [f"VERTEX_SE2 {k} {6e5 + k} 5.2e6 0.7" for k in range(4)]
     graph = deepcord.load(written(*vertices, *chain(3, 1), "EDGE_SE2 0 3 3.2 0 0 9 0 0 9 0 9"))
@@ -181,16 +181,16 @@ def test_a_loop_within_its_stated_deviation_is_no_outlier(error, kept, written):
         for (u, v), e in zip(pairs, noise, strict=False)
     ]
     graph = deepcord.load(written(*lines, f"EDGE_SE2 8 38 {30 + error} 0 0 {information}"))
-    assert ("outliers" in "".join(deepcord.solve(graph).warnings)) != kept
-    assert deepcord.solve(graph, robust=True).rejected.sum() == (not kept)
+    assert ("outliers" in "".join(deepcord.solve(graph, robust=False).warnings)) != kept
+    assert deepcord.solve(graph).rejected.sum() == (not kept)
 
 
 def test_an_edge_with_no_logarithm_is_named_or_rejected(tmp_path):
     steps = np.stack([np.eye(4), np.eye(4), np.diag([-4, -0.25, 1, 1])])
     graph = deepcord.FactorGraph.from_arrays("SL4", [(5, 6), (6, 7), (5, 7)], steps)
-    with pytest.raises(InputError, match="edge from 5 to 7"):
-        deepcord.solve(graph)
-    solution = deepcord.solve(graph, robust=True)
+    with pytest.raises(InputError, match="loop closure at pose 5 and pose 7"):
+        deepcord.solve(graph, robust=False)
+    solution = deepcord.solve(graph)
     assert solution.status == "converged" and solution.rejected.tolist() == [False, False, True]
     solution.save(tmp_path)
     saved = deepcord.load(tmp_path / "solution.g2o")
@@ -208,8 +208,16 @@ def test_a_graph_that_only_rounded_digits_strain_is_certified(written):
     graph = deepcord.load(written(*lines), model="chordal")
     certificate = deepcord.certify(graph, deepcord.solve(graph).poses)
     assert certificate.certified and 0 < certificate.cost < 1e-8
+
+
+def test_certify_takes_the_chordal_model_unless_asked_for_factors_that_it_lacks(written):
+    lines = [*chain(2, 1, "4 0 0 1 0 9"), "EDGE_SE2 0 2 2.3 0 0 4 0 0 1 0 9"]
+    path = written(*lines, "EDGE_SE2:RANGE 0 2 2 1")
+    chordal = deepcord.solve(deepcord.load(path, model="chordal"))
+    certificate = deepcord.certify(deepcord.load(path), chordal.poses)
+    assert certificate.certified and certificate.cost == pytest.approx(chordal.cost)
     with pytest.raises(InputError, match="only the chordal cost"):
-        deepcord.certify(deepcord.load(written(*lines), model="full"), graph.group.identity(5))
+        deepcord.certify(deepcord.load(path, model="full"), chordal.poses)
 
 
 def test_decimal_commas_are_read_unless_they_may_separate_thousands(written):

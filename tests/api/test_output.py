@@ -37,7 +37,7 @@ def spoiled(clean):
 
 @pytest.fixture(scope="module")
 def robust(spoiled):
-    return deepcord.solve(spoiled[0], robust=True)
+    return deepcord.solve(spoiled[0])
 
 
 @pytest.mark.parametrize("group", ["SE2", "SE3"])
@@ -98,6 +98,7 @@ def test_a_robust_solution_is_saved_without_its_rejected_edges(spoiled, robust, 
 
 def test_outliers_are_warned_of_unless_they_are_rejected(clean, spoiled, robust):
     assert "outliers" in deepcord.solve(spoiled[0], robust=False).warnings[-1]
+    assert deepcord.solve(clean, robust=False).warnings == ()
     assert deepcord.solve(clean).warnings == robust.warnings == ()
 
 

@@ -6,15 +6,16 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from teams import Bench, lossy, spoiled
+from teams import KINDS, Bench, lossy, spoiled
 
 import deepcord
 from deepcord import InputError, Status
 from deepcord.graph import Reach
 from deepcord.graph.alignment import in_frame_of
-from deepcord.graph.starts import tree_start
+from deepcord.graph.starts import chordal_start, tree_start
 from deepcord.policy import Policy
 from deepcord.policy.compact import CompactPolicy
+from deepcord.solvers.starts import outset_of
 
 
 @cache
@@ -29,7 +30,7 @@ def loopy_graph():
 
 @cache
 def optimum(graph):
-    return deepcord.solve(graph, solver="central", tolerance=1e-10).cost
+    return deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
 
 
 def rejected_by(bench):
@@ -50,6 +51,7 @@ def assert_optimal(bench):
     ("group", "options"),
     [
         ("SE3", {}),
+        ("SE3", {"robust": False}),
         ("SE2", {"levels": 1}),
         ("Sim3", {"solver": "cord", "levels": 2}),
         ("SL4", {}),
@@ -80,10 +82,32 @@ def test_lockstep_survives_loss_unchanged_and_stops_with_the_simulator():
     assert max(agent.round for agent in bench.agents.values()) == simulated.rounds
 
 
+@pytest.mark.parametrize(("false_closures", "robust"), [(False, None), (True, None), (True, False)])
+def test_a_robot_alone_stops_with_the_simulator(false_closures, robust, tmp_path):
+    graph = deepcord.generate("grid", group="SE2", poses=100, robots=1, seed=1, loop_density=3)
+    graph, false = spoiled(graph, gross=True) if false_closures else (graph, [])
+    simulated = deepcord.solve(graph, robust=robust)
+    outset = outset_of(graph, simulated.partition, None, robust is None)
+    bench = Bench(
+        graph,
+        outset.problem.start,
+        spoilt=outset.spoilt,
+        folder=tmp_path,
+        lockstep=True,
+        robust=robust,
+    )
+    summary = bench.run().agents[0].summary()
+    assert (summary["status"], summary["round"]) == ("converged", simulated.rounds)
+    assert summary["cost"] == pytest.approx(simulated.cost, rel=1e-9)
+    assert summary["rejected_edges"] == (false if robust is None else None)
+    again = bench.launch(0)
+    assert bench.run().statuses == {Status.CONVERGED} and again.steps == 0
+
+
 def test_robust_lockstep_rejects_what_the_simulator_does():
     graph, false = spoiled(loopy_graph())
-    simulated = deepcord.solve(graph, robust=True, rounds=40, mtu=1400)
-    bench = Bench(graph, lockstep=True, robust=True, rounds=40).run()
+    simulated = deepcord.solve(graph, rounds=40, mtu=1400)
+    bench = Bench(graph, lockstep=True, rounds=40).run()
     assert set(false) <= set(rejected_by(bench))
     assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
     aligned = in_frame_of(graph.group, bench.poses, simulated.poses)
@@ -91,8 +115,9 @@ def test_robust_lockstep_rejects_what_the_simulator_does():
     assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
 
 
-def test_free_running_at_different_speeds_over_a_bad_radio():
-    bench = Bench(team_graph(robots=4), periods={1: 3, 2: 7})
+@pytest.mark.parametrize("kind", KINDS)
+def test_free_running_at_different_speeds_over_a_bad_radio(kind):
+    bench = KINDS[kind](team_graph(robots=4), periods={1: 3, 2: 7})
     bench.carry = lossy(1)
     assert_optimal(bench.run())
     assert bench.agents[0].steps > 2 * bench.agents[2].steps
@@ -127,8 +152,9 @@ def test_a_very_slow_robot_is_waited_for_and_never_missed():
 
 
 @pytest.mark.parametrize("lockstep", [False, True])
-def test_a_late_robot_is_missed_and_then_joins(lockstep):
-    bench = Bench(team_graph("SE2"), absent=[0], lockstep=lockstep).idle(5)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_late_robot_is_missed_and_then_joins(kind, lockstep):
+    bench = KINDS[kind](team_graph("SE2"), absent=[0], lockstep=lockstep).idle(5)
     assert [agent.missing for agent in bench.agents.values()] == [["a"], ["a"]]
     assert bench.statuses == {None}
     bench.launch(0)
@@ -137,17 +163,25 @@ def test_a_late_robot_is_missed_and_then_joins(lockstep):
 
 @pytest.mark.parametrize("lockstep", [False, True])
 @pytest.mark.parametrize(("victim", "away"), [(0, 0.1), (1, 4)])
-def test_a_killed_robot_carries_on_from_its_checkpoint(tmp_path, lockstep, victim, away):
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_killed_robot_carries_on_from_its_checkpoint(tmp_path, kind, lockstep, victim, away):
     periods = dict.fromkeys(range(3), 8)
-    bench = Bench(team_graph("SE2"), folder=tmp_path, lockstep=lockstep, periods=periods)
-    bench.run(lambda: bench.agents[victim].steps == 14)
-    before = bench.agents.pop(victim)
+    bench = KINDS[kind](team_graph("SE2"), folder=tmp_path, lockstep=lockstep, periods=periods)
+    before, poses_by_round = bench.agents[victim], {}
+
+    def is_time():
+        # The solver's own, since `poses` holds a correction back until the whole team has it.
+        poses_by_round[before.round] = before._estimator.state.poses
+        return before.steps == 14
+
+    bench.run(is_time)
+    del bench.agents[victim]
     bench.periods = {}
     bench.idle(away)
     after = bench.launch(victim)
     assert after.resumed
     assert 1 < after.round <= before.round
-    torch.testing.assert_close(after.poses, before.poses, rtol=0, atol=1.0)
+    torch.testing.assert_close(after.poses, poses_by_round[after.round])
     assert_optimal(bench.run())
     assert len(list(tmp_path.glob("*.checkpoint"))) == 3
     for agent in bench.agents.values():
@@ -155,18 +189,19 @@ def test_a_killed_robot_carries_on_from_its_checkpoint(tmp_path, lockstep, victi
     assert not list(tmp_path.glob("*.checkpoint"))
 
 
-@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("restarted", [0, 1])
-def test_a_robot_that_restarts_from_its_own_frame_rejoins(robust, restarted):
-    bench = Bench(loopy_graph(), lockstep=True, robust=robust)
+def test_a_robot_that_restarts_without_a_checkpoint_rejoins(kind, restarted):
+    bench = KINDS[kind](loopy_graph(), lockstep=True)
     bench.run(lambda: bench.agents[restarted].steps == 12)
     assert not bench.launch(restarted).resumed
     assert_optimal(bench.run())
 
 
-def test_a_robust_team_survives_a_restart(tmp_path):
+@pytest.mark.parametrize("shared_start", [False, True])
+def test_a_robust_team_survives_a_restart(tmp_path, shared_start):
     graph, false = spoiled(loopy_graph())
-    bench = Bench(graph, folder=tmp_path, robust=True)
+    bench = Bench(graph, chordal_start(loopy_graph()) if shared_start else None, folder=tmp_path)
     bench.run(lambda: bench.agents[1].steps == 30)
     bench.launch(1)
     assert bench.run().statuses == {Status.CONVERGED}
@@ -175,9 +210,10 @@ def test_a_robust_team_survives_a_restart(tmp_path):
 
 
 @pytest.mark.parametrize(("lockstep", "cut"), [(False, {0, 1}), (True, {1, 2})])
-def test_a_cut_link_is_made_up_for_once_restored(lockstep, cut):
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_cut_link_is_made_up_for_once_restored(kind, lockstep, cut):
     graph = deepcord.generate("grid", poses=64, robots=3, seed=2)
-    bench = Bench(graph, lockstep=lockstep, patience=1, rate=20)
+    bench = KINDS[kind](graph, lockstep=lockstep, patience=1, rate=20)
     bench.run(lambda: bench.agents[0].steps == 7)
     whole, bench.carry = bench.carry, lambda *route: [] if set(route[:2]) == cut else [0]
     bench.idle(7)
@@ -187,8 +223,9 @@ def test_a_cut_link_is_made_up_for_once_restored(lockstep, cut):
     assert_optimal(bench.run())
 
 
-def test_a_settled_team_gives_up_on_a_robot_and_names_it(tmp_path):
-    bench = Bench(team_graph("SE2", 4), absent=[3], absence=1, folder=tmp_path).run()
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_settled_team_gives_up_on_a_robot_and_names_it(kind, tmp_path):
+    bench = KINDS[kind](team_graph("SE2", 4), absent=[3], absence=1, folder=tmp_path).run()
     assert bench.statuses == {Status.INCOMPLETE}
     assert [agent.missing for agent in bench.agents.values()] == [["d"]] * 3
     for robot in range(4):
@@ -198,7 +235,7 @@ def test_a_settled_team_gives_up_on_a_robot_and_names_it(tmp_path):
 
 def test_a_robot_with_other_settings_is_not_of_the_team():
     bench = Bench(team_graph("SE2"), absence=0.5)
-    bench.launch(2, robust=True)
+    bench.launch(2, robust=False)
     assert bench.run().statuses == {Status.INCOMPLETE}
     assert bench.agents[1].dropped["other_team"] > 0
     assert bench.agents[2].missing == ["a", "b"]

@@ -9,7 +9,7 @@ from unittest.mock import MagicMock
 import faults
 import pytest
 import torch
-from teams import Bench, lossy, spoiled
+from teams import KINDS, Bench, lossy, spoiled
 
 import deepcord
 from deepcord import Status
@@ -21,7 +21,7 @@ from deepcord.network.wire import Flag, Header
 @cache
 def team_graph():
     graph = deepcord.generate("sphere", group="SE2", poses=90, robots=3, seed=1)
-    return graph, deepcord.solve(graph, solver="central", tolerance=1e-10).cost
+    return graph, deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
 
 
 def full_disk(_):
@@ -30,14 +30,20 @@ def full_disk(_):
 
 @pytest.mark.parametrize("seed", [*range(6), 57, 99])
 def test_a_team_that_says_converged_is_and_says_so_in_time(seed):
-    faults.check(seed)
+    faults.check(seed, shared_start=False)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_robust_team_with_a_shared_start_keeps_that_rule_too(seed):
+    faults.check(seed, shared_start=True)
 
 
 @pytest.mark.parametrize("victim", range(3))
 @pytest.mark.parametrize("away", [0.0, 0.5, 5.0])
-def test_a_robot_killed_as_the_leader_concludes_takes_part_again(victim, away, tmp_path):
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_robot_killed_as_the_leader_concludes_takes_part_again(kind, victim, away, tmp_path):
     graph, optimum = team_graph()
-    bench, concluded = Bench(graph, folder=tmp_path), []
+    bench, concluded = KINDS[kind](graph, folder=tmp_path), []
     path = tmp_path / f"{victim}.checkpoint"
     early = bench.run(path.exists) and path.read_bytes()
 
@@ -211,8 +217,3 @@ def test_a_thin_lossy_link_is_never_given_more_than_it_carries():
     bench.carry = carry
     assert bench.run().statuses == {Status.CONVERGED}
     assert bench.cost == pytest.approx(optimum, rel=1e-4)
-
-
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_team_that_is_not_eager_keeps_that_rule_too(seed):
-    faults.check(seed, eager=False)

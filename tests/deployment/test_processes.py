@@ -21,7 +21,7 @@ UNHURRIED = ("--timeout=900", "--patience=900")
 
 
 def optimum(graph):
-    return deepcord.solve(graph, solver="central", tolerance=1e-10).cost
+    return deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
 
 
 def test_lockstep_gives_the_simulators_cost_and_bytes(tmp_path, capsys):
@@ -41,7 +41,7 @@ def test_lockstep_gives_the_simulators_cost_and_bytes(tmp_path, capsys):
 
 def test_a_robust_free_running_team_is_gathered(tmp_path):
     graph, false = spoiled(deepcord.generate("grid", poses=125, robots=2, seed=1, loop_density=3))
-    solution = deepcord.solve_in_processes(graph, free_running=True, robust=True)
+    solution = deepcord.solve_in_processes(graph, free_running=True)
     assert solution.status is deepcord.Status.CONVERGED
     assert solution.rejected[false].all()
     kept = graph.subgraph(np.ones(graph.node_count, dtype=bool), ~solution.rejected)

@@ -189,8 +189,8 @@ def test_bad_settings_are_refused_before_any_run(run, runs_made, override, messa
     [
         ({"name": "deepcord", "levels": 1, "coarse_budget": 4}, {"name", "levels"}),
         ({"name": "dj", "safeguard": False, "overlap": 2}, {"name"}),
-        ({"name": "cord", "faithful": True, "policy": "compact_1"}, {"name", "faithful"}),
-        ({"name": "cord", "policy": "compact_1"}, {"name", "levels", "policy"}),
+        ({"name": "cord", "faithful": True, "policy": "adaptive_1"}, {"name", "faithful"}),
+        ({"name": "cord", "policy": "adaptive_1"}, {"name", "levels", "policy"}),
     ],
 )
 def test_a_method_passes_over_options_that_its_solver_has_no_use_for(definition, used):

@@ -109,6 +109,6 @@ def test_other_groups_are_refused(group):
 
 @pytest.mark.parametrize(("name", "authors"), [("MIT", 61.2419), ("intel", 52.3986)])
 def test_it_matches_the_authors_program(data_dir, name, authors):
-    graph = load(data_dir / "benchmarks" / f"{name}.g2o")
+    graph = load(data_dir / "benchmarks" / f"{name}.g2o", model="chordal")
     problem = Problem(graph, Partition.of(graph, 5), chordal_start(graph))
     assert run(Amm(), problem, SYNCHRONOUS, 100).costs[-1] == pytest.approx(authors, rel=1e-3)

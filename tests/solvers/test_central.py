@@ -32,7 +32,7 @@ def test_the_reference_is_stationary(group):
 def test_the_cost_never_rises_and_fixed_nodes_stay():
     problem = make_problem(noise=1.0)
     graph = replace(problem.graph, poses=problem.start, fixed=np.arange(48) % 20 == 3)
-    solution = deepcord.solve(graph, solver="central", init="file")
+    solution = deepcord.solve(graph, solver="central", init="file", robust=False)
     assert solution.status is deepcord.Status.CONVERGED
     assert (np.diff(solution.costs) <= 1e-9).all()
     assert torch.equal(solution.poses[graph.fixed], graph.poses[graph.fixed])
@@ -115,8 +115,8 @@ def test_benchmark_optima_are_reached_and_certified(data_dir):
     references = json.loads((data_dir / "benchmarks" / "reference.json").read_text())
     for name, reference in references.items():
         file = data_dir / "benchmarks" / f"{name}.g2o"
-        graph = deepcord.load(file if file.exists() else data_dir / "teams" / name)
-        solution = deepcord.solve(graph, solver="central")
+        graph = deepcord.load(file if file.exists() else data_dir / "teams" / name, model="chordal")
+        solution = deepcord.solve(graph, solver="central", robust=False)
         assert solution.cost == pytest.approx(reference["optimum"], rel=1e-6), name
         assert deepcord.certify(graph, solution.poses).certified, name
         start = deepcord.certify(graph, chordal_start(graph))

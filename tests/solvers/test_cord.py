@@ -100,12 +100,25 @@ def test_a_safeguarded_robot_that_starts_from_rest_takes_its_ghosts_as_they_came
     batch, states = unroll(solver, [make_problem()], [Links(delay=3, seed=4)], 9)
     views, late = batch.views, states[-1].ghosts
     if restart == "reweighted":
-        state = solver.reweighted(states[-1], views)
+        state = solver.reweighted(
+            states[-1], views.weighted(views.edge_trust / 2, states[-1].working_poses)
+        )
     else:
         state = solver.join(views, batch.start, 0).at_round(9)
     solver.step(state, late)
     assert seen[-1].link_age.max() > 0 < late.velocities.abs().max()
     torch.testing.assert_close(seen[-1].poses[views.own_count :], late.poses)
+
+
+def test_only_a_robot_whose_weights_change_comes_to_rest():
+    solver = Cord(Watching([]), safeguard=True)
+    batch, states = unroll(solver, [make_problem()], [SYNCHRONOUS], 5)
+    views, moving, trust = batch.views, states[-1], batch.views.edge_trust.clone()
+    trust[0] = 0
+    velocity = solver.reweighted(moving, views.weighted(trust, moving.working_poses)).velocity
+    first = torch.arange(views.own_count) < views.own_offsets[1]
+    assert moving.velocity[first].any() and not velocity[first].any()
+    assert velocity[~first].equal(moving.velocity[~first])
 
 
 @pytest.mark.parametrize(

@@ -52,9 +52,8 @@ def test_an_outage_is_soon_forgotten():
     assert rates[-50:].max() < 0.4
 
 
-@pytest.mark.parametrize("policy", ["adaptive_2", "compact_2"])
-def test_a_team_converges_under_a_steady_delay(problem, policy):
-    solver = make_solver("deepcord", lockstep=False, policy=deepcord.load_policy(policy))
+def test_a_team_converges_under_a_steady_delay(problem):
+    solver = make_solver("deepcord", lockstep=False)
     costs = run(solver, problem, Links(2, least_delay=2), 100).costs
     assert costs[-1] / reference_optimum(problem.graph, problem.start)[1] - 1 < 1e-7
 

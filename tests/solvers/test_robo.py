@@ -80,6 +80,6 @@ def test_bad_settings_are_refused(setting):
 
 
 def test_it_is_as_good_as_published_on_the_garage(data_dir):
-    graph = load(data_dir / "benchmarks" / "parking-garage.g2o")
+    graph = load(data_dir / "benchmarks" / "parking-garage.g2o", model="chordal")
     problem = Problem(graph, Partition.of(graph, 5), chordal_start(graph))
     assert run(Robo(), problem, SYNCHRONOUS, 100).costs[-1] <= 1.267 * 1.002

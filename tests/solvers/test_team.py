@@ -79,7 +79,7 @@ def test_the_summed_models_are_the_galerkin_projection_of_the_teams_system():
 @pytest.mark.parametrize("budget", [0.5, 4.0])
 def test_reports_keep_to_the_budget(budget):
     policy, rounds = TwoLevelSchedule(1.0, 4), 60
-    options = TeamOptions(True, policy, budget=budget, least_budget=1)
+    options = TeamOptions(True, policy, budget=budget, least_budget=1, credit=0)
     solver = Team(Cord(policy, lockstep=True), options)
     batch = Batch.of([make_problem(poses=400, robots=4)])
     views, state = batch.views, solver.init(batch.views, batch.start)

@@ -1,11 +1,10 @@
-"""The two-level solver with fewer idle rounds, and the choices that a policy has in it."""
+"""The cycle of team-wide corrections, and the choices that a policy has in it."""
 
 import numpy as np
 import pytest
 import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
 
-import deepcord
 from deepcord.graph import Partition, Problem
 from deepcord.graph.starts import chordal_start
 from deepcord.groups import GROUPS
@@ -22,15 +21,13 @@ from deepcord.synthetic.varied import varied_graph
 GAINS = {"rate": 0.9, "ramp": 8, "prediction": 0, "gain": 1.1, "momentum": 0, "mixing": 1}
 
 
-def cord(links, eager=True, **options):
-    return make_solver("cord", lockstep=links.synchronous, levels=2, eager=eager, **options)
+def cord(links, **options):
+    return make_solver("cord", lockstep=links.synchronous, levels=2, **options)
 
 
 def steered(links, policy=None, bandwidth=None, **gains):
     policy = policy or FixedGains(**GAINS | {"fineness": 1} | gains)
-    return make_solver(
-        "deepcord", lockstep=links.synchronous, policy=policy, eager=True, bandwidth=bandwidth
-    )
+    return make_solver("deepcord", lockstep=links.synchronous, policy=policy, bandwidth=bandwidth)
 
 
 def final_gap(solver, problem, links, rounds):
@@ -58,19 +55,16 @@ def test_it_reaches_the_optimum_in_every_group(group, build):
     assert final_gap(build(SYNCHRONOUS), problem, SYNCHRONOUS, 50) < 1e-7
 
 
-@pytest.mark.parametrize(("eager", "first"), [(False, 5), (True, 4)])
-def test_the_first_correction_comes_a_round_sooner(eager, first):
-    states = unroll(cord(SYNCHRONOUS, eager), [make_problem(robots=2)], [SYNCHRONOUS], 6)[1]
-    assert next(each.round for each in states if (each.since_correction >= 0).all()) == first
+def test_the_first_correction_comes_in_the_fourth_round():
+    states = unroll(cord(SYNCHRONOUS), [make_problem(robots=2)], [SYNCHRONOUS], 6)[1]
+    assert next(each.round for each in states if (each.since_correction >= 0).all()) == 4
 
 
 def test_robots_at_any_distance_from_the_leader_report_on_one_round(dense):
-    for eager, distinct in [(False, 3), (True, 1)]:
-        solver = cord(SYNCHRONOUS, eager, coarse_budget=50)
-        with torch.no_grad():
-            states = unroll(solver, [dense], [SYNCHRONOUS], 16)[1]
-        cycle = {member.reported for state in states[12:] for member in state.members}
-        assert len({taken % 4 for taken in cycle - {None}}) == distinct
+    with torch.no_grad():
+        states = unroll(cord(SYNCHRONOUS, coarse_budget=50), [dense], [SYNCHRONOUS], 16)[1]
+    cycle = {member.reported for state in states[12:] for member in state.members}
+    assert len({taken % 4 for taken in cycle - {None}}) == 1
 
 
 @pytest.mark.parametrize("links", [SYNCHRONOUS, LOSSY], ids=["sync", "lossy"])
@@ -175,12 +169,6 @@ def test_only_a_policy_that_asks_may_step_near_the_edge_of_stability():
     assert rates[False] < 1.6 < 1.9 < rates[True]
 
 
-def test_two_levels_are_eager_unless_told_otherwise():
-    graph = make_problem().graph
-    default, eager, plain = (deepcord.solve(graph, rounds=9, eager=e) for e in (None, True, False))
-    assert default.cost == eager.cost != plain.cost
-
-
 def test_the_finest_choice_that_a_robot_is_shown_is_where_its_clusters_stop_changing(dense):
     def clusters(share):
         policy = FixedGains(**GAINS, fineness=1)
@@ -191,14 +179,8 @@ def test_the_finest_choice_that_a_robot_is_shown_is_where_its_clusters_stop_chan
     assert clusters(0.99) < clusters(1.01) == clusters(2)
 
 
-def test_eager_needs_two_levels():
-    with pytest.raises(deepcord.InputError, match="2 levels"):
-        deepcord.solve(make_problem().graph, levels=1, eager=True)
-
-
-@pytest.mark.parametrize("eager", [False, True])
-def test_turns_that_overshoot_on_a_floppy_graph_are_cut_back(eager):
+def test_turns_that_overshoot_on_a_floppy_graph_are_cut_back():
     graph = varied_graph(8, group="SE2", poses=1200, robots=5)
     problem = Problem(graph, Partition.of(graph), chordal_start(graph))
     # Its path depends on rounding, so the bound is one that any processor meets with room.
-    assert final_gap(cord(SYNCHRONOUS, eager), problem, SYNCHRONOUS, 100) < 0.05
+    assert final_gap(cord(SYNCHRONOUS), problem, SYNCHRONOUS, 100) < 0.05
