@@ -15,14 +15,10 @@ from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.fixed import sole_fixed_poses, with_fixed_as_priors
 from deepcord.graph.names import factor_name, node_name
 from deepcord.graph.placement import completed_start, robust_start
-from deepcord.graph.placement.start import PoseStart, skeleton_start
+from deepcord.graph.placement.start import PoseStart
 from deepcord.graph.starts import chordal_start, file_start, tree_start
 from deepcord.solvers.align import align_start
-from deepcord.solvers.robust import Standing, inconsistencies, odometry_start
-
-# A closure is far off if it costs this much for each degree of freedom, or if it is wrong by this
-# share of the map's size, or by this many radians.
-_FAR_COST, _FAR_SHIFT, _FAR_TURN = 50.0, 0.1, 0.5
+from deepcord.solvers.robust import Standing, odometry_start, screen_graph, would_bend
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +43,9 @@ def outset_of(graph: FactorGraph, partition: Partition, init: str | None, robust
     if not robust:
         return Outset(Problem(graph, partition, start_of(graph, partition, init)), contested, False)
     graph = with_meetings_in_doubt(graph)
-    suspects = (inconsistencies(graph) > 1).numpy()
-    spoilt = bool(suspects.any()) and _would_bend(graph, suspects)
-    if len(contested := contested_poses(graph.with_edges(~suspects))):
+    screening = screen_graph(graph)
+    spoilt, consistent = would_bend(graph, screening), (screening.inconsistency <= 1).numpy()
+    if len(contested := contested_poses(graph.with_edges(consistent))):
         graph = with_fixed_as_priors(graph, contested)
         owners = np.append(partition.owners, partition.owners[contested])
         partition = Partition(owners, partition.names)
@@ -121,20 +117,3 @@ def _default_start(graph: FactorGraph) -> str:
 
 def _has_chordal_start(graph: FactorGraph) -> bool:
     return cost_of(graph.group).name == "chordal"
-
-
-def _would_bend(graph: FactorGraph, suspects: NDArray[np.bool_]) -> bool:
-    """Whether any of these [m] closures is far off in the start that the other edges give."""
-    if not _has_chordal_start(graph):
-        return True
-    try:
-        poses = skeleton_start(graph.with_edges(~suspects), chordal_start)[0]
-    except InputError:
-        return True
-    # The chordal start knows two weights an edge, so it is judged by those.
-    group, closures = graph.group, graph.factors.select(torch.from_numpy(suspects))
-    costs = edge_costs(poses, replace(closures, information=None, kinds=None))
-    errors = group.between(closures.measurements, group.between(*closures.ends(poses)))
-    size = np.linalg.norm(np.ptp(group.positions(poses[: graph.pose_count]).numpy(), axis=0))
-    near = (costs <= _FAR_COST * group.dof) & (group.distortion(group.log(errors)) <= _FAR_TURN)
-    return not (near & (group.positions(errors).norm(dim=1) <= _FAR_SHIFT * size)).all()

@@ -4,13 +4,14 @@ from deepcord.solvers.robust.graduated import Graduated
 from deepcord.solvers.robust.odometry import odometry_start
 from deepcord.solvers.robust.screened import Screened
 from deepcord.solvers.robust.standing import Standing
-from deepcord.solvers.robust.suspects import inconsistencies, suspect_edges
+from deepcord.solvers.robust.suspects import screen_graph, suspect_edges, would_bend
 
 __all__ = [
     "Graduated",
     "Screened",
     "Standing",
-    "inconsistencies",
     "odometry_start",
+    "screen_graph",
     "suspect_edges",
+    "would_bend",
 ]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deepcord.graph import Views
 from deepcord.solvers.robust.standing import Standing
-from deepcord.solvers.robust.threshold import STATED, Scales
+from deepcord.solvers.robust.threshold import ALARM, STATED, Scales
 
 # The weights change once an answer has moved the cost less than this, or after so many answers.
 _STEADY_COST, _MOST_WAITS, _MOST_FIRST_WAITS = 0.05, 4, 25
@@ -20,8 +20,6 @@ _NARROWING, _TIGHT_RATIO = 5.0, 6.0
 _MOST_FLIPS = 4
 # Weights are multiples of this, which the codec makes short.
 _STEP = 2**-30
-# True edges have heavy tails, so it takes this many thresholds to cast doubt on a whole map.
-_ALARM = 2.0
 
 
 class Stage(IntEnum):
@@ -49,7 +47,7 @@ class Annealing:
         """For one robot's view and own poses. The [E] edges not `believed` begin with no weight."""
         self._certain, self._owned = standing.certain, view.edge_owned
         self._scales = Scales(view, poses, standing, believed)
-        self._stated = STATED * view.group.dof
+        self._dof = view.group.dof
         self._believed, self._floor = believed, self._scales.floor
         self._stage, self._changes = Stage.WATCHING, 0
         self._width = self._threshold = self._ceiling = torch.full_like(self._floor, math.inf)
@@ -95,15 +93,15 @@ class Annealing:
     def _raises_alarm(self, costs: Tensor, judged: Tensor) -> bool:
         beyond = judged & ~self._certain & (costs > self._floor)
         if beyond.any():
-            beyond &= (costs > _ALARM * self._scales.of(costs).threshold) | costs.isinf()
+            beyond &= (costs > ALARM * self._scales.of(costs).threshold) | costs.isinf()
         prices = self._scales.prices(costs)[judged & ~self._certain]
-        self._alarmed = bool(beyond.any() or (prices > self._stated).any())
+        self._alarmed = bool(beyond.any() or (prices > ALARM * STATED * self._dof).any())
         return self._alarmed
 
     def _is_strained(self, costs: Tensor) -> bool:
         """Whether outliers may have raised the costs by which they are to be judged."""
         typical = self._scales.of(costs).typical[~self._certain]
-        return bool((typical > self._stated / STATED).any())
+        return bool((typical > self._dof).any())
 
     def _proposal(self, costs: Tensor, trust: Tensor) -> Tensor:
         if self._stage is Stage.SHARP:

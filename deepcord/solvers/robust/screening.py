@@ -10,7 +10,7 @@ from torch import Tensor
 from deepcord.costs import Factors
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.solvers.robust.odometry import Odometry, covariances, moved
-from deepcord.solvers.robust.threshold import STATED, fence, harmless_costs, stride_of
+from deepcord.solvers.robust.threshold import ALARM, STATED, fence, harmless_costs, stride_of
 
 _SEARCHED, _CONSULTED = 16, 10
 _WITNESSES = 2
@@ -65,7 +65,11 @@ def _alone(cycles: "_Cycles", dof: int) -> Tensor:
     errors = cycles.errors(torch.ones(len(cycles), dtype=torch.bool), _SEARCHED)
     best = errors.nan_to_num(torch.inf).amin(dim=1)
     usual = best.sort().values[(int(best.isfinite().sum()) - 1) // 4]
-    return best.isfinite() & (best > STATED * dof) & ((best > _ALONE_RATIO * usual) | cycles.wild())
+    return (
+        best.isfinite()
+        & (best > ALARM * STATED * dof)
+        & ((best > _ALONE_RATIO * usual) | cycles.wild())
+    )
 
 
 def _witnessed(cycles: "_Cycles", floor: Tensor) -> Tensor:

@@ -17,13 +17,17 @@ _SPREADS = 2.0
 _LEAST_RATIO, _MOST_RATIO = 25.0, 1000.0
 _SMALL_SAMPLE = 20
 # The most that a true edge costs for each degree of freedom, if its stated deviations are right.
-STATED = 20.0
+STATED = 10.0
+# True edges have heavy tails, so it takes this many thresholds to cast doubt on a whole map.
+ALARM = 2.0
 # A kind of factor with fewer edges takes its scale from all kinds together.
 _LEAST_SAMPLE = 5
 # An edge pulls with at most the root of its threshold, so over three can break a presumed one.
 _PRESUMPTION = 9.0
-# The squared error of a third of a radian.
-_MOST_TURN = 0.1
+# In radians. A smaller turn, like a shift of under half a stride, is a slip and no blunder.
+_SLIP_TURN = 1 / 3
+# An edge that costs less than this for each degree of freedom is within its stated deviations.
+_WITHIN_STATED = 5.0
 
 
 def fence(costs: Tensor, dof: int) -> float:
@@ -62,7 +66,8 @@ class Scales:
 
     def __init__(self, view: Views, poses: Tensor, standing: Standing, believed: Tensor) -> None:
         path, factors = poses[~(view.anchors | view.points)[: view.own_count]], view.as_measured
-        self.floor, self._slips = harmless_costs(path, factors), slip_costs(path, factors)
+        self.floor = harmless_costs(path, factors, standing.priors)
+        self._slips = slip_costs(path, factors, standing.priors)
         self._dof, self._presumed = view.group.dof, standing.presumed & believed
         self._shares = 1 - 0.5 * view.edge_inter.double()
         self._odometry = standing.believed & believed & ~standing.priors
@@ -103,7 +108,7 @@ class Scales:
         return costs.new_tensor([prices.median(), prices.max(), limit])
 
 
-def harmless_costs(poses: Tensor, factors: Factors) -> Tensor:
+def harmless_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None) -> Tensor:
     """[m] costs that are no sign of an outlier, however much better the other edges fit.
 
     A file's rounded digits explain some, and so do an edge's own stated deviations. Those are often
@@ -111,20 +116,29 @@ def harmless_costs(poses: Tensor, factors: Factors) -> Tensor:
     """
     extent = (poses - poses[:1]).abs().nan_to_num(0.0).max().clamp(min=1.0)
     rounding = factors.weights.amin(dim=1) * (1e-6 * extent) ** 2
-    return rounding.maximum(slip_costs(poses, factors).clamp(max=2 * factors.group.dof))
+    return rounding.maximum(
+        slip_costs(poses, factors, priors).clamp(max=_WITHIN_STATED * factors.group.dof)
+    )
 
 
-def slip_costs(poses: Tensor, factors: Factors) -> Tensor:
+def slip_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None) -> Tensor:
     """[m] the cost of an error of half a stride between `poses`, or of a third of a radian."""
     weights, group = factors.weights, factors.group
-    # A chordal weight of 1 on a rotation is an information of 2.
-    turn, shift = 2 * weights[:, 0], weights[:, -1]
-    if factors.information is not None:
-        # The weights follow the softest direction, in which an error costs next to nothing.
-        diagonals, turning = factors.information.diagonal(dim1=1, dim2=2), turning_axes(group)
-        turn = diagonals[:, turning].mean(1).where(factors.of_kind(POSE), torch.inf)
-        shift = diagonals[:, ~turning].mean(1).where(factors.of_kind(POSE), shift)
-    return torch.minimum(shift * (stride_of(group, poses) / 2) ** 2, turn * _MOST_TURN)
+    half_stride = stride_of(group, poses) / 2
+    if factors.information is None:
+        # A chordal weight of 1 on a rotation is an information of 2.
+        return torch.minimum(weights[:, -1] * half_stride**2, 2 * weights[:, 0] * _SLIP_TURN**2)
+    # The weights follow the softest direction, in which an error costs next to nothing.
+    diagonals, turning = factors.information.diagonal(dim1=1, dim2=2), turning_axes(group)
+    of_poses = torch.minimum(
+        diagonals[:, ~turning].mean(1) * half_stride**2,
+        diagonals[:, turning].mean(1) * _SLIP_TURN**2,
+    )
+    # Seen from afar, a small turn moves a point by many strides. The masked `priors` see nothing.
+    reach = group.positions(factors.measurements).norm(dim=1)
+    reach = reach if priors is None else reach.masked_fill(priors, 0.0)
+    of_points = weights[:, -1] * (_SLIP_TURN * reach).clamp(min=half_stride) ** 2
+    return of_poses.where(factors.of_kind(POSE), of_points)
 
 
 def stride_of(group: Group, poses: Tensor) -> Tensor:

@@ -19,6 +19,10 @@ from deepcord.solvers.team.options import TeamOptions
 _LINEAR_DISTORTION, _MOST_DISTORTION = 0.03, 0.3
 _MOST_GAIN, _MOST_MOMENTUM, _MOST_MIXING = 2.5, 0.8, 1.5
 _TINY = 1e-300
+# Steps that keep doing harm show a soft mode with more curvature than A knows of, as where ranges
+# hold the end of a path. After this many, A is damped: more with each, and slowly less in between.
+_MOST_SETBACKS = 8
+_FIRST_DAMPING, _MOST_DAMPING, _DAMPING_RISE, _DAMPING_FALL = 1e-7, 1e-2, 5.0, 1.1
 _TWIST_STEP = 2**-12
 
 
@@ -39,12 +43,13 @@ class CoarseStep:
         self._velocity: Tensor | None = None
         self._slope = self._cost = self._decrement = math.inf
         self._count, self._trust, self._turn = 0, 1.0, 0.0
-        self._history = StepHistory()
+        self._history, self._setbacks, self._damping = StepHistory(), 0, 0.0
+        self._hidden = 0.0
 
     @property
     def decrement(self) -> float:
         """b^T A^-1 b at the last step: how far the coarse space alone could lower the cost."""
-        return self._decrement
+        return self._decrement + self._hidden
 
     def __call__(
         self, models: Sequence[CoarseModel], cost: float, latency: int
@@ -55,10 +60,13 @@ class CoarseStep:
             self._history.clear()
         if not self._problem.size:
             # Nothing can move, but an empty correction still restarts the robots' momentum.
-            self._decrement = 0.0
+            self._decrement = self._hidden = 0.0
             return tuple(torch.zeros_like(model.gradient) for model in models)
         matrix, gradient = self._problem.assemble(models)
         newton = solve(matrix.damp_(REGULARIZATION), gradient).nan_to_num(0.0, 0.0, 0.0)
+        if self._damping:
+            undamped, newton = newton, solve(matrix.damped(self._damping), gradient).nan_to_num(0.0)
+            self._hidden = float((gradient * (undamped - newton)).detach().sum())
         mixture = self._history.mixture(gradient, newton)
         observation = self._observe(gradient.detach(), newton.detach(), cost, latency, mixture)
         gains = self._policy.coarse_gains(observation)
@@ -127,8 +135,13 @@ class CoarseStep:
         if harmful or overshot:
             self._trust, self._velocity = max(self._trust / 2, 1e-3), None
             self._history.clear()
+            self._setbacks += 1
+            if self._setbacks > _MOST_SETBACKS:
+                self._damping = min(
+                    max(_DAMPING_RISE * self._damping, _FIRST_DAMPING), _MOST_DAMPING
+                )
         else:
-            self._trust = min(1.0, self._trust * 1.3)
+            self._trust, self._damping = min(1.0, self._trust * 1.3), self._damping / _DAMPING_FALL
 
 
 def _bounded(gains: CoarseGains) -> CoarseGains:
