@@ -23,6 +23,8 @@ class Paths:
 class Outliers:
     parts: list[str]
     shares: list[float]
+    clean: list[str]
+    stopping: list[str]
     regime: str
     tolerance: float
 

@@ -30,12 +30,12 @@ class Stage(IntEnum):
 
 
 class Annealing:
-    """An edge of cost r has a weight that falls as c / r, and in the end 1 if r <= c, else 0.
+    """An edge's weight falls with its cost, and is in the end 1 up to a threshold and 0 beyond.
 
     WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows if edges were
-    in doubt from the start, or the whole map is strained. It lowers c from the worst cost to a few
-    typical ones, which frees the map from the outliers that it has given way to. WIDE has 4 c at
-    the threshold. There an edge is drawn in if meeting it would cost the others less than that,
+    in doubt from the start, or the whole map is strained. It narrows Cauchy's loss from the worst
+    cost to a few typical ones, which frees the map from the outliers that it has given way to. WIDE
+    draws an edge back in if meeting it would raise the team's cost by less than the threshold,
     however far off it starts. That is the test that a long loop needs, and that its residual cannot
     give.
 
@@ -119,7 +119,7 @@ class Annealing:
             widths = self._ceiling.where(spared, self._width).maximum(self._floor)
             weights, narrowing = 1 / (1 + costs / widths), bool((spared & ~self._certain).any())
         else:
-            weights = (self._threshold.maximum(self._floor) / (4 * costs)).clamp(max=1)
+            weights = _testing_weights(self._threshold.maximum(self._floor) / costs)
         weights = weights.nan_to_num(0.0).masked_fill(self._certain, 1.0)
         weights = weights.div(_STEP).round().mul(_STEP)
         self._cost = float((costs * weights).nansum())
@@ -136,3 +136,13 @@ class Annealing:
         moving = torch.maximum(weights, before) > _STEADY_WEIGHT * torch.minimum(weights, before)
         if self._changes >= _MOST_CHANGES or not (moving & self._owned).any():
             self._stage, self._changes = Stage(self._stage + 1), 0
+
+
+def _testing_weights(shares: Tensor) -> Tensor:
+    """The least weights that draw in every edge whose rise in cost is below the threshold.
+
+    `shares` are the threshold over each cost. An edge that is k times as stiff as the rest of the
+    map, and costs a when left out, raises the cost by a / (1 + k) and costs a / (1 + w k)^2 at the
+    weight w. With these weights, no k lets it rest beyond the threshold unless that rise is.
+    """
+    return torch.where(shares >= 1, 1.0, shares / (2 + 2 * (1 - shares).sqrt()))

@@ -14,8 +14,10 @@ from deepcord.graph.placement import unmet
 
 # Keys that are further apart than this are symbols of two robots.
 _INDEX_RANGE = 2**47
-# A gap in the ids of this many usual ones suggests a restart, and not a dropped frame.
-_UNUSUAL_GAP = 10
+# A gap in the ids of this many median ones suggests a restart, and not a dropped frame.
+_LONG_GAP = 10
+# So does one beyond Tukey's outer fence of the gaps, if at most this many are.
+_FEW_RESTARTS = 3
 # Where fewer steps than this share are in doubt, each of those is an exception.
 _EXCEPTIONAL_SHARE = 0.2
 
@@ -81,7 +83,7 @@ def _standing(
     ends, doubtful = np.sort(keys[edges], axis=1), factors.marked_doubtful.numpy()
     places, gaps = np.searchsorted(np.sort(keys[poses]), ends), ends[:, 1] - ends[:, 0]
     steps = of_pose & ~priors & (places[:, 1] - places[:, 0] == 1) & (gaps < _INDEX_RANGE)
-    usual = gaps <= _UNUSUAL_GAP * np.median(gaps[steps & inside] if (steps & inside).any() else 1)
+    usual = gaps <= _usual_gap(gaps[steps & inside])
     # A step may lead to another robot, since `--robots N` cuts one trajectory.
     steps &= inside | usual
     certain = steps & (gaps == 1) & ~doubtful
@@ -89,3 +91,11 @@ def _standing(
     chained = certain | presumed & usual & (presumed.sum() > _EXCEPTIONAL_SHARE * steps.sum())
     presumed |= priors & of_pose
     return Standing(*map(torch.from_numpy, (certain, presumed, chained, priors)))
+
+
+def _usual_gap(gaps: NDArray[np.uint64]) -> float:
+    if not len(gaps):
+        return 1.0
+    low, median, high = np.quantile(gaps, [0.25, 0.5, 0.75])
+    fence = high + 3 * (high - low)
+    return float(fence if (gaps > fence).sum() <= _FEW_RESTARTS else _LONG_GAP * median)
