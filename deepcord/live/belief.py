@@ -31,26 +31,27 @@ class Verdicts(NamedTuple):
         kept: whether it counts.
         tried: whether a rejected one has had its chance to overturn others.
         doubted: what its author thought of it then.
+        thresholds: the surprise up to which one of its kind was held to be true, or 0.
     """
 
     ids: Keys
     kept: Mask
     tried: Mask
     doubted: Mask
+    thresholds: Array
 
 
 class Belief(NamedTuple):
-    """The last solve's results. True measurements cost `noise` times what covariances imply."""
+    """The last solve's results."""
 
     nodes: Nodes
     verdicts: Verdicts
-    noise: float = 1.0
 
     @classmethod
     def empty(cls, geometry: Geometry) -> "Belief":
         keys, flags, counts = np.zeros(0, np.uint64), np.zeros(0, bool), np.zeros(0, np.int64)
         nodes = Nodes(keys, geometry.identity(0), flags, counts, counts)
-        return cls(nodes, Verdicts(keys, flags, flags, flags))
+        return cls(nodes, Verdicts(keys, flags, flags, flags, np.zeros(0)))
 
     def without(self, robots: set[int], poses: Keys) -> "Belief":
         """Forget all of these robots, and where these poses are."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.spatial import KDTree
-from scipy.special import chdtri
 
 from deepcord.io.keys import INDEX_BITS
 from deepcord.linalg.adjacency import label_components
@@ -19,19 +18,19 @@ from deepcord.live.descent import GROSS_COST, Descent, Fit, Work
 from deepcord.live.keys import owners_of
 from deepcord.live.problem import Rows
 from deepcord.live.start import WORLD_BODY, costs_if_met, recomposed, rigid_bodies, trimmed_fit
+from deepcord.live.thresholds import Thresholds
 
 STEPS = 12
 
-_FALSE_ALARMS, _DEFERENCE, _RETURN = 1e-4, 2.0, 0.8
-_FEWEST_FOR_NOISE, _MOST_NOISE, _QUANTILE = 12, 100.0, 0.25
+_DEFERENCE, _RETURN = 2.0, 0.8
 _PASSES, _MOST_DROPS, _WORST_SHARE = 40, 2, 0.5
 _TRIALS, _TRIAL_STEPS, _TRIAL_TOLERANCE, _FORCE = 2, 6, 1.0, 1e4
 _NEARBY, _NEAR_MISS, _RELIEF = 30, 10.0, 0.05
 _FOLDS, _TOGETHER, _LARGEST_BUNDLE, _NO_BUNDLE = 3, 3, 8, -1
 # Factors in series are equally surprising. Those within this share of the worst count as such.
 _IN_SERIES = 0.8
-# Until enough measurements show the noise, its deviations may well be twice those stated.
-_UNKNOWN_NOISE = 4.0
+# A threshold allows for a rare large error. As a witness, each factor counts for this share of it.
+_VOTE = 0.5
 
 
 class Ruling(NamedTuple):
@@ -47,9 +46,10 @@ class Judge:
 
     Args:
         foreign: [m] the measurements of teammates.
-        noise: see `Belief`. It is estimated anew on the way.
-        settling: no news has come for long. The noise then only rises, since a verdict and an
-            estimate that moves with it could otherwise take turns for ever.
+        least: [m] no threshold falls below these.
+
+    Attributes:
+        thresholds: [m] where the surprises of true measurements end, estimated anew on the way.
     """
 
     def __init__(
@@ -57,24 +57,20 @@ class Judge:
         descent: Descent,
         rows: Rows,
         foreign: Mask,
-        noise: float,
+        scale: Thresholds,
+        least: Array,
         tolerance: float,
-        *,
-        settling: bool,
     ) -> None:
         self._descent, self._rows, self._tolerance = descent, rows, tolerance
-        self._judged, self.noise = np.flatnonzero(rows.judged), noise
-        self._least_noise = noise if settling else 1.0
-        self._ranks = (rows.information.diagonal(axis1=1, axis2=2) > 0).sum(1).clip(min=1)
-        deference = np.where(foreign, np.where(rows.doubted, 1 / _DEFERENCE, _DEFERENCE), 1.0)
-        self._plain_fines = np.maximum(rows.presumed, 1) * self._quantiles(1 - _FALSE_ALARMS)
-        self._stated_fines, self._presumed = deference * self._plain_fines, rows.presumed > 0
+        self._scale, self._least, self.thresholds = scale, least, np.full(len(least), scale.stated)
+        self._deference = np.where(foreign, np.where(rows.doubted, 1 / _DEFERENCE, _DEFERENCE), 1)
+        self._votes, self._presumed = _VOTE * np.maximum(rows.presumed, 1), rows.presumed > 0
         self._refutable = rows.judged | self._presumed
         self._rigid = descent.graph.factors.rigid.numpy()
 
     @property
     def fines(self) -> Array:
-        return self.noise * self._stated_fines
+        return self._deference * np.maximum(self._votes, 1) * self.thresholds
 
     def ruling(self, poses: Array, kept: Mask, tried: Mask, audit: bool) -> Work[Ruling]:
         """Updates `tried`. An `audit` also looks for kept factors that vouch for each other."""
@@ -107,12 +103,12 @@ class Judge:
     def _settled(self, poses: Array, kept: Mask, estimating: bool = False) -> Work[Ruling]:
         """Drop the worst until none is bad, and take back what fits."""
         drops, descent = np.zeros(len(kept), np.int64), self._descent
-        for count in range(_PASSES):
+        for _ in range(_PASSES):
             fit = yield from self._fit(poses, kept, self._tolerance, STEPS)
             surprises, weighed = np.zeros(len(kept)), self._rows.judged | (self._presumed & ~kept)
             surprises[weighed] = yield from descent.surprises(fit, np.flatnonzero(weighed), kept)
-            if estimating and not count:
-                self.noise = max(self._noise(surprises), self._least_noise)
+            if estimating:
+                self.thresholds = self._scale.of(surprises, fit.costs, kept).clip(min=self._least)
             ruling, ratios = Ruling(fit, kept, surprises), surprises / self.fines
             # An outlier also makes its true neighbours look bad, though less so.
             changes = kept & (ratios > max(1, _WORST_SHARE * ratios[kept].max(initial=0)))
@@ -135,7 +131,7 @@ class Judge:
         descent, kept = self._descent, ruling.kept
         start = recomposed(descent.graph, ruling.fit.poses, kept)
         fit = yield from self._fit(start, kept, _TRIAL_TOLERANCE, STEPS)
-        if not (ruling.fit.costs - fit.costs)[kept].sum() > self._stated_fines.min():
+        if not (ruling.fit.costs - fit.costs)[kept].sum() > self.fines.min():
             return ruling
         tried[:] = False
         return (yield from self._settled(fit.poses, kept))
@@ -240,20 +236,7 @@ class Judge:
 
     def _total(self, ruling: Ruling) -> float:
         """Without deference, or the authors of two rival groups would each wait for the other."""
-        return float(np.where(ruling.kept, ruling.fit.costs, self.noise * self._plain_fines).sum())
-
-    def _noise(self, surprises: Array) -> float:
-        """From a low quantile, which outliers hardly move."""
-        if len(self._judged) < _FEWEST_FOR_NOISE:
-            return _UNKNOWN_NOISE
-        ratios = (surprises / self._quantiles(_QUANTILE))[self._judged]
-        return float(np.quantile(ratios, _QUANTILE).clip(max=_MOST_NOISE))
-
-    def _quantiles(self, share: float) -> Array:
-        """[m] of the chi-squared distributions that true factors' surprises follow."""
-        ranks: Indices = np.arange(1, self._ranks.max(initial=1) + 1)
-        quantiles: Array = chdtri(ranks, 1 - share)[self._ranks - 1]
-        return quantiles
+        return float(np.where(ruling.kept, ruling.fit.costs, self._votes * self.thresholds).sum())
 
 
 def _bundles(rows: Rows, kept: Mask) -> Indices:

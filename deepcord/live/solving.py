@@ -21,6 +21,7 @@ from deepcord.live.judge import STEPS, Judge
 from deepcord.live.keys import owners_of
 from deepcord.live.problem import NO_ID, Problem
 from deepcord.live.start import carried_over, merge_bodies, place_loose_bodies, rigid_bodies
+from deepcord.live.thresholds import Thresholds
 from deepcord.live.trajectory import UNMEASURED
 
 MOST_FACTOR_BYTES = 2**30
@@ -116,14 +117,15 @@ def solved(
     placing = _PLACING_SECONDS * bool((evidence != nodes.evidence).any())
     yield _SET_UP_PASSES * descent.pass_seconds + placing
 
-    noise, start = before.noise, descent.costs(nodes.poses)
+    thresholds, start = np.zeros(len(kept)), descent.costs(nodes.poses)
     if judging:
-        judge = Judge(
-            descent, rows, owners_of(rows.ids) != owner, noise, tolerance, settling=settling
-        )
+        scale = Thresholds(graph, rows, nodes.poses[: graph.pose_count][~teammates])
+        # Without news a threshold only rises, or it and a verdict could take turns for ever.
+        least = settling * looked_up(before.verdicts.thresholds, places, 0)
+        judge = Judge(descent, rows, owners_of(rows.ids) != owner, scale, least, tolerance)
         kept |= (places < 0) & (start < judge.fines)
         fit, kept, _ = yield from judge.ruling(nodes.poses, kept, tried, audit)
-        noise = judge.noise
+        thresholds = judge.thresholds
     else:
         fit = yield from descent.minimum(nodes.poses, np.ones(len(kept)), tolerance, STEPS)
     gaining = fit.costs[kept].sum() < (1 - _LEAST_GAIN) * start[kept].sum()
@@ -145,9 +147,9 @@ def solved(
     # Each change of frame would otherwise multiply the distance from the group.
     poses = geometry.normalize(_in_team_frame(graph, fit.poses, adrift))
     nodes = nodes._replace(poses=poses, bodies=rigid_bodies(graph, kept))
-    verdicts = selected(Verdicts(rows.ids, kept, tried, rows.doubted), rows.ids != NO_ID)
+    verdicts = Verdicts(rows.ids, kept, tried, rows.doubted, thresholds)
     accepted = graph if kept.all() else problem.only(kept).graph
-    belief = Belief(nodes, verdicts, noise)
+    belief = Belief(nodes, selected(verdicts, rows.ids != NO_ID))
     return Outcome(
         belief,
         accepted,

@@ -100,8 +100,9 @@ class Storage:
             return None
         arrays = np.load(io.BytesIO(blob), allow_pickle=False)
         nodes = Nodes(*(arrays[name] for name in Nodes._fields))
-        verdicts = Verdicts(*(arrays[name] for name in Verdicts._fields))
-        return Belief(nodes, verdicts, float(arrays["noise"]))
+        # Files of earlier releases have no thresholds. The first solve finds them.
+        columns = {"thresholds": np.zeros(len(arrays["ids"])), **arrays}
+        return Belief(nodes, Verdicts(*(columns[name] for name in Verdicts._fields)))
 
     def add_measurement(self, number: int, content: Any) -> None:
         with self._writing():
@@ -125,7 +126,7 @@ class Storage:
                 self._put(more)
             if belief is not None:
                 blob, parts = io.BytesIO(), belief.nodes._asdict() | belief.verdicts._asdict()
-                np.savez(blob, noise=belief.noise, **parts)
+                np.savez(blob, **parts)
                 self._file.execute("UPDATE robot SET belief = ?", (blob.getvalue(),))
 
     def _put(self, run: Run) -> None:

@@ -1,0 +1,78 @@
+"""Where the surprises of true measurements end, judged from the surprises themselves."""
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+
+from deepcord.costs.information import with_information
+from deepcord.graph import FactorGraph
+from deepcord.live.arrays import Array, Mask
+from deepcord.live.keys import owners_of
+from deepcord.live.problem import Rows
+from deepcord.solvers.robust.threshold import STATED, fence, harmless_costs, slip_costs
+
+# Fewer measurements show no scale.
+_LEAST_SAMPLE = 5
+# A factor that nothing else checks is no surprise, but for rounding, and says nothing of the noise.
+_UNCHECKED = 1e-8
+# An error of half the way across so many poses is gross, as is one of a third of a radian.
+_GROSS_STRIDES = 10
+# Outliers hardly move so low a quantile, even if they are most of the measurements.
+_QUANTILE = 0.25
+
+
+class Thresholds:
+    """Compares each judged factor with its like. `path` has the robot's own poses, in order.
+
+    Attributes:
+        stated: the threshold if the covariances are right.
+    """
+
+    def __init__(self, graph: FactorGraph, rows: Rows, path: Array) -> None:
+        self._judged, self._dof = rows.judged, graph.group.dof
+        self.stated, information = STATED * self._dof, rows.information[rows.judged]
+        factors, poses = graph.factors.select(torch.from_numpy(rows.judged)), torch.from_numpy(path)
+        factors = with_information(factors, torch.from_numpy(information))[0]
+        self._floors = harmless_costs(poses, factors).numpy()
+        self._slips = slip_costs(poses, factors).numpy()
+        self._gross = slip_costs(poses[::_GROSS_STRIDES], factors).numpy().clip(min=self._slips)
+        ranks = (information.diagonal(axis1=1, axis2=2) > 0).sum(1).clip(min=1)
+        self._expected = chdtri(ranks, 1 - _QUANTILE)
+        kinds = 2 * rows.kinds + graph.priors
+        # All robots hold the same measurements between robots, and so find one scale for them.
+        between = owners_of(rows.firsts) != owners_of(rows.seconds)
+        self._classes = [
+            members
+            for labels in (kinds[rows.judged], (2 * kinds + between)[rows.judged])
+            for members in labels == np.unique(labels)[:, None]
+        ]
+
+    def of(self, surprises: Array, costs: Array, kept: Mask) -> Array:
+        """[m] from the narrowest class that shows a scale. Factors not judged get the median."""
+        surprises, costs, kept = (each[self._judged] for each in (surprises, costs, kept))
+        # A kept factor has pulled the map its way. This is about its cost before it did.
+        errors = np.where(kept, surprises**2 / costs.clip(min=_UNCHECKED), costs)
+        bounds = np.where(errors < self._gross, self._gross, self._gross.clip(max=self.stated))
+        checked = surprises > _UNCHECKED
+        plausible = checked & (surprises < bounds.clip(min=self.stated))
+        if plausible.sum() < _LEAST_SAMPLE:
+            # After much drift, all true closures are far off too.
+            plausible = checked & (surprises < self._gross.clip(min=self.stated))
+
+        def limits_among(members: Mask) -> Array:
+            # False closures that are kept widen the fence, which would let more of them in.
+            noise = np.quantile((surprises / self._expected)[plausible & members], _QUANTILE)
+            most: Array = bounds.clip(min=noise * self.stated)
+            sample = torch.from_numpy(surprises[members & checked & (surprises < most)])
+            return most.clip(max=fence(sample, self._dof)).clip(min=self._floors)
+
+        limits = self._slips.clip(min=self.stated)
+        if plausible.sum() >= _LEAST_SAMPLE:
+            # Other kinds may show that covariances are too small, but not that they are too large.
+            limits = limits.clip(min=limits_among(checked))
+        for members in self._classes:
+            if (plausible & members).sum() >= _LEAST_SAMPLE:
+                limits[members] = limits_among(members)[members]
+        thresholds = np.full(len(self._judged), np.median(limits))
+        thresholds[self._judged] = limits
+        return thresholds
