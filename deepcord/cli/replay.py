@@ -18,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--times", type=Path, metavar="PATH", help="the poses' times, if they have none")
     add("--robots", type=int, metavar="N", help="cut a log that names no robots into so many")
     add("--ignore-priors", action="store_true", help="drop priors, so that frames must align")
+    add("--skip-unsupported", action="store_true", help="leave out what cannot be used")
     add("--clean", action="store_true", help="leave out what the log labels as outliers")
     add("--robust", action=BooleanOptionalAction, help="reject false measurements (default: on)")
     add("--out", type=Path, metavar="DIR", help="for report.html, summary.json and trajectories")
@@ -39,7 +40,8 @@ def run(arguments: Namespace) -> None:
     radio = Radio(**picked(arguments, "reach", "loss", "bandwidth", "mtu", "seed"))
     if arguments.out is not None:
         check_results_folder(arguments.out, times=arguments.times)
-    log = read_log(arguments.inputs, **picked(arguments, "ignore_priors", "times", "robots"))
+    reading = picked(arguments, "ignore_priors", "times", "robots", "skip_unsupported")
+    log = read_log(arguments.inputs, **reading)
     log = log.only(~log.outliers) if arguments.clean else log
     team = RobotTeam(log, radio, **picked(arguments, "robust"))
     with progress_bar() as show:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from deepcord.costs.kinds import BEARING, DIRECTION, POSE, POSITION, RANGE
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition
+from deepcord.graph.alignment import in_frame_of
 from deepcord.io import jrl
 from deepcord.io.keys import INDEX_BITS, are_symbols, indices_of, name_of, numbered_keys
 from deepcord.io.loader import Source, read_graph
@@ -81,12 +82,17 @@ class Log:
 
     @cached_property
     def truth(self) -> torch.Tensor:
-        """[poses, size, size]. A log without ground truth has its central optimum stand in."""
+        """[poses, size, size]. The central optimum stands in where there is no ground truth."""
+        count, given = self.graph.pose_count, self.graph.ground_truth
+        if given is not None and given[:count].isfinite().all():
+            return given[:count]
         graph = self.only(~self.outliers).graph
-        if (poses := graph.ground_truth) is None:
-            start = start_of(graph, Partition.contiguous(graph.node_count, 1))
-            poses = reference_optimum(graph, start)[0]
-        return poses[: graph.pose_count]
+        start = start_of(graph, Partition.contiguous(graph.node_count, 1))
+        poses = reference_optimum(graph, start)[0][:count]
+        if given is None:
+            return poses
+        poses = in_frame_of(graph.group, poses, given[:count])
+        return given[:count].where(given[:count].isfinite().all((1, 2), keepdim=True), poses)
 
     def call(self, factor: int) -> Call:
         graph, group = self.graph, self.graph.group
@@ -145,9 +151,10 @@ def read_log(
     ignore_priors: bool = False,
     times: str | PathLike[str] | None = None,
     robots: int | None = None,
+    skip_unsupported: bool = False,
 ) -> Log:
     """A JRL file says who made each measurement and when, and which ones are false."""
-    graph, records = read_graph(source, ignore_priors, "full", times)
+    graph, records = read_graph(source, ignore_priors, "full", times, skip_unsupported)
     log, paths = Log.of(graph, robots=robots), {record.path for record in records}
     if robots or times or len(paths) > 1 or not jrl.is_jrl(read_head(path := Path(*paths))):
         return log

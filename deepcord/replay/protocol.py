@@ -155,9 +155,10 @@ def play(
 
 def _score(log: Log, team: Team, seconds: float) -> Score:
     (nodes, poses), group = team.estimates(), log.graph.group
-    error = (
-        trajectory_error(group, poses, log.truth[torch.from_numpy(nodes)]) if len(nodes) else 0.0
-    )
+    # A partial ground truth scores the poses that it has, as in a solve.
+    truth = log.truth if log.graph.ground_truth is None else log.graph.ground_truth
+    truth = truth[torch.from_numpy(nodes)]
+    error = trajectory_error(group, poses, truth) if truth.isfinite().all((1, 2)).any() else 0.0
     return Score(seconds, error, nodes, group.positions(poses).clone())
 
 

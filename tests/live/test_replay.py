@@ -14,6 +14,7 @@ from deepcord.evaluation.experiment import evaluate
 from deepcord.evaluation.live.baselines import Baseline
 from deepcord.replay import Log, Radio, RobotTeam, play, read_log
 from deepcord.replay.protocol import REUNION_TICKS, Tick, Timeline
+from deepcord.replay.results import save_replay, summary_of
 from deepcord.synthetic.missions import mission
 
 MISSION = {"group": "SE2", "poses": 150, "robots": 3, "seed": 2, "outliers": 0.15}
@@ -172,3 +173,26 @@ def test_the_experiment_makes_its_tables(tmp_path):
     assert float(row["covariance"]) == pytest.approx(1, abs=0.3)
     assert all(float(cell) > 0 for cell in teams.rows[0][:2])
     assert efforts.rows[0][0] == "0.1" and float(efforts.rows[0][2]) == pytest.approx(1, abs=0.2)
+
+
+def test_a_partial_ground_truth_scores_the_poses_that_it_has(tmp_path):
+    graph = mission(group="SE2", poses=60, robots=2, seed=2)[0]
+    truth = graph.ground_truth.clone()
+    truth[:15] = truth[30:45] = torch.nan
+    log = Log.of(replace(graph, ground_truth=truth))
+    assert (log.truth - graph.ground_truth[:60]).abs().max() < 3
+    playback = play(log, team := RobotTeam(log, Radio()), Radio().reach)
+    central = deepcord.solve(log.graph, solver="central").trajectory_error
+    assert playback.final_error == pytest.approx(central, rel=0.02)
+    save_replay(tmp_path, log, team, playback, summary_of(log, Radio(), team, playback), [])
+    assert None not in json.loads((tmp_path / "summary.json").read_text())["errors"]
+
+
+def test_a_replay_skips_what_it_cannot_use_only_when_told_to(tmp_path, capsys):
+    log, times = tmp_path / "log.g2o", tmp_path / "times.txt"
+    log.write_text("EDGE_SE2 0 1 1 0 0 1 0 0 1 0 1\nEDGE_SE2_UNKNOWN 0 1 1 1\n")
+    times.write_text("0 0\n1 1\n")
+    command = ["replay", str(log), f"--times={times}", "--robots=1"]
+    assert main(command) != 0
+    assert "--skip-unsupported" in capsys.readouterr().err
+    assert main([*command, "--skip-unsupported"]) == 0
