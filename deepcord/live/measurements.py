@@ -10,10 +10,11 @@ import torch
 from deepcord.costs.kinds import KINDS, POSITION, RANGE, Kind
 from deepcord.costs.kinds.custom import Custom
 from deepcord.errors import InputError
+from deepcord.graph.names import key_name
 from deepcord.io.keys import is_owner, name_of
 from deepcord.live.arrays import Array, Table
 from deepcord.live.geometry import Geometry
-from deepcord.live.keys import WORLD, owner_of, owners_of, shown
+from deepcord.live.keys import WORLD, owner_of, owners_of
 from deepcord.live.records import LARGEST_VALUE
 
 _LARGEST_INFORMATION, _ROUNDING = 1e24, 1e-5
@@ -66,12 +67,12 @@ class Measurements:
             if not self.is_landmark(key):
                 raise InputError(f"key {key} is not a symbol. Make it with deepcord.symbol.")
             if key == first or kind.reads_rotation:
-                raise InputError(f"{shown(key)} is a point. Give a sighting of it from a pose.")
+                raise InputError(f"{key_name(key)} is a point. Give a sighting of it from a pose.")
         surveyed = first == WORLD and self.is_landmark(second) and not kind.reads_rotation
         if not (surveyed or self.owner in map(owner_of, ends)):
             raise InputError(
                 f"robot {name_of(self.owner)} has no pose of its own in a factor on "
-                f"{' and '.join(map(shown, ends))}. Give it to the robot that measured it."
+                f"{' and '.join(map(key_name, ends))}. Give it to the robot that measured it."
             )
         if isinstance(kind, Custom) and first != WORLD and owner_of(first) != self.owner:
             raise InputError("your own factor must begin at this robot's pose. Swap its keys.")
@@ -115,9 +116,7 @@ class Measurements:
             getattr(kind.residual, "__name__", kind.name) if isinstance(kind, Custom) else kind.name
         )
         ends = (int(self.table[column][number]) for column in ("firsts", "seconds"))
-        return (
-            f"measurement {number} ({name} on {' and '.join(shown(k) for k in ends if k != WORLD)})"
-        )
+        return f"measurement {number} ({name} on {' and '.join(key_name(k) for k in ends if k != WORLD)})"
 
     def kinds(self) -> tuple[Kind, ...]:
         """What the column `kinds` indexes."""

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
+from deepcord.graph.names import key_name
 from deepcord.io.keys import name_of
 from deepcord.live.estimator import Estimator
 from deepcord.live.exchange import Exchange
 from deepcord.live.keeper import Keeper
-from deepcord.live.keys import shown
 from deepcord.live.library import Library
 from deepcord.live.measurements import Measurements
 
@@ -28,14 +28,14 @@ def troubles(
     if estimator.overloaded:
         yield "the team's graph is too dense to hold, so the robot solves its own alone."
     if estimator.outcome is not None and len(adrift := estimator.outcome.adrift):
-        yield f"nothing joins {shown(int(adrift[0]))} to the map. Give the odometry up to it."
+        yield f"nothing joins {key_name(int(adrift[0]))} to the map. Give the odometry up to it."
     for number in sorted(estimator.faulty)[:_MOST_NAMED]:
         yield (
             f"{measurements.described(number)} has had a value or slope that is not finite, and is "
             "left out while that can stop the solver. Correct its residual."
         )
     for key in measurements.mistaken_landmarks(library.logs)[:1]:
-        yield f"{shown(key)} is used as a pose, and waits for its robot. A landmark is a point."
+        yield f"{key_name(key)} is used as a pose, and waits for its robot. A landmark is a point."
     if exchange.lives >= _SUSPICIOUS_LIVES:
         yield f"another robot of the team seems to be called {name_of(library.owner)}. Rename one."
     if keeper is not None and keeper.error:

@@ -267,7 +267,7 @@ def test_a_gap_in_the_odometry_is_no_jump_and_closes_when_it_is_filled():
         assert close(robot.newest_pose, planar(106, 100), 1e-6)
         assert robot.covariance.diagonal().min() > 1e9
         air.meet(robot, seconds=1)
-    assert "nothing joins a:6" in robot.warnings[0]
+    assert "nothing joins a6" in robot.warnings[0]
     robot.add_between(key("a", 5), key("a", 6), planar(1), NOISE)
     air.meet(robot, seconds=1)
     assert (robot.warnings, robot.newest_key) == ([], key("a", 7))
@@ -292,7 +292,7 @@ def test_a_landmark_that_is_used_as_a_pose_is_not_passed_over_in_silence():
     with pytest.raises(InputError, match="is a point"):
         robot.add_between(key("a", 0), ord("#") << 56, planar(), 1.0)
     robot.add_between(key("a", 0), key("l", 1), planar(), 1.0)
-    assert "l:1 is used as a pose" in robot.warnings[0]
+    assert "l1 is used as a pose" in robot.warnings[0]
 
 
 def test_a_closure_of_any_span_near_the_newest_pose_can_be_summed_up():
