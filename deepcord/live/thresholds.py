@@ -19,6 +19,8 @@ _UNCHECKED = 1e-8
 _GROSS_STRIDES = 10
 # Outliers hardly move so low a quantile, even if they are most of the measurements.
 _QUANTILE = 0.25
+# Only drift explains a true closure's gross error. That is a long sum, and so has no heavy tail.
+_FALSE_ALARMS = 1e-4
 
 
 class Thresholds:
@@ -38,6 +40,7 @@ class Thresholds:
         self._gross = slip_costs(poses[::_GROSS_STRIDES], factors).numpy().clip(min=self._slips)
         ranks = (information.diagonal(axis1=1, axis2=2) > 0).sum(1).clip(min=1)
         self._expected = chdtri(ranks, 1 - _QUANTILE)
+        self._drifts = np.where(factors.rigid.numpy(), chdtri(ranks, _FALSE_ALARMS), np.inf)
         kinds = 2 * rows.kinds + graph.priors
         # All robots hold the same measurements between robots, and so find one scale for them.
         between = owners_of(rows.firsts) != owners_of(rows.seconds)
@@ -52,7 +55,8 @@ class Thresholds:
         surprises, costs, kept = (each[self._judged] for each in (surprises, costs, kept))
         # A kept factor has pulled the map its way. This is about its cost before it did.
         errors = np.where(kept, surprises**2 / costs.clip(min=_UNCHECKED), costs)
-        bounds = np.where(errors < self._gross, self._gross, self._gross.clip(max=self.stated))
+        near = errors < self._gross
+        bounds = np.where(near, self._gross, self._gross.clip(max=self.stated))
         checked = surprises > _UNCHECKED
         plausible = checked & (surprises < bounds.clip(min=self.stated))
         if plausible.sum() < _LEAST_SAMPLE:
@@ -64,6 +68,7 @@ class Thresholds:
             noise = np.quantile((surprises / self._expected)[plausible & members], _QUANTILE)
             most: Array = bounds.clip(min=noise * self.stated)
             sample = torch.from_numpy(surprises[members & checked & (surprises < most)])
+            most = np.where(near, most, most.clip(max=max(noise, 1) * self._drifts))
             return most.clip(max=fence(sample, self._dof)).clip(min=self._floors)
 
         limits = self._slips.clip(min=self.stated)

@@ -1,0 +1,83 @@
+"""The outlier test takes its scale from the data."""
+
+import numpy as np
+import pytest
+from crew import Air, key, planar
+
+from deepcord import Robot
+
+DEVIATIONS, LAP, STEPS = np.array([0.05, 0.05, 0.01]), 31, 92
+
+
+def truth(step):
+    return planar(5 * np.cos(step / 5), 5 * np.sin(step / 5), step / 5 + np.pi / 2)
+
+
+def measure(robot, random, first, second, scale=1.0, error=None, noise=1.0):
+    """The stated covariance is `scale` times the usual one. Returns the measurement's number."""
+    relative = np.linalg.inv(truth(first)) @ truth(second)
+    relative = relative @ planar(*noise * DEVIATIONS * random.normal(size=3))
+    relative = relative if error is None else relative @ error
+    robot.add_between(key("a", first), key("a", second), relative, scale * DEVIATIONS**2)
+    return robot.measurement_count - 1
+
+
+def laps(scale=1.0, false_at=()):
+    """Three laps with 20 true closures, and the numbers of the false ones."""
+    robot, random, false = Robot("a", group="SE2"), np.random.default_rng(0), []
+    for step in range(1, STEPS):
+        measure(robot, random, step - 1, step, scale)
+        if step > LAP and step % 3 == 0:
+            measure(robot, random, step, step - LAP, scale)
+        if step in false_at:
+            false.append(measure(robot, random, step, step - LAP, scale, planar(step / 9, -5, 1)))
+    return robot, false
+
+
+def rejected_at_rest(robot):
+    Air().meet(robot, seconds=40)
+    assert robot.settled
+    return robot.rejected
+
+
+@pytest.mark.parametrize("false_at", [(), (40, 61, 82)], ids=["clean", "false"])
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
+def test_verdicts_do_not_depend_on_the_scale_of_the_covariances(scale, false_at):
+    robot, false = laps(scale, false_at)
+    assert rejected_at_rest(robot) == false
+
+
+def test_the_tail_of_true_errors_is_kept():
+    robot, _ = laps()
+    measure(robot, np.random.default_rng(0), 61, 30, error=planar(0.55), noise=0)
+    assert rejected_at_rest(robot) == []
+
+
+def test_each_kind_has_a_scale_of_its_own():
+    """The fixes claim a hundredth of their deviation, and must not excuse the false closure."""
+    (robot, false), random = laps(false_at=[61]), np.random.default_rng(1)
+    for step in range(STEPS):
+        robot.add_position_prior(
+            key("a", step), truth(step)[:2, 2] + 0.1 * random.normal(size=2), 1e-6
+        )
+    assert rejected_at_rest(robot) == false
+
+
+def test_landmarks_seen_once_say_nothing_of_the_noise():
+    (robot, _), random = laps(), np.random.default_rng(1)
+    for step in range(60):
+        robot.add_sighting(key("a", step), key("l", 1 + step), [1, 2], 0.01)
+        if step % 2:
+            point = (np.linalg.inv(truth(step)) @ [1, 1, 1])[:2] + 0.15 * random.normal(size=2)
+            robot.add_sighting(key("a", step), key("l", 0), point, 0.01)
+    assert rejected_at_rest(robot) == []
+
+
+@pytest.mark.parametrize(("miss", "kept"), [(6, True), (12, False)])
+def test_a_gross_error_must_be_one_that_drift_explains(miss, kept):
+    """The last 100 steps drift by 2 m, so these are three deviations, and six."""
+    robot, _ = laps()
+    for step in range(STEPS, STEPS + 100):
+        robot.add_between(key("a", step - 1), key("a", step), planar(1), [0.04, 0.04, 1e-8])
+    robot.add_between(key("a", STEPS - 1), key("a", step), planar(100 + miss), DEVIATIONS**2)
+    assert rejected_at_rest(robot) == ([] if kept else [robot.measurement_count - 1])
