@@ -63,6 +63,7 @@ class Judge:
     ) -> None:
         self._descent, self._rows, self._tolerance = descent, rows, tolerance
         self._scale, self._least, self.thresholds = scale, least, np.full(len(least), scale.stated)
+        self._fences = self.thresholds
         self._deference = np.where(foreign, np.where(rows.doubted, 1 / _DEFERENCE, _DEFERENCE), 1)
         self._votes, self._presumed = _VOTE * np.maximum(rows.presumed, 1), rows.presumed > 0
         self._refutable = rows.judged | self._presumed
@@ -108,7 +109,8 @@ class Judge:
             surprises, weighed = np.zeros(len(kept)), self._rows.judged | (self._presumed & ~kept)
             surprises[weighed] = yield from descent.surprises(fit, np.flatnonzero(weighed), kept)
             if estimating:
-                self.thresholds = self._scale.of(surprises, fit.costs, kept).clip(min=self._least)
+                found = self._scale.of(surprises, fit.costs, kept)
+                self.thresholds, self._fences = found.clip(min=self._least)
             ruling, ratios = Ruling(fit, kept, surprises), surprises / self.fines
             # An outlier also makes its true neighbours look bad, though less so.
             changes = kept & (ratios > max(1, _WORST_SHARE * ratios[kept].max(initial=0)))
@@ -236,7 +238,7 @@ class Judge:
 
     def _total(self, ruling: Ruling) -> float:
         """Without deference, or the authors of two rival groups would each wait for the other."""
-        return float(np.where(ruling.kept, ruling.fit.costs, self._votes * self.thresholds).sum())
+        return float(np.where(ruling.kept, ruling.fit.costs, self._votes * self._fences).sum())
 
 
 def _bundles(rows: Rows, kept: Mask) -> Indices:

@@ -116,7 +116,8 @@ class Measurements:
             getattr(kind.residual, "__name__", kind.name) if isinstance(kind, Custom) else kind.name
         )
         ends = (int(self.table[column][number]) for column in ("firsts", "seconds"))
-        return f"measurement {number} ({name} on {' and '.join(key_name(k) for k in ends if k != WORLD)})"
+        keys = " and ".join(key_name(key) for key in ends if key != WORLD)
+        return f"measurement {number} ({name} on {keys})"
 
     def kinds(self) -> tuple[Kind, ...]:
         """What the column `kinds` indexes."""

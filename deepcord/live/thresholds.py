@@ -1,9 +1,12 @@
 """Where the surprises of true measurements end, judged from the surprises themselves."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from scipy.special import chdtri
 
+from deepcord.costs import cost_of
 from deepcord.costs.information import with_information
 from deepcord.graph import FactorGraph
 from deepcord.live.arrays import Array, Mask
@@ -35,6 +38,9 @@ class Thresholds:
         self.stated, information = STATED * self._dof, rows.information[rows.judged]
         factors, poses = graph.factors.select(torch.from_numpy(rows.judged)), torch.from_numpy(path)
         factors = with_information(factors, torch.from_numpy(information))[0]
+        if cost_of(graph.group).weight_count == 1:
+            # Its axes are not turns and shifts, so the one weight has to give an error's size.
+            factors = replace(factors, information=None)
         self._floors = harmless_costs(poses, factors).numpy()
         self._slips = slip_costs(poses, factors).numpy()
         self._gross = slip_costs(poses[::_GROSS_STRIDES], factors).numpy().clip(min=self._slips)
@@ -51,7 +57,10 @@ class Thresholds:
         ]
 
     def of(self, surprises: Array, costs: Array, kept: Mask) -> Array:
-        """[m] from the narrowest class that shows a scale. Factors not judged get the median."""
+        """[2, m] the thresholds, and what they would be if drift could explain any error.
+
+        Each is from the narrowest class that shows a scale. Factors not judged get the median.
+        """
         surprises, costs, kept = (each[self._judged] for each in (surprises, costs, kept))
         # A kept factor has pulled the map its way. This is about its cost before it did.
         errors = np.where(kept, surprises**2 / costs.clip(min=_UNCHECKED), costs)
@@ -68,16 +77,17 @@ class Thresholds:
             noise = np.quantile((surprises / self._expected)[plausible & members], _QUANTILE)
             most: Array = bounds.clip(min=noise * self.stated)
             sample = torch.from_numpy(surprises[members & checked & (surprises < most)])
-            most = np.where(near, most, most.clip(max=max(noise, 1) * self._drifts))
-            return most.clip(max=fence(sample, self._dof)).clip(min=self._floors)
+            most = most.clip(max=fence(sample, self._dof))
+            drifts = np.where(near, np.inf, max(noise, 1) * self._drifts)
+            return np.maximum([most.clip(max=drifts), most], self._floors)
 
-        limits = self._slips.clip(min=self.stated)
+        limits = np.tile(self._slips.clip(min=self.stated), (2, 1))
         if plausible.sum() >= _LEAST_SAMPLE:
             # Other kinds may show that covariances are too small, but not that they are too large.
             limits = limits.clip(min=limits_among(checked))
         for members in self._classes:
             if (plausible & members).sum() >= _LEAST_SAMPLE:
-                limits[members] = limits_among(members)[members]
-        thresholds = np.full(len(self._judged), np.median(limits))
-        thresholds[self._judged] = limits
+                limits[:, members] = limits_among(members)[:, members]
+        thresholds = np.full((2, len(self._judged)), np.median(limits[1]))
+        thresholds[:, self._judged] = limits
         return thresholds
