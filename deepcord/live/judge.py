@@ -133,7 +133,7 @@ class Judge:
         descent, kept = self._descent, ruling.kept
         start = recomposed(descent.graph, ruling.fit.poses, kept)
         fit = yield from self._fit(start, kept, _TRIAL_TOLERANCE, STEPS)
-        if not (ruling.fit.costs - fit.costs)[kept].sum() > self.fines.min():
+        if not (ruling.fit.costs - fit.costs)[kept].sum() > _VOTE * self.fines.min():
             return ruling
         tried[:] = False
         return (yield from self._settled(fit.poses, kept))
@@ -147,7 +147,7 @@ class Judge:
         rest, descent = ruling.kept & (bundles == _NO_BUNDLE), self._descent
         fit = yield from self._fit(ruling.fit.poses, rest, np.inf, 1)
         surprises = yield from descent.surprises(fit, out, rest)
-        ratios = surprises / np.bincount(bundles[out], self.fines[out])[bundles[out]]
+        ratios = surprises / np.bincount(bundles[out], _VOTE * self.fines[out])[bundles[out]]
         suspects = bundles[out][np.argsort(-ratios)[: (ratios > 1).sum()]]
         for bundle in [*dict.fromkeys(suspects.tolist())][:_TRIALS]:
             rival = yield from self._settled(ruling.fit.poses, ruling.kept & (bundles != bundle))

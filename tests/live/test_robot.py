@@ -351,7 +351,7 @@ def test_a_factor_that_is_not_finite_is_named_and_the_rest_is_solved(residual, i
     assert close(a.newest_pose, planar(8), 1e-3) and close(b.poses[0], planar(4), 1e-2)
     assert a.settled and a.covariance.isfinite().all()
     (warning,) = a.warnings
-    assert f"measurement 1 ({residual.__name__} on a:{index})" in warning
+    assert f"measurement 1 ({residual.__name__} on a{index})" in warning
 
 
 def test_a_factor_counts_again_once_its_slope_is_finite():
