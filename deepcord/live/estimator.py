@@ -66,7 +66,7 @@ class Estimator:
         self._awaited: list[int] = []
         self._now, self._news, self._credit = 0.0, 0.0, _MOST_CREDIT
         self._seen, self._solved, self._summed = (0, 0), (0, _LOOSEST), (0, 0, _LOOSEST)
-        self._stale, self._solves, self._audited = False, 0, 0
+        self._stale, self._solves, self._audited, self._audited_at_rest = False, 0, 0, 0
         self._easing, self._summed_at = Easing(), -_SUMMARY_INTERVAL
 
     @property
@@ -170,9 +170,11 @@ class Estimator:
         problem = problem_of(self._geometry, self._measurements, self.trajectory, heard)
         enough, size = _COST_SHARE * self._tolerance**2, sum(self._seen)
         settling = self._tolerance == _TIGHTEST
-        growth = 1 if settling else _GROWTH_AN_AUDIT
-        audit, owner = size > growth * self._audited, self._library.owner
+        # An audit before the thresholds had come to rest does not stand in for the last one.
+        due = self._audited_at_rest if settling else _GROWTH_AN_AUDIT * self._audited
+        audit, owner = size > due, self._library.owner
         self._audited = size if audit else self._audited
+        self._audited_at_rest = size if settling else self._audited_at_rest
         solve = partial(
             solved, robust=self._robust, audit=audit, settling=settling, barred=self._barred
         )
