@@ -61,7 +61,7 @@ class Thresholds:
 
         Each is from the narrowest class that shows a scale. Factors not judged get the median.
         """
-        surprises, costs, kept = (each[self._judged] for each in (surprises, costs, kept))
+        surprises, costs, kept = surprises[self._judged], costs[self._judged], kept[self._judged]
         # A kept factor has pulled the map its way. This is about its cost before it did.
         errors = np.where(kept, surprises**2 / costs.clip(min=_UNCHECKED), costs)
         near = errors < self._gross
