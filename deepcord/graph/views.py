@@ -214,8 +214,12 @@ class Views:
         at_rest = measured.met_by(poses)
         if only is not None:
             at_rest = at_rest.where(only[self.edge_view, None, None], self.factors.measurements)
+        # A tight prior would hold a soft map even at that share of its weight.
+        stiffness = measured.weights.amax(1)
+        usual = (self.sum_over_edges(stiffness.log()) / self.sum_over_edges(stiffness**0)).exp()
+        least = _LEAST_TRUST * (usual[self.edge_view] / stiffness).clamp(max=1)
         measurements = measured.measurements.where(trust[:, None, None] > 0, at_rest)
-        factors = replace(measured.scaled(trust.clamp(min=_LEAST_TRUST)), measurements=measurements)
+        factors = replace(measured.scaled(trust.maximum(least)), measurements=measurements)
         views = replace(self, factors=factors, measured=measured, trust=trust)
         # The sparsity is the same, and so is its symbolic factorisation.
         vars(views)["pattern"] = self.pattern

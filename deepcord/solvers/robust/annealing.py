@@ -58,7 +58,9 @@ class Annealing:
     @property
     def decided(self) -> bool:
         """Whether every weight is 0 or 1 from now on."""
-        return self._stage is Stage.SHARP or (self._stage is Stage.WATCHING and not self._alarmed)
+        if self._stage is Stage.SHARP:
+            return self._changes > 0
+        return self._stage is Stage.WATCHING and not self._alarmed
 
     def review(self, costs: Tensor, trust: Tensor, judged: Tensor, at_rest: bool) -> Tensor | None:
         """[E] the weights that follow `trust`, or None while the map still moves too much.
@@ -107,6 +109,7 @@ class Annealing:
         if self._stage is Stage.SHARP:
             # An edge right at the threshold could otherwise keep the team busy for ever.
             self.beyond = self._exceeds(costs).where(self._flips < _MOST_FLIPS, self.beyond)
+            self._changes += 1
             return (~self.beyond).to(costs)
         typical, worst, threshold = self._scales.of(costs)
         # Outliers that pull on the map raise all costs, which must not make room for more of them.

@@ -67,7 +67,9 @@ class Scales:
     def __init__(self, view: Views, poses: Tensor, standing: Standing, believed: Tensor) -> None:
         path, factors = poses[~(view.anchors | view.points)[: view.own_count]], view.as_measured
         self.floor = harmless_costs(path, factors, standing.priors)
-        self._slips = slip_costs(path, factors, standing.priors)
+        slips = slip_costs(path, factors, standing.priors)
+        # A stiff edge does not slip. It makes the others do so.
+        self._slips = slips.clamp(max=slips.median())
         self._dof, self._presumed = view.group.dof, standing.presumed & believed
         self._shares = 1 - 0.5 * view.edge_inter.double()
         self._odometry = standing.believed & believed & ~standing.priors
