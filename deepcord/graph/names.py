@@ -10,7 +10,7 @@ def key_name(key: int) -> str:
     """A symbol as GTSAM prints it, such as a12, and any other id as its number."""
     packed = key.to_bytes(8)
     letter, label, index = chr(packed[0]), chr(packed[1]), int.from_bytes(packed[2:])
-    if letter not in ascii_letters:
+    if letter not in ascii_letters + "#":
         return str(key)
     if label in ascii_letters:
         return f"{letter}{label}{index}"

@@ -18,7 +18,7 @@ from deepcord.live.belief import Belief, Nodes, Verdicts
 from deepcord.live.logs import Entry, Log
 from deepcord.live.packets import Run
 
-VERSION = 1
+VERSION = 2
 
 _APPLICATION = int.from_bytes(b"DCRD")
 # These results of SQLite's blame the disk or the system, and not what the file holds.
@@ -30,7 +30,6 @@ _SCHEMA = (
     "CREATE TABLE records (author INTEGER, label BLOB, serial INTEGER NOT NULL, body BLOB NOT NULL,"
     " PRIMARY KEY (author, label)) WITHOUT ROWID",
     f"PRAGMA application_id = {_APPLICATION}",
-    f"PRAGMA user_version = {VERSION}",
 )
 
 
@@ -155,6 +154,7 @@ class Storage:
         with self._writing():
             for statement in _SCHEMA * empty:
                 execute(statement)
+            execute(f"PRAGMA user_version = {VERSION}")
             self._file.executemany(
                 "INSERT INTO robot VALUES (?, NULL)", [[json.dumps(identity)]] * empty
             )

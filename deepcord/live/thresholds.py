@@ -1,12 +1,9 @@
 """Where the surprises of true measurements end, judged from the surprises themselves."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from scipy.special import chdtri
 
-from deepcord.costs import cost_of
 from deepcord.costs.information import with_information
 from deepcord.graph import FactorGraph
 from deepcord.live.arrays import Array, Mask
@@ -38,9 +35,6 @@ class Thresholds:
         self.stated, information = STATED * self._dof, rows.information[rows.judged]
         factors, poses = graph.factors.select(torch.from_numpy(rows.judged)), torch.from_numpy(path)
         factors = with_information(factors, torch.from_numpy(information))[0]
-        if cost_of(graph.group).weight_count == 1:
-            # Its axes are not turns and shifts, so the one weight has to give an error's size.
-            factors = replace(factors, information=None)
         self._floors = harmless_costs(poses, factors).numpy()
         self._slips = slip_costs(poses, factors).numpy()
         self._gross = slip_costs(poses[::_GROSS_STRIDES], factors).numpy().clip(min=self._slips)

@@ -90,7 +90,7 @@ def test_a_users_residual_is_stored_by_name(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("PRAGMA user_version = 2", "format version 2"),
+        ("PRAGMA user_version = 3", "format version 3"),
         ("PRAGMA application_id = 5", "another program"),
         ("""UPDATE robot SET identity = '{"name": "b"}'""", "is of"),
         ("DELETE FROM measurements WHERE number = 1", "1 is missing"),

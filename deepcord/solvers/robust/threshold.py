@@ -127,7 +127,7 @@ def slip_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None) ->
     """[m] the cost of an error of half a stride between `poses`, or of a third of a radian."""
     weights, group = factors.weights, factors.group
     half_stride = stride_of(group, poses) / 2
-    if factors.information is None:
+    if factors.information is None or turning_axes(group).all():
         # A chordal weight of 1 on a rotation is an information of 2.
         return torch.minimum(weights[:, -1] * half_stride**2, 2 * weights[:, 0] * _SLIP_TURN**2)
     # The weights follow the softest direction, in which an error costs next to nothing.
