@@ -99,6 +99,6 @@ def test_chordal_costs_equal_the_reference(data_dir):
     # Its reference counts two edges twice, because their copies differ in the last printed digit.
     del expected["door_slam_clean"]
     sources = {path.stem: path for path in [*data_dir.glob("teams/*"), *folder.glob("*.g2o")]}
-    graphs = {name: load(sources[name]) for name in expected}
+    graphs = {name: load(sources[name], model="chordal") for name in expected}
     costs = {name: graph.cost(chordal_start(graph)) for name, graph in graphs.items()}
     assert costs == pytest.approx({name: expected[name]["chordal"] for name in expected}, rel=1e-6)
