@@ -14,6 +14,7 @@ from deepcord.network.wire import Boundary, Layout, PacketError, decode, encode
 from deepcord.solvers.aligned.placement import Placed
 from deepcord.solvers.robust.weights import Weights
 from deepcord.solvers.team.labels import Labels
+from deepcord.solvers.team.voronoi import FAR
 
 LAYOUT = Layout(SE2, robots=3, nodes=2, edges=1, moving=False, coarse=True)
 
@@ -35,7 +36,15 @@ def boundary(**changes):
 
 
 @pytest.mark.parametrize(
-    "message", [labels(), report(), Weights(4, torch.ones(1)), Placed(2, labels()), boundary()]
+    "message",
+    [
+        labels(),
+        labels(radius=0),
+        report(),
+        Weights(4, torch.ones(1)),
+        Placed(2, labels()),
+        boundary(),
+    ],
 )
 def test_an_unspoiled_message_is_accepted_and_no_part_of_it(message):
     data = encode(message)
@@ -50,7 +59,7 @@ def test_an_unspoiled_message_is_accepted_and_no_part_of_it(message):
     [
         labels(phase=3),
         labels(phase=0),
-        labels(radius=0),
+        labels(radius=FAR),
         labels(members=np.array([0, 1])),
         labels(distances=np.array([0, -1])),
         report(lower=[(0, 1)]),
