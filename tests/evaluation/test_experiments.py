@@ -61,7 +61,7 @@ def test_every_experiment_runs(run, experiment):
 def test_the_outlier_experiment_scores_injected_and_clean_graphs(run):
     findings = run("seeds=1", "outliers.shares=[0.2]", "generated.poses=200", experiment="outliers")
     (injected,) = table(findings, "Injected").values()
-    assert int(injected["outliers"]) > 0 and injected["recall"] == "100%"
+    assert int(injected["outliers"]) > 0 and injected["recall"] == "100.0%"
     assert table(findings, "Graphs without")["grid"]["rejected"] == "0"
     assert "Injected outliers" in (findings.folder / "results.md").read_text()
 
