@@ -107,7 +107,7 @@ def solve(
     stack = solver_for(
         method,
         lockstep=links.synchronous,
-        align=outset.spoilt,
+        screen=outset.suspicious,
         alone=len(partition) == 1,
         bandwidth=bandwidth,
     )

@@ -26,6 +26,8 @@ from deepcord.solvers.robust import suspect_edges
 from deepcord.solvers.starts import Outset, contested_poses
 
 _ROUNDING = 1e-12
+# A mean cost of an edge that is far beyond its stated deviations.
+_STRAINED = 30.0
 # A run that starts at a minimum may settle this far above it.
 _AT_A_MINIMUM = 1e-3
 # Information within this factor of isotropic is worth no second look.
@@ -70,6 +72,11 @@ def solution_of(
     poses, start = (each[: graph.node_count] for each in (poses, outset.problem.start))
     if rejected is None:
         warnings += _outlier_warnings(graph, poses)
+    elif cost > _STRAINED * graph.edge_count and (suspects := suspect_edges(accepted, poses)):
+        warnings.append(
+            f"the residuals suggest outliers: {suspects} of the kept loop closures fit badly and "
+            "contradict their neighbours. Check the map."
+        )
     if result.status is Status.CONVERGED:
         warnings += model_warnings(accepted, poses) + _minimum_warnings(accepted, cost, init)
     if graph.model == "full" and (free := free_nodes(accepted, poses)).any():

@@ -50,7 +50,7 @@ class Storm:
         periods = {robot: int(random.integers(1, 4)) for robot in range(self.robots)}
         start = self.graph.ground_truth if random.random() < 0.25 else None
         if not shared_start:
-            settings |= {"robust": self.spoiled, "spoilt": True}
+            settings |= {"robust": self.spoiled, "suspicious": True}
         elif start is None:
             start = chordal_start(team_graph(self.robots, False, self.shape))
         self.bench = Bench(

@@ -17,9 +17,12 @@ ORIGIN, UTM = pose(0, 0, 0), pose(4.5e5, 5.4e6, 2.5)
 
 
 class Laps:
-    """Steps are 1 m long. `key` numbers the poses, and `scale` misstates the covariances."""
+    """Steps are 1 m long. `key` numbers the poses, and `scale` misstates the covariances.
 
-    def __init__(self, count, *, lap=40, key=int, scale=1.0, frame=ORIGIN):
+    The robot stands at its last place for `parked` more poses.
+    """
+
+    def __init__(self, count, *, lap=40, key=int, scale=1.0, frame=ORIGIN, parked=0):
         self.lap, self.key, self.covariance = lap, key, scale * DEVIATIONS**2
         self.random, self.builder = np.random.default_rng(0), deepcord.GraphBuilder("SE2")
         self.false = []
@@ -29,33 +32,37 @@ class Laps:
             frame @ pose(r * np.cos(a), r * np.sin(a), a + np.pi / 2)
             for r, a in zip(radii, angles, strict=True)
         ]
+        self.driven, self.truth = count, self.truth + self.truth[-1:] * parked
 
-    def edge(self, first, second, claim=None):
-        noise = pose(*DEVIATIONS * self.random.normal(size=3))
+    def edge(self, first, second, claim=None, bias=0.0):
+        deviations = DEVIATIONS / (1 if second < self.driven else 100)
+        noise = pose(*deviations * (self.random.normal(size=3) + bias))
         measured = np.linalg.inv(self.truth[first]) @ self.truth[second] @ noise
         self.false.append(claim is not None)
         ends = self.key(first), self.key(second)
         self.builder.add_between(*ends, measured if claim is None else claim, self.covariance)
 
-    def odometry(self, false_step=None):
-        for index in range(len(self.truth) - 1):
-            self.edge(index, index + 1, pose(6, 5, 1) if index == false_step else None)
+    def odometry(self, false_step=None, drift=0.0, without=()):
+        """`drift` is a gyroscope's bias, in stated deviations a step."""
+        for index in sorted(set(range(len(self.truth) - 1)) - set(without)):
+            claim = pose(6, 5, 1) if index == false_step else None
+            self.edge(index, index + 1, claim, bias=np.array([0, 0, drift]))
         return self
 
     def closures(self, count):
-        for index in np.linspace(0, len(self.truth) - self.lap - 1, count).astype(int).tolist():
+        for index in np.linspace(0, self.driven - self.lap - 1, count).astype(int).tolist():
             self.edge(index, index + self.lap)
         return self
 
     def false_closures(self, count):
         """Each takes the far side of the lap for the same place."""
-        for index in self.random.choice(len(self.truth) - self.lap, count, replace=False).tolist():
+        for index in self.random.choice(self.driven - self.lap, count, replace=False).tolist():
             apart = int(self.random.integers(self.lap // 4, 3 * self.lap // 4))
             self.edge(index, index + apart, pose(*self.random.normal(size=3) * [0.5, 0.5, 0.2]))
         return self
 
-    def fixes(self, every, falsified=lambda index, position: None):
-        for index in range(0, len(self.truth), every):
+    def fixes(self, every, falsified=lambda index, position: None, until=None):
+        for index in range(0, until or len(self.truth), every):
             position = self.truth[index][:2, 2] + self.random.normal(size=2)
             claim = falsified(index, position)
             self.false.append(claim is not None)
@@ -70,9 +77,9 @@ class Laps:
         self.builder.add_prior(self.key(index), stated, covariance)
         return self
 
-    def assert_solved(self, robots):
+    def assert_solved(self, robots=None, owners=None):
         """With no options, just the false measurements go, and the map is that of the others."""
-        graph, false = self.builder.build(), np.array(self.false)
+        graph, false = self.builder.build(owners), np.array(self.false)
         solution = deepcord.solve(graph, robots=robots)
         assert (solution.status, solution.warnings) == ("converged", ())
         assert np.flatnonzero(solution.rejected).tolist() == np.flatnonzero(false).tolist()

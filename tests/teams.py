@@ -18,7 +18,7 @@ TICK = 0.025
 class Bench:
     """`carry(sender, receiver, packet)` gives the delay in ticks of each copy that arrives.
 
-    Robust robots take a `start` as it is, unless it is `spoilt`.
+    Robust robots screen their closures if they have no `start`, or a `suspicious` one.
     """
 
     def __init__(
@@ -26,7 +26,7 @@ class Bench:
         graph,
         start=None,
         *,
-        spoilt=False,
+        suspicious=False,
         absent=(),
         folder=None,
         periods=None,
@@ -35,7 +35,7 @@ class Bench:
     ):
         self.tick_seconds = tick
         self.graph, self.partition = graph, Partition.of(graph)
-        self.shares = shares_of(graph, self.partition, start, spoilt)
+        self.shares = shares_of(graph, self.partition, start, suspicious)
         self.folder, self.periods = folder, periods or {}
         self.settings = {"patience": 2.0, **settings}
         self.tick, self.agents, self.in_flight = 0, {}, {}

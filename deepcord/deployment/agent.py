@@ -78,8 +78,8 @@ class Agent:
         self.share = share = share if isinstance(share, Share) else Share.load(share)
         self._file = CheckpointFile(checkpoint, share)
         self._saved = self._file.read()
-        align = share.start is None or (chosen.is_robust and share.spoilt)
-        solver = chosen.make_solver(align, alone=len(share.partition) == 1)
+        alone = len(share.partition) == 1
+        solver = chosen.make_solver(share.start is None, share.suspicious, alone)
         self._estimator = estimator = Estimator(share, solver)
         if self._saved is not None:
             estimator.begin(self._saved.round, self._saved)

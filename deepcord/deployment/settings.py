@@ -55,11 +55,16 @@ class Settings(Method):
                 raise InputError(f"{name} must be finite and above 0, not {getattr(self, name)}.")
         check_capacity(self.bandwidth, self.mtu)
 
-    def make_solver(self, align: bool, alone: bool = False) -> Solver[Any]:
+    def make_solver(self, align: bool, screen: bool = False, alone: bool = False) -> Solver[Any]:
         """The simulator's solver, for a batch of one view."""
         each_round = None if self.bandwidth is None else self.bandwidth / self.rate
         solver = stack_for(
-            self, lockstep=self.lockstep, align=align, alone=alone, bandwidth=each_round
+            self,
+            lockstep=self.lockstep,
+            align=align,
+            screen=screen,
+            alone=alone,
+            bandwidth=each_round,
         )
         if solver.reach.hops > 1:
             raise InputError(

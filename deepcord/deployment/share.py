@@ -40,7 +40,7 @@ class Share:
         partition: the owner of each of these nodes, and the names of the whole team.
         edge_ids: [m] each edge's index in the graph that was split.
         start: [n, size, size] in a frame that the team shares, or None if it has none yet.
-        spoilt: whether false loop closures may have bent that start.
+        suspicious: whether robust agents should screen their loop closures despite that start.
     """
 
     team: str
@@ -50,7 +50,7 @@ class Share:
     partition: Partition
     edge_ids: NDArray[np.int64]
     start: Tensor | None
-    spoilt: bool
+    suspicious: bool
 
     @property
     def name(self) -> str:
@@ -85,7 +85,7 @@ class Share:
             "group": self.graph.group.name,
             "anchors": self.graph.anchor_count,
             "landmarks": self.graph.landmark_count,
-            "spoilt": self.spoilt,
+            "suspicious": self.suspicious,
         }
         arrays = _arrays_of(self.graph, self.partition, self.start)
         return archived(_KIND, header, {**arrays, "edge_ids": self.edge_ids})
@@ -122,11 +122,11 @@ def write_shares(shares: Sequence[Share], folder: Path) -> list[Path]:
 def shares_from(outset: Outset, with_start: bool) -> list[Share]:
     problem = outset.problem
     start = problem.start if with_start else None
-    return shares_of(problem.graph, problem.partition, start, outset.spoilt)
+    return shares_of(problem.graph, problem.partition, start, outset.suspicious)
 
 
 def shares_of(
-    graph: FactorGraph, partition: Partition, start: Tensor | None, spoilt: bool = True
+    graph: FactorGraph, partition: Partition, start: Tensor | None, suspicious: bool = True
 ) -> list[Share]:
     if len(partition) > MOST_ROBOTS:
         raise InputError(f"a team has at most {MOST_ROBOTS} agents, not {len(partition)}.")
@@ -148,7 +148,7 @@ def shares_of(
             partition=Partition(owners[nodes], partition.names),
             edge_ids=np.flatnonzero(edges),
             start=None if start is None else start[torch.from_numpy(nodes)],
-            spoilt=spoilt,
+            suspicious=suspicious,
         )
         shares.append(share)
     return shares
@@ -215,7 +215,7 @@ def _assembled(header: dict[str, Any], arrays: Arrays) -> Share:
         partition=Partition(arrays["owners"].astype(np.int64), tuple(map(str, header["names"]))),
         edge_ids=arrays["edge_ids"].astype(np.int64),
         start=floats("start") if "start" in arrays else None,
-        spoilt=bool(header.get("spoilt", True)),
+        suspicious=bool(header.get("suspicious", True)),
     )
 
 

@@ -19,9 +19,8 @@ from deepcord.errors import InputError
 from deepcord.evaluation.cache import Cache
 from deepcord.evaluation.metrics import Array, within_gap
 from deepcord.evaluation.plan import Case
-from deepcord.evaluation.suite import default_start
 from deepcord.graph import FactorGraph, Partition, Problem
-from deepcord.graph.starts import chordal_start, file_start, perturbed, tree_start
+from deepcord.graph.starts import chordal_start, default_start, file_start, perturbed, tree_start
 from deepcord.solvers import Status, run
 from deepcord.solvers.align import align_start
 from deepcord.threads import torch_threads

@@ -15,7 +15,7 @@ from deepcord.errors import InputError
 from deepcord.evaluation.cache import Cache, digest
 from deepcord.evaluation.settings import Settings
 from deepcord.graph import FactorGraph
-from deepcord.graph.starts import chordal_start, file_start, tree_start
+from deepcord.graph.starts import chordal_start, default_start
 from deepcord.io import load
 from deepcord.io.trajectories import read_trajectory
 from deepcord.solvers.central import reference_optimum
@@ -78,13 +78,6 @@ def load_suite(settings: Settings, cache: Cache, note: Note) -> list[Instance]:
             f"suite {settings.suite} has no graph to run. Check suite, graphs and max_poses."
         )
     return instances
-
-
-def default_start(graph: FactorGraph) -> Tensor:
-    """The start that `deepcord.solve` takes when none is named."""
-    if cost_of(graph.group).name == "chordal":
-        return chordal_start(graph)
-    return tree_start(graph) if graph.poses is None else file_start(graph)
 
 
 def _generated(settings: Settings) -> Named:

@@ -24,7 +24,8 @@ def gauge_nodes(graph: FactorGraph) -> Mask:
     components, held = graph.components(), graph.fixed.copy()
     labels, firsts = np.unique(components, return_index=True)
     held[firsts[~np.isin(labels, components[graph.fixed])]] = True
-    return held
+    # A landmark that rejection has left by itself has no frame to hold.
+    return held & (graph.fixed | ~graph.points)
 
 
 def free_nodes(graph: FactorGraph, nodes: Tensor) -> Mask:

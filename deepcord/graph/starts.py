@@ -25,6 +25,13 @@ from deepcord.linalg import BlockMatrix, BlockPattern, factorize, host_array
 _WEIGHT_RANGE = 1e13
 
 
+def default_start(graph: FactorGraph) -> Tensor:
+    """The chordal start where there is one, and otherwise the graph's poses or the tree."""
+    if cost_of(graph.group).name == "chordal":
+        return chordal_start(graph)
+    return tree_start(graph) if graph.poses is None else file_start(graph)
+
+
 def file_start(graph: FactorGraph) -> Tensor:
     """The poses that came with the graph, moved into the frame of its priors.
 

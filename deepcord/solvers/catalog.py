@@ -27,6 +27,7 @@ def solver_for(
     *,
     lockstep: bool,
     align: bool = False,
+    screen: bool = False,
     alone: bool = False,
     bandwidth: float | None = None,
 ) -> Solver[Any]:
@@ -36,10 +37,13 @@ def solver_for(
         lockstep: whether every packet arrives in the round that it is sent in.
         align: the robots start in frames of their own, and agree on one by messages. If the method
             is robust, they screen their loop closures first.
+        screen: they do that screening although they share a start.
         alone: one robot holds the whole graph.
         bandwidth: the bytes that a link carries in a round.
     """
-    solver = stack_for(method, lockstep=lockstep, align=align, alone=alone, bandwidth=bandwidth)
+    solver = stack_for(
+        method, lockstep=lockstep, align=align, screen=screen, alone=alone, bandwidth=bandwidth
+    )
     return Separately(solver, quantize=solver.quantize) if solver.aligns else solver
 
 
@@ -48,6 +52,7 @@ def stack_for(
     *,
     lockstep: bool,
     align: bool,
+    screen: bool = False,
     alone: bool = False,
     bandwidth: float | None = None,
 ) -> Solver[Any]:
@@ -75,9 +80,10 @@ def stack_for(
         solver = Team(solver, options)
     if method.is_robust:
         solver = Graduated(solver)
-    if align:
-        solver = Aligned(solver, lockstep)
-    if align and method.is_robust:
+    screens = method.is_robust and (align or screen)
+    if align or screens:
+        solver = Aligned(solver, lockstep, shared_start=not align)
+    if screens:
         solver = Screened(solver, lockstep)
     return replace(solver, quantize=method.quantizes)
 

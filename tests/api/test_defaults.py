@@ -10,6 +10,7 @@ from laps import ORIGIN, UTM, Laps, pose
 
 import deepcord
 from deepcord.cli import main
+from deepcord.evaluation.spoiling import spoiled
 from deepcord.io.jrl import outlier_labels
 
 each_team = pytest.mark.parametrize("robots", [1, 3])
@@ -23,6 +24,13 @@ def by_frame(index):
 @pytest.mark.parametrize(("true", "false"), [(0, 1), (1, 1), (3, 1), (5, 3), (30, 8), (1, 0)])
 def test_false_closures_are_found_among_few_or_many(true, false, robots):
     Laps(120).odometry().closures(true).false_closures(false).assert_solved(robots)
+
+
+@pytest.mark.parametrize("group", ["Sim3", "SL4"])
+def test_false_closures_are_found_in_the_groups_of_dense_maps(group):
+    graph, false = spoiled(deepcord.generate(group=group, poses=120, robots=2), 0.1, seed=0)
+    solution = deepcord.solve(graph)
+    assert solution.status == "converged" and np.array_equal(solution.rejected, false)
 
 
 @each_team
@@ -46,8 +54,45 @@ def test_closures_outvote_a_false_step_across_a_gap(stride, gap, false_step, rob
     laps.odometry(false_step).closures(10).assert_solved(robots)
 
 
-def test_only_a_doubtful_mark_lets_consecutive_odometry_lose():
-    graph = Laps(80).odometry(false_step=39).closures(10).builder.build()
+@each_team
+def test_closures_over_a_long_way_beat_biased_odometry(robots):
+    Laps(900, lap=400).odometry(drift=0.25).closures(25).false_closures(3).assert_solved(robots)
+
+
+@each_team
+@pytest.mark.parametrize("scale", [1, 1e4])
+def test_a_robot_may_be_parked_for_most_of_its_poses(scale, robots):
+    laps = Laps(120, parked=300, scale=scale)
+    laps.odometry().closures(20).false_closures(3).assert_solved(robots)
+
+
+def test_robots_may_draw_their_ids_from_one_counter():
+    laps = Laps(120, key=lambda index: 2 * (index % 60) + index // 60)
+    laps.odometry(without=[59]).closures(30).false_closures(4)
+    laps.assert_solved(owners={key: "ab"[key % 2] for key in range(120)})
+
+
+@pytest.mark.parametrize("fixed", [2, 10])
+def test_only_one_robot_of_a_team_need_have_fixes(fixed):
+    laps = Laps(180, frame=UTM).odometry(without=[59, 119]).closures(40).false_closures(4)
+    laps.fixes(60 // fixed, until=60)
+    laps.assert_solved(owners={key: "abc"[key // 60] for key in range(180)})
+
+
+@each_team
+def test_two_sightings_that_contradict_each_other_do_not_bend_the_map(robots):
+    laps = Laps(80).odometry().closures(10)
+    clean = deepcord.solve(laps.builder.build())
+    laps.builder.add_sighting(3, 500, [1, 0], 1e-4)
+    laps.builder.add_sighting(23, 500, [30, 0], 1e-4)
+    solution = deepcord.solve(laps.builder.build(), robots=robots)
+    assert solution.status == "converged" and solution.rejected[-2:].any()
+    assert solution.cost == pytest.approx(clean.cost, rel=1e-5)
+
+
+@pytest.mark.parametrize("closures", [2, 10])
+def test_only_a_doubtful_mark_lets_consecutive_odometry_lose(closures):
+    graph = Laps(80).odometry(false_step=39).closures(closures).builder.build()
     assert not deepcord.solve(graph).rejected[39]
     marked = replace(graph.factors, doubtful=torch.arange(graph.edge_count) == 39)
     assert np.flatnonzero(deepcord.solve(replace(graph, factors=marked)).rejected) == [39]
@@ -100,8 +145,9 @@ def fixed_road(tmp_path):
 
 
 @each_team
-def test_fixes_outvote_a_fixed_pose(fixed_road, robots, tmp_path):
-    solution = deepcord.solve(fixed_road(0), robots=robots)
+@pytest.mark.parametrize("init", [None, "file", "tree"])
+def test_fixes_outvote_a_fixed_pose(fixed_road, init, robots, tmp_path):
+    solution = deepcord.solve(fixed_road(0), robots=robots, init=init)
     assert solution.cost < 1e-6 and solution.warnings == ()
     assert [(row["kind"], row["to"]) for row in solution.rejected_edges] == [("fixed pose", 0)]
     solution.save(tmp_path / "out")

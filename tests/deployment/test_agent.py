@@ -91,7 +91,7 @@ def test_a_robot_alone_stops_with_the_simulator(false_closures, robust, tmp_path
     bench = Bench(
         graph,
         outset.problem.start,
-        spoilt=outset.spoilt,
+        suspicious=outset.suspicious,
         folder=tmp_path,
         lockstep=True,
         robust=robust,

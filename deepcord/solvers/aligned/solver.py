@@ -94,9 +94,12 @@ class Aligned(Layer[AlignedState]):
     So the world's frame spreads from the robots with priors, or else that of the lowest-numbered
     robot. `inner` begins once the neighbours are in the same frame or silent, hears only those that
     are in it, and begins again after a move. Wrap it in `Separately` for more than one view.
+
+    With a `shared_start`, every robot is in the world's frame already, and only waits to begin.
     """
 
     lockstep: bool
+    shared_start: bool = False
 
     @property
     def aligns(self) -> bool:
@@ -107,7 +110,9 @@ class Aligned(Layer[AlignedState]):
         return AlignedState.wrapping(
             self.inner.join(views, start, round_),
             ghosts=replace(ghosts, stamps=np.full(views.link_count, round_)),
-            placed=views.held,
+            frame=WORLD if self.shared_start else UNPLACED,
+            placed=views.held | self.shared_start,
+            since=round_ * self.shared_start,
             met=np.zeros(views.link_count, dtype=bool),
         )
 
@@ -228,28 +233,20 @@ def _listened(state: AlignedState, arrivals: Packets) -> AlignedState:
 def _placed(state: AlignedState, links: NDArray[np.bool_], carry: bool) -> AlignedState:
     """Move each piece that is not yet placed to fit its edges over these [L] links.
 
-    With `carry`, the robot is changing frames: pieces without such edges follow the first that has
-    some, and doubted edges will do where there are no others.
+    Doubted edges will do for a piece that has no others. With `carry`, the robot is changing
+    frames, and pieces without any such edges follow the first that has some.
     """
     views, pieces = state.views, pieces_of(state.views)
-    everything = state.with_ghosts(state.ghosts)
-    usable = _over(views, links)
-    trusted = usable & (views.edge_trust > 0)
-    usable = usable if carry and not trusted.any() else trusted
-    bridges = views.as_measured.select(usable)
-    bridge_pieces = pieces[bridges.edges.amin(dim=1)]
+    everything, usable = state.with_ghosts(state.ghosts), _over(views, links)
+    edge_pieces, trusted = pieces[views.factors.edges.amin(dim=1)], usable & (views.edge_trust > 0)
     poses, placed = state.poses.clone(), torch.isin(pieces, pieces[state.placed])
-    for piece in bridge_pieces.unique().tolist():
-        nodes = pieces == piece
-        if not placed[nodes].any():
-            motion = best_motion(
-                bridges.select(bridge_pieces == piece),
-                everything,
-                len(poses),
-                views.trust is not None,
-            )
-            moving = ~placed if carry else nodes
-            poses[moving], placed, carry = motion @ state.poses[moving], placed | nodes, False
+    for edges in (trusted, usable):
+        for piece in edge_pieces[edges].unique().tolist():
+            if not placed[nodes := pieces == piece].any():
+                bridges = views.as_measured.select(edges & (edge_pieces == piece))
+                motion = best_motion(bridges, everything, len(poses), views.trust is not None)
+                moving = ~placed if carry else nodes
+                poses[moving], placed, carry = motion @ state.poses[moving], placed | nodes, False
     return replace(state, poses=poses, placed=placed)
 
 

@@ -93,7 +93,10 @@ class Screened(Layer[ScreenedState]):
         unheard = ~standing.certain & (odometry.chains[views.factors.edges] < 0).any(dim=1)
         tested, doubted = standing.closures(views.factors) & ~unheard, unheard.clone()
         found = screen(views.factors.select(tested), odometry)
-        doubted[tested] = (found.inconsistency > 1) | ~(found.witnessed | standing.presumed[tested])
+        # Where odometry runs on into another robot, a cycle over a third may contradict a closure.
+        may_wait = views.edge_inter[tested] & (standing.certain & views.edge_inter).any()
+        confirmed = found.witnessed & ~(found.untested & may_wait)
+        doubted[tested] = (found.inconsistency > 1) | ~(confirmed | standing.presumed[tested])
         doubted |= _bypassed(
             standing.joints, tested & ~doubted, odometry.chains[views.factors.edges]
         )

@@ -17,6 +17,8 @@ _WITNESSES = 2
 _CORE_QUANTILE, _CORE_RATIO, _LEAST_CORE = 0.1, 50.0, 6
 _CALIBRATING, _CALIBRATIONS, _LEAST_CYCLES, _MOST_RESCALING = 3, 2, 12, 1e3
 _PAIRS_AT_ONCE = 2**12
+# The bias that odometry may have, in stated deviations a step, against closures that agree.
+_BIAS = 0.3
 # Among no more closures than this, a few false ones would pass for the usual spread.
 _FEW = 50
 # There a closure is alone if its best cycle costs this many times that of the best quarter,
@@ -33,10 +35,12 @@ class Screening:
         inconsistency: [m] how far each is from agreeing with its neighbours. Above 1 is too far.
         witnessed: [m] those that two others confirm closely. A long cycle can drift so far that
             it agrees with anything, and then it confirms nothing.
+        untested: [m] those that lie on no cycle with any other, or with odometry.
     """
 
     inconsistency: Tensor
     witnessed: Tensor
+    untested: Tensor
 
 
 def screen(loops: Factors, odometry: Odometry) -> Screening:
@@ -45,7 +49,7 @@ def screen(loops: Factors, odometry: Odometry) -> Screening:
     The witnessed ones set the scale, so outliers may be in the majority and weights may be wrong.
     """
     if not len(loops):
-        return Screening(loops.weights.new_zeros(0), torch.zeros(0, dtype=torch.bool))
+        return Screening(loops.weights.new_zeros(0), *torch.zeros(2, 0, dtype=torch.bool))
     cycles = _Cycles(loops, odometry)
     floor = harmless_costs(odometry.poses, loops)
     alone = (
@@ -53,10 +57,10 @@ def screen(loops: Factors, odometry: Odometry) -> Screening:
     )
     cycles.calibrate(_witnessed(cycles, floor) & ~alone)
     core = _witnessed(cycles, floor) & ~alone
-    scores = cycles.errors(core, _CONSULTED).nanmedian(dim=1).values
+    scores = cycles.errors(core, _CONSULTED, biased=core).nanmedian(dim=1).values
     inconsistency = scores / floor.clamp(min=fence(scores[core], loops.group.dof))
     return Screening(
-        inconsistency.nan_to_num(0.0).masked_fill(alone, torch.inf), core & ~scores.isnan()
+        inconsistency.nan_to_num(0.0).masked_fill(alone, torch.inf), core, scores.isnan()
     )
 
 
@@ -136,11 +140,14 @@ class _Cycles:
             scale = (self._turning_scale * ratio).nan_to_num(1.0)
             self._turning_scale = float(scale.clamp(1 / _MOST_RESCALING, _MOST_RESCALING))
 
-    def errors(self, among: Tensor, count: int, drifting: bool = True) -> Tensor:
+    def errors(
+        self, among: Tensor, count: int, drifting: bool = True, biased: Tensor | None = None
+    ) -> Tensor:
         """[m, count + 1] squared Mahalanobis errors, or NaN where there is no such cycle.
 
         The cycles are those with the `count` nearest closures `among` the m, and with odometry.
-        Unless `drifting`, odometry counts as exact.
+        Unless `drifting`, odometry counts as exact. For the masked `biased` closures it may also
+        err the same way in every step.
         """
         others = self._nearest(among.numpy(), count)
         errors = self._frames.new_full((len(others), count + 1), torch.nan)
@@ -154,6 +161,11 @@ class _Cycles:
         errors[inside, -1] = _whitened(
             twists, self._combined(self._noise[inside] + drifting * drift)
         )
+        if biased is not None:
+            near, far = self._near.steps, self._far.steps
+            steps = (near[:, None] - near[others]).abs() + (far[:, None] - far[others]).abs()
+            steps = torch.column_stack([steps, far - near]).abs()
+            errors /= 1 + _BIAS**2 * steps * biased[:, None]
         return errors
 
     def _nearest(self, among: np.ndarray, count: int) -> Tensor:

@@ -1,6 +1,7 @@
 """How far each edge is believed before anything has been solved."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,35 +33,32 @@ class Standing:
             until several measurements contradict them.
         chained: the steps that dead reckoning follows: the certain ones, and the presumed ones
             where those are the rule, as for keyframes that are numbered by frame.
+        joints: the presumed steps that join two chains instead, as after a restart.
         priors: the edges from an anchor.
     """
 
     certain: Tensor
     presumed: Tensor
     chained: Tensor
+    joints: Tensor
     priors: Tensor
 
     @classmethod
     def in_graph(cls, graph: FactorGraph, partition: Partition | None = None) -> "Standing":
-        owners = (partition or Partition.of(graph)).owners[graph.factors.edges.numpy()]
+        owners = (partition or Partition.of(graph)).owners
         poses = np.arange(graph.node_count) < graph.pose_count
-        return _standing(graph.factors, graph.keys, poses, graph.priors, np.equal(*owners.T))
+        return _standing(graph.factors, graph.keys, owners, poses, graph.priors)
 
     @classmethod
     def in_view(cls, view: Views) -> "Standing":
         """As one robot finds it, in a batch of its view alone."""
         poses, priors = ~(view.anchors | view.points), view.anchors[view.factors.edges[:, 0]]
-        masks = (mask.numpy() for mask in (poses, priors, ~view.edge_inter))
-        return _standing(view.factors, view.keys, *masks)
+        links = np.append(np.full(view.own_count, -1), view.ghost_link.numpy())
+        return _standing(view.factors, view.keys, links, poses.numpy(), priors.numpy())
 
     @property
     def believed(self) -> Tensor:
         return self.certain | self.presumed
-
-    @property
-    def joints(self) -> Tensor:
-        """The presumed steps that join two chains of dead reckoning, as after a restart."""
-        return self.presumed & ~self.chained & ~self.priors
 
     def unmet(self, factors: Factors, poses: Tensor) -> Tensor:
         """The factors that a `robust_start` at `poses` has passed over."""
@@ -74,23 +72,29 @@ class Standing:
 def _standing(
     factors: Factors,
     keys: NDArray[np.uint64],
+    owners: NDArray[np.int64],
     poses: NDArray[np.bool_],
     priors: NDArray[np.bool_],
-    inside: NDArray[np.bool_],
 ) -> Standing:
-    """`poses` masks the nodes, and `inside` the edges whose ends belong to one robot."""
+    """`owners` and the mask `poses` are by node."""
     edges, of_pose = factors.edges.numpy(), factors.of_kind(POSE).numpy()
-    ends, doubtful = np.sort(keys[edges], axis=1), factors.marked_doubtful.numpy()
-    places, gaps = np.searchsorted(np.sort(keys[poses]), ends), ends[:, 1] - ends[:, 0]
-    steps = of_pose & ~priors & (places[:, 1] - places[:, 0] == 1) & (gaps < _INDEX_RANGE)
-    usual = gaps <= _usual_gap(gaps[steps & inside])
+    gaps, inside = np.ptp(keys[edges], axis=1), np.equal(*owners[edges].T)
+    doubtful = factors.marked_doubtful.numpy()
+
+    def in_a_row(*order: NDArray[Any]) -> NDArray[np.bool_]:
+        places = np.argsort(np.lexsort((*order, ~poses)))
+        return np.asarray(np.ptp(places[edges], axis=1) == 1)
+
+    between_poses = of_pose & ~priors & (gaps < _INDEX_RANGE)
+    steps = between_poses & inside & in_a_row(keys, owners)
+    usual = gaps <= _usual_gap(gaps[steps])
     # A step may lead to another robot, since `--robots N` cuts one trajectory.
-    steps &= inside | usual
+    steps |= between_poses & ~inside & in_a_row(keys) & usual & ~doubtful
     certain = steps & (gaps == 1) & ~doubtful
     presumed = steps & ~certain
     chained = certain | presumed & usual & (presumed.sum() > _EXCEPTIONAL_SHARE * steps.sum())
-    presumed |= priors & of_pose
-    return Standing(*map(torch.from_numpy, (certain, presumed, chained, priors)))
+    masks = certain, presumed | priors & of_pose, chained, presumed & ~chained, priors
+    return Standing(*map(torch.from_numpy, masks))
 
 
 def _usual_gap(gaps: NDArray[np.uint64]) -> float:

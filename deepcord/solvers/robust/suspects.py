@@ -4,21 +4,25 @@ That decides only how a run begins, and what a user is warned of. Robots reach t
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy.cluster.hierarchy import DisjointSet
 from torch import Tensor
 
-from deepcord.costs import cost_of, edge_costs
+from deepcord.costs import edge_costs
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.placement.start import skeleton_start
-from deepcord.graph.starts import chordal_start
+from deepcord.graph.starts import default_start
+from deepcord.linalg.adjacency import label_components
 from deepcord.network import Links
 from deepcord.solvers.central import Central
 from deepcord.solvers.driver import run
 from deepcord.solvers.robust.odometry import Odometry
-from deepcord.solvers.robust.screening import Screening, screen
+from deepcord.solvers.robust.screening import screen
 from deepcord.solvers.robust.standing import Standing
 from deepcord.solvers.robust.threshold import ALARM, STATED, harmless_costs
 
@@ -33,29 +37,51 @@ _MOST_RISE, _MOST_RISE_EACH = 25.0, 3.0
 _ROUGH_TOLERANCE, _MOST_STEPS = 1e-3, 10
 
 
-def screen_graph(graph: FactorGraph) -> Screening:
-    """Over all m edges. One that is no loop closure passes."""
+class Suspicions(NamedTuple):
+    """[m] each edge's `Screening.inconsistency`, and the closures that nothing confirms."""
+
+    inconsistency: Tensor
+    unconfirmed: Tensor
+
+
+def credible_edges(graph: FactorGraph) -> NDArray[np.bool_]:
+    """[m] the edges for a start: all, unless those that fail the screening could spoil it.
+
+    It then keeps only as many of those as hold the graph together, the least inconsistent first.
+    """
+    scores, unconfirmed = suspicions = _screened(graph)
+    if not _would_bend(graph, suspicions):
+        return np.ones(graph.edge_count, dtype=bool)
+    credible, ends = (~unconfirmed & (scores <= 1)).numpy(), graph.factors.edges.numpy()
+    # All priors lead to one world.
+    ends = ends.clip(max=graph.variable_count)
+    pieces = label_components(graph.variable_count + 1, ends[credible])
+    joined = DisjointSet(range(pieces.max() + 1))
+    for edge in sorted(np.flatnonzero(~credible), key=scores.numpy().__getitem__):
+        credible[edge] = joined.merge(*pieces[ends[edge]].tolist())
+    return credible
+
+
+def _screened(graph: FactorGraph) -> Suspicions:
     standing, factors = Standing.in_graph(graph), graph.factors
     closures, scores = standing.closures(factors), factors.weights.new_zeros(len(factors))
+    # Dead reckoning goes from one index to the next, so each robot's poses are put in a row.
+    rows = np.argsort(np.argsort(Partition.of(graph).owners[: graph.pose_count], kind="stable"))
+    places = torch.from_numpy(np.append(rows, np.arange(graph.pose_count, graph.node_count)))
+    factors = replace(factors, edges=places[factors.edges])
     odometry = Odometry.of(factors.select(standing.chained), graph.node_count)
-    found, witnessed = screen(factors.select(closures), odometry), ~closures
-    scores[closures], witnessed[closures] = found.inconsistency, found.witnessed
-    return Screening(scores, witnessed | standing.presumed)
+    found, unconfirmed = screen(factors.select(closures), odometry), torch.zeros_like(closures)
+    scores[closures], unconfirmed[closures] = found.inconsistency, ~found.witnessed | found.untested
+    return Suspicions(scores, unconfirmed & ~standing.presumed)
 
 
-def would_bend(graph: FactorGraph, screening: Screening) -> bool:
-    """Whether the closures that have not passed the `screening` could spoil a common start."""
-    contradicted = screening.inconsistency > 1
-    doubted = contradicted | ~screening.witnessed
-    if not doubted.any() or cost_of(graph.group).name != "chordal":
-        return bool(doubted.any())
+def _would_bend(graph: FactorGraph, suspicions: Suspicions) -> bool:
+    """Whether the closures that have not passed the screening could spoil a common start."""
+    false = suspicions.inconsistency > 1
     try:
-        if (
-            contradicted.any()
-            and _far_off(graph, contradicted, *_start_from(graph, ~contradicted)).any()
-        ):
+        if false.any() and _far_off(graph, false, *_start_from(graph, ~false)).any():
             return True
-        return _strains(graph, doubted & ~contradicted, ~contradicted)
+        return _strains(graph, suspicions.unconfirmed & ~false, ~false)
     except InputError:
         return True
 
@@ -71,12 +97,12 @@ def suspect_edges(graph: FactorGraph, poses: Tensor) -> int:
     if not misfits.any():
         return 0
     misfits &= costs >= costs[closures].median()
-    return int((misfits & (screen_graph(graph).inconsistency > _MARGIN)).sum())
+    return int((misfits & (_screened(graph).inconsistency > _MARGIN)).sum())
 
 
 def _start_from(graph: FactorGraph, edges: Tensor) -> tuple[Tensor, Tensor]:
-    """The chordal start of the masked edges, and the [m] chordal costs of all whole poses there."""
-    poses = skeleton_start(graph.with_edges(edges.numpy()), chordal_start)[0]
+    """The default start of the masked edges, and the [m] isotropic costs of whole poses there."""
+    poses = skeleton_start(graph.with_edges(edges.numpy()), default_start)[0]
     costs = edge_costs(poses, replace(graph.factors, information=None, kinds=None))
     return poses, costs.masked_fill(~graph.factors.rigid, 0.0)
 

@@ -24,6 +24,10 @@ ALARM = 2.0
 _LEAST_SAMPLE = 5
 # An edge pulls with at most the root of its threshold, so over three can break a presumed one.
 _PRESUMPTION = 9.0
+# One that its source doubts only wins a tie.
+_DOUBTED_PRESUMPTION = 2.0
+# The longest steps, up to this share, may be jumps between robots or frames.
+_JUMPS = 0.1
 # In radians. A smaller turn, like a shift of under half a stride, is a slip and no blunder.
 _SLIP_TURN = 1 / 3
 # An edge that costs less than this for each degree of freedom is within its stated deviations.
@@ -71,6 +75,8 @@ class Scales:
         # A stiff edge does not slip. It makes the others do so.
         self._slips = slips.clamp(max=slips.median())
         self._dof, self._presumed = view.group.dof, standing.presumed & believed
+        marked = factors.marked_doubtful[self._presumed, None]
+        self._presumption = torch.where(marked, _DOUBTED_PRESUMPTION, _PRESUMPTION)
         self._shares = 1 - 0.5 * view.edge_inter.double()
         self._odometry = standing.believed & believed & ~standing.priors
         self._sample = believed & ~standing.believed
@@ -95,7 +101,7 @@ class Scales:
             rows[:, 2] = rows[:, 2].maximum(least)
         if self._presumed.any():
             steps = self._row(costs[self._odometry], 0.0)
-            rows[self._presumed] = _PRESUMPTION * rows[self._presumed].maximum(steps)
+            rows[self._presumed] = self._presumption * rows[self._presumed].maximum(steps)
         return Scale(*rows.unbind(1))
 
     def _bending(self, costs: Tensor) -> float:
@@ -144,6 +150,11 @@ def slip_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None) ->
 
 
 def stride_of(group: Group, poses: Tensor) -> Tensor:
-    """The usual distance from one pose to the next, while the robot moves."""
-    strides = group.positions(poses).diff(dim=0).norm(dim=1).nan_to_num(0.0, 0.0)
-    return strides[strides > 0].median().nan_to_num(0.0)
+    """The median step by distance driven, so that standing still counts for nothing."""
+    strides = group.positions(poses).diff(dim=0).norm(dim=1).nan_to_num(0.0, 0.0).sort().values
+    strides = strides[strides > 0]
+    strides = strides[: len(strides) - int(_JUMPS * len(strides))]
+    if not len(strides):
+        return poses.new_tensor(torch.inf)
+    driven = strides.cumsum(0)
+    return strides[torch.searchsorted(driven, driven[-1] / 2)]
