@@ -133,7 +133,8 @@ class Judge:
         descent, kept = self._descent, ruling.kept
         start = recomposed(descent.graph, ruling.fit.poses, kept)
         fit = yield from self._fit(start, kept, _TRIAL_TOLERANCE, STEPS)
-        if not (ruling.fit.costs - fit.costs)[kept].sum() > _VOTE * self.fines.min():
+        worthwhile = _VOTE * min(self.fines.min(), self._scale.stated)
+        if not (ruling.fit.costs - fit.costs)[kept].sum() > worthwhile:
             return ruling
         tried[:] = False
         return (yield from self._settled(fit.poses, kept))

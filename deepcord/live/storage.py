@@ -31,6 +31,8 @@ _SCHEMA = (
     " PRIMARY KEY (author, label)) WITHOUT ROWID",
     f"PRAGMA application_id = {_APPLICATION}",
 )
+# An older file keeps its version until the robot saves into it, so a refused one is left as it is.
+_STAMP = f"PRAGMA user_version = {VERSION}"
 
 
 class StorageError(DeepCordError, OSError):
@@ -118,6 +120,7 @@ class Storage:
     ) -> None:
         """In one transaction: the `changed` labels of the logs, and what else is given."""
         with self._writing():
+            self._file.execute(_STAMP)
             for author, labels in changed.items():
                 log = logs[author]
                 self._put(Run(author, log.life, 0, log.complete, [log.newest[x] for x in labels]))
@@ -151,13 +154,11 @@ class Storage:
                 raise InputError(f"{self.path} is of {found}, and not {identity}. Name another.")
         execute("PRAGMA journal_mode = WAL")
         execute("PRAGMA synchronous = FULL")
-        with self._writing():
-            for statement in _SCHEMA * empty:
-                execute(statement)
-            execute(f"PRAGMA user_version = {VERSION}")
-            self._file.executemany(
-                "INSERT INTO robot VALUES (?, NULL)", [[json.dumps(identity)]] * empty
-            )
+        if empty:
+            with self._writing():
+                for statement in (*_SCHEMA, _STAMP):
+                    execute(statement)
+                execute("INSERT INTO robot VALUES (?, NULL)", [json.dumps(identity)])
 
     @contextmanager
     def _writing(self) -> Iterator[None]:

@@ -35,9 +35,11 @@ class Thresholds:
         self.stated, information = STATED * self._dof, rows.information[rows.judged]
         factors, poses = graph.factors.select(torch.from_numpy(rows.judged)), torch.from_numpy(path)
         factors = with_information(factors, torch.from_numpy(information))[0]
-        self._floors = harmless_costs(poses, factors).numpy()
-        self._slips = slip_costs(poses, factors).numpy()
-        self._gross = slip_costs(poses[::_GROSS_STRIDES], factors).numpy().clip(min=self._slips)
+        priors = torch.from_numpy(graph.priors[rows.judged])
+        self._floors = harmless_costs(poses, factors, priors).numpy()
+        self._slips = slip_costs(poses, factors, priors).numpy()
+        sparse = poses[:: min(_GROSS_STRIDES, max(len(poses) - 1, 1))]
+        self._gross = slip_costs(sparse, factors, priors).numpy().clip(min=self._slips)
         ranks = (information.diagonal(axis1=1, axis2=2) > 0).sum(1).clip(min=1)
         self._expected = chdtri(ranks, 1 - _QUANTILE)
         self._drifts = np.where(factors.rigid.numpy(), chdtri(ranks, _FALSE_ALARMS), np.inf)

@@ -107,7 +107,8 @@ def test_a_robot_alone_stops_with_the_simulator(false_closures, robust, tmp_path
 def test_robust_lockstep_rejects_what_the_simulator_does():
     graph, false = spoiled(loopy_graph())
     simulated = deepcord.solve(graph, rounds=40, mtu=1400)
-    bench = Bench(graph, lockstep=True, rounds=40).run()
+    start = outset_of(graph, simulated.partition, None, robust=True).problem.start
+    bench = Bench(graph, start, suspicious=True, lockstep=True, rounds=40).run()
     assert set(false) <= set(rejected_by(bench))
     assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
     aligned = in_frame_of(graph.group, bench.poses, simulated.poses)
@@ -303,7 +304,7 @@ def test_a_real_team_with_priors_and_times_matches_the_simulator(data_dir, tmp_p
     graph = deepcord.load(data_dir / "teams/cosmo/cosmo_kth_day_wifi.jrl")
     simulated = deepcord.solve(graph, robust=True, rounds=15)
     bench = Bench(graph, lockstep=True, robust=True, rounds=15)
-    bench.shares = deepcord.split(graph, tmp_path)
+    bench.shares = deepcord.split(graph, tmp_path, init="chordal")
     for robot in bench.agents:
         bench.launch(robot)
     torch.testing.assert_close(bench.run().poses, simulated.poses, rtol=0, atol=1e-6)

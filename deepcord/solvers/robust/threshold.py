@@ -30,6 +30,8 @@ _DOUBTED_PRESUMPTION = 2.0
 _JUMPS = 0.1
 # In radians. A smaller turn, like a shift of under half a stride, is a slip and no blunder.
 _SLIP_TURN = 1 / 3
+# Further than any map reaches.
+_FAR = 1e50
 # An edge that costs less than this for each degree of freedom is within its stated deviations.
 _WITHIN_STATED = 5.0
 
@@ -133,13 +135,15 @@ def slip_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None) ->
     """[m] the cost of an error of half a stride between `poses`, or of a third of a radian."""
     weights, group = factors.weights, factors.group
     half_stride = stride_of(group, poses) / 2
+    # A robot that has not moved has no stride, which leaves the turn as the only measure.
+    shift, half_stride = half_stride.nan_to_num(posinf=_FAR), half_stride.nan_to_num(posinf=0.0)
     if factors.information is None or turning_axes(group).all():
         # A chordal weight of 1 on a rotation is an information of 2.
-        return torch.minimum(weights[:, -1] * half_stride**2, 2 * weights[:, 0] * _SLIP_TURN**2)
+        return torch.minimum(weights[:, -1] * shift**2, 2 * weights[:, 0] * _SLIP_TURN**2)
     # The weights follow the softest direction, in which an error costs next to nothing.
     diagonals, turning = factors.information.diagonal(dim1=1, dim2=2), turning_axes(group)
     of_poses = torch.minimum(
-        diagonals[:, ~turning].mean(1) * half_stride**2,
+        diagonals[:, ~turning].mean(1) * shift**2,
         diagonals[:, turning].mean(1) * _SLIP_TURN**2,
     )
     # Seen from afar, a small turn moves a point by many strides. The masked `priors` see nothing.
