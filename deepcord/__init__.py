@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from deepcord.interop import from_gtsam, to_gtsam
     from deepcord.io import load, write_g2o, write_tum
     from deepcord.io.builder import GraphBuilder
-    from deepcord.live import Robot, symbol
     from deepcord.policy import CoarseGains, CoarseObservation, Observation, Parameters, Policy
     from deepcord.policy.storage import load_policy
+    from deepcord.robot import Robot, symbol
     from deepcord.solution import Solution
     from deepcord.solvers import Status
     from deepcord.solvers.certificate import Certificate, certify
@@ -72,7 +72,7 @@ _HOMES = {
     "Observation": "policy",
     "Parameters": "policy",
     "Policy": "policy",
-    "Robot": "live",
+    "Robot": "robot",
     "Solution": "solution",
     "Status": "solvers",
     "certify": "solvers.certificate",
@@ -83,7 +83,7 @@ _HOMES = {
     "solve": "api",
     "solve_in_processes": "deployment.processes",
     "split": "deployment",
-    "symbol": "live",
+    "symbol": "robot",
     "to_gtsam": "interop",
     "write_g2o": "io",
     "write_tum": "io",

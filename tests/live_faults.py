@@ -13,8 +13,8 @@ from crew import excess
 from teams import try_seeds
 
 import deepcord
-from deepcord.live.storage import StorageError
 from deepcord.replay import Log
+from deepcord.robot.storage.database import StorageError
 from deepcord.synthetic.missions import mission
 
 TICK, POSES, RECOVERY_SECONDS = 0.5, 60, 120
@@ -77,11 +77,11 @@ class Storm:
             self.log.names[index], storage=path, **self.options
         )
         assert robot.measurement_count == self.taken[index], "a measurement was lost"
-        storage = robot._keeper._storage
+        storage = robot._persistence._storage
         storage._file = self.disks[index] = FullDisk(storage._file)
 
     def _kill(self, index):
-        self.robots.pop(index)._keeper._storage.close()
+        self.robots.pop(index)._persistence._storage.close()
         if self.random.random() < 0.2:
             (self.folder / f"{index}.robot").unlink()
             self.taken[index] = 0

@@ -41,8 +41,8 @@ def run(arguments: Namespace) -> None:
     from deepcord.deployment.endpoints import Seat, configure
     from deepcord.deployment.stream import Stream, serve
     from deepcord.deployment.transport import Transport
-    from deepcord.live import Robot
-    from deepcord.live.keys import owner_named
+    from deepcord.robot import Robot
+    from deepcord.robot.keys import owner_named
 
     timing = picked(arguments, "rate", "speed", "linger")
     if not (

@@ -17,8 +17,8 @@ from deepcord.deployment.transport import Transport
 from deepcord.errors import DeepCordError, InputError
 from deepcord.graph import checks
 from deepcord.io.keys import INDEX_BITS
-from deepcord.live import Robot, symbol
-from deepcord.live.keys import shown
+from deepcord.robot import Robot, symbol
+from deepcord.robot.keys import shown
 
 STREAM_VERSION = 1
 MOST_LINE_BYTES = 2**20

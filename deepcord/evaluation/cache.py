@@ -18,7 +18,7 @@ from deepcord.io.atomic import write_bytes
 FORMAT_VERSION = 1
 
 _LIBRARY = Path(__file__).parents[1]
-_NOT_NUMERICAL = ("cli", "deployment", "evaluation", "io", "live", "replay", "report", "training")
+_NOT_NUMERICAL = ("cli", "deployment", "evaluation", "io", "replay", "report", "robot", "training")
 _MAKES_RUNS = ("methods.py", "runner.py", "suite.py")
 
 

@@ -8,10 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.live import Robot
-from deepcord.live.arrays import find
 from deepcord.replay.log import Call, Log
 from deepcord.replay.protocol import TICK, Contacts, Indices, Radio, Tick
+from deepcord.robot import Robot
+from deepcord.robot.arrays import find
 
 
 class RobotTeam:

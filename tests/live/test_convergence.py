@@ -9,8 +9,8 @@ from crew import excess, finished, settled
 from live_faults import check
 
 import deepcord
-from deepcord.live.descent import Descent
-from deepcord.live.geometry import Geometry
+from deepcord.robot.geometry import Geometry
+from deepcord.robot.tracking.descent import Descent
 from deepcord.solvers.central import reference_optimum
 from deepcord.synthetic.missions import mission
 

@@ -6,13 +6,13 @@ from crew import Air, close, driven, key, planar
 
 from deepcord import Robot
 from deepcord.groups import GROUPS
-from deepcord.live import packets, solving
-from deepcord.live.decoding import decoded
-from deepcord.live.exchange import MOST_TEAMMATES
-from deepcord.live.keys import owner_named
-from deepcord.live.logs import Spans
-from deepcord.live.records import Record, RecordCodec, Topic, rounded
 from deepcord.network.wire.fields import PacketError
+from deepcord.robot.keys import owner_named
+from deepcord.robot.records import packets, solving
+from deepcord.robot.records.decoding import decoded
+from deepcord.robot.records.exchange import MOST_TEAMMATES
+from deepcord.robot.records.logs import Spans
+from deepcord.robot.records.topics import Record, RecordCodec, Topic, rounded
 
 
 def pair(**options):
@@ -119,7 +119,7 @@ def test_a_teammate_cannot_fill_more_than_the_capacity():
     for air.now in np.arange(0, 10, 0.5):
         for sender, receiver in ((a, b), (b, a)):
             [receiver.receive(packet) for _, packet in sender.update(air.now)]
-    assert 0 < len(b._library.logs[owner_named("a")].newest) <= 70
+    assert 0 < len(b._records.logs[owner_named("a")].newest) <= 70
     assert b.dropped["oversized"] in range(1, 6)
     assert "capacity" in b.warnings[0]
 

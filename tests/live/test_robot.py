@@ -55,7 +55,7 @@ def test_the_covariance_is_the_marginal_before_and_after_a_solve():
     robot.update(0.0)
     for taker in (builder, robot):
         taker.add_between(key("a", 6), key("a", 7), planar(2), NOISE)
-    outcome = robot._estimator.outcome
+    outcome = robot._tracker.outcome
     assert close(robot.covariance, marginal(7), 1e-8)
     # The next solve takes the factor away, and may last for many updates.
     remade = replace(outcome, factor=None, _covariances={}).covariance(key("a", 6))
@@ -71,8 +71,8 @@ def test_a_robot_holds_one_factor_at_a_time(monkeypatch):
         return factor
 
     robot, air = driven("a", 40, robust=False), Air()
-    monkeypatch.setattr("deepcord.live.descent.factorize", counted)
-    monkeypatch.setattr("deepcord.live.arrays._LEAST_MAPPED_BYTES", 1)
+    monkeypatch.setattr("deepcord.robot.tracking.descent.factorize", counted)
+    monkeypatch.setattr("deepcord.robot.arrays._LEAST_MAPPED_BYTES", 1)
     for end in (20, 40):
         robot.add_between(key("a", 0), key("a", end), planar(end - 1, 3), NOISE)
         air.meet(robot)
@@ -175,7 +175,7 @@ def test_interior_measurements_change_no_byte_count():
             a.add_between(key("a", index), key("a", index + 30), planar(30), copies * 0.1)
         air.meet(a, b)
         sent.append(a.bytes_sent)
-        assert not any(record[0] == 4 for record in a._library.own.newest)
+        assert not any(record[0] == 4 for record in a._records.own.newest)
     assert sent[1] == pytest.approx(sent[0], rel=0.02)
 
 

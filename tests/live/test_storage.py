@@ -11,7 +11,7 @@ from crew import Air, close, driven, key, planar
 from live_faults import FullDisk
 
 from deepcord import DeepCordError, InputError, Robot
-from deepcord.live.storage import StorageError
+from deepcord.robot.storage.database import StorageError
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_a_full_disk_refuses_measurements_and_holds_the_summary_back(path):
     b, air = driven("b", 12), Air()
     b.add_between(key("b", 0), key("a", 4), planar(), 0.01)
     with driven("a", 12, storage=path) as a:
-        storage = a._keeper._storage
+        storage = a._persistence._storage
         storage._file = disk = FullDisk(storage._file)
         disk.full = True
         with pytest.raises(DeepCordError, match=f"{path}.*full"):
@@ -118,7 +118,7 @@ def test_a_file_is_open_in_one_robot_at_a_time(path):
 def test_a_copy_of_the_open_file_lets_no_second_robot_in(path, tmp_path):
     link = tmp_path / "link"
     link.symlink_to(path)
-    script = f"from deepcord.live.storage import Storage; Storage({str(link)!r}, {{}})"
+    script = f"from deepcord.robot.storage.database import Storage; Storage({str(link)!r}, {{}})"
     with driven("a", 5, storage=path) as robot:
         shutil.copytree(tmp_path, tmp_path / "copy")
         with pytest.raises(InputError, match="in use"):
@@ -217,7 +217,10 @@ def test_a_file_opens_under_the_other_setting_of_robust(path, robust):
 
 def test_stored_rejections_are_tried_again(path, monkeypatch):
     with monkeypatch.context() as patch, driven("a", 10, storage=path) as robot:
-        patch.setattr("deepcord.live.judge.Judge._challenged", lambda _, ruling, *__: same(ruling))
+        patch.setattr(
+            "deepcord.robot.tracking.outlier_test.OutlierTest._challenged",
+            lambda _, ruling, *__: same(ruling),
+        )
         for index, ahead in [(10, 50), *[(0, 0)] * 4]:
             robot.add_between(key("a", index), key("a", 1000), planar(ahead), 1e-4)
         Air().meet(robot, seconds=25)

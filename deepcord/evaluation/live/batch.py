@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepcord.live.descent import Descent, Work
-from deepcord.live.geometry import Geometry
 from deepcord.replay import Log
+from deepcord.robot.geometry import Geometry
+from deepcord.robot.tracking.descent import Descent, Work
 
 # As a cost, of which one standard deviation is worth 1.
 _TOLERANCE, _MOST_STEPS = 1e-2, 50

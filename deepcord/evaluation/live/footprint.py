@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 from deepcord.evaluation.bench.timing import Stopwatch, resident_bytes
 from deepcord.evaluation.live.smoother import Converted, Smoother
-from deepcord.live import Robot
 from deepcord.replay import Log, Radio, RobotTeam
 from deepcord.replay.log import Call
 from deepcord.replay.team import served
+from deepcord.robot import Robot
 
 Inputs = list[tuple[list[Call], list[bytes], float]]
 

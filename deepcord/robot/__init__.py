@@ -1,0 +1,6 @@
+"""Robots that solve while they drive. docs/live.md explains the method."""
+
+from deepcord.robot.keys import symbol
+from deepcord.robot.robot import Robot
+
+__all__ = ["Robot", "symbol"]

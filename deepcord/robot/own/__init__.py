@@ -1,0 +1,1 @@
+"""What a robot has measured itself, and the path that its odometry gives."""

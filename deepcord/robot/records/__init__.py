@@ -1,0 +1,1 @@
+"""The numbered records that robots write, hold and pass on."""

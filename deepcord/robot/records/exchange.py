@@ -1,0 +1,227 @@
+"""Trades records with the robots in range, until all of them hold the same.
+
+A robot says what it holds, asks one neighbour for what it lacks, and broadcasts what it is asked
+for. There are no receipts: what is lost is still lacking, and is asked for again.
+"""
+
+import math
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from deepcord.network.wire.fields import Fault, PacketError, require
+from deepcord.robot.records import packets
+from deepcord.robot.records.logs import Entry, Spans
+from deepcord.robot.records.packets import Holding, Packet, Request, Run
+from deepcord.robot.records.store import RecordStore
+
+MOST_TEAMMATES = 255
+
+# In seconds.
+_GREETING, _PRESENCE, _RETRY, _BURST = 0.55, 2.0, 0.35, 0.2
+_NEW_HOLDINGS, _ALL_HOLDINGS, _LIFE = 0.95, 3.0, 10.0
+# Requests wait this many times as long as the link takes for one full packet.
+_PACKETS_A_RETRY = 3
+_GAPS_A_REQUEST = 8
+# In seconds. It outlasts every wait, and a far longer step would round away all later ones.
+_LONGEST_STEP = 3600.0
+
+
+@dataclass
+class _Neighbour:
+    heard: float = -math.inf
+    digest: bytes = b""
+    holdings: dict[int, Holding] = field(default_factory=dict)
+
+
+class Exchange:
+    """Sends no more than `bandwidth` bytes a second, in packets of at most `mtu` bytes.
+
+    Attributes:
+        elapsed: the seconds since the first `advance`, less any jumps of the clock.
+        last_heard: by robot, on the caller's clock.
+        dropped: how many packets were refused, by cause.
+        lives: how often the team has held other records under this robot's name.
+    """
+
+    def __init__(self, records: RecordStore, tag: bytes, bandwidth: float, mtu: int) -> None:
+        self._records, self._tag, self._bandwidth, self._mtu = records, tag, bandwidth, mtu
+        self._retry = _RETRY + _PACKETS_A_RETRY * mtu / bandwidth
+        self._neighbours: dict[int, _Neighbour] = {}
+        self._arrivals: set[int] = set()
+        self._present: list[_Neighbour] = []
+        self._owed: dict[int, Spans] = {}
+        self._unsent: deque[bytes] = deque()
+        self._announced: set[Holding] = set()
+        self._last = dict.fromkeys(("sent", "asked", "new", "all", "life"), -math.inf)
+        self.elapsed, self._credit, self._rival = 0.0, 0.0, -1
+        self._clock: float | None = None
+        self.last_heard: dict[int, float] = {}
+        self.dropped: Counter[Fault] = Counter()
+        self.bytes_sent = self.lives = 0
+
+    @property
+    def has_company(self) -> bool:
+        return bool(self._present)
+
+    @property
+    def level(self) -> bool:
+        """Whether all in range hold what this robot holds."""
+        return all(neighbour.digest == self._records.digest for neighbour in self._present)
+
+    def receive(self, data: bytes) -> bool:
+        """A packet is taken whole or not at all."""
+        records = self._records
+        try:
+            packet = packets.opened(data, self._tag)
+            require(packet.sender != records.owner, Fault.REPLAYED)
+            known = packet.sender in self._neighbours
+            require(known or len(self._neighbours) < MOST_TEAMMATES, Fault.OVERSIZED)
+            runs = [run for run in packet.runs if run.author != records.owner]
+            require(
+                len({run.author for run in runs} | records.logs.keys()) <= MOST_TEAMMATES + 1,
+                Fault.OVERSIZED,
+            )
+            news = [records.news_in(run) for run in runs]
+        except PacketError as error:
+            self.dropped[error.fault] += 1
+            return False
+        for run, fresh in zip(runs, news, strict=True):
+            if run.author in self._owed and run.life > records.logs[run.author].life:
+                del self._owed[run.author]
+            records.take(run, fresh)
+        self._note(packet)
+        return True
+
+    def advance(self, now: float) -> None:
+        """What has been received since the last call counts as heard at `now`."""
+        burst = max(self._mtu, _BURST * self._bandwidth)
+        step = 0.0 if self._clock is None else min(now - self._clock, _LONGEST_STEP)
+        if step < 0:
+            # A clock that is set back must not stop the robot, nor leave times in the future.
+            step = 0.0
+            self.last_heard = {robot: min(time, now) for robot, time in self.last_heard.items()}
+        self._credit = burst if self._clock is None else self._credit + step * self._bandwidth
+        self._clock, self._credit = now, min(self._credit, burst)
+        now = self.elapsed = self.elapsed + step
+        for robot in self._arrivals:
+            if now - self._neighbours[robot].heard > _PRESENCE + self._retry:
+                self._last["all"] = -math.inf
+            self._neighbours[robot].heard, self.last_heard[robot] = now, self._clock
+        self._arrivals.clear()
+        since = now - _PRESENCE - self._retry
+        self._present = [each for each in self._neighbours.values() if each.heard >= since]
+        if self._rival >= 0 and self._is_due("life", _LIFE):
+            self._records.begin_life_after(self._rival)
+            self._rival, self.lives = -1, self.lives + 1
+
+    def offer(self, run: Run) -> None:
+        """Send the robot's own new records without being asked."""
+        self._owed.setdefault(run.author, Spans()).add(run.after, run.last)
+
+    def send(self) -> list[bytes]:
+        if not self._present:
+            self._owed.clear()
+            self._unsent.clear()
+        elif not self._unsent and not self.level:
+            self._unsent.extend(map(packets.part_bytes, self._requests()))
+            self._unsent.extend(map(packets.part_bytes, self._holdings()))
+        sent = []
+        while self._credit >= self._mtu and (parts := self._filled()):
+            sent.append(self._sealed(parts))
+        waiting = self._unsent or self._owed
+        silence = self.elapsed - self._last["sent"]
+        if silence >= _GREETING + bool(waiting) * self._retry and self._credit >= self._mtu / 2:
+            sent.append(self._sealed(b""))
+        return sent
+
+    def _note(self, packet: Packet) -> None:
+        records = self._records
+        neighbour = self._neighbours.setdefault(packet.sender, _Neighbour())
+        neighbour.digest = packet.digest
+        self._arrivals.add(packet.sender)
+        implied = (Holding(run.author, run.life, run.last) for run in packet.runs)
+        for claim in implied:
+            self._note_claim(neighbour, max(claim, neighbour.holdings.get(claim.author, claim)))
+        for claim in packet.holdings:
+            self._note_claim(neighbour, claim)
+        for request in packet.requests:
+            if request.server == records.owner and (log := records.logs.get(request.author)):
+                owed = self._owed.setdefault(request.author, Spans())
+                owed.add(request.after, min(request.last, log.complete))
+
+    def _note_claim(self, neighbour: _Neighbour, claim: Holding) -> None:
+        if claim.author in neighbour.holdings or len(neighbour.holdings) <= MOST_TEAMMATES:
+            neighbour.holdings[claim.author] = claim
+        if self._records.is_outdated_by(claim):
+            self._rival = max(self._rival, claim.life)
+
+    def _is_due(self, what: str, period: float) -> bool:
+        due = self.elapsed - self._last[what] >= period
+        self._last[what] = self.elapsed if due else self._last[what]
+        return due
+
+    def _holdings(self) -> list[Holding]:
+        if self._is_due("all", _ALL_HOLDINGS + self._retry):
+            self._announced, self._last["new"] = set(), self.elapsed
+        elif not self._is_due("new", _NEW_HOLDINGS):
+            return []
+        before, self._announced = self._announced, set(self._records.holdings())
+        return sorted(self._announced - before)
+
+    def _requests(self) -> list[Request]:
+        if self.elapsed - self._last["asked"] < self._retry:
+            return []
+        records, best = self._records, {}
+        others = sorted(self._neighbours.items(), key=lambda item: -item[1].heard)
+        for server, neighbour in others[: len(self._present)]:
+            for author, claim in (
+                neighbour.holdings.items() if neighbour.digest != records.digest else ()
+            ):
+                log = records.logs.get(author)
+                lacking = log is None or claim[1:] > (log.life, log.complete)
+                if lacking and author not in best and author != records.owner:
+                    best[author] = server, claim
+        requests = []
+        for author, (server, claim) in best.items():
+            log = records.logs.get(author)
+            covered = log.covered if log is not None and log.life == claim.life else Spans()
+            if author not in records.full or not covered.spans:
+                gaps = list(covered.gaps(claim.last))[:_GAPS_A_REQUEST]
+                requests += [Request(server, author, *gap) for gap in gaps]
+        self._last["asked"] = self.elapsed if requests else self._last["asked"]
+        return requests
+
+    def _filled(self) -> bytes:
+        """The parts of the next packet."""
+        parts, room = b"", self._mtu - packets.EMPTY_BYTES
+        while self._unsent and len(parts) + len(self._unsent[0]) <= room:
+            parts += self._unsent.popleft()
+        # The robot's own records go first, since no other neighbour may have them.
+        for author in sorted(self._owed, key=lambda each: each != self._records.owner):
+            spans = self._owed[author].spans
+            while spans and (run := self._run(author, *spans[0], room - len(parts))):
+                parts += packets.part_bytes(run)
+                spans[:1] = [(run.last, spans[0][1])] * (run.last < spans[0][1])
+            if spans:
+                break
+            del self._owed[author]
+        return parts
+
+    def _run(self, author: int, after: int, last: int, room: int) -> Run | None:
+        """As much of (after, last] as fits."""
+        log, serial = self._records.logs[author], after
+        entries: list[Entry] = []
+        room -= packets.RUN_BYTES
+        for entry in log.between(after, last):
+            if (room := room - packets.entry_size(entry, serial)) < 0:
+                return Run(author, log.life, after, serial, entries) if entries else None
+            entries.append(entry)
+            serial = entry.serial
+        return Run(author, log.life, after, last, entries) if room >= 0 else None
+
+    def _sealed(self, parts: bytes) -> bytes:
+        packet = packets.sealed(self._tag, self._records.owner, self._records.digest, parts)
+        self._credit -= len(packet)
+        self.bytes_sent += len(packet)
+        self._last["sent"] = self.elapsed
+        return packet

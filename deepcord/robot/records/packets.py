@@ -1,0 +1,119 @@
+"""The packets of live robots. Each stands by itself, and is meant for all in range."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from deepcord.io.keys import is_owner
+from deepcord.network.wire.fields import Cursor, Fault, Writer, require
+from deepcord.robot.records.logs import Entry
+
+# The high bit tells these from the packets of agents.
+VERSION = 0x81
+MOST_BYTES = 2**16
+EMPTY_BYTES, RUN_BYTES = 14, 21
+MOST_LIFE = 2**48 - 1
+
+_HOLDING, _REQUEST, _RUN = range(3)
+
+
+class Holding(NamedTuple):
+    """The sender has this life of the author's log, complete up to `last`."""
+
+    author: int
+    life: int
+    last: int
+
+
+class Request(NamedTuple):
+    """The sender asks the robot `server` for the serial numbers (after, last] of a log."""
+
+    server: int
+    author: int
+    after: int
+    last: int
+
+
+class Run(NamedTuple):
+    """All records of a log in (after, last] that have not been replaced."""
+
+    author: int
+    life: int
+    after: int
+    last: int
+    entries: list[Entry]
+
+
+@dataclass
+class Packet:
+    """A decoded packet. `digest` is equal for robots that hold the same records."""
+
+    sender: int
+    digest: bytes
+    holdings: list[Holding] = field(default_factory=list)
+    requests: list[Request] = field(default_factory=list)
+    runs: list[Run] = field(default_factory=list)
+
+
+def part_bytes(part: Holding | Request | Run) -> bytes:
+    writer = Writer()
+    writer.counts({Holding: _HOLDING, Request: _REQUEST, Run: _RUN}[type(part)])
+    writer.data += part.author.to_bytes(2)
+    if isinstance(part, Holding):
+        writer.counts(part.life, part.last)
+        return bytes(writer.data)
+    writer.counts(part.after, part.last - part.after)
+    if isinstance(part, Request):
+        return bytes(writer.data + part.server.to_bytes(2))
+    writer.counts(part.life, len(part.entries))
+    serial = part.after
+    for entry in part.entries:
+        writer.counts(entry.serial - serial)
+        writer.blob(entry.label)
+        writer.blob(entry.body)
+        serial = entry.serial
+    return bytes(writer.data)
+
+
+def entry_size(entry: Entry, serial_before: int) -> int:
+    step = ((entry.serial - serial_before).bit_length() + 6) // 7
+    return step + 1 + len(entry.label) + 1 + (len(entry.body) > 0x7F) + len(entry.body)
+
+
+def sealed(tag: bytes, sender: int, digest: bytes, parts: bytes) -> bytes:
+    """A packet's bytes, with its checksum. `tag` has four bytes, and `digest` three."""
+    content = bytes([VERSION]) + tag + sender.to_bytes(2) + digest + parts
+    return content + zlib.crc32(content).to_bytes(4)
+
+
+def opened(data: bytes, tag: bytes) -> Packet:
+    """Decode a packet, or raise `PacketError`."""
+    require(len(data) <= MOST_BYTES, Fault.OVERSIZED)
+    require(len(data) >= EMPTY_BYTES and zlib.crc32(data[:-4]).to_bytes(4) == data[-4:])
+    cursor = Cursor(data[:-4])
+    require(cursor.take(1)[0] == VERSION, Fault.OTHER_VERSION)
+    require(cursor.take(4) == tag, Fault.OTHER_TEAM)
+    packet = Packet(_robot(cursor), cursor.take(3))
+    while not cursor.exhausted:
+        part, author = cursor.count(_RUN), _robot(cursor)
+        if part == _HOLDING:
+            packet.holdings.append(Holding(author, cursor.count(MOST_LIFE), cursor.count()))
+            continue
+        after = cursor.count()
+        last = after + cursor.count(2**32 - 1 - after)
+        if part == _REQUEST:
+            packet.requests.append(Request(_robot(cursor), author, after, last))
+            continue
+        packet.runs.append(run := Run(author, cursor.count(MOST_LIFE), after, last, []))
+        serial = after
+        for _ in range(cursor.count()):
+            require(step := cursor.count(last - serial))
+            serial += step
+            run.entries.append(Entry(serial, cursor.blob(), cursor.blob()))
+    return packet
+
+
+def _robot(cursor: Cursor) -> int:
+    owner = int.from_bytes(cursor.take(2))
+    require(is_owner(owner))
+    return owner

@@ -1,0 +1,116 @@
+"""All that a robot has of the team's summaries, its own included."""
+
+import secrets
+import zlib
+from collections.abc import Iterable
+
+import numpy as np
+
+from deepcord.network.wire.fields import Fault, require
+from deepcord.robot.arrays import selected
+from deepcord.robot.geometry import Geometry
+from deepcord.robot.records.columns import Summaries
+from deepcord.robot.records.decoding import DecodedRecords, decoded
+from deepcord.robot.records.logs import Entry, Log
+from deepcord.robot.records.packets import MOST_LIFE, Holding, Run
+from deepcord.robot.records.topics import RecordCodec, Topic
+
+# A life's low bits are random, so that two lives of one robot differ.
+_LIFE_STEP, _LEAST_LIFE = 2**21, 2**14
+
+News = tuple[list[Entry], DecodedRecords] | None
+
+
+class RecordStore:
+    """Keeps each log as bytes, to pass it on, and as numbers.
+
+    Attributes:
+        heard, said: the teammates' records, and the robot's own.
+        changes: how many records of teammates have been taken.
+        additions: how many of those tell of new measurements, and do not just refine a summary.
+        reborn: the teammates whose old logs were dropped, until a reader clears this.
+        full: the teammates whose logs are at the limit.
+        unsaved: the labels that have changed, by author, until a reader clears this.
+    """
+
+    def __init__(self, owner: int, geometry: Geometry, capacity: int) -> None:
+        self.owner, self.codec, self._capacity = owner, RecordCodec(geometry.group), capacity
+        self.logs = {owner: Log(_life_after(-1))}
+        self.heard, self.said = Summaries(geometry), Summaries(geometry)
+        self.changes = self.additions = 0
+        self.reborn: set[int] = set()
+        self.full: set[int] = set()
+        self.unsaved: dict[int, set[bytes]] = {owner: set()}
+        self._digest: bytes | None = None
+
+    @property
+    def own(self) -> Log:
+        return self.logs[self.owner]
+
+    @property
+    def digest(self) -> bytes:
+        if self._digest is None:
+            self._digest = zlib.crc32(repr(sorted(self.holdings())).encode()).to_bytes(4)[:3]
+        return self._digest
+
+    def holdings(self) -> list[Holding]:
+        held = (Holding(author, log.life, log.complete) for author, log in self.logs.items())
+        return [holding for holding in held if holding.last]
+
+    def numbered(self, records: Iterable[tuple[bytes, bytes]]) -> Run:
+        """The run that would add these labels and bodies to the own log, but for repeats."""
+        after, said = self.own.complete, self.own.newest
+        records = [each for each in records if each[0] not in said or said[each[0]].body != each[1]]
+        entries = [Entry(after + 1 + place, *record) for place, record in enumerate(records)]
+        return Run(self.owner, self.own.life, after, after + len(entries), entries)
+
+    def news_in(self, run: Run) -> News:
+        """Raises `PacketError` unless all of the run can be taken."""
+        log = self.logs.get(run.author)
+        if log is not None and run.life < log.life:
+            return None
+        log = log if log is not None and log.life == run.life else Log(run.life)
+        entries = list(filter(log.is_news, run.entries))
+        count = len(log.newest) + sum(entry.label not in log.newest for entry in entries)
+        if count > self._capacity and run.author != self.owner:
+            self.full.update({run.author} & self.logs.keys())
+            require(False, Fault.OVERSIZED)
+        return (entries, decoded(self.codec, run.author, entries)) if entries else None
+
+    def take(self, run: Run, news: News) -> None:
+        author, foreign = run.author, run.author != self.owner
+        log, summaries = self.logs.get(author), self.heard if foreign else self.said
+        if log is None or log.life < run.life:
+            self.reborn.update([author] * (log is not None))
+            self.full.discard(author)
+            summaries.forget(author)
+            log = self.logs[author] = Log(run.life)
+            self.unsaved[author] = set()
+        if log.life != run.life:
+            return
+        unsaved, taken = self.unsaved.setdefault(author, set()), {}
+        for place, entry in enumerate(news[0] if news else ()):
+            if log.is_news(entry):
+                self.changes += foreign
+                added = entry.label not in log.newest and entry.label[0] != Topic.LOAD
+                self.additions += foreign and added
+                log.put(entry)
+                taken[entry.label] = place
+        if news and taken:
+            summaries.put(author, [*taken], selected(news[1], np.array([*taken.values()])))
+            unsaved.update(taken)
+        log.covered.add(run.after, run.last)
+        self._digest = None
+
+    def is_outdated_by(self, claim: Holding) -> bool:
+        """Whether a teammate has more under this robot's name than it knows itself to have said."""
+        return claim.author == self.owner and claim[1:] > (self.own.life, self.own.complete)
+
+    def begin_life_after(self, life: int) -> None:
+        self.own.life, self._digest = min(_life_after(life), MOST_LIFE), None
+        self.unsaved[self.owner] = set(self.own.newest)
+
+
+def _life_after(life: int) -> int:
+    chance = _LEAST_LIFE + secrets.randbelow(_LIFE_STEP - _LEAST_LIFE)
+    return (life // _LIFE_STEP + 1) * _LIFE_STEP + chance

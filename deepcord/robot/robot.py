@@ -1,0 +1,314 @@
+"""One robot that solves while it drives: measurements and packets in, estimates and packets out."""
+
+import hashlib
+import math
+import threading
+from collections.abc import Iterable
+from functools import partial
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from deepcord import choices
+from deepcord.costs.kinds import Kind
+from deepcord.errors import DeepCordError, InputError, require_count
+from deepcord.groups import Group
+from deepcord.io.atomic import write_bytes
+from deepcord.io.intake import Ends, Intake
+from deepcord.io.keys import name_of
+from deepcord.network.wire import Fault
+from deepcord.robot.geometry import Geometry
+from deepcord.robot.keys import WORLD, owner_named
+from deepcord.robot.locking import synchronized
+from deepcord.robot.own.measurements import Measurement, Measurements
+from deepcord.robot.records import packets
+from deepcord.robot.records.exchange import Exchange
+from deepcord.robot.records.store import RecordStore
+from deepcord.robot.storage.database import Storage, check_unused
+from deepcord.robot.storage.persistence import Persistence, Residual
+from deepcord.robot.summary.editor import Change
+from deepcord.robot.tracking.tracker import Tracker
+from deepcord.robot.warm_up import warm_up
+from deepcord.robot.warnings import warnings_of
+
+
+@synchronized
+class Robot(Intake):
+    """Knows only its own measurements, and what it hears. Any thread may call it.
+
+        robot = deepcord.Robot("a", team="survey-7", group="SE3")
+        robot.add_between(key_from, key_to, measurement, covariance)
+        robot.receive(packet)
+        for receiver, packet in robot.update(now):
+            radio.send(receiver, packet)
+        robot.keys, robot.poses
+
+    The `add_` methods are those of `GraphBuilder`. One that raises an error has changed nothing.
+    Packets may be lost, repeated, reordered or damaged on the way.
+
+    Args:
+        name: the letter of its keys, which are GTSAM symbols, with their label if they have one.
+        team: robots ignore those of other teams.
+        robust: find the false measurements, and leave them out. False trusts everything.
+        bandwidth: the most bytes that it sends in a second.
+        mtu: the largest packet, in bytes.
+        storage: a file to keep everything in, and to resume from if it exists.
+        residuals: with storage, the functions that `add_factor` will be given.
+        landmarks: the letters of the keys that are landmarks, and belong to nobody.
+        effort: about the share of one core that solving may take on average.
+        capacity: the most records that it holds of one teammate.
+
+    Attributes:
+        lock: every call holds it. Hold it yourself to read several attributes of one moment.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        team: str = "team",
+        group: Group | str = "SE3",
+        robust: bool = True,
+        bandwidth: float | None = choices.LIVE_BANDWIDTH,
+        mtu: int = choices.MTU,
+        storage: str | PathLike[str] | None = None,
+        residuals: Iterable[Residual] = (),
+        landmarks: str = choices.LANDMARK_LETTERS,
+        effort: float = choices.EFFORT,
+        capacity: int = choices.CAPACITY,
+    ) -> None:
+        super().__init__(group)
+        self.lock = threading.RLock()
+        self._name, self._owner, geometry = name, owner_named(name), Geometry(self._group)
+        self._records = RecordStore(self._owner, geometry, capacity)
+        bandwidth = _check(team, bandwidth, mtu, effort, capacity, self._records.codec.longest)
+        # A subclass of str, such as NumPy's or an enum, has another `repr` for the same name.
+        self._team = team = str.__str__(team)
+        tag = hashlib.sha256(repr((team, self._group.name)).encode()).digest()[:4]
+        self._exchange = Exchange(self._records, tag, bandwidth, min(mtu, packets.MOST_BYTES))
+        self._measurements = Measurements(self._owner, geometry, landmarks)
+        self._tracker = Tracker(
+            geometry, self._measurements, self._records, self._publish, robust=robust, effort=effort
+        )
+        warm_up(self._group, partial(Robot, group=self._group, effort=1.0))
+        self._closed = False
+        self._persistence: Persistence | None = None
+        if storage is not None:
+            identity = {"name": name, "team": team, "group": self._group.name}
+            self._resume(Storage(storage, identity | {"landmarks": landmarks}), residuals)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def team(self) -> str:
+        return self._team
+
+    @property
+    def group(self) -> Group:
+        return self._group
+
+    @property
+    def keys(self) -> NDArray[np.uint64]:
+        """[n] the keys of the robot's own poses, ascending."""
+        return self._tracker.trajectory.table["keys"].copy()
+
+    @property
+    def poses(self) -> Tensor:
+        """[n, size, size] their present estimate, in the team's frame."""
+        return torch.tensor(self._tracker.trajectory.table["estimates"])
+
+    @property
+    def landmark_keys(self) -> NDArray[np.uint64]:
+        """[p] the landmarks of the last solve, those that only teammates have seen included."""
+        nodes = self._tracker.belief.nodes
+        return nodes.keys[nodes.is_point]
+
+    @property
+    def landmarks(self) -> Tensor:
+        """[p, space_dim] their positions."""
+        nodes = self._tracker.belief.nodes
+        return torch.from_numpy(nodes.poses[nodes.is_point, :-1, -1])
+
+    @property
+    def newest_key(self) -> int | None:
+        """The highest of `keys`, if there is one."""
+        keys = self._tracker.trajectory.table["keys"]
+        return int(keys[-1]) if len(keys) else None
+
+    @property
+    def newest_pose(self) -> Tensor:
+        """[size, size] in the team's frame, or the identity before there is a pose."""
+        return self._newest("estimates")
+
+    @property
+    def odometry_to_team(self) -> Tensor:
+        """[size, size] T, for which T @ (the newest pose by odometry alone) is `newest_pose`.
+
+        Odometry counts from the identity at the robot's first pose.
+        """
+        return self._newest("estimates") @ self._group.inverse(self._newest("odometry"))
+
+    @property
+    def covariance(self) -> Tensor:
+        """[dof, dof] of the newest pose, for the twist d in X exp(d).
+
+        It is relative to the priors. Without any, the lowest key in the robot's frame is exact.
+        """
+        trajectory, outcome = self._tracker.trajectory, self._tracker.outcome
+        if not len(trajectory):
+            return torch.zeros(self._group.dof, self._group.dof, dtype=torch.float64)
+        ancestor, carry, spread = trajectory.since_solved(outcome is not None)
+        if outcome is not None and ancestor is not None:
+            spread += carry @ outcome.covariance(ancestor) @ carry.T
+        return torch.from_numpy((spread + spread.T) / 2)
+
+    @property
+    def aligned(self) -> list[str]:
+        """The teammates that share the robot's frame, by all that it has heard and solved."""
+        outcome = self._tracker.outcome
+        if outcome is None or (key := self._tracker.trajectory.last_solved) is None:
+            return []
+        return sorted(map(name_of, outcome.aligned_with(key) - {self._owner}))
+
+    @property
+    def last_heard(self) -> dict[str, float]:
+        """For each teammate, the `now` of the first update after its latest packet."""
+        return {name_of(robot): time for robot, time in self._exchange.last_heard.items()}
+
+    @property
+    def measurement_count(self) -> int:
+        """How many it has taken, also before a restart. They are numbered from 0 in that order."""
+        return len(self._measurements)
+
+    @property
+    def rejected(self) -> list[int]:
+        """The numbers of its own measurements that it now holds to be outliers."""
+        return [int(number) for number in self._tracker.rejected]
+
+    @property
+    def settled(self) -> bool:
+        """Whether it has nothing left to solve or to say, and holds what those in range hold."""
+        exchange = self._exchange
+        return self._tracker.is_at_rest(exchange.has_company) and exchange.level
+
+    @property
+    def bytes_sent(self) -> int:
+        return self._exchange.bytes_sent
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many packets were refused, by cause."""
+        return {fault.value: self._exchange.dropped[fault] for fault in Fault}
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is wrong at present, and what to do about it."""
+        parts = self._measurements, self._records, self._tracker, self._exchange, self._persistence
+        return [*warnings_of(*parts)]
+
+    def receive(self, packet: bytes) -> bool:
+        """Take in one packet. False if it was dropped."""
+        if not isinstance(packet, bytes | bytearray | memoryview):
+            raise InputError(f"a packet is bytes, and not {type(packet).__name__}.")
+        return self._exchange.receive(bytes(packet))
+
+    def update(self, now: float) -> list[tuple[str | None, bytes]]:
+        """Do a little work, and return packets, each with its receiver. None is all in range.
+
+        `now` is in seconds, on any clock. Call this a few times a second, news or not.
+        """
+        self._require_open()
+        if not isinstance(now, Real) or not math.isfinite(now):
+            raise InputError(f"now must be a finite number of seconds, not {now!r}.")
+        self._exchange.advance(float(now))
+        self._tracker.work(self._exchange.elapsed, self._exchange.has_company)
+        if self._persistence is not None:
+            self._persistence.tend(self._exchange.elapsed, self._tracker.belief)
+        return [(None, packet) for packet in self._exchange.send()]
+
+    def backup(self, path: str | PathLike[str]) -> None:
+        """Copy the storage to one file, which a robot can resume from.
+
+        A file that is already at `path` stays as it is until the whole copy is on disk.
+        """
+        self._require_open()
+        if self._persistence is None:
+            raise InputError("the robot has no storage to back up. Make it with storage=FILE.")
+        check_unused(Path(path))
+        write_bytes({Path(path): [self._persistence.snapshot(self._tracker.belief)]})
+
+    def close(self) -> None:
+        """Release the storage. A robot that is killed instead loses no measurement."""
+        if self._persistence is not None and not self._closed:
+            self._persistence.close(self._tracker.belief)
+        self._closed = True
+
+    def _resume(self, storage: Storage, residuals: Iterable[Residual]) -> None:
+        self._persistence = Persistence(storage, self._records, residuals)
+        try:
+            if (belief := self._persistence.restore(self._measurements)) is not None:
+                with storage.reading():
+                    self._tracker.adopt(belief)
+        except DeepCordError:
+            storage.close()
+            raise
+
+    def _take(self, kind: Kind, ends: Ends, measured: Tensor, information: Tensor) -> None:
+        self._require_open()
+        if WORLD in ends:
+            raise InputError("key 0 is not a symbol. Make it with deepcord.symbol.")
+        first = WORLD if ends[0] == ends[1] else ends[0]
+        measurement = Measurement(kind, first, ends[1], measured.numpy(), information.numpy())
+        measurement = self._measurements.checked(measurement)
+        if self._persistence is not None:
+            self._persistence.keep(len(self._measurements), measurement)
+        self._measurements.add(measurement)
+
+    def _is_landmark(self, key: int) -> bool:
+        return self._measurements.is_landmark(key)
+
+    def _publish(self, changes: list[Change]) -> bool:
+        run = self._records.numbered(changes)
+        if run.entries:
+            if self._persistence is not None and not self._persistence.save(run):
+                return False
+            self._records.take(run, self._records.news_in(run))
+            self._exchange.offer(run)
+        return True
+
+    def _newest(self, column: str) -> Tensor:
+        poses = self._tracker.trajectory.table[column]
+        return torch.tensor(poses[-1]) if len(poses) else self._group.identity()
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise DeepCordError(f"robot {self._name} is closed. Make a new one.")
+
+
+def _check(
+    team: str, bandwidth: float | None, mtu: int, effort: float, capacity: int, longest_record: int
+) -> float:
+    """The bandwidth as a number."""
+    if not isinstance(team, str):
+        raise InputError(f"team must be a string, not {team!r}.")
+    require_count("mtu", mtu, packets.EMPTY_BYTES + packets.RUN_BYTES + longest_record)
+    require_count("capacity", capacity, 1)
+    bandwidth = math.inf if bandwidth is None else bandwidth
+    for name, value in (("bandwidth", bandwidth), ("effort", effort)):
+        if not isinstance(value, Real) or not value > 0:
+            raise InputError(f"{name} must be a number above 0, not {value!r}.")
+    return min(float(bandwidth), 1e12)

@@ -1,0 +1,1 @@
+"""What a robot keeps on disk, to carry on after a restart."""

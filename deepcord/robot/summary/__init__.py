@@ -1,0 +1,1 @@
+"""A robot's own measurements, condensed into a few factors between its public poses."""

@@ -1,0 +1,1 @@
+"""A robot's estimate from its own measurements and its teammates' summaries."""

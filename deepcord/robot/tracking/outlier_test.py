@@ -1,0 +1,263 @@
+"""Which measurements to keep: a local search on the truncated least-squares cost.
+
+A kept factor pays its cost, and a rejected one a fixed fine. So a factor is kept if its *surprise*,
+the amount by which it raises the least cost, is below the fine. A presumed factor has a higher
+fine, and is rejected only if a solve without it proves cheaper.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from deepcord.io.keys import INDEX_BITS
+from deepcord.linalg.adjacency import label_components
+from deepcord.robot.arrays import Array, Indices, Mask
+from deepcord.robot.keys import owners_of
+from deepcord.robot.tracking.descent import GROSS_COST, Descent, Fit, Work
+from deepcord.robot.tracking.problem import Rows
+from deepcord.robot.tracking.start import (
+    WORLD_BODY,
+    costs_if_met,
+    recomposed,
+    rigid_bodies,
+    trimmed_fit,
+)
+from deepcord.robot.tracking.thresholds import Thresholds
+
+STEPS = 12
+
+_DEFERENCE, _RETURN = 2.0, 0.8
+_PASSES, _MOST_DROPS, _WORST_SHARE = 40, 2, 0.5
+_TRIALS, _TRIAL_STEPS, _TRIAL_TOLERANCE, _FORCE = 2, 6, 1.0, 1e4
+_NEARBY, _NEAR_MISS, _RELIEF = 30, 10.0, 0.05
+_FOLDS, _TOGETHER, _LARGEST_BUNDLE, _NO_BUNDLE = 3, 3, 8, -1
+# Factors in series are equally surprising. Those within this share of the worst count as such.
+_IN_SERIES = 0.8
+# A threshold allows for a rare large error. As a witness, each factor counts for this share of it.
+_VOTE = 0.5
+
+
+class Ruling(NamedTuple):
+    """A fit, the factors kept in it, and how much each raises the least cost: 0 if trusted."""
+
+    fit: Fit
+    kept: Mask
+    surprises: Array
+
+
+class OutlierTest:
+    """Each robot judges all that it has. Close cases go the way of the measurement's author.
+
+    Args:
+        foreign: [m] the measurements of teammates.
+        least: [m] no threshold falls below these.
+
+    Attributes:
+        thresholds: [m] where the surprises of true measurements end, estimated anew on the way.
+    """
+
+    def __init__(
+        self,
+        descent: Descent,
+        rows: Rows,
+        foreign: Mask,
+        scale: Thresholds,
+        least: Array,
+        tolerance: float,
+    ) -> None:
+        self._descent, self._rows, self._tolerance = descent, rows, tolerance
+        self._scale, self._least, self.thresholds = scale, least, np.full(len(least), scale.stated)
+        self._fences = self.thresholds
+        self._deference = np.where(foreign, np.where(rows.doubted, 1 / _DEFERENCE, _DEFERENCE), 1)
+        self._votes, self._presumed = _VOTE * np.maximum(rows.presumed, 1), rows.presumed > 0
+        self._refutable = rows.judged | self._presumed
+        self._rigid = descent.graph.factors.rigid.numpy()
+
+    @property
+    def fines(self) -> Array:
+        return self._deference * np.maximum(self._votes, 1) * self.thresholds
+
+    def ruling(self, poses: Array, kept: Mask, tried: Mask, audit: bool) -> Work[Ruling]:
+        """Updates `tried`. An `audit` also looks for kept factors that vouch for each other."""
+        ruling = yield from self._settled(poses, kept, estimating=True)
+        bundles = _bundles(self._rows, ruling.kept) if audit else np.zeros(0, np.int64)
+        for fold in np.unique(bundles[bundles != _NO_BUNDLE] % _FOLDS):
+            chosen = np.where(bundles % _FOLDS == fold, bundles, _NO_BUNDLE)
+            ruling = yield from self._audited(ruling, chosen)
+        if audit and self._presumed.any():
+            ruling = yield from self._challenged(ruling, np.zeros_like(kept), self._presumed)
+        tried &= ~ruling.kept
+        ruling = yield from self._relocated(ruling, tried)
+        for _ in range(_TRIALS):
+            if (seed := self._next_seed(ruling, tried)) is None:
+                break
+            if (allies := self._allies(ruling, seed)).sum() > 1:
+                # One that its author doubts gets no trial, so it cannot stand in for the others.
+                tried |= allies & (self._rows.doubted | ~self._rows.doubted[seed])
+                ruling = yield from self._challenged(ruling, allies, self._refutable)
+            if not ruling.kept[seed] and self._is_promising(ruling, seed):
+                ruling = yield from self._trial(ruling, seed, tried)
+            tried &= ~ruling.kept
+        if audit or (kept & ~ruling.kept).any():
+            ruling = yield from self._unwound(ruling, tried)
+        return ruling
+
+    def _fit(self, start: Array, kept: Mask, tolerance: float, steps: int) -> Work[Fit]:
+        return self._descent.minimum(start, self._descent.weights(start, kept), tolerance, steps)
+
+    def _settled(self, poses: Array, kept: Mask, estimating: bool = False) -> Work[Ruling]:
+        """Drop the worst until none is bad, and take back what fits."""
+        drops, descent = np.zeros(len(kept), np.int64), self._descent
+        for _ in range(_PASSES):
+            fit = yield from self._fit(poses, kept, self._tolerance, STEPS)
+            surprises, weighed = np.zeros(len(kept)), self._rows.judged | (self._presumed & ~kept)
+            surprises[weighed] = yield from descent.surprises(fit, np.flatnonzero(weighed), kept)
+            if estimating:
+                found = self._scale.of(surprises, fit.costs, kept)
+                self.thresholds, self._fences = found.clip(min=self._least)
+            ruling, ratios = Ruling(fit, kept, surprises), surprises / self.fines
+            # An outlier also makes its true neighbours look bad, though less so.
+            changes = kept & (ratios > max(1, _WORST_SHARE * ratios[kept].max(initial=0)))
+            drops += changes
+            if not changes.any():
+                changes = ~kept & (ratios < _RETURN) & (drops < _MOST_DROPS)
+                # Two that contradict each other are dropped together, and must return in turn.
+                rivals = np.flatnonzero(changes & (drops > 0) & (fit.costs > self.fines))
+                changes[rivals[np.argsort(ratios[rivals])[1:]]] = False
+            if not changes.any():
+                break
+            poses, kept = fit.poses, kept ^ changes
+        return ruling
+
+    def _unwound(self, ruling: Ruling, tried: Mask) -> Work[Ruling]:
+        """A factor that was kept for a while may have left a whole turn in a loop.
+
+        No descent takes that out, so one that begins at the odometry gets a chance.
+        """
+        descent, kept = self._descent, ruling.kept
+        start = recomposed(descent.graph, ruling.fit.poses, kept)
+        fit = yield from self._fit(start, kept, _TRIAL_TOLERANCE, STEPS)
+        worthwhile = _VOTE * min(self.fines.min(), self._scale.stated)
+        if not (ruling.fit.costs - fit.costs)[kept].sum() > worthwhile:
+            return ruling
+        tried[:] = False
+        return (yield from self._settled(fit.poses, kept))
+
+    def _audited(self, ruling: Ruling, bundles: Indices) -> Work[Ruling]:
+        """Leave these bundles out, and drop those that the rest of the map then speaks against.
+
+        Leaving out one factor shows nothing while another beside it holds the map in the same way.
+        """
+        out = np.flatnonzero(bundles != _NO_BUNDLE)
+        rest, descent = ruling.kept & (bundles == _NO_BUNDLE), self._descent
+        fit = yield from self._fit(ruling.fit.poses, rest, np.inf, 1)
+        surprises = yield from descent.surprises(fit, out, rest)
+        ratios = surprises / np.bincount(bundles[out], _VOTE * self.fines[out])[bundles[out]]
+        suspects = bundles[out][np.argsort(-ratios)[: (ratios > 1).sum()]]
+        for bundle in [*dict.fromkeys(suspects.tolist())][:_TRIALS]:
+            rival = yield from self._settled(ruling.fit.poses, ruling.kept & (bundles != bundle))
+            ruling = min(ruling, rival, key=self._total)
+        return ruling
+
+    def _relocated(self, ruling: Ruling, tried: Mask) -> Work[Ruling]:
+        """Move the map to the priors that are grossly off, if they outweigh those that hold it.
+
+        No descent gets that far, as from a receiver's (0, 0) to its place in UTM.
+        """
+        descent, graph = self._descent, self._descent.graph
+        holding = graph.priors & ruling.kept & self._refutable
+        far = graph.priors & ~ruling.kept & (ruling.fit.costs > GROSS_COST)
+        if tried[far].all() or self.fines[far].sum() <= self.fines[holding].sum():
+            return ruling
+        rest = ruling.kept & ~holding
+        bodies = rigid_bodies(graph, rest)
+        movable, labels = bodies != WORLD_BODY, np.unique(bodies, return_inverse=True)[1]
+        poses, kept = trimmed_fit(descent, ruling.fit.poses, labels, movable, rest | far, far)
+        rival = yield from self._settled(poses, kept)
+        ruling = min(ruling, rival, key=self._total)
+        tried |= far & ~ruling.kept
+        return ruling
+
+    def _next_seed(self, ruling: Ruling, tried: Mask) -> int | None:
+        for seed in np.flatnonzero(~ruling.kept & ~tried).tolist():
+            tried[seed] = True
+            if self._is_promising(ruling, seed) or self._allies(ruling, seed).sum() > 1:
+                return int(seed)
+        return None
+
+    def _is_promising(self, ruling: Ruling, seed: int) -> bool:
+        """Whether a rejected factor is a near miss, or has another rejected one beside it."""
+        rows, rejected = self._rows, ~ruling.kept
+        pairs = np.sort(np.column_stack([rows.firsts, rows.seconds]), axis=1)
+        ends, own = pairs[rejected], pairs[seed]
+        near = np.maximum(ends, own) - np.minimum(ends, own) <= _NEARBY
+        near &= owners_of(ends) == owners_of(own)
+        company = near.all(1) | (rows.seconds[rejected] == rows.seconds[seed])
+        return not rows.doubted[seed] and (company.sum() > 1 or self._is_near_miss(ruling, seed))
+
+    def _allies(self, ruling: Ruling, seed: int) -> Mask:
+        """[m] the rejected whole-pose factors that ask for the same rigid move as the `seed`."""
+        allies, descent = ~ruling.kept & self._rigid & self._rigid[seed], self._descent
+        if allies.sum() > 1:
+            factors = descent.graph.factors.select(torch.from_numpy(allies))
+            costs = costs_if_met(descent.geometry, factors, ruling.fit.poses, allies[:seed].sum())
+            allies[allies] = costs < _RELIEF * ruling.fit.costs[allies]
+        return allies
+
+    def _challenged(self, ruling: Ruling, support: Mask, among: Mask) -> Work[Ruling]:
+        """Let the `support` in, leave out the worst `among` the kept, and keep the cheaper map.
+
+        Of several factors in series, the one with the lowest fine gives way.
+        """
+        kept, descent = ruling.kept | support, self._descent
+        suspects = np.flatnonzero(ruling.kept & among)
+        fit = yield from self._fit(ruling.fit.poses, kept, np.inf, 1)
+        surprises = yield from descent.surprises(fit, suspects, kept)
+        fines, worst = self.fines[suspects], surprises.max(initial=0)
+        ratios = np.where(surprises >= _IN_SERIES * worst, surprises / fines, 0)
+        if not ratios.max(initial=0) > 1:
+            return ruling
+        kept[suspects[ratios.argmax()]] = False
+        rival = yield from self._settled(ruling.fit.poses, kept)
+        return min(ruling, rival, key=self._total)
+
+    def _trial(self, ruling: Ruling, seed: int, tried: Mask) -> Work[Ruling]:
+        """Force one factor, let in those that then fit far better, and keep the cheaper map."""
+        weights = self._descent.weights(ruling.fit.poses, ruling.kept)
+        weights[seed] = _FORCE
+        bent = yield from self._descent.minimum(
+            ruling.fit.poses, weights, _TRIAL_TOLERANCE, _TRIAL_STEPS
+        )
+        support = ~ruling.kept & (bent.costs < np.maximum(self.fines, _RELIEF * ruling.fit.costs))
+        tried |= support
+        if support.sum() < 2 - self._is_near_miss(ruling, seed):
+            return ruling
+        rival = yield from self._settled(bent.poses, ruling.kept | support)
+        if support.sum() > self._rows.presumed[self._presumed].min(initial=np.inf):
+            ruling = yield from self._challenged(ruling, support, self._presumed)
+        return min(ruling, rival, key=self._total)
+
+    def _is_near_miss(self, ruling: Ruling, factor: int) -> bool:
+        """A surprise is only a linear prediction, and may be too high after much drift."""
+        return bool(ruling.surprises[factor] < _NEAR_MISS * self.fines[factor])
+
+    def _total(self, ruling: Ruling) -> float:
+        """Without deference, or the authors of two rival groups would each wait for the other."""
+        return float(np.where(ruling.kept, ruling.fit.costs, self._votes * self._fences).sum())
+
+
+def _bundles(rows: Rows, kept: Mask) -> Indices:
+    """[m] labels of the small groups of kept factors that join nearly the same two nodes."""
+    members = np.flatnonzero(rows.judged & kept)
+    ends = np.sort(np.column_stack([rows.firsts, rows.seconds])[members], axis=1)
+    owners, indices = np.divmod(ends, np.uint64(2**INDEX_BITS))
+    tree = KDTree(np.column_stack([2.0 * _TOGETHER * owners, indices]))
+    labels = label_components(
+        len(members), tree.query_pairs(_TOGETHER, np.inf, output_type="ndarray")
+    )
+    sizes, bundles = np.bincount(labels)[labels], np.full(len(kept), _NO_BUNDLE)
+    small = (sizes > 1) & (sizes <= _LARGEST_BUNDLE)
+    bundles[members[small]] = np.unique(labels[small], return_inverse=True)[1]
+    return bundles

@@ -1,0 +1,178 @@
+"""The graph that one robot solves: its own measurements, and its teammates' summaries."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from deepcord.costs.kinds import Kind
+from deepcord.graph import FactorGraph
+from deepcord.io.keys import INDEX_BITS
+from deepcord.linalg.adjacency import label_components
+from deepcord.robot.arrays import Array, Indices, Keys, Mask, find, selected, stacked
+from deepcord.robot.geometry import Geometry
+from deepcord.robot.keys import WORLD, owners_of
+from deepcord.robot.own.measurements import Measurements
+from deepcord.robot.own.trajectory import NONE, Trajectory
+from deepcord.robot.records.columns import Columns, Summaries
+from deepcord.robot.records.topics import POSE_KIND, Topic
+from deepcord.robot.summary.chains import ChainLinks, guesses, links_of, loaded
+
+NO_ID = 0
+
+# In closures. Keyframes are often numbered by frame, so a usual gap is most likely odometry.
+_USUAL_GAP_WEIGHT = 5.5
+# A far longer gap may be a restart, and a first prior may have come before the receiver's lock.
+_RESTART_WEIGHT = 2.5
+# A gap is usual up to this many times the median between the robot's successive keys.
+_USUAL_GAPS = 10
+
+
+class Rows(NamedTuple):
+    """Factors between keys.
+
+    Attributes:
+        ids: a measurement's author and number, in the form of a key. `NO_ID` in a summary's factor.
+        judged: whether it may be an outlier.
+        presumed: 0, or else it counts until closures that agree outweigh this many of them.
+        doubted: whether the teammate that made it holds it to be one.
+    """
+
+    firsts: Keys
+    seconds: Keys
+    kinds: Indices
+    measurements: Array
+    information: Array
+    ids: Keys
+    judged: Mask
+    presumed: Array
+    doubted: Mask
+
+
+class Steps(NamedTuple):
+    """Relative poses that place each child from its parent, with the parents first.
+
+    A child of `WORLD` only starts there, and is not tied to it.
+    """
+
+    parents: Keys
+    children: Keys
+    motions: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LocalProblem:
+    """`rows` are the factors of `graph`. Each connected part has an anchor of its own."""
+
+    graph: FactorGraph
+    rows: Rows
+    steps: Steps
+
+    def only(self, factors: Mask) -> "LocalProblem":
+        graph = self.graph.subgraph(np.ones(self.graph.node_count, dtype=bool), factors)
+        return replace(self, graph=graph, rows=selected(self.rows, factors))
+
+
+def ids_of(authors: Keys | int, numbers: Indices) -> Keys:
+    return np.asarray(authors, np.uint64) << np.uint64(INDEX_BITS) | numbers.astype(np.uint64)
+
+
+def problem_of(
+    geometry: Geometry, measurements: Measurements, trajectory: Trajectory, heard: Summaries
+) -> LocalProblem:
+    """A factor waits until its ends are known, either from their owner or by a guess."""
+    public, springs, own = heard[Topic.POSE], heard[Topic.SPRING], trajectory.table
+    links, kinds = loaded(geometry, links_of(geometry, heard), heard), measurements.kinds()
+    parts = [_own(measurements, trajectory), _shared(heard), _trusted(springs, springs.kinds)]
+    rows = stacked(*parts)
+    shared = np.repeat([False, True, False], [len(part.ids) for part in parts])
+    shared[: len(measurements)] = measurements.table["shared"]
+
+    poses = np.unique(np.concatenate([own["keys"], public.firsts, public.seconds]))
+    ends = np.concatenate([rows.firsts[shared], rows.seconds[shared]])
+    guessed = guesses(geometry, links, heard[Topic.BEND], np.setdiff1d(ends, poses))
+    poses = np.union1d(poses, guessed.seconds)
+    oriented = np.array([kind.reads_rotation for kind in kinds])[rows.kinds]
+    on_point = ~oriented & ~np.isin(rows.seconds, poses)
+    # Sights of a key whose owner is unknown may be of one landmark, under any letter.
+    unowned = on_point & shared & ~np.isin(owners_of(rows.seconds), owners_of(poses))
+    sighted, counts = np.unique(rows.seconds[unowned], return_counts=True)
+    points = np.union1d(rows.seconds[on_point & ~shared], sighted[counts > 1])
+    usable = np.isin(rows.firsts, poses) | (rows.firsts == WORLD)
+    usable &= np.isin(rows.seconds, poses) | (on_point & np.isin(rows.seconds, points))
+
+    chain = stacked(links, guessed)
+    rows = stacked(selected(rows, usable), _trusted(chain, np.full(len(chain.firsts), POSE_KIND)))
+    led = own["parents"] != NONE
+    parents = np.where(led, own["keys"][own["parents"]], np.uint64(WORLD))
+    motions = np.where(led[:, None, None], own["steps"], own["estimates"])
+    steps = stacked(Steps(parents, own["keys"], motions), Steps(*chain[:3]))
+    return LocalProblem(_graph(geometry, rows, poses, points, kinds), rows, steps)
+
+
+def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
+    """Odometry between consecutive indices is trusted, and so is a lone prior on a pose."""
+    table, presumed = measurements.table, _presumed_odometry(trajectory, len(measurements))
+    ends, kinds = (table["firsts"], table["seconds"]), table["kinds"]
+    whole, priors = kinds == POSE_KIND, table["firsts"] == WORLD
+    trusted = whole & ~table["shared"] & (np.maximum(*ends) - np.minimum(*ends) == 1)
+    # Teammates take each other's priors on trust, so none may give way to the others' alone.
+    trusted |= whole & priors & (priors.sum() == 1)
+    presumed[np.flatnonzero(whole & priors)[:1]] = _RESTART_WEIGHT
+    ids = ids_of(measurements.owner, np.arange(len(table)))
+    return Rows(
+        *ends,
+        kinds,
+        table["measurements"],
+        table["information"],
+        ids,
+        ~trusted & (presumed == 0),
+        presumed * ~trusted,
+        np.zeros_like(trusted),
+    )
+
+
+def _presumed_odometry(trajectory: Trajectory, count: int) -> Array:
+    """[count] weights of the edges that placed a pose from the one before, or over a usual gap."""
+    keys, parents, placed_by = (trajectory.table[c] for c in ("keys", "parents", "placed_by"))
+    weights, rows = np.zeros(count), np.flatnonzero(parents != NONE)
+    if len(rows):
+        usual = keys[rows] - keys[parents[rows]] <= _USUAL_GAPS * np.median(np.diff(keys))
+        successive = parents[rows] == rows - 1
+        weights[placed_by[rows]] = np.where(usual, _USUAL_GAP_WEIGHT, _RESTART_WEIGHT * successive)
+    return weights
+
+
+def _shared(heard: Summaries) -> Rows:
+    shared, rejected = heard[Topic.SHARED], heard[Topic.REJECTED]
+    ids = ids_of(shared.authors, shared.numbers)
+    doubted = np.isin(ids, ids_of(rejected.authors, rejected.numbers))
+    return _trusted(shared, shared.kinds)._replace(
+        ids=ids, judged=np.ones_like(doubted), doubted=doubted
+    )
+
+
+def _trusted(factors: Columns | ChainLinks, kinds: Indices) -> Rows:
+    information = factors.matrices if isinstance(factors, Columns) else factors.information
+    no = np.zeros(len(kinds), dtype=bool)
+    ids = np.full(len(kinds), NO_ID, np.uint64)
+    ends = factors.firsts, factors.seconds
+    return Rows(*ends, kinds, factors.measurements, information, ids, no, np.zeros(len(kinds)), no)
+
+
+def _graph(
+    geometry: Geometry, rows: Rows, poses: Keys, points: Keys, kinds: tuple[Kind, ...]
+) -> FactorGraph:
+    keys = np.concatenate([poses, points])
+    edges = find(keys, np.column_stack([rows.firsts, rows.seconds]))
+    priors = edges[:, 0] < 0
+    parts = label_components(len(keys), edges[~priors])[edges[priors, 1]]
+    held, anchors = np.unique(parts, return_inverse=True)
+    edges[priors, 0] = len(keys) + anchors
+    return FactorGraph(
+        keys=np.concatenate([keys, np.full(len(held), WORLD, np.uint64)]),
+        factors=geometry.factors(edges, rows.kinds, rows.measurements, rows.information, kinds),
+        fixed=np.arange(len(keys) + len(held)) >= len(keys),
+        anchor_count=len(held),
+        landmark_count=len(points),
+    )

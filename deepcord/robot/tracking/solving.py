@@ -1,0 +1,189 @@
+"""One solve of a robot's problem, from its last belief to the next."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from deepcord.costs import Factors
+from deepcord.costs.kinds import KINDS
+from deepcord.graph import FactorGraph
+from deepcord.graph.frames import in_frame_of_vertices
+from deepcord.graph.gauge import free_nodes
+from deepcord.linalg import Factor
+from deepcord.robot.arrays import Array, Keys, Mask, find, looked_up, selected
+from deepcord.robot.geometry import Geometry
+from deepcord.robot.keys import owners_of
+from deepcord.robot.own.trajectory import UNMEASURED
+from deepcord.robot.tracking.belief import Belief, Verdicts
+from deepcord.robot.tracking.descent import Descent, Work
+from deepcord.robot.tracking.outlier_test import STEPS, OutlierTest
+from deepcord.robot.tracking.problem import NO_ID, LocalProblem
+from deepcord.robot.tracking.start import (
+    carried_over,
+    merge_bodies,
+    place_loose_bodies,
+    rigid_bodies,
+)
+from deepcord.robot.tracking.thresholds import Thresholds
+
+MOST_FACTOR_BYTES = 2**30
+
+_SET_UP_PASSES, _LARGEST_COST, _LEAST_GAIN = 6, 1e100, 1e-6
+_PLACING_SECONDS = 0.02
+
+
+class OverloadError(Exception):
+    """The factor of the problem would take more memory than a robot may use."""
+
+
+@dataclass(eq=False)
+class Outcome:
+    """One solve's result. `graph` has the kept factors. If `unfinished`, another would gain.
+
+    `factor` may be given up to save memory. `factorized` then makes it again if it is needed.
+    `undefined` has the ids of the factors that were left out as not finite, `barred` ones included.
+    """
+
+    belief: Belief
+    graph: FactorGraph
+    factor: Factor | None
+    factorized: Callable[[], Factor]
+    held: Keys
+    adrift: Keys
+    undefined: Keys
+    barred: Keys
+    unfinished: bool
+    # A navigation stack asks many times between two solves.
+    _covariances: dict[int, Array] = field(default_factory=dict)
+    _aligned: dict[int, set[int]] = field(default_factory=dict)
+
+    def covariance(self, key: int) -> Array:
+        """[dof, dof] of one pose, relative to the priors, or else to the pose that is held."""
+        if key not in self._covariances:
+            dof, row = self.graph.group.dof, int(np.flatnonzero(self.graph.keys == key)[0])
+            columns = torch.zeros(self.graph.node_count, dof, dof, dtype=torch.float64)
+            columns[row] = torch.eye(dof) * (key not in self.held)
+            factor = self.factor or self.factorized()
+            self._covariances[key] = factor.solve(columns)[row].numpy().copy()
+            self._covariances[key] += UNMEASURED * np.eye(dof) * (key in self.adrift)
+        return self._covariances[key]
+
+    def aligned_with(self, key: int) -> set[int]:
+        """The robots with a pose whose place the data settle, once that of `key` is given."""
+        if key not in self._aligned:
+            factors, count = self.graph.factors, self.graph.pose_count
+            one_world = replace(factors, edges=factors.edges.clamp(max=self.graph.variable_count))
+            graph = replace(self.graph, factors=one_world, fixed=self.graph.keys == key)
+            parts, poses = graph.components(), torch.from_numpy(self.belief.nodes.poses)
+            tied = (parts == parts[graph.fixed][0]) & ~free_nodes(graph, poses)
+            self._aligned[key] = set(owners_of(graph.keys[:count][tied[:count]]).tolist())
+        return self._aligned[key]
+
+
+def solved(
+    geometry: Geometry,
+    problem: LocalProblem,
+    before: Belief,
+    owner: int,
+    tolerance: float,
+    *,
+    robust: bool,
+    audit: bool,
+    settling: bool,
+    barred: Keys,
+) -> Work[Outcome]:
+    """Solve once. Without `robust`, only measurements that their authors reject are left out.
+
+    One value or slope that is not finite would stop every step. So a factor sits out while it has
+    one, and is `barred` for good once it has led a descent to one, as it would do so again.
+    """
+    nodes = carried_over(geometry, problem, before.nodes)
+    given, defined = problem, _are_defined(geometry, problem.graph.factors, nodes.poses)
+    undefined = ~defined | np.isin(problem.rows.ids, barred)
+    usable = ~undefined & (robust | ~problem.rows.doubted)
+    problem = problem if usable.all() else problem.only(usable)
+    graph, rows = problem.graph, problem.rows
+    descent = Descent(geometry, graph)
+    teammates = owners_of(graph.keys[: graph.pose_count]) != owner
+    if descent.factor_bytes > MOST_FACTOR_BYTES and teammates.any():
+        raise OverloadError
+
+    places = find(before.verdicts.ids, rows.ids)
+    known = (places >= 0) & (looked_up(before.verdicts.doubted, places, False) == rows.doubted)
+    judging, presumed = robust and rows.judged.any(), rows.presumed > 0
+    kept = ~((rows.judged | presumed) & judging) | looked_up(before.verdicts.kept, places, presumed)
+    tried = known & looked_up(before.verdicts.tried, places, False)
+    kept[merge_bodies(geometry, graph, nodes, ~rows.judged & kept)] = True
+    evidence = nodes.evidence.copy()
+    kept &= place_loose_bodies(descent, nodes, kept | (places < 0), rows.judged & robust)
+    placing = _PLACING_SECONDS * bool((evidence != nodes.evidence).any())
+    yield _SET_UP_PASSES * descent.pass_seconds + placing
+
+    thresholds, start = np.zeros(len(kept)), descent.costs(nodes.poses)
+    if judging:
+        scale = Thresholds(graph, rows, nodes.poses[: graph.pose_count][~teammates])
+        # Without news a threshold only rises, or it and a verdict could take turns for ever.
+        least = settling * looked_up(before.verdicts.thresholds, places, 0)
+        test = OutlierTest(descent, rows, owners_of(rows.ids) != owner, scale, least, tolerance)
+        kept |= (places < 0) & (start < test.fines)
+        fit, kept, _ = yield from test.ruling(nodes.poses, kept, tried, audit)
+        thresholds = test.thresholds
+    else:
+        fit = yield from descent.minimum(nodes.poses, np.ones(len(kept)), tolerance, STEPS)
+    gaining = fit.costs[kept].sum() < (1 - _LEAST_GAIN) * start[kept].sum()
+    descending = gaining and not fit.converged
+    unfinished = descending or (~kept & ~tried).any()
+    if (rows.kinds >= len(KINDS)).any():
+        blocking = ~_are_defined(geometry, graph.factors, fit.poses)
+        if not descending and not blocking.any():
+            blocking = ~np.isfinite(descent.costs(geometry.retract(fit.poses, fit.model.twists)))
+        if (blocking := blocking & (rows.kinds >= len(KINDS))).any():
+            again = partial(solved, robust=robust, audit=audit, settling=settling)
+            barred = np.append(barred, rows.ids[blocking])
+            return (yield from again(geometry, given, before, owner, tolerance, barred=barred))
+    if not defined.all():
+        mended = _are_defined(geometry, given.graph.factors, fit.poses) & ~defined
+        unfinished |= (mended & ~np.isin(given.rows.ids, barred)).any()
+
+    adrift = _adrift(graph, owner)
+    # Each change of frame would otherwise multiply the distance from the group.
+    poses = geometry.normalize(_in_team_frame(graph, fit.poses, adrift))
+    nodes = nodes._replace(poses=poses, bodies=rigid_bodies(graph, kept))
+    verdicts = Verdicts(rows.ids, kept, tried, rows.doubted, thresholds)
+    accepted = graph if kept.all() else problem.only(kept).graph
+    belief = Belief(nodes, selected(verdicts, rows.ids != NO_ID))
+    return Outcome(
+        belief,
+        accepted,
+        fit.model.factor,
+        partial(descent.factor_at, fit.model.poses, descent.weights(fit.poses, kept)),
+        graph.keys[descent.held],
+        graph.keys[adrift],
+        given.rows.ids[undefined],
+        barred,
+        bool(unfinished),
+    )
+
+
+def _are_defined(geometry: Geometry, factors: Factors, poses: Array) -> Mask:
+    """[m] the factors whose value and slope are finite at these poses."""
+    costs, _, stiffness = geometry.terms(poses, factors)
+    return np.asarray((costs < _LARGEST_COST) & np.isfinite(stiffness).all((1, 2)))
+
+
+def _adrift(graph: FactorGraph, owner: int) -> Mask:
+    """[n] the nodes that nothing joins to the robot's first pose, to a teammate or to the world."""
+    own, parts = owners_of(graph.keys) == owner, graph.components()
+    tied = ~own & ~graph.points
+    tied[np.argmax(own)] = True
+    return ~np.isin(parts, parts[tied])
+
+
+def _in_team_frame(graph: FactorGraph, poses: Array, adrift: Mask) -> Array:
+    """As far as priors leave it open, the lowest key of each part goes to the identity."""
+    homes = np.where(adrift[:, None, None], poses, np.eye(graph.group.size))
+    at_rest = replace(graph, poses=torch.from_numpy(homes))
+    return in_frame_of_vertices(at_rest, torch.from_numpy(poses)).numpy()

@@ -1,0 +1,169 @@
+"""Where a solve begins: the last estimate, with new nodes placed and new frames joined."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from deepcord.costs import Factors, edge_costs
+from deepcord.graph import FactorGraph
+from deepcord.graph.gauge import gauge_nodes
+from deepcord.graph.placement.joining import joined
+from deepcord.graph.starts import tree_start
+from deepcord.linalg.adjacency import label_components
+from deepcord.report.arrays import evenly_spaced
+from deepcord.robot.arrays import Array, Indices, Mask, find, looked_up
+from deepcord.robot.geometry import Geometry
+from deepcord.robot.keys import WORLD
+from deepcord.robot.tracking.belief import Nodes
+from deepcord.robot.tracking.descent import GROSS_COST, Descent
+from deepcord.robot.tracking.problem import LocalProblem
+
+WORLD_BODY = -1
+_CANDIDATES, _WITNESSES = 12, 48
+# Each fit sheds the gross outliers of one size, and few logs have more sizes than this.
+_TRIMS = 4
+# Least squares leaves the minority furthest off, so only costs near the largest are shed.
+_TRIMMED_SHARE = 0.9
+
+
+def carried_over(geometry: Geometry, problem: LocalProblem, before: Nodes) -> Nodes:
+    """The last estimate, with each new node placed from its parent, or else as a new body."""
+    graph, steps = problem.graph, problem.steps
+    places = find(before.keys, graph.keys)
+    places[looked_up(before.is_point, places, False) != graph.points] = -1
+    poses = looked_up(before.poses, places, geometry.identity(1))
+    fresh = before.bodies.max(initial=0) + 1 + np.arange(len(places))
+    bodies = np.where(graph.anchors, WORLD_BODY, looked_up(before.bodies, places, fresh))
+    evidence = looked_up(before.evidence, places, 0)
+    parents, children = find(graph.keys, steps.parents), find(graph.keys, steps.children)
+    for step in np.flatnonzero(places[children] < 0):
+        parent, child = parents[step], children[step]
+        if steps.parents[step] == WORLD:
+            poses[child] = steps.motions[step]
+        else:
+            poses[child] = poses[parent] @ steps.motions[step]
+            bodies[child], evidence[child] = bodies[parent], evidence[parent]
+    return Nodes(graph.keys, poses, graph.points, bodies, evidence)
+
+
+def merge_bodies(geometry: Geometry, graph: FactorGraph, nodes: Nodes, trusted: Mask) -> Indices:
+    """Move the bodies that whole-pose factors join into one frame, and return those it went by.
+
+    Of several such factors, the one that most others agree with decides.
+    """
+    edges, rigid, chosen = graph.factors.edges.numpy(), graph.factors.rigid.numpy(), []
+    while (crossing := rigid & (nodes.bodies[edges[:, 0]] != nodes.bodies[edges[:, 1]])).any():
+        crossing &= trusted if (crossing & trusted).any() else True
+        pairs = np.sort(nodes.bodies[edges[crossing]], axis=1)
+        distinct, counts = np.unique(pairs, axis=0, return_counts=True)
+        stays, moves = distinct[counts.argmax()]
+        joints = np.flatnonzero(crossing)[(pairs == (stays, moves)).all(1)]
+        members = nodes.bodies == moves
+        joint, pivot, goal = _best_joint(geometry, graph, nodes.poses, joints, members)
+        moved = goal @ geometry.between(nodes.poses[pivot][None], nodes.poses[members])
+        nodes.poses[members], nodes.bodies[members] = geometry.normalize(moved), stays
+        # What other factors had placed beside the body has been left behind.
+        nodes.evidence[:] = 0
+        chosen.append(joint)
+    return np.array(chosen, dtype=np.int64)
+
+
+def place_loose_bodies(descent: Descent, nodes: Nodes, kept: Mask, doubtful: Mask) -> Mask:
+    """Fit the bodies that only ranges, sightings or partial priors hold.
+
+    A few of those fit in several ways, so a body is placed afresh whenever they have doubled.
+    Returns the `kept` factors, without the `doubtful` ones that proved to be gross outliers.
+    """
+    graph, bodies = descent.graph, np.unique(nodes.bodies, return_inverse=True)[1]
+    pairs = bodies[graph.factors.edges.numpy()]
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    # A landmark's own sightings say nothing about the only body that sees it.
+    watchers = np.bincount(np.unique(pairs, axis=0)[:, 1], minlength=len(bodies))
+    is_point = np.isin(np.arange(len(bodies)), bodies[graph.points])
+    telling = ~is_point[pairs[:, 1]] | (watchers[pairs[:, 1]] > 1)
+    counts = np.bincount(np.append(pairs[telling, 0], pairs[:, 1]), minlength=len(bodies))[bodies]
+    due = (counts > 0) & (counts >= 2 * nodes.evidence) & (nodes.bodies != WORLD_BODY)
+    if not due.any():
+        return kept
+    # Landmarks go where the bodies that see them go.
+    due |= graph.points & (due & ~graph.points).any()
+    nodes.poses[:], fitting = trimmed_fit(descent, nodes.poses, bodies, due, kept, doubtful)
+    nodes.evidence[due] = counts[due]
+    return fitting
+
+
+def trimmed_fit(
+    descent: Descent, poses: Array, bodies: Indices, movable: Mask, kept: Mask, doubtful: Mask
+) -> tuple[Array, Mask]:
+    """The poses with the `movable` nodes' bodies fitted to the `kept` factors, and those factors.
+
+    The `doubtful` ones that prove to be gross outliers are left out of both.
+    """
+    graph = descent.graph
+    doubtful = doubtful & np.not_equal(*bodies[graph.factors.edges.numpy().T])
+    for _ in range(_TRIMS):
+        weights = torch.from_numpy(descent.weights(poses, kept))
+        weighted = replace(graph, factors=graph.factors.scaled(weights))
+        poses = joined(weighted, torch.from_numpy(poses), bodies, movable).numpy()
+        costs = np.where(kept & doubtful, descent.costs(poses), 0)
+        if not costs.max() > GROSS_COST:
+            break
+        kept = kept & (costs < _TRIMMED_SHARE * costs.max())
+    return poses, kept
+
+
+def recomposed(graph: FactorGraph, poses: Array, kept: Mask) -> Array:
+    """The poses composed anew, along the kept whole-pose factors whose keys are closest.
+
+    Each rigid body keeps one node where it was, so landmarks stay.
+    """
+    rigid = np.flatnonzero(graph.factors.rigid.numpy() & kept)
+    ends = np.sort(graph.keys[graph.factors.edges.numpy()[rigid]], axis=1)
+    order = np.argsort((ends[:, 1] - ends[:, 0]) * ~graph.priors[rigid], kind="stable")
+    skeleton = replace(graph, factors=graph.factors.select(torch.from_numpy(rigid[order])))
+    fixed = gauge_nodes(skeleton) | graph.points
+    return tree_start(replace(skeleton, poses=torch.from_numpy(poses), fixed=fixed)).numpy()
+
+
+def rigid_bodies(graph: FactorGraph, kept: Mask) -> Indices:
+    """[n] labels, with `WORLD_BODY` for all that priors on whole poses hold."""
+    edges = graph.factors.edges.numpy()[graph.factors.rigid.numpy() & kept]
+    bodies = label_components(graph.node_count, edges)
+    return np.where(np.isin(bodies, bodies[graph.anchors]), WORLD_BODY, bodies)
+
+
+def costs_if_met(geometry: Geometry, factors: Factors, poses: Array, met: int) -> Array:
+    """[m] the costs of whole-pose factors, after the rigid move of one end that meets `met`.
+
+    It is not known which of a factor's ends would move, so the better one counts.
+    """
+    firsts, seconds = poses[factors.edges.numpy().T]
+    move = firsts[met] @ factors.measurements[met].numpy() @ geometry.inverse(seconds[met])
+    apart = replace(factors, edges=torch.arange(2 * len(factors)).view(2, -1).T.contiguous())
+    tries = np.concatenate([firsts, move @ seconds]), np.concatenate([move @ firsts, seconds])
+    return np.fmin(*(edge_costs(torch.from_numpy(each), apart).numpy() for each in tries))
+
+
+def _best_joint(
+    geometry: Geometry, graph: FactorGraph, poses: Array, joints: Indices, moving: Mask
+) -> tuple[int, int, Array]:
+    """The factor, its end among the `moving` nodes, and where that end belongs."""
+    joints = joints[evenly_spaced(len(joints), _WITNESSES)]
+    factors = graph.factors.select(torch.from_numpy(joints))
+    edges, measured = factors.edges.numpy(), factors.measurements.numpy()
+    forward = moving[edges[:, 1]]
+    held, moved = np.where(forward[:, None], edges, edges[:, ::-1]).T
+    goals = poses[held] @ np.where(forward[:, None, None], measured, geometry.inverse(measured))
+    apart = np.arange(2 * len(joints)).reshape(2, -1).T
+    factors = replace(
+        factors, edges=torch.from_numpy(np.where(forward[:, None], apart, apart[:, ::-1]))
+    )
+
+    def discord(candidate: int) -> float:
+        ends = goals[candidate] @ geometry.between(poses[moved[candidate]][None], poses[moved])
+        nodes = torch.from_numpy(np.concatenate([poses[held], ends]))
+        return float(edge_costs(nodes, factors).nan_to_num(1e300).log1p().sum())
+
+    best = min(evenly_spaced(len(joints), _CANDIDATES).tolist(), key=discord)
+    return int(joints[best]), int(moved[best]), goals[best]
