@@ -13,7 +13,6 @@ from torch import Tensor
 
 from deepcord import choices
 from deepcord.deployment.checkpoint import CheckpointFile
-from deepcord.deployment.codec import Codec
 from deepcord.deployment.estimator import Estimator
 from deepcord.deployment.muster import Muster
 from deepcord.deployment.radio import Radio
@@ -21,6 +20,7 @@ from deepcord.deployment.results import RESULT_VERSION, write_result
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share
 from deepcord.network.wire import Fault, Flag
+from deepcord.robot.refining.codec import Codec
 from deepcord.solvers import Status
 
 _CHECKPOINT_INTERVAL, _RETRY_INTERVAL = 2.0, 0.5

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from deepcord.deployment.attendance import Attendance
-from deepcord.deployment.codec import Codec
 from deepcord.deployment.link import MOST_LAG, NOBODY, Link, following
 from deepcord.deployment.settings import Settings
 from deepcord.network import NOTHING, Packets
 from deepcord.network.wire import Fault, Flag, Header, PacketError, require
+from deepcord.robot.refining.codec import Codec
 
 _BEACON_INTERVAL, _WAITING_INTERVAL = 0.5, 0.25
 # Well inside the router's patience, so that slowness never passes for silence.

@@ -56,6 +56,11 @@ class Channel:
         return self.lag < WINDOW and not (self._mending and _BOUNDARY in self._outbox)
 
     @property
+    def is_confirmed(self) -> bool:
+        """Whether every piece that was sent is known to have come."""
+        return not self._outbox.unconfirmed
+
+    @property
     def owes(self) -> bool:
         """Whether the next turn would repeat a piece that is known to be lost."""
         return bool(self._outbox.due(self._turn + 1, self._echoed, insistence=0))

@@ -23,19 +23,21 @@ from deepcord.io.atomic import write_bytes
 from deepcord.io.intake import Ends, Intake
 from deepcord.io.keys import name_of
 from deepcord.network.wire import Fault
+from deepcord.policy import Policy
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import WORLD, owner_named
 from deepcord.robot.locking import synchronized
 from deepcord.robot.own.measurements import Measurement, Measurements
 from deepcord.robot.records import packets
 from deepcord.robot.records.exchange import Exchange
-from deepcord.robot.records.store import RecordStore
+from deepcord.robot.records.store import Change, RecordStore
+from deepcord.robot.refining.refiner import Refiner
 from deepcord.robot.storage.database import Storage, check_unused
 from deepcord.robot.storage.persistence import Persistence, Residual
-from deepcord.robot.summary.editor import Change
 from deepcord.robot.tracking.tracker import Tracker
 from deepcord.robot.warm_up import warm_up
 from deepcord.robot.warnings import warnings_of
+from deepcord.solvers.method import Method
 
 
 @synchronized
@@ -56,6 +58,7 @@ class Robot(Intake):
         name: the letter of its keys, which are GTSAM symbols, with their label if they have one.
         team: robots ignore those of other teams.
         robust: find the false measurements, and leave them out. False trusts everything.
+        policy: what steers its rounds: a policy, the name of one, or its file.
         bandwidth: the most bytes that it sends in a second.
         mtu: the largest packet, in bytes.
         storage: a file to keep everything in, and to resume from if it exists.
@@ -75,6 +78,7 @@ class Robot(Intake):
         team: str = "team",
         group: Group | str = "SE3",
         robust: bool = True,
+        policy: Policy | str | PathLike[str] | None = None,
         bandwidth: float | None = choices.LIVE_BANDWIDTH,
         mtu: int = choices.MTU,
         storage: str | PathLike[str] | None = None,
@@ -96,6 +100,8 @@ class Robot(Intake):
         self._tracker = Tracker(
             geometry, self._measurements, self._records, self._publish, robust=robust, effort=effort
         )
+        method, parts = Method(policy=policy, robust=False), (self._records, self._exchange)
+        self._refiner = Refiner(geometry, method, *parts, self._tracker, self._publish)
         warm_up(self._group, partial(Robot, group=self._group, effort=1.0))
         self._closed = False
         self._persistence: Persistence | None = None
@@ -201,9 +207,15 @@ class Robot(Intake):
 
     @property
     def settled(self) -> bool:
-        """Whether it has nothing left to solve or to say, and holds what those in range hold."""
+        """Whether it is at the optimum of what the robots in contact hold, and they know it."""
         exchange = self._exchange
-        return self._tracker.is_at_rest(exchange.has_company) and exchange.level
+        idle = self._tracker.is_idle(exchange.has_company)
+        return idle and self._refiner.is_done and exchange.level
+
+    @property
+    def rounds(self) -> int:
+        """How many of the solver's rounds it has taken with teammates, since it started."""
+        return self._refiner.rounds
 
     @property
     def bytes_sent(self) -> int:
@@ -235,7 +247,9 @@ class Robot(Intake):
         if not isinstance(now, Real) or not math.isfinite(now):
             raise InputError(f"now must be a finite number of seconds, not {now!r}.")
         self._exchange.advance(float(now))
-        self._tracker.work(self._exchange.elapsed, self._exchange.has_company)
+        self._tracker.notice(self._exchange.elapsed)
+        self._refiner.work()
+        self._tracker.work(self._exchange.has_company, self._refiner.pauses_tracking)
         if self._persistence is not None:
             self._persistence.tend(self._exchange.elapsed, self._tracker.belief)
         return [(None, packet) for packet in self._exchange.send()]

@@ -144,7 +144,7 @@ def _is_plausible(author: int, whole: Indices) -> bool:
         return apart and (ours[0] or ours[1] or not first) and kind in (POSE_KIND, POSITION_KIND)
     if topic == Topic.SHARED.value:
         return apart and ours[0] != ours[1] and first >> 56 != 0
-    return ours[0] or topic in (Topic.REJECTED.value, Topic.WANTED.value)
+    return ours[0] or topic not in (Topic.STEP.value, Topic.BEND.value, Topic.LOAD.value)
 
 
 @kernel

@@ -11,10 +11,14 @@ from dataclasses import dataclass, field
 from deepcord.network.wire.fields import Fault, PacketError, require
 from deepcord.robot.records import packets
 from deepcord.robot.records.logs import Entry, Spans
-from deepcord.robot.records.packets import Holding, Packet, Request, Run
+from deepcord.robot.records.packets import Holding, Packet, Relayed, Request, Run
 from deepcord.robot.records.store import RecordStore
 
 MOST_TEAMMATES = 255
+# In seconds. A teammate counts as in contact until it has been silent for this long.
+PATIENCE = 10.0
+# More parts than this are dropped on their way through, as a full radio would drop them.
+_MOST_RELAYED = 4096
 
 # In seconds.
 _GREETING, _PRESENCE, _RETRY, _BURST = 0.55, 2.0, 0.35, 0.2
@@ -51,6 +55,8 @@ class Exchange:
         self._present: list[_Neighbour] = []
         self._owed: dict[int, Spans] = {}
         self._unsent: deque[bytes] = deque()
+        self._relaying = deque[bytes](maxlen=_MOST_RELAYED)
+        self._relayed = deque[Relayed](maxlen=_MOST_RELAYED)
         self._announced: set[Holding] = set()
         self._last = dict.fromkeys(("sent", "asked", "new", "all", "life"), -math.inf)
         self.elapsed, self._credit, self._rival = 0.0, 0.0, -1
@@ -62,6 +68,20 @@ class Exchange:
     @property
     def has_company(self) -> bool:
         return bool(self._present)
+
+    @property
+    def contacts(self) -> list[int]:
+        since = self.elapsed - PATIENCE - self._retry
+        return sorted(robot for robot, each in self._neighbours.items() if each.heard >= since)
+
+    @property
+    def relayed_room(self) -> int:
+        """The most bytes of data in one `Relayed`."""
+        return self._mtu - packets.EMPTY_BYTES - packets.RELAYED_BYTES
+
+    @property
+    def is_congested(self) -> bool:
+        return bool(self._relaying)
 
     @property
     def level(self) -> bool:
@@ -118,17 +138,26 @@ class Exchange:
         """Send the robot's own new records without being asked."""
         self._owed.setdefault(run.author, Spans()).add(run.after, run.last)
 
+    def relay(self, part: Relayed) -> None:
+        if len(part.data) <= self.relayed_room:
+            self._relaying.append(packets.part_bytes(part))
+
+    def collect(self) -> list[Relayed]:
+        """What has come for this robot to take or pass on, since the last call."""
+        return [self._relayed.popleft() for _ in range(len(self._relayed))]
+
     def send(self) -> list[bytes]:
         if not self._present:
             self._owed.clear()
             self._unsent.clear()
+            self._relaying.clear()
         elif not self._unsent and not self.level:
             self._unsent.extend(map(packets.part_bytes, self._requests()))
             self._unsent.extend(map(packets.part_bytes, self._holdings()))
         sent = []
         while self._credit >= self._mtu and (parts := self._filled()):
             sent.append(self._sealed(parts))
-        waiting = self._unsent or self._owed
+        waiting = self._unsent or self._owed or self._relaying
         silence = self.elapsed - self._last["sent"]
         if silence >= _GREETING + bool(waiting) * self._retry and self._credit >= self._mtu / 2:
             sent.append(self._sealed(b""))
@@ -139,6 +168,7 @@ class Exchange:
         neighbour = self._neighbours.setdefault(packet.sender, _Neighbour())
         neighbour.digest = packet.digest
         self._arrivals.add(packet.sender)
+        self._relayed += (each for each in packet.relayed if each.via == records.owner)
         implied = (Holding(run.author, run.life, run.last) for run in packet.runs)
         for claim in implied:
             self._note_claim(neighbour, max(claim, neighbour.holdings.get(claim.author, claim)))
@@ -205,6 +235,8 @@ class Exchange:
             if spans:
                 break
             del self._owed[author]
+        while self._relaying and len(parts) + len(self._relaying[0]) <= room:
+            parts += self._relaying.popleft()
         return parts
 
     def _run(self, author: int, after: int, last: int, room: int) -> Run | None:

@@ -14,7 +14,11 @@ MOST_BYTES = 2**16
 EMPTY_BYTES, RUN_BYTES = 14, 21
 MOST_LIFE = 2**48 - 1
 
-_HOLDING, _REQUEST, _RUN = range(3)
+SESSION_BYTES, MOST_HOPS = 4, 127
+# The most that `Relayed` takes beside its data.
+RELAYED_BYTES = 16 + SESSION_BYTES
+
+_HOLDING, _REQUEST, _RUN, _RELAYED = range(4)
 
 
 class Holding(NamedTuple):
@@ -44,6 +48,18 @@ class Run(NamedTuple):
     entries: list[Entry]
 
 
+class Relayed(NamedTuple):
+    """A datagram of a session's link, which the robot `via` is to take or pass on."""
+
+    session: bytes
+    origin: int
+    destination: int
+    via: int
+    hops: int
+    sequence: int
+    data: bytes
+
+
 @dataclass
 class Packet:
     """A decoded packet. `digest` is equal for robots that hold the same records."""
@@ -53,10 +69,17 @@ class Packet:
     holdings: list[Holding] = field(default_factory=list)
     requests: list[Request] = field(default_factory=list)
     runs: list[Run] = field(default_factory=list)
+    relayed: list[Relayed] = field(default_factory=list)
 
 
-def part_bytes(part: Holding | Request | Run) -> bytes:
+def part_bytes(part: Holding | Request | Run | Relayed) -> bytes:
     writer = Writer()
+    if isinstance(part, Relayed):
+        writer.counts(_RELAYED)
+        writer.data += b"".join(robot.to_bytes(2) for robot in part[1:4]) + part.session
+        writer.counts(part.hops, part.sequence)
+        writer.blob(part.data)
+        return bytes(writer.data)
     writer.counts({Holding: _HOLDING, Request: _REQUEST, Run: _RUN}[type(part)])
     writer.data += part.author.to_bytes(2)
     if isinstance(part, Holding):
@@ -95,7 +118,12 @@ def opened(data: bytes, tag: bytes) -> Packet:
     require(cursor.take(4) == tag, Fault.OTHER_TEAM)
     packet = Packet(_robot(cursor), cursor.take(3))
     while not cursor.exhausted:
-        part, author = cursor.count(_RUN), _robot(cursor)
+        part, author = cursor.count(_RELAYED), _robot(cursor)
+        if part == _RELAYED:
+            way, session = (_robot(cursor), _robot(cursor)), cursor.take(SESSION_BYTES)
+            counts = cursor.count(MOST_HOPS), cursor.count()
+            packet.relayed.append(Relayed(session, author, *way, *counts, cursor.blob()))
+            continue
         if part == _HOLDING:
             packet.holdings.append(Holding(author, cursor.count(MOST_LIFE), cursor.count()))
             continue

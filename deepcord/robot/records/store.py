@@ -2,23 +2,29 @@
 
 import secrets
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from deepcord.io.keys import INDEX_BITS
 from deepcord.network.wire.fields import Fault, require
 from deepcord.robot.arrays import selected
 from deepcord.robot.geometry import Geometry
+from deepcord.robot.keys import owners_of
 from deepcord.robot.records.columns import Summaries
 from deepcord.robot.records.decoding import DecodedRecords, decoded
 from deepcord.robot.records.logs import Entry, Log
 from deepcord.robot.records.packets import MOST_LIFE, Holding, Run
-from deepcord.robot.records.topics import RecordCodec, Topic
+from deepcord.robot.records.topics import Record, RecordCodec, Topic
 
 # A life's low bits are random, so that two lives of one robot differ.
 _LIFE_STEP, _LEAST_LIFE = 2**21, 2**14
 
 News = tuple[list[Entry], DecodedRecords] | None
+Change = tuple[bytes, bytes]
+"""A record's label, and its new body."""
+Publish = Callable[[list[Change]], bool]
+"""Adds to the robot's own log, and says whether it could."""
 
 
 class RecordStore:
@@ -26,7 +32,7 @@ class RecordStore:
 
     Attributes:
         heard, said: the teammates' records, and the robot's own.
-        changes: how many records of teammates have been taken.
+        changes: how many records of teammates' summaries have been taken.
         additions: how many of those tell of new measurements, and do not just refine a summary.
         reborn: the teammates whose old logs were dropped, until a reader clears this.
         full: the teammates whose logs are at the limit.
@@ -42,6 +48,9 @@ class RecordStore:
         self.full: set[int] = set()
         self.unsaved: dict[int, set[bytes]] = {owner: set()}
         self._digest: bytes | None = None
+        self._revisions: dict[int, int] = {}
+        self._ready = self.codec.label(owner, Record(Topic.READY))
+        self._status: set[bytes] = set()
 
     @property
     def own(self) -> Log:
@@ -53,11 +62,45 @@ class RecordStore:
             self._digest = zlib.crc32(repr(sorted(self.holdings())).encode()).to_bytes(4)[:3]
         return self._digest
 
+    @property
+    def contacts(self) -> dict[int, set[int]]:
+        """Whom each robot that is ready says that it hears."""
+        contacts: dict[int, set[int]] = {}
+        for said in (self.said[Topic.CONTACT], self.heard[Topic.CONTACT]):
+            for author, other in np.column_stack([said.authors, owners_of(said.seconds)]).tolist():
+                contacts.setdefault(author, set()).add(other)
+        return contacts
+
+    def ready(self, author: int) -> tuple[int, int] | None:
+        """The life and serial number of a robot's word that it is ready, with all before it."""
+        log = self.logs[author]
+        entry = log.newest.get(self._ready)
+        return (
+            (log.life, entry.serial)
+            if entry and entry.body and entry.serial <= log.complete
+            else None
+        )
+
+    def revision(self, author: int) -> tuple[int, int]:
+        """The life and serial number of the newest record of a robot's summary."""
+        return self.logs[author].life, self._revisions.get(author, 0)
+
+    def status(self, contacts: Iterable[int] | None, anew: bool) -> list[Change]:
+        """The records that say that the robot is ready among `contacts`, or with None, is not."""
+        codec, owner, wanted = self.codec, self.owner, {}
+        for robot in contacts or ():
+            record = Record(Topic.CONTACT, second=robot << INDEX_BITS)
+            wanted[codec.label(owner, record)] = codec.body(owner, record)
+        if wanted and (anew or self.ready(owner) is None):
+            wanted[self._ready] = codec.body(owner, Record(Topic.READY, number=self.own.complete))
+        standing = {*wanted, *[self._ready] * (contacts is not None and not anew)}
+        return [*((label, b"") for label in self._status - standing), *wanted.items()]
+
     def holdings(self) -> list[Holding]:
         held = (Holding(author, log.life, log.complete) for author, log in self.logs.items())
         return [holding for holding in held if holding.last]
 
-    def numbered(self, records: Iterable[tuple[bytes, bytes]]) -> Run:
+    def numbered(self, records: Iterable[Change]) -> Run:
         """The run that would add these labels and bodies to the own log, but for repeats."""
         after, said = self.own.complete, self.own.newest
         records = [each for each in records if each[0] not in said or said[each[0]].body != each[1]]
@@ -84,6 +127,7 @@ class RecordStore:
             self.reborn.update([author] * (log is not None))
             self.full.discard(author)
             summaries.forget(author)
+            self._revisions.pop(author, None)
             log = self.logs[author] = Log(run.life)
             self.unsaved[author] = set()
         if log.life != run.life:
@@ -91,9 +135,7 @@ class RecordStore:
         unsaved, taken = self.unsaved.setdefault(author, set()), {}
         for place, entry in enumerate(news[0] if news else ()):
             if log.is_news(entry):
-                self.changes += foreign
-                added = entry.label not in log.newest and entry.label[0] != Topic.LOAD
-                self.additions += foreign and added
+                self._count(author, entry, entry.label not in log.newest)
                 log.put(entry)
                 taken[entry.label] = place
         if news and taken:
@@ -101,6 +143,14 @@ class RecordStore:
             unsaved.update(taken)
         log.covered.add(run.after, run.last)
         self._digest = None
+
+    def _count(self, author: int, entry: Entry, added: bool) -> None:
+        if (topic := entry.label[0]) < Topic.CONTACT:
+            self._revisions[author] = max(self._revisions.get(author, 0), entry.serial)
+            self.changes += author != self.owner
+            self.additions += author != self.owner and added and topic != Topic.LOAD
+        elif author == self.owner:
+            (self._status.add if entry.body else self._status.discard)(entry.label)
 
     def is_outdated_by(self, claim: Holding) -> bool:
         """Whether a teammate has more under this robot's name than it knows itself to have said."""

@@ -50,6 +50,10 @@ class Topic(IntEnum):
     """The author needs the teammate's pose `second`."""
     LOAD = 7
     """The link from the public pose `first` to the next, `second`, rests `values` further on."""
+    CONTACT = 8
+    """The author hears the owner of `second`. This and the next are no part of its summary."""
+    READY = 9
+    """The author's summary is up to date, and it would refine. `number` makes the record new."""
 
 
 class Record(NamedTuple):
@@ -72,6 +76,8 @@ FIELDS = {
     Topic.REJECTED: (["number"], ["kind"]),
     Topic.WANTED: (["second"], ["kind"]),
     Topic.LOAD: (["second"], ["first", "values"]),
+    Topic.CONTACT: (["second"], ["kind"]),
+    Topic.READY: ([], ["number"]),
 }
 
 

@@ -20,14 +20,12 @@ from deepcord.robot.arrays import (
 from deepcord.robot.geometry import Geometry, inverses
 from deepcord.robot.own.measurements import Measurements
 from deepcord.robot.records.columns import Columns
-from deepcord.robot.records.store import RecordStore
+from deepcord.robot.records.store import Change, RecordStore
 from deepcord.robot.records.topics import LARGEST_VALUE, POSE_KIND, POSITION_KIND, Record, Topic
 from deepcord.robot.summary.balance import balanced
 from deepcord.robot.summary.chains import links_of, loaded
 from deepcord.robot.summary.condense import Interior, Springs
 from deepcord.robot.summary.relaxation import UnderRelaxation
-
-Change = tuple[bytes, bytes]
 
 # In standard deviations for a measurement, and as shares of the tolerance for the rest.
 _MEASUREMENT_PRECISION, _PRECISION = 1 / 256, 1 / 4

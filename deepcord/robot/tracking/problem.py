@@ -33,6 +33,7 @@ class Rows(NamedTuple):
 
     Attributes:
         ids: a measurement's author and number, in the form of a key. `NO_ID` in a summary's factor.
+        authors: the robot whose measurement or summary it is.
         judged: whether it may be an outlier.
         presumed: 0, or else it counts until closures that agree outweigh this many of them.
         doubted: whether the teammate that made it holds it to be one.
@@ -44,6 +45,7 @@ class Rows(NamedTuple):
     measurements: Array
     information: Array
     ids: Keys
+    authors: Keys
     judged: Mask
     presumed: Array
     doubted: Mask
@@ -126,6 +128,7 @@ def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
         table["measurements"],
         table["information"],
         ids,
+        owners_of(ids),
         ~trusted & (presumed == 0),
         presumed * ~trusted,
         np.zeros_like(trusted),
@@ -153,11 +156,14 @@ def _shared(heard: Summaries) -> Rows:
 
 
 def _trusted(factors: Columns | ChainLinks, kinds: Indices) -> Rows:
-    information = factors.matrices if isinstance(factors, Columns) else factors.information
+    if isinstance(factors, Columns):
+        information, authors = factors.matrices, factors.authors
+    else:
+        information, authors = factors.information, owners_of(factors.seconds)
     no = np.zeros(len(kinds), dtype=bool)
     ids = np.full(len(kinds), NO_ID, np.uint64)
-    ends = factors.firsts, factors.seconds
-    return Rows(*ends, kinds, factors.measurements, information, ids, no, np.zeros(len(kinds)), no)
+    columns = factors.firsts, factors.seconds, kinds, factors.measurements, information
+    return Rows(*columns, ids, authors, no, np.zeros(len(kinds)), no)
 
 
 def _graph(

@@ -20,7 +20,7 @@ from deepcord.robot.own.trajectory import UNMEASURED
 from deepcord.robot.tracking.belief import Belief, Verdicts
 from deepcord.robot.tracking.descent import Descent, Work
 from deepcord.robot.tracking.outlier_test import STEPS, OutlierTest
-from deepcord.robot.tracking.problem import NO_ID, LocalProblem
+from deepcord.robot.tracking.problem import NO_ID, LocalProblem, Rows
 from deepcord.robot.tracking.start import (
     carried_over,
     merge_bodies,
@@ -33,6 +33,8 @@ MOST_FACTOR_BYTES = 2**30
 
 _SET_UP_PASSES, _LARGEST_COST, _LEAST_GAIN = 6, 1e100, 1e-6
 _PLACING_SECONDS = 0.02
+# In stated deviations. Records are rounded to more than the first.
+_LEAST_NOISE, _MOST_NOISE = 1e-3, 1e3
 
 
 class OverloadError(Exception):
@@ -43,12 +45,16 @@ class OverloadError(Exception):
 class Outcome:
     """One solve's result. `graph` has the kept factors. If `unfinished`, another would gain.
 
+    `authors` has the robot of each of those. `noise` is the measurements' error in their stated
+    deviations, as the loops show it.
     `factor` may be given up to save memory. `factorized` then makes it again if it is needed.
     `undefined` has the ids of the factors that were left out as not finite, `barred` ones included.
     """
 
     belief: Belief
     graph: FactorGraph
+    authors: Keys
+    noise: float
     factor: Factor | None
     factorized: Callable[[], Factor]
     held: Keys
@@ -158,6 +164,8 @@ def solved(
     return Outcome(
         belief,
         accepted,
+        rows.authors[kept],
+        _noise(rows, fit.costs, kept),
         fit.model.factor,
         partial(descent.factor_at, fit.model.poses, descent.weights(fit.poses, kept)),
         graph.keys[descent.held],
@@ -166,6 +174,12 @@ def solved(
         barred,
         bool(unfinished),
     )
+
+
+def _noise(rows: Rows, costs: Array, kept: Mask) -> float:
+    redundancy = (rows.information[kept & rows.judged].diagonal(axis1=1, axis2=2) > 0).sum()
+    variance = costs[kept & (rows.ids != NO_ID)].sum() / redundancy if redundancy else 1.0
+    return float(np.sqrt(np.nan_to_num(variance, nan=1.0)).clip(_LEAST_NOISE, _MOST_NOISE))
 
 
 def _are_defined(geometry: Geometry, factors: Factors, poses: Array) -> Mask:

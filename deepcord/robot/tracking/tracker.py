@@ -1,30 +1,31 @@
 """Decides when a robot solves and when it sums up, and spreads that work over its updates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 
 import numpy as np
 import torch
 
 from deepcord.io.keys import INDEX_BITS
-from deepcord.robot.arrays import Indices, Keys
+from deepcord.robot.arrays import Array, Indices, Keys, find
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import owners_of
 from deepcord.robot.own.measurements import Measurements
 from deepcord.robot.own.trajectory import Trajectory
 from deepcord.robot.records.columns import Summaries
-from deepcord.robot.records.store import RecordStore
+from deepcord.robot.records.store import Change, Publish, RecordStore
 from deepcord.robot.records.topics import Topic
 from deepcord.robot.summary.condense import interior_of
-from deepcord.robot.summary.editor import Change, Editor
+from deepcord.robot.summary.editor import Editor
 from deepcord.robot.summary.relaxation import UnderRelaxation
 from deepcord.robot.tracking.belief import Belief
 from deepcord.robot.tracking.descent import Work
+from deepcord.robot.tracking.lull import Lull
 from deepcord.robot.tracking.problem import problem_of
 from deepcord.robot.tracking.solving import Outcome, OverloadError, solved
 from deepcord.threads import torch_threads
 
-# In standard deviations. The tolerance halves in every few seconds without new measurements.
+# In deviations of the noise that the data show. The tolerance halves in every few seconds without new measurements.
 _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
 _COST_SHARE, _GROWTH_AN_AUDIT = 1e-2, 1.1
 # In seconds. It gives the teammates time to answer.
@@ -36,9 +37,10 @@ _NO_KEYS = np.zeros(0, np.uint64)
 
 
 class Tracker:
-    """`publish` takes the records that the robot should add to its log, and says if it did.
+    """Solves the robot's own measurements with its teammates' summaries, and keeps its own fresh.
 
     Attributes:
+        solves: how many estimates it has had.
         outcome: of the last solve since the robot started.
         overloaded: whether that solve had to leave the teammates out.
         faulty: the numbers of the own measurements that any solve found not to be finite.
@@ -49,7 +51,7 @@ class Tracker:
         geometry: Geometry,
         measurements: Measurements,
         records: RecordStore,
-        publish: Callable[[list[Change]], bool],
+        publish: Publish,
         *,
         robust: bool,
         effort: float,
@@ -65,16 +67,24 @@ class Tracker:
         # Own poses that a factor names, and that have not come yet.
         self._awaited: list[int] = []
         self._now, self._news, self._credit = 0.0, 0.0, _MOST_CREDIT
-        self._seen, self._solved, self._summed = (0, 0), (0, _LOOSEST), (0, 0, _LOOSEST)
-        self._stale, self._solves, self._audited, self._audited_at_rest = False, 0, 0, 0
+        self._seen = self._solved_seen = (0, 0)
+        self._solved_changes, self._summed = 0, (0, 0, _LOOSEST)
+        self._stale, self.solves, self._audited, self._audited_at_rest = False, 0, 0, 0
         self._relaxation, self._summed_at = UnderRelaxation(), -_SUMMARY_INTERVAL
+        self._closing, self._moving = Lull(), Lull()
+        self._loop_news = self._solved_loop_news = 0
+        self._findings: Hashable = None
+        self._summed_structure: Hashable = None
+        self._finalizing = self._final = False
+        # The tolerance of the summary, while the estimate is a refined one.
+        self._optimal: float | None = None
 
     @property
     def trajectory(self) -> Trajectory:
         if self._trajectory.is_behind:
             only_odometry, moved = self._trajectory.catch_up()
             awaited = any(key in self._trajectory.rows for key in self._awaited)
-            self._stale |= awaited or not only_odometry
+            self._loop_news += awaited or not only_odometry
             if len(moved):
                 self.belief, self._job = self.belief.without(set(), moved), None
         return self._trajectory
@@ -85,29 +95,81 @@ class Tracker:
         ids, kept, *_ = self.belief.verdicts
         return self._own_numbers(ids[~kept])
 
-    def is_at_rest(self, has_company: bool) -> bool:
-        tasks = self._job, self._wants_solving(), has_company and self._wants_summing()
-        seen = self._seen == (len(self._measurements), self._records.additions)
-        return seen and self._tolerance == _TIGHTEST and not any(tasks)
+    @property
+    def structure(self) -> Hashable:
+        """Changes with all that could move the optimum, which further odometry cannot."""
+        _ = self.trajectory
+        return self._loop_news, self._findings
+
+    @property
+    def is_standing(self) -> bool:
+        """Whether the measurements of the robot and of its teammates have paused."""
+        return self._moving.has_begun
+
+    @property
+    def is_calm(self) -> bool:
+        """Whether all of its own but odometry have paused, and have been solved."""
+        return self._closing.has_begun and self._job is None and not self._lacks_solve
+
+    @property
+    def has_summed(self) -> bool:
+        """Whether its summary has the present `structure`."""
+        return self._summed_structure == self.structure or not len(self.trajectory)
+
+    def is_idle(self, has_company: bool) -> bool:
+        unread = self._seen != (len(self._measurements), self._records.additions)
+        return not (unread or self._job or (has_company and self._wants_summing()))
+
+    def is_final(self, changes: int) -> bool:
+        """Whether a thorough solve has taken in so many of the teammates' records."""
+        solved = self._final and self._solved_changes >= changes and not self._lacks_solve
+        return (solved and self._job is None) or not len(self.trajectory)
+
+    def finalize(self) -> None:
+        """Make the next solve a thorough one, as it is by itself once measurements pause."""
+        self._finalizing = True
 
     def adopt(self, belief: Belief) -> None:
         trajectory, self.belief, nodes = self.trajectory, belief, belief.nodes
         trajectory.adopt(nodes.keys[~nodes.is_point], nodes.poses[~nodes.is_point])
 
-    def work(self, now: float, has_company: bool) -> None:
-        """A summary is kept up only while somebody can hear it."""
-        records, has_poses = self._records, bool(len(self.trajectory))
+    def take_optimum(self, keys: Keys, poses: Array, tight: bool) -> None:
+        """Put refined nodes in place of the estimate. `tight` asks for an exact summary of it."""
+        nodes = self.belief.nodes
+        places, refined = find(nodes.keys, keys), nodes.poses.copy()
+        refined[places[places >= 0]] = poses[places >= 0]
+        self.adopt(self.belief._replace(nodes=nodes._replace(poses=refined)))
+        self._job, self._optimal = None, _TIGHTEST if tight else _LOOSEST
+        self.solves, self._relaxation = self.solves + 1, UnderRelaxation()
+        if self.outcome is not None:
+            self.outcome.belief = self.belief
+
+    def notice(self, now: float) -> None:
+        """Take note of the time, and of what has come since the last call."""
+        records, _ = self._records, self.trajectory
         self._credit = min(_MOST_CREDIT, self._credit + (now - self._now) * min(self._effort, 1e6))
         self._now, seen = now, (len(self._measurements), records.additions)
         self._news, self._seen = (self._news if seen == self._seen else now), seen
+        self._closing.watch(self._loop_news, now)
+        self._moving.watch(sum(seen), now)
         if records.reborn:
             self.belief = self.belief.without(records.reborn, _NO_KEYS)
             self._job, self._stale = None, True
             records.reborn.clear()
-        if self._job is None and self._credit >= _MOST_CREDIT / 2 and has_poses:
-            summing = has_company and now - self._summed_at >= _SUMMARY_INTERVAL
-            wanted = self._wants_solving() or (summing and self._wants_summing())
-            self._job = self._next_job(summing) if wanted else None
+
+    def work(self, has_company: bool, paused: bool) -> None:
+        """A summary is kept up only while somebody can hear it.
+
+        While `paused` it solves nothing, and sums up only a refined estimate.
+        """
+        refined = paused and self._optimal is not None
+        if refined:
+            self._solved_changes = self._records.changes
+        if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
+            solving = not paused and self._wants_solving()
+            summing = has_company and self._now - self._summed_at >= _SUMMARY_INTERVAL
+            if solving or (summing and refined >= paused and self._wants_summing()):
+                self._job = self._next_job(solving, summing)
         floor = max(0.0, self._credit - _MOST_AN_UPDATE)
         if self._job is not None:
             with torch_threads(1), torch.no_grad(), np.errstate(all="ignore"):
@@ -119,74 +181,97 @@ class Tracker:
     @property
     def _tolerance(self) -> float:
         halvings = min(self._now - self._news, 1e3) // _HALF_LIFE
-        return float(max(_TIGHTEST, _LOOSEST * 0.5**halvings))
+        return self._optimal or float(max(_TIGHTEST, _LOOSEST * 0.5**halvings))
+
+    @property
+    def _noise(self) -> float:
+        return 1.0 if self.outcome is None else self.outcome.noise
+
+    @property
+    def _lacks_solve(self) -> bool:
+        return bool(len(self.trajectory)) and (
+            self._stale or self._solved_loop_news != self._loop_news
+        )
 
     def _own_numbers(self, ids: Keys) -> Indices:
         own = ids[owners_of(ids) == self._records.owner]
         return np.sort(own % np.uint64(2**INDEX_BITS)).astype(np.int64)
 
     def _wants_solving(self) -> bool:
-        changes, tolerance = self._solved
-        unpolished = self._tolerance == _TIGHTEST < tolerance
-        return bool(len(self.trajectory)) and (
-            self._stale or unpolished or changes != self._records.changes
-        )
+        records = self._records
+        heard = (self._solved_changes, self._solved_seen[1]) != (records.changes, records.additions)
+        rough = not self._final and (self._finalizing or self.is_standing)
+        return self._lacks_solve or heard or rough
 
     def _wants_summing(self) -> bool:
         solves, frame, tolerance = self._summed
         frames = self.trajectory.table["frames"]
         return bool(len(frames)) and (
-            (solves, frame) != (self._solves, frames[-1])
+            (solves, frame) != (self.solves, frames[-1])
             or self._tolerance < tolerance
             or self._relaxation.unfinished
         )
 
-    def _next_job(self, summing: bool) -> Work[None]:
-        count, poses, tolerance = len(self._measurements), len(self.trajectory), self._tolerance
+    def _next_job(self, solving: bool, summing: bool) -> Work[None]:
+        count, poses, own = len(self._measurements), len(self.trajectory), self.trajectory.table
         public = self._public_keys()
         named = np.append(public, self._measurements.table["seconds"])
         named = named[owners_of(named) == self._records.owner]
-        self._awaited = np.setdiff1d(named, self.trajectory.table["keys"]).tolist()
-        if self._wants_solving():
-            self._stale, self._solved = False, (self._records.changes, tolerance)
-            try:
-                self.overloaded, outcome = False, (yield from self._solve(self._records.heard))
-            except OverloadError:
-                self.overloaded, outcome = True, (yield from self._solve(Summaries(self._geometry)))
-            self.outcome, self._solves = outcome, self._solves + 1
+        self._awaited = np.setdiff1d(named, own["keys"]).tolist()
+        if solving:
+            requested = np.isin(own["keys"], self._requested_keys()).sum()
+            outcome = self.outcome = yield from self._solve()
+            self.solves += 1
             self.adopt(outcome.belief)
             self._stale |= outcome.unfinished
             self._undefined, self._barred = self._own_numbers(outcome.undefined), outcome.barred
             self.faulty.update(self._undefined.tolist())
+            self._findings = self.rejected.tobytes(), self._undefined.tobytes(), requested
         if summing:
-            self._summed_at = self._now
+            self._summed_at, tolerance = self._now, self._tolerance
             if all(map(self._publish, self._changes(count, poses, public, tolerance))):
-                self._summed = self._solves, self.trajectory.table["frames"][poses - 1], tolerance
+                self._summed = self.solves, own["frames"][poses - 1], tolerance
+                self._summed_structure = self._solved_loop_news, self._findings
             yield _SUMMARY_SECONDS + _SECONDS_A_MEASUREMENT * count * self._geometry.dof**2
 
-    def _solve(self, heard: Summaries) -> Work[Outcome]:
+    def _solve(self) -> Work[Outcome]:
         if self.outcome is not None:
             self.outcome.factor = None
-        problem = problem_of(self._geometry, self._measurements, self.trajectory, heard)
-        enough, size = _COST_SHARE * self._tolerance**2, sum(self._seen)
-        settling = self._tolerance == _TIGHTEST
-        # An audit before the thresholds had come to rest does not stand in for the last one.
-        due = self._audited_at_rest if settling else _GROWTH_AN_AUDIT * self._audited
-        audit, owner = size > due, self._records.owner
+        final, size = self._finalizing or self.is_standing, sum(self._seen)
+        audit = size > (self._audited_at_rest if final else _GROWTH_AN_AUDIT * self._audited)
         self._audited = size if audit else self._audited
-        self._audited_at_rest = size if settling else self._audited_at_rest
+        self._audited_at_rest = size if final else self._audited_at_rest
+        settling, self._optimal = self._solved_seen == self._seen, None
+        self._solved_seen, self._solved_changes = self._seen, self._records.changes
+        self._solved_loop_news, self._stale = self._loop_news, False
+        self._final, self._finalizing = final, False
+        enough = _COST_SHARE * (self._noise * (_TIGHTEST if final else self._tolerance)) ** 2
         solve = partial(
             solved, robust=self._robust, audit=audit, settling=settling, barred=self._barred
         )
-        return solve(self._geometry, problem, self.belief, owner, enough)
+
+        def among(heard: Summaries) -> Work[Outcome]:
+            problem = problem_of(self._geometry, self._measurements, self.trajectory, heard)
+            return solve(self._geometry, problem, self.belief, self._records.owner, enough)
+
+        try:
+            self.overloaded = False
+            return (yield from among(self._records.heard))
+        except OverloadError:
+            self.overloaded = True
+            return (yield from among(Summaries(self._geometry)))
+
+    def _requested_keys(self) -> Keys:
+        """All that teammates' factors name."""
+        heard = self._records.heard
+        topics = Topic.SHARED, Topic.SPRING, Topic.WANTED
+        return np.concatenate([keys for topic in topics for keys in heard[topic][1:3]])
 
     def _public_keys(self) -> Keys:
         """All that a shared measurement or a teammate's record names, and the robot's lowest."""
-        table, heard = self._measurements.table, self._records.heard
+        table = self._measurements.table
         named = [table[name][table["shared"]] for name in ("firsts", "seconds")]
-        named.append(self._records.said[Topic.POSE].seconds)
-        for topic in (Topic.SHARED, Topic.SPRING, Topic.WANTED):
-            named += heard[topic][1:3]
+        named += self._records.said[Topic.POSE].seconds, self._requested_keys()
         return np.concatenate([*named, self.trajectory.table["keys"].min(keepdims=True)])
 
     def _changes(
@@ -199,7 +284,7 @@ class Tracker:
         interior, unknown = interior_of(
             self._geometry, measurements, inside, trajectory, poses, self.belief.nodes, public
         )
-        editor = Editor(self._geometry, self._records, self._relaxation, tolerance)
+        editor = Editor(self._geometry, self._records, self._relaxation, self._noise * tolerance)
         yield [*editor.noises(interior), *editor.poses(interior, trajectory.table["odometry"])]
         yield [
             *editor.bends(interior),

@@ -1,0 +1,1 @@
+"""CORD's rounds among the robots in contact, which take them to the optimum."""
