@@ -22,7 +22,7 @@ from deepcord.threads import torch_threads
 
 # The mean bytes a second that rounds may take from a robot that is still driving.
 _DRIVING_RATE = 250.0
-# In seconds. Tracking goes on if a session is held up for longer, as between two meetings.
+# In seconds. Tracking goes on if a peer is silent for longer, as between two meetings.
 _HELD_UP = 3.0
 # In seconds. A peer that is in contact and silent for so long is not in the session.
 _STALLED = 2 * PATIENCE
@@ -81,7 +81,7 @@ class Refiner:
     def pauses_tracking(self) -> bool:
         """Tracking would undo a result, and is wasted while the rounds go on."""
         session, now = self._session, self._exchange.elapsed
-        running = session is not None and not session.over and now - session.moved < _HELD_UP
+        running = session is not None and not session.over and session.silence(now) < _HELD_UP
         return running or self._is_optimal
 
     def work(self) -> None:
@@ -169,7 +169,7 @@ class Refiner:
             return
         rounds, was_over = session.rounds, session.over
         try:
-            session.advance(now)
+            session.advance()
         except PacketError:
             session.over = True
         self.rounds += session.rounds - rounds

@@ -1,4 +1,4 @@
-"""One run of the solver on one snapshot, in lockstep, so that no link's delay or loss changes it."""
+"""One run of the solver on one snapshot, in lockstep, so that delay and loss do not change it."""
 
 import math
 from collections import deque
@@ -107,7 +107,7 @@ class Session:
         self._links = {peer: _Link(mtu, now) for peer in snapshot.peers}
         self._layout = Layout(geometry.group, len(snapshot.members), 0, 0, False, False)
         self._steps = self._run(outcome, public)
-        self.rounds, self.over, self.moved = 0, False, now
+        self.rounds, self.over = 0, False
         self.result: Refined | None = None
 
     @property
@@ -125,11 +125,10 @@ class Session:
         require(peer in self._links)
         self._links[peer].take(Reader(data, self._layout, 0), sequence, now)
 
-    def advance(self, now: float) -> None:
+    def advance(self) -> None:
         """Take a round if every peer's part of it has come. Raises `PacketError` for a bad one."""
         if not self.over:
-            rounds, self.over = self.rounds, next(self._steps, True) is True
-            self.moved = now if self.rounds > rounds else self.moved
+            self.over = next(self._steps, True) is True
 
     def flush(self, now: float) -> Iterator[tuple[int, int, bytes]]:
         """Datagrams, each after its peer and its sequence number."""

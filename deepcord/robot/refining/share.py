@@ -30,7 +30,7 @@ class KeyedFactors(NamedTuple):
     information: Array
 
     def write(self, geometry: Geometry, writer: Writer) -> None:
-        """Measurements are exact. The information has seven digits, which is far more than counts."""
+        """Measurements are exact. The information has seven digits, more than ever counts."""
         for index, kind in enumerate(KINDS):
             part = selected(self, self.kinds == index)
             writer.counts(len(part.kinds))

@@ -25,7 +25,7 @@ from deepcord.robot.tracking.problem import problem_of
 from deepcord.robot.tracking.solving import Outcome, OverloadError, solved
 from deepcord.threads import torch_threads
 
-# In deviations of the noise that the data show. The tolerance halves in every few seconds without new measurements.
+# In deviations of the noise that the data show. The tolerance halves in every few quiet seconds.
 _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
 _COST_SHARE, _GROWTH_AN_AUDIT = 1e-2, 1.1
 # In seconds. It gives the teammates time to answer.
