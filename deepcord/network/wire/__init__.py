@@ -2,6 +2,7 @@
 
 from deepcord.network.wire.boundary import Boundary
 from deepcord.network.wire.datagram import Datagram, Piece
+from deepcord.network.wire.envelope import Envelope
 from deepcord.network.wire.fields import Fault, Layout, PacketError, Reader, Writer, require
 from deepcord.network.wire.header import HEADER_BYTES, MOST_BYTES, Flag, Header
 from deepcord.network.wire.note import Note, decode, encode
@@ -11,6 +12,7 @@ __all__ = [
     "MOST_BYTES",
     "Boundary",
     "Datagram",
+    "Envelope",
     "Fault",
     "Flag",
     "Header",

@@ -30,6 +30,7 @@ class Fault(StrEnum):
     OVERSIZED = "oversized"
     NON_FINITE = "non_finite"
     REPLAYED = "replayed"
+    UNAUTHENTIC = "unauthentic"
     OTHER_TEAM = "other_team"
     OTHER_VERSION = "other_version"
 
@@ -149,6 +150,9 @@ class Cursor:
             raise PacketError
         self._at = end
         return self._data[start:end]
+
+    def rest(self) -> bytes:
+        return self.take(len(self._data) - self._at)
 
 
 class Reader(Cursor):
