@@ -12,7 +12,18 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from deepcord import __version__
-from deepcord.cli import agent, certify, convert, generate, info, replay, robot, solve, split
+from deepcord.cli import (
+    agent,
+    certify,
+    convert,
+    generate,
+    info,
+    keygen,
+    replay,
+    robot,
+    solve,
+    split,
+)
 from deepcord.errors import DeepCordError, InputError
 from deepcord.report.text import printable
 
@@ -23,6 +34,7 @@ _COMMANDS = {
     "generate": generate,
     "certify": certify,
     "split": split,
+    "keygen": keygen,
     "agent": agent,
     "robot": robot,
     "replay": replay,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from deepcord import choices
 from deepcord.cli.inputs import warn
 from deepcord.cli.method import add_method, method_of, picked
-from deepcord.cli.network import add_network
+from deepcord.cli.network import add_network, network_of
 from deepcord.errors import DeepCordError
 from deepcord.report.text import printable
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 _MISMATCHES = {
     "other_team": "robots of another team are in reach. All robots of one team need files from one "
     "split, and the same method and --lockstep.",
+    "unauthentic": "packets with another secret or none, or altered ones, are being dropped. All "
+    "robots of one team need the same --secret.",
     "other_version": "packets of another format are being dropped. All robots need the same "
     "version of DeepCORD.",
 }
@@ -50,7 +52,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from deepcord.deployment import Agent, Share
     from deepcord.deployment.driving import drive, stop_requests
-    from deepcord.deployment.endpoints import configure
     from deepcord.deployment.results import result_path
     from deepcord.deployment.transport import Transport
     from deepcord.io.atomic import check_writable
@@ -58,10 +59,9 @@ def run(arguments: Namespace) -> None:
 
     share, folder = Share.load(arguments.file), arguments.out or arguments.file.parent
     check_writable(result_path(folder, share))
-    config, warnings = configure(share, arguments.listen, arguments.connect, arguments.zenoh_config)
-    warn(warnings)
+    config, secret = network_of(arguments, share)
     timing = "lockstep", "rate", "patience", "absence", "timeout"
-    settings = method_of(arguments) | picked(arguments, *timing, "bandwidth", "mtu")
+    settings = method_of(arguments) | picked(arguments, *timing, "bandwidth", "mtu") | secret
     with stop_requests() as stopping:
         agent = Agent(share, checkpoint=folder / f"{share.stem}.checkpoint", **settings)
         with closing(Transport(share, config)) as transport:

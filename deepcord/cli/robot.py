@@ -9,9 +9,8 @@ from pathlib import Path
 from string import ascii_letters
 
 from deepcord import choices
-from deepcord.cli.inputs import warn
 from deepcord.cli.method import picked
-from deepcord.cli.network import add_network
+from deepcord.cli.network import add_network, network_of
 from deepcord.errors import InputError
 
 # The default ports of live robots lie above those of agents.
@@ -38,7 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from deepcord.deployment.driving import stop_requests
-    from deepcord.deployment.endpoints import Seat, configure
+    from deepcord.deployment.endpoints import Seat
     from deepcord.deployment.stream import Stream, serve
     from deepcord.deployment.transport import Transport
     from deepcord.robot import Robot
@@ -58,12 +57,11 @@ def run(arguments: Namespace) -> None:
         )
     number = _FIRST_SEAT + ascii_letters.index(arguments.name[0])
     seat = Seat("", number, range(_FIRST_SEAT, number))
-    config, warnings = configure(seat, arguments.listen, arguments.connect, arguments.zenoh_config)
-    warn(warnings)
+    config, secret = network_of(arguments, seat)
     options = "team", "group", "robust", "storage", "landmarks", "effort", "bandwidth", "mtu"
     with (
         stop_requests() as stopping,
-        Robot(arguments.name, **picked(arguments, *options)) as robot,
+        Robot(arguments.name, **picked(arguments, *options), **secret) as robot,
         closing(Transport(Seat.shared_by(robot.team), config)) as transport,
     ):
         stream = Stream(robot, lambda event: print(json.dumps(event), flush=True))

@@ -19,7 +19,7 @@ from deepcord.deployment.radio import Radio
 from deepcord.deployment.results import RESULT_VERSION, write_result
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share
-from deepcord.network.wire import Fault, Flag
+from deepcord.network.wire import Envelope, Fault, Flag
 from deepcord.robot.refining.codec import Codec
 from deepcord.solvers import Status
 
@@ -56,6 +56,8 @@ class Agent:
         share: the robot's file from `deepcord.split`.
         checkpoint: a file to keep the state in, and to carry on from if it exists. `save`
             removes it once the run is over.
+        secret: the same bytes for the whole team, as in a file from `deepcord keygen`. Packets
+            are then encrypted, and those of anyone else are dropped.
         clock: gives the time in seconds.
         settings: the options of `deepcord agent`, such as `rate` and `bandwidth`.
 
@@ -71,6 +73,7 @@ class Agent:
         share: Share | str | PathLike[str],
         *,
         checkpoint: str | PathLike[str] | None = None,
+        secret: bytes | None = None,
         clock: Callable[[], float] = time.monotonic,
         **settings: Any,
     ) -> None:
@@ -84,8 +87,8 @@ class Agent:
         if self._saved is not None:
             estimator.begin(self._saved.round, self._saved)
         codec = Codec(solver, estimator.batch, chosen.lockstep)
-        tag = chosen.tag(share, codec.moving, codec.coarse)
-        self._radio, self._clock = Radio(share.robot, tag, codec, chosen, clock), clock
+        envelope = Envelope(chosen.tag(share, codec.moving, codec.coarse), secret, chosen.mtu)
+        self._radio, self._clock = Radio(share.robot, envelope, codec, chosen, clock), clock
         self._radio.round = self.round
         if self._saved is not None and chosen.accepts_verdict_of(self._saved):
             estimator.conclude(self._saved)

@@ -62,9 +62,16 @@ def explained(error: Exception) -> str:
 
 
 def configure(
-    share: Share | Seat, listen: Sequence[str], connect: Sequence[str], file: Path | None
+    share: Share | Seat,
+    listen: Sequence[str],
+    connect: Sequence[str],
+    file: Path | None,
+    may_expose: bool = False,
 ) -> tuple[Any, list[str]]:
-    """A `zenoh.Config`, and warnings about it. Given endpoints replace those of the file."""
+    """A `zenoh.Config`, and warnings about it. Given endpoints replace those of the file.
+
+    Going beyond loopback without mutual TLS is refused, unless the robot `may_expose` its packets.
+    """
     zenoh = import_zenoh()
     try:
         stock, config = zenoh.Config(), zenoh.Config() if file is None else _read(file)
@@ -88,7 +95,7 @@ def configure(
             f"Zenoh cannot use this configuration: {explained(error)}. "
             "An endpoint looks like tcp/192.168.1.7:7447."
         ) from None
-    return config, _review(config, mutual)
+    return config, _review(config, mutual, may_expose)
 
 
 def as_client(config: Any, endpoint: str) -> Any:
@@ -115,23 +122,33 @@ def _local(protocol: str, robot: int) -> str:
     return f"{protocol}/127.0.0.1:{choices.FIRST_PORT + robot}"
 
 
-def _review(config: Any, mutual: bool) -> list[str]:
-    warnings = []
-    if mutual and config.get_json(f"{_TLS}/verify_name_on_connect") == "false":
-        warnings.append(
-            "verify_name_on_connect is off, so any certificate of a public authority passes for "
-            "a neighbour's. Turn it on."
-        )
+def _review(config: Any, mutual: bool, may_expose: bool) -> list[str]:
+    """Refuse what would let outsiders in, and return warnings."""
+    exposures = []
     for key, verb in (("listen", "listening on"), ("connect", "connecting to")):
         for endpoint in endpoints(config, key):
             if mutual and endpoint.partition("/")[0] not in _SECURE:
                 raise InputError(f"{endpoint} would get round mutual TLS. Use a tls/ endpoint.")
             if not mutual and not _is_local(endpoint):
-                warnings.append(
-                    f"{verb} {endpoint} without mutual TLS, so anyone on that network can read "
-                    "and change the map. See --zenoh-config."
-                )
-    return warnings
+                exposures.append(f"{verb} {endpoint}")
+    # Scouting connects to whatever it finds, by any protocol that is allowed.
+    protocols = json.loads(config.get_json("transport/link/protocols"))
+    if not (mutual and protocols is not None and set(protocols) <= set(_SECURE)):
+        for kind in ("multicast", "gossip"):
+            if config.get_json(f"scouting/{kind}/enabled") != "false":
+                exposures.append(f"{kind} scouting")
+    if exposures and not may_expose:
+        raise InputError(
+            f"{exposures[0]} would let anyone on that network read and move the map. Give every "
+            "robot --secret with one file from 'deepcord keygen', or mutual TLS by "
+            "--zenoh-config. To accept the risk, give --insecure."
+        )
+    if mutual and config.get_json(f"{_TLS}/verify_name_on_connect") == "false":
+        return [
+            "verify_name_on_connect is off, so any certificate of a public authority passes for "
+            "a neighbour's. Turn it on."
+        ]
+    return []
 
 
 def endpoints(config: Any, key: str) -> list[str]:

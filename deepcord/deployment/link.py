@@ -18,6 +18,7 @@ from deepcord.network.wire import (
     decode,
     require,
 )
+from deepcord.network.wire.envelope import ReplayWindow
 
 NOBODY = bytes(3)
 # More boundaries than this on their way would only queue up in a slow radio.
@@ -50,12 +51,13 @@ class Link:
         gap: whether a packet from it has been missed since the last one to it.
     """
 
-    def __init__(self, identity: Header, layout: Layout, settings: Settings) -> None:
-        """`identity` has the fields that all outgoing headers share."""
+    def __init__(self, identity: Header, layout: Layout, settings: Settings, mtu: int) -> None:
+        """`identity` has the fields that all outgoing headers share. `mtu` is the channel's."""
         self._identity, self._layout, self._lockstep = identity, layout, settings.lockstep
         self._retired: set[bytes] = set()
-        self.pacer = Pacer[bytes](settings.bandwidth)
-        self._meet(NOBODY, Channel(settings.lockstep, settings.mtu, settings.bandwidth))
+        # Each payload waits with whether it goes between rounds.
+        self.pacer = Pacer[tuple[bytes, bool]](settings.bandwidth)
+        self._meet(NOBODY, Channel(settings.lockstep, mtu, settings.bandwidth))
 
     def _meet(self, incarnation: bytes, channel: Channel) -> None:
         self.incarnation, self.channel = incarnation, channel
@@ -63,8 +65,7 @@ class Link:
         self.ending, self.told = Flag.NONE, -math.inf
         self.solving = self.gap = False
         self._held: list[Note | Boundary] = []
-        # Bit k says that the packet numbered `_newest - k` has come.
-        self._newest = self._seen = 0
+        self._seen = ReplayWindow(_WINDOW)
         self._boundary_stamp = self._packets_since_boundary = self._shunned = self._date = 0
 
     @property
@@ -81,7 +82,7 @@ class Link:
     @property
     def lacks_verdict(self) -> bool:
         """Whether it has said more than a greeting, and never that it holds the verdict."""
-        return self._newest > 0 and not self.spread
+        return self._seen.newest > 0 and not self.spread
 
     def greeting(self, stamp: int, echo: bytes = NOBODY) -> bytes:
         return self._header(Flag.NONE, echo, 0, stamp, 0).before(b"")
@@ -105,7 +106,7 @@ class Link:
         require(header.stamp <= min(round_ + _MOST_LEAP, _MOST_STAMP))
         channel, messages = self.channel if known else self.channel.renewed(), []
         if data:
-            require(not known or self._unseen(header.sequence), Fault.REPLAYED)
+            require(not known or header.sequence not in self._seen, Fault.REPLAYED)
             require(not known or len(self._held) < _MOST_HELD, Fault.OVERSIZED)
             datagram = Datagram.read(Reader(data, self._layout, header.stamp), header.sequence)
             decoder = partial(decode, layout=self._layout, stamp=header.stamp)
@@ -155,19 +156,12 @@ class Link:
 
     def _header(self, flags: Flag, echo: bytes, sequence: int, stamp: int, spread: int) -> Header:
         own = self._identity
-        route = own.team, own.sender, own.receiver, own.incarnation, echo
+        route = own.sender, own.receiver, own.incarnation, echo
         return Header(flags, *route, sequence, stamp, spread)
 
-    def _unseen(self, sequence: int) -> bool:
-        age = self._newest - sequence
-        return age < 0 or (age < _WINDOW and not self._seen >> age & 1)
-
     def _record(self, header: Header) -> None:
-        leap = header.sequence - self._newest
-        if leap > 0:
-            self._seen = (self._seen << min(leap, _WINDOW)) % 2**_WINDOW
-            self._newest, self.gap = header.sequence, self.gap or leap > 1
-        self._seen |= 1 << (self._newest - header.sequence)
+        self.gap |= header.sequence > self._seen.newest + 1
+        self._seen.add(header.sequence)
         self.ending |= header.flags
         if Flag.CONVERGED in header.flags:
             self.spread = max(self.spread, header.spread)

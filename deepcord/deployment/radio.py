@@ -8,11 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from deepcord import choices
 from deepcord.deployment.attendance import Attendance
 from deepcord.deployment.link import MOST_LAG, NOBODY, Link, following
 from deepcord.deployment.settings import Settings
+from deepcord.errors import require_count
 from deepcord.network import NOTHING, Packets
-from deepcord.network.wire import Fault, Flag, Header, PacketError, require
+from deepcord.network.wire import Envelope, Fault, Flag, Header, PacketError, require
+from deepcord.network.wire.envelope import PLAIN_OVERHEAD
 from deepcord.robot.refining.codec import Codec
 
 _BEACON_INTERVAL, _WAITING_INTERVAL = 0.5, 0.25
@@ -32,9 +35,18 @@ class Radio:
     """
 
     def __init__(
-        self, robot: int, tag: bytes, codec: Codec, settings: Settings, clock: Callable[[], float]
+        self,
+        robot: int,
+        envelope: Envelope,
+        codec: Codec,
+        settings: Settings,
+        clock: Callable[[], float],
     ) -> None:
-        self._robot, self._tag, self._codec = robot, tag, codec
+        self._robot, self._envelope, self._codec = robot, envelope, codec
+        # A channel leaves room for the plain envelope only.
+        extra = envelope.overhead - PLAIN_OVERHEAD
+        require_count("with a secret, mtu", settings.mtu, choices.LEAST_MTU + extra)
+        self._channel_mtu = settings.mtu - extra
         self._settings, self._clock = settings, clock
         self._incarnation = (1 + secrets.randbelow(2**24 - 1)).to_bytes(3)
         self.attendance = Attendance(codec.layouts, settings.patience, clock)
@@ -48,8 +60,8 @@ class Radio:
         self._incarnation = incarnation = following(self._incarnation)
         self.links = {}
         for peer, layout in self._codec.layouts.items():
-            identity = Header(Flag.NONE, self._tag, self._robot, peer, incarnation, NOBODY, 0, 0, 0)
-            self.links[peer] = Link(identity, layout, self._settings)
+            identity = Header(Flag.NONE, self._robot, peer, incarnation, NOBODY, 0, 0, 0)
+            self.links[peer] = Link(identity, layout, self._settings, self._channel_mtu)
             self._codec.forget(peer)
         self.ending, self.spread = Flag.NONE, 0
         self.restarted: set[int] = set()
@@ -86,10 +98,10 @@ class Radio:
 
     def receive(self, packet: bytes) -> bool:
         try:
-            header, data = Header.split(packet)
-            require(header.team == self._tag, Fault.OTHER_TEAM)
-            require(header.receiver == self._robot and header.sender in self.links)
-            self._accept(header, data)
+            if payload := self._envelope.open(packet):
+                header, data = Header.split(payload)
+                require(header.receiver == self._robot and header.sender in self.links)
+                self._accept(header, data)
         except PacketError as error:
             self.dropped[error.fault] += 1
             return False
@@ -131,9 +143,14 @@ class Radio:
     def flush(self) -> list[tuple[int, bytes]]:
         """The packets that may leave now. Those of a robot that is leaving cannot wait."""
         now = math.inf if Flag.LEAVING in self.ending else self._clock()
-        packets, self._replies = self._replies, []
-        packets += [(p, each) for p, link in self.links.items() for each in link.pacer.release(now)]
-        self.bytes_sent += sum(len(packet) for _, packet in packets)
+        leaving = [(peer, reply, True) for peer, reply in self._replies]
+        for peer, link in self.links.items():
+            leaving += [(peer, *each) for each in link.pacer.release(now)]
+        packets, self._replies = [], []
+        for peer, payload, idle in leaving:
+            packets.append((peer, packet := self._envelope.seal(payload)))
+            self.bytes_sent += len(packet)
+            self.idle_bytes += len(packet) * idle
         return packets
 
     @property
@@ -154,8 +171,7 @@ class Radio:
         peer, link = header.sender, self.links[header.sender]
         before = link.incarnation
         if not link.accept(header, data, self.round):
-            self._replies.append((peer, reply := link.greeting(self._stamp, header.incarnation)))
-            self.idle_bytes += len(reply)
+            self._replies.append((peer, link.greeting(self._stamp, header.incarnation)))
             return
         if data or link.incarnation != before:
             self.attendance.hear(peer)
@@ -175,13 +191,13 @@ class Radio:
             link, boundary, stamp = self.links[peer], None, self._stamp
             if peer in boundaries:
                 boundary, link.told = (boundaries[peer], None), round_
-            packets, link.gap = [link.greeting(stamp)], False
+            payloads, link.gap = [link.greeting(stamp)], False
             if link.incarnation != NOBODY:
                 datagrams = link.channel.flush(boundary, self.away(peer))
-                packets = [link.wrap(each, self.ending, stamp, self.spread) for each in datagrams]
-            for packet in packets:
-                link.pacer.add(packet, len(packet), self._clock())
-                self.idle_bytes += len(packet) * (boundary is None)
+                payloads = [link.wrap(each, self.ending, stamp, self.spread) for each in datagrams]
+            for payload in payloads:
+                size = len(payload) + self._envelope.overhead
+                link.pacer.add((payload, boundary is None), size, self._clock())
 
     def _wants(self, peer: int, round_: int) -> bool:
         link = self.links[peer]

@@ -1,6 +1,7 @@
 """Zenoh's configuration. No test here opens a session."""
 
 import json
+from contextlib import nullcontext
 
 import pytest
 
@@ -19,11 +20,11 @@ def configured(tmp_path):
     graph = deepcord.generate("sphere", poses=90, robots=3, seed=1)
     share = shares_of(graph, Partition.of(graph), None)[1]
 
-    def build(listen=(), connect=(), content=None):
+    def build(listen=(), connect=(), content=None, may_expose=False):
         file = None if content is None else tmp_path / "zenoh.json5"
         if file is not None:
             file.write_text(json.dumps(content))
-        config, warnings = configure(share, listen, connect, file)
+        config, warnings = configure(share, listen, connect, file, may_expose)
         return lambda key: json.loads(config.get_json(key)), warnings
 
     return build
@@ -43,7 +44,7 @@ def test_a_robot_that_only_connects_listens_nowhere(configured):
 
 
 @pytest.mark.parametrize(
-    ("endpoint", "content", "warned"),
+    ("endpoint", "content", "exposed"),
     [
         ("tcp/0.0.0.0:7447", None, True),
         ("tcp/[::]:7447", None, True),
@@ -53,8 +54,23 @@ def test_a_robot_that_only_connects_listens_nowhere(configured):
         ("tcp/localhost:7447#so_sndbuf=65000", None, False),
     ],
 )
-def test_listening_beyond_loopback_without_mutual_tls_warns(configured, endpoint, content, warned):
-    assert bool(configured([endpoint], content=content)[1]) == warned
+@pytest.mark.parametrize("role", ["listen", "connect"])
+def test_going_beyond_loopback_needs_protection(configured, role, endpoint, content, exposed):
+    with pytest.raises(InputError, match="--insecure") if exposed else nullcontext():
+        configured(content=content, **{role: [endpoint]})
+    value, warnings = configured(content=content, may_expose=True, **{role: [endpoint]})
+    assert value(f"{role}/endpoints") == [endpoint] and not warnings
+
+
+@pytest.mark.parametrize("kind", ["multicast", "gossip"])
+def test_scouting_needs_protection(configured, kind):
+    scouting = {"scouting": {kind: {"enabled": True}}}
+    leaky = {"transport": {"link": {**MUTUAL["transport"]["link"], "protocols": ["tls", "tcp"]}}}
+    for content in (scouting, scouting | leaky):
+        with pytest.raises(InputError, match=f"{kind} scouting"):
+            configured(content=content)
+    for allowed in ({"content": scouting | MUTUAL}, {"content": scouting, "may_expose": True}):
+        assert configured(**allowed)[0](f"scouting/{kind}/enabled") is True
 
 
 def test_unchecked_names_warn(configured):
@@ -67,9 +83,9 @@ def test_the_users_file_is_kept_and_reviewed(configured):
         "listen": {"endpoints": {"peer": ["tcp/0.0.0.0:1"]}},
         "scouting": {"multicast": {"enabled": True}},
     }
-    value, warnings = configured(content=content)
-    assert value("scouting/multicast/enabled") is True
-    assert "tcp/0.0.0.0:1" in warnings[0]
+    assert configured(content=content, may_expose=True)[0]("scouting/multicast/enabled") is True
+    with pytest.raises(InputError, match=r"listening on tcp/0\.0\.0\.0:1"):
+        configured(content=content)
 
 
 @pytest.mark.parametrize(

@@ -50,9 +50,11 @@ def test_a_robust_free_running_team_is_gathered(tmp_path):
     assert (tmp_path / "rejected.csv").exists()
 
 
-def test_a_team_reaches_the_optimum_after_a_cut_link_and_a_killed_robot(tmp_path):
+def test_a_team_with_a_secret_reaches_the_optimum_after_a_cut_link_and_a_killed_robot(tmp_path):
     graph = deepcord.generate("sphere", poses=150, robots=3, seed=1)
-    flags = ("--timeout=900", "--patience=2", "--rate=20")
+    key = tmp_path / "team.key"
+    assert main(["keygen", str(key)]) == 0
+    flags = ("--timeout=900", "--patience=2", "--rate=20", f"--secret={key}")
     with Fleet(graph, tmp_path) as fleet, Relay(fleet.ports[0]) as relay:
         # The team cannot finish until robot c has come, nor then while the link is cut.
         fleet.launch(0, *flags)
@@ -68,6 +70,8 @@ def test_a_team_reaches_the_optimum_after_a_cut_link_and_a_killed_robot(tmp_path
         fleet.launch(2, *flags)
         assert fleet.cost() == pytest.approx(optimum(graph), rel=1e-3)
         assert fleet.result(2)["resumed"]
+    written = [path for path in tmp_path.iterdir() if path.is_file() and path != key]
+    assert not any(key.read_bytes() in path.read_bytes() for path in written)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

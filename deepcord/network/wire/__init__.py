@@ -2,9 +2,9 @@
 
 from deepcord.network.wire.boundary import Boundary
 from deepcord.network.wire.datagram import Datagram, Piece
-from deepcord.network.wire.envelope import Envelope
+from deepcord.network.wire.envelope import MOST_BYTES, Envelope
 from deepcord.network.wire.fields import Fault, Layout, PacketError, Reader, Writer, require
-from deepcord.network.wire.header import HEADER_BYTES, MOST_BYTES, Flag, Header
+from deepcord.network.wire.header import HEADER_BYTES, Flag, Header
 from deepcord.network.wire.note import Note, decode, encode
 
 __all__ = [

@@ -1,16 +1,15 @@
-"""The 30 bytes that every packet begins with."""
+"""The 21 bytes with which an agent's packet begins, inside its envelope."""
 
 import struct
-import zlib
 from dataclasses import dataclass
 from enum import IntFlag
 
-from deepcord.network.wire.fields import Fault, require
+from deepcord.network.wire.envelope import PLAIN_OVERHEAD
+from deepcord.network.wire.fields import require
 
-VERSION = 2
-MOST_BYTES = 2**26
-_FIELDS, _CHECKSUM = struct.Struct("<BB4sHH3s3sIIH"), struct.Struct("<I")
-HEADER_BYTES = _FIELDS.size + _CHECKSUM.size
+_FIELDS = struct.Struct("<BHH3s3sIIH")
+# With the envelope of a team that has no secret.
+HEADER_BYTES = _FIELDS.size + PLAIN_OVERHEAD
 
 
 class Flag(IntFlag):
@@ -25,10 +24,9 @@ class Flag(IntFlag):
 
 @dataclass(frozen=True)
 class Header:
-    """On the wire, a version comes before these fields, and the packet's CRC-32 after them.
+    """Whom a packet is from and for, and where its sender stands.
 
     Attributes:
-        team: a hash of the team's id and of the settings that its robots must share.
         incarnation: drawn anew whenever the sender starts.
         echo: the receiver's incarnation, as far as the sender knows it.
         sequence: counts the sender's packets on this link.
@@ -38,7 +36,6 @@ class Header:
     """
 
     flags: Flag
-    team: bytes
     sender: int
     receiver: int
     incarnation: bytes
@@ -48,22 +45,13 @@ class Header:
     spread: int
 
     def before(self, body: bytes) -> bytes:
-        """The whole packet."""
-        fields = _FIELDS.pack(VERSION, *vars(self).values())
-        return fields + _checksum(fields, body) + body
+        """The envelope's payload."""
+        return _FIELDS.pack(*vars(self).values()) + body
 
     @classmethod
-    def split(cls, packet: bytes) -> tuple["Header", bytes]:
-        """A packet's header and body, or `PacketError`."""
-        require(len(packet) <= MOST_BYTES, Fault.OVERSIZED)
-        require(len(packet) >= HEADER_BYTES)
-        fields, body = packet[: _FIELDS.size], packet[HEADER_BYTES:]
-        require(packet[_FIELDS.size : HEADER_BYTES] == _checksum(fields, body))
-        version, flags, *rest = _FIELDS.unpack(fields)
-        require(version == VERSION, Fault.OTHER_VERSION)
+    def split(cls, payload: bytes) -> tuple["Header", bytes]:
+        """A payload's header and body, or `PacketError`."""
+        require(len(payload) >= _FIELDS.size)
+        flags, *rest = _FIELDS.unpack_from(payload)
         require(flags < 2 * max(Flag))
-        return cls(Flag(flags), *rest), body
-
-
-def _checksum(fields: bytes, body: bytes) -> bytes:
-    return _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(fields)))
+        return cls(Flag(flags), *rest), payload[_FIELDS.size :]
