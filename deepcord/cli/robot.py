@@ -31,7 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_network(parser, f"send at most B bytes a second ({choices.LIVE_BANDWIDTH})")
     add = parser.add_argument_group("timing").add_argument
     add("--rate", type=float, default=5.0, metavar="HZ", help="of the estimates (%(default)g)")
-    add("--linger", type=float, default=0.0, metavar="SECONDS", help="stay after the input ends")
+    add("--linger", type=float, default=20.0, metavar="SECONDS", help="after the input ends (20)")
     add("--speed", type=float, default=1.0, metavar="X", help="for a log played X times as fast")
 
 

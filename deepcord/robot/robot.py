@@ -22,7 +22,7 @@ from deepcord.groups import Group
 from deepcord.io.atomic import write_bytes
 from deepcord.io.intake import Ends, Intake
 from deepcord.io.keys import name_of
-from deepcord.network.wire import Fault
+from deepcord.network.wire import Envelope, Fault
 from deepcord.policy import Policy
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import WORLD, owner_named
@@ -59,6 +59,7 @@ class Robot(Intake):
         team: robots ignore those of other teams.
         robust: find the false measurements, and leave them out. False trusts everything.
         policy: what steers its rounds: a policy, the name of one, or its file.
+        secret: the team's. Every packet is then encrypted and authenticated.
         bandwidth: the most bytes that it sends in a second.
         mtu: the largest packet, in bytes.
         storage: a file to keep everything in, and to resume from if it exists.
@@ -79,6 +80,7 @@ class Robot(Intake):
         group: Group | str = "SE3",
         robust: bool = True,
         policy: Policy | str | PathLike[str] | None = None,
+        secret: bytes | None = None,
         bandwidth: float | None = choices.LIVE_BANDWIDTH,
         mtu: int = choices.MTU,
         storage: str | PathLike[str] | None = None,
@@ -91,11 +93,14 @@ class Robot(Intake):
         self.lock = threading.RLock()
         self._name, self._owner, geometry = name, owner_named(name), Geometry(self._group)
         self._records = RecordStore(self._owner, geometry, capacity)
-        bandwidth = _check(team, bandwidth, mtu, effort, capacity, self._records.codec.longest)
+        bandwidth = _check(team, bandwidth, mtu, effort, capacity)
         # A subclass of str, such as NumPy's or an enum, has another `repr` for the same name.
         self._team = team = str.__str__(team)
         tag = hashlib.sha256(repr((team, self._group.name)).encode()).digest()[:4]
-        self._exchange = Exchange(self._records, tag, bandwidth, min(mtu, packets.MOST_BYTES))
+        envelope = Envelope(tag, secret, mtu := min(mtu, packets.MOST_BYTES))
+        least = packets.HEAD_BYTES + packets.RUN_BYTES + self._records.codec.longest
+        require_count("mtu", mtu, envelope.overhead + least)
+        self._exchange = Exchange(self._records, envelope, bandwidth, mtu)
         self._measurements = Measurements(self._owner, geometry, landmarks)
         self._tracker = Tracker(
             geometry, self._measurements, self._records, self._publish, robust=robust, effort=effort
@@ -313,13 +318,11 @@ class Robot(Intake):
             raise DeepCordError(f"robot {self._name} is closed. Make a new one.")
 
 
-def _check(
-    team: str, bandwidth: float | None, mtu: int, effort: float, capacity: int, longest_record: int
-) -> float:
+def _check(team: str, bandwidth: float | None, mtu: int, effort: float, capacity: int) -> float:
     """The bandwidth as a number."""
     if not isinstance(team, str):
         raise InputError(f"team must be a string, not {team!r}.")
-    require_count("mtu", mtu, packets.EMPTY_BYTES + packets.RUN_BYTES + longest_record)
+    require_count("mtu", mtu, 1)
     require_count("capacity", capacity, 1)
     bandwidth = math.inf if bandwidth is None else bandwidth
     for name, value in (("bandwidth", bandwidth), ("effort", effort)):

@@ -6,13 +6,14 @@ from crew import Air, close, driven, key, planar
 
 from deepcord import Robot
 from deepcord.groups import GROUPS
-from deepcord.network.wire.fields import PacketError
+from deepcord.network.wire import Envelope, PacketError
 from deepcord.robot.keys import owner_named
-from deepcord.robot.records import packets, solving
+from deepcord.robot.records import packets
 from deepcord.robot.records.decoding import decoded
 from deepcord.robot.records.exchange import MOST_TEAMMATES
 from deepcord.robot.records.logs import Spans
 from deepcord.robot.records.topics import Record, RecordCodec, Topic, rounded
+from deepcord.robot.tracking import solving
 
 
 def pair(**options):
@@ -60,7 +61,7 @@ def test_a_record_that_its_author_could_not_have_written_is_refused():
     assert {fault(body=body[:size]) for size in range(1, len(body))} == {"malformed"}
     assert fault(body=body + b"\0") == "malformed"
     # An unknown topic, a padded number, and the author's own key in the form of a teammate's.
-    labels = [b"\x08\x05", b"\x04\x85\x00", b"\x06\x03" + author.to_bytes(2)]
+    labels = [b"\x7f\x05", b"\x04\x85\x00", b"\x06\x03" + author.to_bytes(2)]
     assert {fault(label=label) for label in labels[:2]} == {"malformed"}
     assert fault(label=labels[2], body=b"\0") == "malformed"
     assert fault(label=b"\x05\x01", body=b"\x7f") == "malformed"
@@ -94,8 +95,25 @@ def test_foreign_and_damaged_packets_are_counted():
     refused = [b"", packet[:-1], bytes(2**17), later + zlib.crc32(later).to_bytes(4)]
     assert not any(map(robot.receive, refused + [other.update(0.0)[0][1] for other in others]))
     counts = {"malformed": 2, "oversized": 1, "other_version": 1, "other_team": 2, "replayed": 1}
-    assert robot.dropped == counts | {"non_finite": 0}
+    assert robot.dropped == counts | {"non_finite": 0, "unauthentic": 0}
     assert robot.receive(packet)
+
+
+def test_only_the_teams_secret_reads_or_moves_the_map():
+    secret, air = b"32 bytes, the same for the team.", Air()
+    (a, b), plain = pair(secret=secret), Air()
+    air.meet(a, b, seconds=15)
+    assert a.settled and b.settled and close(b.poses[0], planar(5), 1e-6)
+    plain.meet(*pair())
+    assert not any(b.receive(packet) for packet in air.packets + plain.packets)
+    ((_, fresh),) = a.update(air.now + 1)
+    assert not b.receive(fresh[:-1] + bytes([fresh[-1] ^ 1])) and b.receive(fresh)
+    for options in ({}, {"secret": secret[::-1]}, {"secret": secret}):
+        outsider = pair(**options)[1]
+        for now, packet in enumerate(air.packets):
+            outsider.receive(packet)
+            outsider.update(now / 10)
+        assert outsider.last_heard == {} and outsider.aligned == []
 
 
 def test_packets_with_wrong_contents_and_a_right_checksum_never_stop_a_robot():
@@ -127,7 +145,8 @@ def test_a_teammate_cannot_fill_more_than_the_capacity():
 def test_the_number_of_teammates_is_bounded():
     robot = driven("a", 1)
     tag, senders = robot.update(0.0)[0][1][1:5], range(ord("b") << 8, ord("d") << 8)
-    taken = [robot.receive(packets.sealed(tag, sender, bytes(3), b"")) for sender in senders]
+    payloads = (packets.payload_of(sender, bytes(3), b"") for sender in senders)
+    taken = [robot.receive(Envelope(tag).seal(payload)) for payload in payloads]
     assert sum(taken) == MOST_TEAMMATES
 
 

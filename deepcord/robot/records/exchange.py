@@ -8,7 +8,7 @@ import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from deepcord.network.wire.fields import Fault, PacketError, require
+from deepcord.network.wire import Envelope, Fault, PacketError, require
 from deepcord.robot.records import packets
 from deepcord.robot.records.logs import Entry, Spans
 from deepcord.robot.records.packets import Holding, Packet, Relayed, Request, Run
@@ -47,8 +47,12 @@ class Exchange:
         lives: how often the team has held other records under this robot's name.
     """
 
-    def __init__(self, records: RecordStore, tag: bytes, bandwidth: float, mtu: int) -> None:
-        self._records, self._tag, self._bandwidth, self._mtu = records, tag, bandwidth, mtu
+    def __init__(
+        self, records: RecordStore, envelope: Envelope, bandwidth: float, mtu: int
+    ) -> None:
+        self._records, self._envelope = records, envelope
+        self._bandwidth, self._mtu = bandwidth, mtu
+        self._room = mtu - envelope.overhead - packets.HEAD_BYTES
         self._retry = _RETRY + _PACKETS_A_RETRY * mtu / bandwidth
         self._neighbours: dict[int, _Neighbour] = {}
         self._arrivals: set[int] = set()
@@ -77,7 +81,7 @@ class Exchange:
     @property
     def relayed_room(self) -> int:
         """The most bytes of data in one `Relayed`."""
-        return self._mtu - packets.EMPTY_BYTES - packets.RELAYED_BYTES
+        return self._room - packets.RELAYED_BYTES
 
     @property
     def is_congested(self) -> bool:
@@ -92,7 +96,10 @@ class Exchange:
         """A packet is taken whole or not at all."""
         records = self._records
         try:
-            packet = packets.opened(data, self._tag)
+            require(len(data) <= packets.MOST_BYTES, Fault.OVERSIZED)
+            if not (payload := self._envelope.open(data)):
+                return True
+            packet = packets.parsed(payload)
             require(packet.sender != records.owner, Fault.REPLAYED)
             known = packet.sender in self._neighbours
             require(known or len(self._neighbours) < MOST_TEAMMATES, Fault.OVERSIZED)
@@ -223,7 +230,7 @@ class Exchange:
 
     def _filled(self) -> bytes:
         """The parts of the next packet."""
-        parts, room = b"", self._mtu - packets.EMPTY_BYTES
+        parts, room = b"", self._room
         while self._unsent and len(parts) + len(self._unsent[0]) <= room:
             parts += self._unsent.popleft()
         # The robot's own records go first, since no other neighbour may have them.
@@ -252,7 +259,8 @@ class Exchange:
         return Run(author, log.life, after, last, entries) if room >= 0 else None
 
     def _sealed(self, parts: bytes) -> bytes:
-        packet = packets.sealed(self._tag, self._records.owner, self._records.digest, parts)
+        payload = packets.payload_of(self._records.owner, self._records.digest, parts)
+        packet = self._envelope.seal(payload)
         self._credit -= len(packet)
         self.bytes_sent += len(packet)
         self._last["sent"] = self.elapsed

@@ -1,17 +1,15 @@
 """The packets of live robots. Each stands by itself, and is meant for all in range."""
 
-import zlib
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from deepcord.io.keys import is_owner
-from deepcord.network.wire.fields import Cursor, Fault, Writer, require
+from deepcord.network.wire.fields import Cursor, Writer, require
 from deepcord.robot.records.logs import Entry
 
-# The high bit tells these from the packets of agents.
-VERSION = 0x81
 MOST_BYTES = 2**16
-EMPTY_BYTES, RUN_BYTES = 14, 21
+# Of the sender and the digest, and the most of a run beside its records.
+HEAD_BYTES, RUN_BYTES = 5, 21
 MOST_LIFE = 2**48 - 1
 
 SESSION_BYTES, MOST_HOPS = 4, 127
@@ -103,19 +101,14 @@ def entry_size(entry: Entry, serial_before: int) -> int:
     return step + 1 + len(entry.label) + 1 + (len(entry.body) > 0x7F) + len(entry.body)
 
 
-def sealed(tag: bytes, sender: int, digest: bytes, parts: bytes) -> bytes:
-    """A packet's bytes, with its checksum. `tag` has four bytes, and `digest` three."""
-    content = bytes([VERSION]) + tag + sender.to_bytes(2) + digest + parts
-    return content + zlib.crc32(content).to_bytes(4)
+def payload_of(sender: int, digest: bytes, parts: bytes) -> bytes:
+    """What goes into a packet's envelope. `digest` has three bytes."""
+    return sender.to_bytes(2) + digest + parts
 
 
-def opened(data: bytes, tag: bytes) -> Packet:
-    """Decode a packet, or raise `PacketError`."""
-    require(len(data) <= MOST_BYTES, Fault.OVERSIZED)
-    require(len(data) >= EMPTY_BYTES and zlib.crc32(data[:-4]).to_bytes(4) == data[-4:])
-    cursor = Cursor(data[:-4])
-    require(cursor.take(1)[0] == VERSION, Fault.OTHER_VERSION)
-    require(cursor.take(4) == tag, Fault.OTHER_TEAM)
+def parsed(payload: bytes) -> Packet:
+    """Raises `PacketError`."""
+    cursor = Cursor(payload)
     packet = Packet(_robot(cursor), cursor.take(3))
     while not cursor.exhausted:
         part, author = cursor.count(_RELAYED), _robot(cursor)

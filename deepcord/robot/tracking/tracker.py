@@ -109,7 +109,8 @@ class Tracker:
     @property
     def is_calm(self) -> bool:
         """Whether all of its own but odometry have paused, and have been solved."""
-        return self._closing.has_begun and self._job is None and not self._lacks_solve
+        solved = self._solved_loop_news == self._loop_news or not len(self.trajectory)
+        return self._closing.has_begun and self._job is None and solved
 
     @property
     def has_summed(self) -> bool:
