@@ -30,13 +30,16 @@ from deepcord.robot.summary.relaxation import UnderRelaxation
 # In standard deviations for a measurement, and as shares of the tolerance for the rest.
 _MEASUREMENT_PRECISION, _PRECISION = 1 / 256, 1 / 4
 _STIFFNESS_DRIFT, _FLOOR = 0.3, 1e-2
+# In deviations of the noise, on each axis.
+_MOST_OFFSET = 3.0
 
 
 class Editor:
     """Compares what a robot has said with what it would say now.
 
     Args:
-        tolerance: by how many standard deviations a spring may be off before it is said again.
+        noise: the measurements' error, in their stated deviations.
+        tolerance: by how many times that a factor may be off before it is said again.
     """
 
     def __init__(
@@ -44,10 +47,11 @@ class Editor:
         geometry: Geometry,
         records: RecordStore,
         relaxation: UnderRelaxation,
+        noise: float,
         tolerance: float,
     ) -> None:
-        self._relaxation = relaxation
-        self._geometry, self._records, self._tolerance = geometry, records, tolerance
+        self._relaxation, self._noise = relaxation, noise
+        self._geometry, self._records, self._tolerance = geometry, records, noise * tolerance
 
     def noises(self, interior: Interior) -> Iterator[Change]:
         frames, said = (
@@ -107,6 +111,8 @@ class Editor:
         springs = stacked(fresh._replace(rests=rests, information=information), chain)
         if len(springs.kinds):
             rests = balanced(geometry, interior, springs, self._tolerance / 2)
+            nominal = np.concatenate([fresh.rests, slack.measurements])
+            rests = self._bounded(springs._replace(rests=nominal), rests)
             yield from self._moved(springs, rests, renewed, slack.measurements)
 
     def shared(self, measurements: Measurements, count: int, rejected: Indices) -> Iterator[Change]:
@@ -129,13 +135,30 @@ class Editor:
         for key in np.setdiff1d(keys, self._records.said[Topic.WANTED].seconds).tolist():
             yield self._change(Record(Topic.WANTED, second=key))
 
+    def _bounded(self, nominal: Springs, rests: Array) -> Array:
+        """The rests, no further from the `nominal` ones than noise could explain.
+
+        An offset makes up for a stiffness that is only about right. Where that is far off, as with
+        very uneven covariances, robots that answer each other's offsets would raise them for ever.
+        """
+        geometry, offsets = self._geometry, self._geometry.difference(nominal.rests, rests)
+        limit = _MOST_OFFSET * self._noise * geometry.dof**0.5
+        shares = limit / lengths(self._residuals(offsets, nominal.kinds), nominal.information)
+        bounded = geometry.retract(nominal.rests, offsets * shares.clip(max=1)[:, None])
+        return np.where(shares[:, None, None] < 1, bounded, rests)
+
+    def _residuals(self, twists: Array, kinds: Indices) -> Array:
+        """In the order of each kind's information."""
+        points = (kinds == POSITION_KIND)[:, None]
+        return np.where(points, twists[:, self._geometry.shifts_first], twists)
+
     def _moved(
         self, springs: Springs, rests: Array, renewed: Mask, unloaded: Array
     ) -> Iterator[Change]:
         """`renewed` covers the first of the springs, and `unloaded` the others, which are links."""
         geometry, count = self._geometry, len(renewed)
-        moves, points = geometry.difference(springs.rests, rests), springs.kinds == POSITION_KIND
-        errors = np.where(points[:, None], moves[:, geometry.shifts_first], moves)
+        moves = geometry.difference(springs.rests, rests)
+        errors = self._residuals(moves, springs.kinds)
         drifted = ~(lengths(errors, springs.information) <= self._tolerance)
         new = np.pad(renewed, (0, len(drifted) - count))
         stale, rows = drifted | new, np.flatnonzero(drifted & ~new)

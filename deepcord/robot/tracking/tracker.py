@@ -285,7 +285,7 @@ class Tracker:
         interior, unknown = interior_of(
             self._geometry, measurements, inside, trajectory, poses, self.belief.nodes, public
         )
-        editor = Editor(self._geometry, self._records, self._relaxation, self._noise * tolerance)
+        editor = Editor(self._geometry, self._records, self._relaxation, self._noise, tolerance)
         yield [*editor.noises(interior), *editor.poses(interior, trajectory.table["odometry"])]
         yield [
             *editor.bends(interior),
