@@ -18,7 +18,6 @@ from deepcord.robot.records.topics import POSE_KIND, POSITION_KIND, rounded
 from deepcord.robot.tracking.belief import Nodes
 
 _FAINT_CORRELATION = 0.05
-_NULL = 1e-10
 
 
 class Springs(NamedTuple):
@@ -77,7 +76,7 @@ class Interior:
 
     def springs(self) -> Springs:
         """One for each pair of public nodes that are nearest to the ends of a factor that is not
-        local. They rest where those factors would.
+        local. They rest at the estimate.
         """
         geometry, far = self._geometry, ~self._is_local
         edges = self._edges[far]
@@ -100,10 +99,7 @@ class Interior:
         information[~oriented] = information[~oriented][:, order][:, :, order]
         firsts, seconds = self.keys[pairs.T]
         kinds = np.where(oriented, POSE_KIND, POSITION_KIND)
-        forces = summed(bundles, applied(carry.mT, self._terms.forces[far]), count)
-        strains = applied(np.linalg.pinv(np.nan_to_num(rigid), _NULL, hermitian=True), forces)
-        rests = geometry.retract(relatives, -np.nan_to_num(strains))
-        return Springs(firsts, seconds, kinds, rests, rounded(np.nan_to_num(information)))
+        return Springs(firsts, seconds, kinds, relatives, rounded(np.nan_to_num(information)))
 
     def forces(self) -> Array:
         """[nodes, dof] J^T r, with what acts on the other poses moved to the nearest public one."""

@@ -31,7 +31,7 @@ from deepcord.robot.summary.relaxation import UnderRelaxation
 _MEASUREMENT_PRECISION, _PRECISION = 1 / 256, 1 / 4
 _STIFFNESS_DRIFT, _FLOOR = 0.3, 1e-2
 # In deviations of the noise, on each axis.
-_MOST_OFFSET = 3.0
+_MOST_STRAIN = 3.0
 
 
 class Editor:
@@ -111,8 +111,9 @@ class Editor:
         springs = stacked(fresh._replace(rests=rests, information=information), chain)
         if len(springs.kinds):
             rests = balanced(geometry, interior, springs, self._tolerance / 2)
-            nominal = np.concatenate([fresh.rests, slack.measurements])
-            rests = self._bounded(springs._replace(rests=nominal), rests)
+            ends = (interior.poses[find(interior.keys, keys)] for keys in chain[:2])
+            estimate = np.concatenate([fresh.rests, geometry.between(*ends)])
+            rests = self._bounded(springs._replace(rests=estimate), rests)
             yield from self._moved(springs, rests, renewed, slack.measurements)
 
     def shared(self, measurements: Measurements, count: int, rejected: Indices) -> Iterator[Change]:
@@ -135,16 +136,16 @@ class Editor:
         for key in np.setdiff1d(keys, self._records.said[Topic.WANTED].seconds).tolist():
             yield self._change(Record(Topic.WANTED, second=key))
 
-    def _bounded(self, nominal: Springs, rests: Array) -> Array:
-        """The rests, no further from the `nominal` ones than noise could explain.
+    def _bounded(self, estimate: Springs, rests: Array) -> Array:
+        """The rests, no further from the factors' poses in the `estimate` than noise could explain.
 
-        An offset makes up for a stiffness that is only about right. Where that is far off, as with
-        very uneven covariances, robots that answer each other's offsets would raise them for ever.
+        A summary's stiffness is only about right. Where it is far off, as with very uneven
+        covariances, robots that answer each other's pull in full would raise it for ever.
         """
-        geometry, offsets = self._geometry, self._geometry.difference(nominal.rests, rests)
-        limit = _MOST_OFFSET * self._noise * geometry.dof**0.5
-        shares = limit / lengths(self._residuals(offsets, nominal.kinds), nominal.information)
-        bounded = geometry.retract(nominal.rests, offsets * shares.clip(max=1)[:, None])
+        geometry, strains = self._geometry, self._geometry.difference(estimate.rests, rests)
+        limit = _MOST_STRAIN * self._noise * geometry.dof**0.5
+        shares = limit / lengths(self._residuals(strains, estimate.kinds), estimate.information)
+        bounded = geometry.retract(estimate.rests, strains * shares.clip(max=1)[:, None])
         return np.where(shares[:, None, None] < 1, bounded, rests)
 
     def _residuals(self, twists: Array, kinds: Indices) -> Array:
