@@ -171,7 +171,7 @@ class Agent:
 
     def update(self) -> list[tuple[int, bytes]]:
         """Take a round if one is due. Returns packets, each with the number of its receiver."""
-        now = self._clock()
+        now = self._radio.looked = self._clock()
         if self._opened is None:
             self._opened = self._stepped = now
             self._radio.attendance.open()

@@ -2,10 +2,12 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 from deepcord.deployment.settings import Settings
 from deepcord.network.channel import Channel
 from deepcord.network.pacer import Pacer
+from deepcord.network.rate import NO_STAMP, RateEstimator
 from deepcord.network.wire import (
     Boundary,
     Datagram,
@@ -18,6 +20,7 @@ from deepcord.network.wire import (
     decode,
     require,
 )
+from deepcord.network.wire.datagram import HEARD_MODULUS
 from deepcord.network.wire.envelope import ReplayWindow
 
 NOBODY = bytes(3)
@@ -31,6 +34,14 @@ _MOST_LEAP, _MOST_STAMP = 2**21, 2**30
 def following(incarnation: bytes, lives: int = 1) -> bytes:
     """The incarnation that comes `lives` later. Counting up lets late packets be told apart."""
     return ((int.from_bytes(incarnation) - 1 + lives) % (2**24 - 1) + 1).to_bytes(3)
+
+
+class Outgoing(NamedTuple):
+    """A payload, its sequence number or 0, and whether it goes between rounds."""
+
+    payload: bytes
+    sequence: int
+    idle: bool
 
 
 class Link:
@@ -55,12 +66,14 @@ class Link:
         """`identity` has the fields that all outgoing headers share. `mtu` is the channel's."""
         self._identity, self._layout, self._lockstep = identity, layout, settings.lockstep
         self._retired: set[bytes] = set()
-        # Each payload waits with whether it goes between rounds.
-        self.pacer = Pacer[tuple[bytes, bool]](settings.bandwidth)
-        self._meet(NOBODY, Channel(settings.lockstep, mtu, settings.bandwidth))
+        self._bandwidth = settings.bandwidth
+        self._meet(NOBODY, Channel(settings.lockstep, mtu))
 
     def _meet(self, incarnation: bytes, channel: Channel) -> None:
         self.incarnation, self.channel = incarnation, channel
+        self.pacer = Pacer[Outgoing](self._bandwidth)
+        self._estimator, self._arrival = RateEstimator(self._bandwidth), NO_STAMP
+        self._adjust()
         self.stamp = self.quiet_steps = self.spread = 0
         self.ending, self.told = Flag.NONE, -math.inf
         self.solving = self.gap = False
@@ -91,8 +104,12 @@ class Link:
         header = self._header(flags, self.incarnation, datagram.sequence, stamp, spread)
         return header.before(datagram.encode())
 
-    def accept(self, header: Header, data: bytes, round_: int) -> bool:
-        """Take in a packet, or raise `PacketError` and change nothing.
+    def sent(self, sequence: int, size: int, now: float) -> None:
+        if sequence:
+            self._estimator.sent(sequence % HEARD_MODULUS, size, now)
+
+    def accept(self, header: Header, data: bytes, round_: int, now: float, arrival: int) -> bool:
+        """Take in a packet with its `arrival_stamp`, or raise `PacketError` and change nothing.
 
         False for a greeting from a neighbour that has yet to learn this robot's incarnation.
         """
@@ -117,7 +134,9 @@ class Link:
             self._meet(header.incarnation, channel)
         self.stamp = max(self.stamp, header.stamp)
         if data:
-            self._record(header)
+            self._record(header, arrival)
+            self._estimator.arrived(datagram.heard, header.arrival, now)
+            self._adjust()
             self._held += messages
             self.quiet_steps *= not datagram.pieces
             self.solving |= bool(datagram.pieces)
@@ -157,9 +176,15 @@ class Link:
     def _header(self, flags: Flag, echo: bytes, sequence: int, stamp: int, spread: int) -> Header:
         own = self._identity
         route = own.sender, own.receiver, own.incarnation, echo
-        return Header(flags, *route, sequence, stamp, spread)
+        return Header(flags, *route, sequence, stamp, spread, self._arrival)
 
-    def _record(self, header: Header) -> None:
+    def _adjust(self) -> None:
+        self.pacer.adjust(self._estimator.rate, self._estimator.resume)
+        self.channel.thin = self._estimator.rate is not None
+
+    def _record(self, header: Header, arrival: int) -> None:
+        if header.sequence > self._seen.newest:
+            self._arrival = arrival
         self.gap |= header.sequence > self._seen.newest + 1
         self._seen.add(header.sequence)
         self.ending |= header.flags

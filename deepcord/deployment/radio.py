@@ -10,10 +10,11 @@ import numpy as np
 
 from deepcord import choices
 from deepcord.deployment.attendance import Attendance
-from deepcord.deployment.link import MOST_LAG, NOBODY, Link, following
+from deepcord.deployment.link import MOST_LAG, NOBODY, Link, Outgoing, following
 from deepcord.deployment.settings import Settings
 from deepcord.errors import require_count
 from deepcord.network import NOTHING, Packets
+from deepcord.network.rate import arrival_stamp
 from deepcord.network.wire import Envelope, Fault, Flag, Header, PacketError, require
 from deepcord.network.wire.envelope import PLAIN_OVERHEAD
 from deepcord.robot.refining.codec import Codec
@@ -31,6 +32,7 @@ class Radio:
         ending: the flags that say why the robot has stopped, if it has.
         spread: with CONVERGED, how far it knows the verdict to have spread.
         restarted: neighbours that have come with a new incarnation. The reader clears it.
+        looked: when the robot last had all packets that had come. Its owner sets it.
         idle_bytes: those of `bytes_sent` that went between rounds, to greet, confirm or repeat.
     """
 
@@ -52,7 +54,8 @@ class Radio:
         self.attendance = Attendance(codec.layouts, settings.patience, clock)
         self.round = self.bytes_sent = self.idle_bytes = 0
         self.dropped: Counter[Fault] = Counter()
-        self._replies: list[tuple[int, bytes]] = []
+        self._replies: list[tuple[int, Outgoing]] = []
+        self.looked = -math.inf
         self.renew()
 
     def renew(self) -> None:
@@ -60,7 +63,7 @@ class Radio:
         self._incarnation = incarnation = following(self._incarnation)
         self.links = {}
         for peer, layout in self._codec.layouts.items():
-            identity = Header(Flag.NONE, self._robot, peer, incarnation, NOBODY, 0, 0, 0)
+            identity = Header(Flag.NONE, self._robot, peer, incarnation, NOBODY, 0, 0)
             self.links[peer] = Link(identity, layout, self._settings, self._channel_mtu)
             self._codec.forget(peer)
         self.ending, self.spread = Flag.NONE, 0
@@ -142,13 +145,14 @@ class Radio:
 
     def flush(self) -> list[tuple[int, bytes]]:
         """The packets that may leave now. Those of a robot that is leaving cannot wait."""
-        now = math.inf if Flag.LEAVING in self.ending else self._clock()
-        leaving = [(peer, reply, True) for peer, reply in self._replies]
+        now, leaving = self._clock(), self._replies
+        until = math.inf if Flag.LEAVING in self.ending else now
         for peer, link in self.links.items():
-            leaving += [(peer, *each) for each in link.pacer.release(now)]
+            leaving += [(peer, each) for each in link.pacer.release(until)]
         packets, self._replies = [], []
-        for peer, payload, idle in leaving:
+        for peer, (payload, sequence, idle) in leaving:
             packets.append((peer, packet := self._envelope.seal(payload)))
+            self.links[peer].sent(sequence, len(packet), now)
             self.bytes_sent += len(packet)
             self.idle_bytes += len(packet) * idle
         return packets
@@ -169,9 +173,10 @@ class Radio:
 
     def _accept(self, header: Header, data: bytes) -> None:
         peer, link = header.sender, self.links[header.sender]
-        before = link.incarnation
-        if not link.accept(header, data, self.round):
-            self._replies.append((peer, link.greeting(self._stamp, header.incarnation)))
+        before, now = link.incarnation, self._clock()
+        if not link.accept(header, data, self.round, now, arrival_stamp(now, self.looked)):
+            reply = link.greeting(self._stamp, header.incarnation)
+            self._replies.append((peer, Outgoing(reply, 0, idle=True)))
             return
         if data or link.incarnation != before:
             self.attendance.hear(peer)
@@ -191,13 +196,16 @@ class Radio:
             link, boundary, stamp = self.links[peer], None, self._stamp
             if peer in boundaries:
                 boundary, link.told = (boundaries[peer], None), round_
-            payloads, link.gap = [link.greeting(stamp)], False
+            payloads, link.gap = {0: link.greeting(stamp)}, False
             if link.incarnation != NOBODY:
                 datagrams = link.channel.flush(boundary, self.away(peer))
-                payloads = [link.wrap(each, self.ending, stamp, self.spread) for each in datagrams]
-            for payload in payloads:
+                payloads = {
+                    each.sequence: link.wrap(each, self.ending, stamp, self.spread)
+                    for each in datagrams
+                }
+            for sequence, payload in payloads.items():
                 size = len(payload) + self._envelope.overhead
-                link.pacer.add((payload, boundary is None), size, self._clock())
+                link.pacer.add(Outgoing(payload, sequence, boundary is None), size, self._clock())
 
     def _wants(self, peer: int, round_: int) -> bool:
         link = self.links[peer]

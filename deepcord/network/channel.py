@@ -24,22 +24,26 @@ class Channel:
 
     In lockstep nothing is replaced once it is under way, and all arrives in order, so a round's
     boundary shows that its notes are in.
+
+    Attributes:
+        thin: whether the link's rate is limited, so that needless copies would hold others up.
+        lossy: in lockstep, whether short parcels are repeated without proof of a loss.
     """
 
-    def __init__(self, lockstep: bool, mtu: int | None, bandwidth: float | None = None) -> None:
-        self._lockstep, self._mtu, self._bandwidth = lockstep, mtu, bandwidth
+    def __init__(self, lockstep: bool, mtu: int | None, thin: bool = False) -> None:
+        self._lockstep, self._mtu, self.thin = lockstep, mtu, thin
         self._room = (mtu or MOST_BYTES) - HEADER_BYTES - MOST_RECEIPT_BYTES
-        self._outbox = Outbox(self._room - MOST_PIECE_OVERHEAD, thin=bandwidth is not None)
+        self._outbox = Outbox(self._room - MOST_PIECE_OVERHEAD)
         self._inbox = Inbox(lockstep)
         self._unsent: dict[Hashable, Note] = {}
         self._lasting: dict[Hashable, Note] = {}
         self._turn = self._sequence = self._heard = self._echoed = self._overtaken = 0
         self._unechoed: deque[int] = deque()
-        self._mending = False
+        self._mending = self.lossy = False
 
     def renewed(self) -> "Channel":
         """The channel to a neighbour that has restarted, and so knows nothing."""
-        channel = Channel(self._lockstep, self._mtu, self._bandwidth)
+        channel = Channel(self._lockstep, self._mtu, self.thin)
         for note in (self._lasting | self._unsent).values():
             channel.post(note)
         return channel
@@ -95,7 +99,8 @@ class Channel:
             self._outbox.withdraw(topic)
         again = self._outbox.due(self._turn, self._echoed, self._insistence())
         for topic, data, message in parcels:
-            pieces = self._outbox.add(object() if self._lockstep else topic, data, message)
+            name = object() if self._lockstep else topic
+            pieces = self._outbox.add(name, data, message, self.thin)
             fresh += pieces
             if topic is _BOUNDARY:
                 self._mending = len(pieces) > _MOST_UNMENDED_PIECES
@@ -120,7 +125,7 @@ class Channel:
 
     def _insistence(self) -> float:
         if self._lockstep:
-            return 0
+            return self.lossy
         if self._turn - self._overtaken > WINDOW:
             # Where packets keep their order the lag may be a queue, which copies would lengthen.
             return 1

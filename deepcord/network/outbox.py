@@ -46,8 +46,7 @@ class Outbox:
     of a few copies comes much sooner than one. On a `thin` link, only the shortest do so.
     """
 
-    def __init__(self, piece_bytes: int, thin: bool) -> None:
-        self._eagerness = _THIN_EAGER_REPEATS if thin else _EAGER_REPEATS
+    def __init__(self, piece_bytes: int) -> None:
         self._piece_bytes = piece_bytes
         self._parcels: dict[Hashable, tuple[int, list[Unconfirmed]]] = {}
         self._next = self._expected = 0
@@ -64,10 +63,11 @@ class Outbox:
     def unconfirmed(self) -> list[Unconfirmed]:
         return [each for _, pieces in self._parcels.values() for each in pieces]
 
-    def add(self, topic: Hashable, data: bytes, message: Any) -> list[Unconfirmed]:
+    def add(self, topic: Hashable, data: bytes, message: Any, thin: bool) -> list[Unconfirmed]:
         """Take a parcel in place of any other on its topic, and return its pieces."""
         size, first = self._piece_bytes, self._next
-        eager = next((count for most, count in self._eagerness if len(data) <= min(most, size)), 0)
+        eagerness = _THIN_EAGER_REPEATS if thin else _EAGER_REPEATS
+        eager = next((count for most, count in eagerness if len(data) <= min(most, size)), 0)
         cuts = [data[start : start + size] for start in range(0, len(data) or 1, size)]
         pieces = [
             Unconfirmed(Piece(first + place, place, place == len(cuts) - 1, cut, message), eager)

@@ -1,5 +1,6 @@
 """Holds one link's packets back to its bandwidth."""
 
+import math
 from collections import deque
 from typing import Generic, TypeVar
 
@@ -11,18 +12,29 @@ class Pacer(Generic[Packet]):
 
     def __init__(self, bandwidth: float | None) -> None:
         self._bandwidth = bandwidth
-        self._queue: deque[tuple[float, Packet]] = deque()
+        self._queue: deque[tuple[int, Packet]] = deque()
+        # When the first packet in the queue has its turn.
+        self._begins = -math.inf
 
     @property
     def busy(self) -> bool:
         return bool(self._queue)
 
+    def adjust(self, bandwidth: float | None, resume: float) -> None:
+        """Change the bandwidth, for waiting packets too, and carry nothing until `resume`."""
+        self._bandwidth, self._begins = bandwidth, max(self._begins, resume)
+
     def add(self, packet: Packet, size: int, now: float) -> None:
-        begins = max(now, self._queue[-1][0]) if self._queue else now
-        self._queue.append((begins + (size / self._bandwidth if self._bandwidth else 0), packet))
+        if not self._queue:
+            self._begins = max(self._begins, now)
+        self._queue.append((size, packet))
 
     def release(self, now: float) -> list[Packet]:
         released = []
-        while self._queue and self._queue[0][0] <= now:
+        while self._queue:
+            ends = self._begins + (self._queue[0][0] / self._bandwidth if self._bandwidth else 0)
+            if ends > now:
+                break
+            self._begins = ends
             released.append(self._queue.popleft()[1])
         return released

@@ -47,7 +47,9 @@ class Simulator:
         self._in_flight: dict[int, list[tuple[int, Datagram]]] = defaultdict(list)
         link_teams = views.teams[views.link_view]
         kinds = [links[team] for team in link_teams.tolist()]
-        self._channels = [Channel(kind.synchronous, kind.mtu, kind.bandwidth) for kind in kinds]
+        self._channels = [
+            Channel(kind.synchronous, kind.mtu, bool(kind.bandwidth)) for kind in kinds
+        ]
         self._pacers = [Pacer[tuple[Datagram, int]](kind.bandwidth) for kind in kinds]
         offsets = np.searchsorted(link_teams, np.arange(len(links) + 1)).tolist()
         receivers = views.robots[views.link_view]

@@ -33,6 +33,8 @@ class Header:
         stamp: the sender's round.
         spread: with CONVERGED, the number of hops within which the sender knows every robot to
             have converged, plus 1.
+        arrival: without CONVERGED, and in the same two bytes, the `arrival_stamp` of the newest
+            packet in the receipt.
     """
 
     flags: Flag
@@ -42,16 +44,19 @@ class Header:
     echo: bytes
     sequence: int
     stamp: int
-    spread: int
+    spread: int = 0
+    arrival: int = 0
 
     def before(self, body: bytes) -> bytes:
         """The envelope's payload."""
-        return _FIELDS.pack(*vars(self).values()) + body
+        *fields, spread, arrival = vars(self).values()
+        return _FIELDS.pack(*fields, spread if Flag.CONVERGED in self.flags else arrival) + body
 
     @classmethod
     def split(cls, payload: bytes) -> tuple["Header", bytes]:
         """A payload's header and body, or `PacketError`."""
         require(len(payload) >= _FIELDS.size)
-        flags, *rest = _FIELDS.unpack_from(payload)
+        flags, *fields, last = _FIELDS.unpack_from(payload)
         require(flags < 2 * max(Flag))
-        return cls(Flag(flags), *rest), payload[_FIELDS.size :]
+        fields += (last, 0) if flags & Flag.CONVERGED else (0, last)
+        return cls(Flag(flags), *fields), payload[_FIELDS.size :]

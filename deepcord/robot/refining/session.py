@@ -51,10 +51,11 @@ class _Link:
     """Parcels to and from one peer, each once and in order."""
 
     def __init__(self, mtu: int, now: float) -> None:
-        self.channel, self.parcels = Channel(lockstep=True, mtu=mtu - 1), deque[bytes]()
+        self.channel, self.parcels = Channel(lockstep=True, mtu=mtu - 1, thin=True), deque[bytes]()
         self.unsent: list[Datagram] = []
         self.heard, self._spoke, self._interval = now, -math.inf, _RECEIPT_INTERVAL
         self.awaited = self._owes_receipt = False
+        self._newest = 0
 
     @property
     def is_waiting(self) -> bool:
@@ -65,6 +66,9 @@ class _Link:
         self.parcels += self.channel.open(Datagram.read(reader, sequence), bytes)
         self.heard, self._interval = now, _RECEIPT_INTERVAL
         self._owes_receipt |= waiting
+        # The whole team waits for each packet that is lost, so a copy is then worth its bytes.
+        self.channel.lossy |= sequence > self._newest + 1
+        self._newest = max(self._newest, sequence)
 
     def say(self, parcel: bytes) -> None:
         self.unsent += self.channel.flush((parcel, None))
