@@ -11,7 +11,7 @@ from deepcord.replay import Log, Radio, RobotTeam
 from deepcord.replay.protocol import Tick
 from deepcord.solvers.central import reference_optimum
 
-# A long tick, since a robot settles only after 21 quiet seconds.
+# A long tick, so that waiting for a lull takes few updates.
 STRIDE = 5
 key = deepcord.symbol
 

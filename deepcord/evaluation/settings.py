@@ -40,6 +40,7 @@ class Live:
     longer: int
     sample: int
     efforts: list[float]
+    also: dict[str, int]
 
     def __post_init__(self) -> None:
         if min(self.sample, self.longer - 1, min(self.team_sizes, default=0)) < 1:

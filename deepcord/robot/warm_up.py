@@ -14,7 +14,7 @@ from deepcord.robot.own.trajectory import SEGMENT
 if TYPE_CHECKING:
     from deepcord.robot.robot import Robot
 
-_UPDATES = 8
+_MOST_UPDATES = 60
 _warmed_up: set[Group] = set()
 
 
@@ -34,9 +34,12 @@ def warm_up(group: Group, make: Callable[[str], "Robot"]) -> None:
             robot.add_range(keys[2], symbol("l", 0), 1.0, 1.0)
         if DIRECTION.fits(group):
             robot.add_direction_prior(keys[0], ahead, ahead, 1.0)
-    robots[0].add_between(symbol("a", 1), symbol("b", 1), still, 1.0)
-    for now in range(_UPDATES):
+    for index in (1, SEGMENT):
+        robots[0].add_between(symbol("a", index), symbol("b", index), still, 1.0)
+    for now in range(_MOST_UPDATES):
         for robot, other in zip(robots, robots[::-1], strict=True):
             for _, packet in robot.update(now):
                 other.receive(packet)
+        if all(robot.settled and robot.rounds for robot in robots):
+            break
     _ = robots[0].covariance, robots[0].aligned

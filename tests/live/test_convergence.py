@@ -29,13 +29,13 @@ SMALL = {"poses": 75, "robots": 3, "noise": 0.3}
 )
 def test_every_group_settles_at_the_optimum(options):
     log = finished(deepcord.generate(**SMALL | options))
-    assert abs(excess(log.graph, settled(log).robots)) < 1e-3
+    assert abs(excess(log.graph, settled(log).robots)) < 1e-6
 
 
 def test_robots_in_a_line_need_no_direct_link():
     log = finished(deepcord.generate("grid", group="SE2", **SMALL | {"robots": 4}))
     line = np.abs(np.subtract.outer(*[np.arange(4)] * 2)) == 1
-    assert abs(excess(log.graph, settled(log, lambda _: line).robots)) < 1e-3
+    assert abs(excess(log.graph, settled(log, lambda _: line).robots)) < 1e-6
 
 
 def test_odometry_that_measures_part_of_a_pose_is_completed_by_other_factors():
@@ -45,7 +45,7 @@ def test_odometry_that_measures_part_of_a_pose_is_completed_by_other_factors():
     measured = torch.tensor([0, 0, 1, 1, 1, 0.0]).where(steps[:, None], 1.0)
     information = factors.information * measured[:, None] * measured[..., None]
     graph = replace(log.graph, factors=replace(factors, information=information))
-    assert abs(excess(graph, settled(replace(log, graph=graph)).robots)) < 1e-3
+    assert abs(excess(graph, settled(replace(log, graph=graph)).robots)) < 1e-6
 
 
 def finish(work):

@@ -1,36 +1,47 @@
-"""Live robots beside agents' rounds, on a graph that both are given whole and trust."""
+"""Robots that are given a whole graph at once, beside the simulated rounds of agents."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from deepcord.api import solve
 from deepcord.graph import FactorGraph
 from deepcord.graph.models import under_full_model
+from deepcord.policy import tuned_schedule
 from deepcord.replay import Log, Radio, RobotTeam
 from deepcord.replay.protocol import Tick
 from deepcord.solvers.central import reference_optimum
 
-_MOST_TICKS = 600
+COLUMNS = ["excess", "rejected", "rounds", "fixed gains"]
+COLUMNS += ["kB", "kB, agents", "seconds", "seconds, agents"]
+
+_MOST_TICKS = 1500
 
 
 def compared(graph: FactorGraph, robots: int) -> list[str]:
-    """The excess cost, kilobytes and seconds of the robots and of the agents, in turn."""
+    """One row of `COLUMNS`. The excess is over the optimum of the edges that were kept."""
     graph, cut = under_full_model(graph), None if graph.robots is not None else robots
     agents = solve(graph, robots=cut, init="align", robust=False)
-    least = reference_optimum(graph, solve(graph, solver="central", robust=False).nodes)[1]
     log = Log.of(replace(graph, stamps=np.zeros(graph.node_count)), robots=cut)
-    team = RobotTeam(log, Radio(loss=0), robust=False, effort=1.0)
-    near = ~np.eye(len(log.names), dtype=bool)
-    for tick in range(_MOST_TICKS):
-        team.step(Tick(tick, np.arange(0 if tick else graph.edge_count), near))
-        if all(robot.settled for robot in team.robots):
-            break
+    team, fixed = _settled(log), _settled(log, policy=tuned_schedule(True, 2))
     (nodes, poses), estimate = team.estimates(), agents.nodes.clone()
-    estimate[nodes] = poses
+    estimate[nodes], kept = poses, graph.with_edges(~team.rejected)
+    least = reference_optimum(kept, solve(kept, solver="central", robust=False).nodes)[1]
     sent = sum(robot.bytes_sent for robot in team.robots), agents.bytes_sent
     return [
-        *(f"{max(cost / least - 1, 0):.0e}" for cost in (graph.cost(estimate), agents.cost)),
+        f"{max(kept.cost(estimate) / least - 1, 0):.0e}",
+        str(team.rejected.sum()),
+        *(str(max(robot.rounds for robot in each.robots)) for each in (team, fixed)),
         *(f"{count / 1e3:,.0f}" for count in sent),
         *(f"{seconds:.1f}" for seconds in (team.seconds.sum(), agents.seconds)),
     ]
+
+
+def _settled(log: Log, **options: Any) -> RobotTeam:
+    team, near = RobotTeam(log, Radio(loss=0), **options), ~np.eye(len(log.names), dtype=bool)
+    for tick in range(_MOST_TICKS):
+        team.step(Tick(tick, np.arange(0 if tick else log.graph.edge_count), near))
+        if all(robot.settled for robot in team.robots):
+            break
+    return team

@@ -7,14 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from deepcord.evaluation.live import finished
 from deepcord.evaluation.live.baselines import BASELINES, Baseline
-from deepcord.evaluation.live.finished import compared
 from deepcord.evaluation.live.footprint import Footprint, RecordedTeam, gossip_footprint
 from deepcord.evaluation.metrics import geometric_mean
 from deepcord.evaluation.settings import Live, Settings, check_names
 from deepcord.evaluation.suite import Note, suite_graphs
 from deepcord.evaluation.table import Table
 from deepcord.graph.marginals import Covariances
+from deepcord.io import load
 from deepcord.replay import Log, Playback, Radio, RobotTeam, play, read_log
 from deepcord.replay.protocol import REUNION_TICKS, TICK
 from deepcord.solvers.central import reference_optimum
@@ -129,18 +130,24 @@ class _Experiment:
         yield _table("Effort", "effort", columns, rows, note, mean=False)
 
     def finished(self) -> Iterator[Table]:
-        rows = []
-        for name, graph in suite_graphs(self.settings, self.note)[0]:
-            if graph.node_count <= (self.settings.max_poses or graph.node_count):
-                rows.append([name, *compared(graph, self.settings.default_robots)])
-                self.progress(" ".join(rows[-1]))
-        measures = ("excess", "kB", "seconds")
-        columns = [f"{name}, {side}" for name in measures for side in ("robots", "agents")]
+        settings, rows = self.settings, []
+        named = [
+            (name, graph, settings.default_robots)
+            for name, graph in suite_graphs(settings, self.note)[0]
+            if graph.node_count <= (settings.max_poses or graph.node_count)
+        ]
+        for name, robots in self.options.also.items() if settings.data_dir else ():
+            path = Path(settings.data_dir or "", name)
+            if path.is_file() and (not settings.graphs or path.stem in settings.graphs):
+                named.append((path.stem, load(path), robots))
+        for name, graph, robots in named:
+            rows.append([name, *finished.compared(graph, robots)])
+            self.progress(" ".join(rows[-1]))
         note = (
-            "Live robots are given everything at once, and agents' rounds are simulated, both "
-            "without loss. Excess is (cost - optimum) / optimum, and the rest are the team's sums."
+            "Robots are given everything at once, and agents' rounds are simulated, both without "
+            "loss. Excess is (cost - optimum) / optimum. Bytes and seconds are the team's sums."
         )
-        yield Table("Finished graphs", ["graph", *columns], rows, note)
+        yield Table("Finished graphs", ["graph", *finished.COLUMNS], rows, note)
 
     def _logs(self) -> Iterator[tuple[str, Log]]:
         settings, options = self.settings, self.options

@@ -23,7 +23,7 @@ from deepcord.network.wire import (
     encode,
     require,
 )
-from deepcord.robot.arrays import Array, Keys, selected, stacked
+from deepcord.robot.arrays import Array, Keys, find, selected, stacked
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.refining.codec import Codec
 from deepcord.robot.refining.share import KeyedFactors, contribution, problem_of, touching
@@ -140,6 +140,10 @@ class Session:
             yield from ((peer, *each) for each in link.flush(now))
 
     def _run(self, outcome: Outcome, public: Keys) -> Generator[None, None, None]:
+        if (refined := (yield from self._optimum(outcome, public))) is not None:
+            self.result = yield from self._with_landmarks(refined)
+
+    def _optimum(self, outcome: Outcome, public: Keys) -> Generator[None, None, Refined | None]:
         geometry, snapshot, members = self._geometry, self.snapshot, self.snapshot.members
         factors = yield from self._shared(
             contribution(geometry, outcome, snapshot, self._owner, public)
@@ -147,8 +151,7 @@ class Session:
         problem = problem_of(geometry, factors, snapshot, outcome)
         robot = members.index(self._owner)
         if robot not in problem.partition.owners:
-            self.result = Refined(problem.graph.keys[:0], geometry.identity(0))
-            return
+            return Refined(problem.graph.keys[:0], geometry.identity(0))
         batch = yield from self._started(Batch.of([problem], robot=robot))
         views = batch.views
         solver = stack_for(self._method, lockstep=True, align=False, alone=not views.link_count)
@@ -172,10 +175,31 @@ class Session:
             state = solver.step(state, codec.arrivals(messages))
             self.rounds += 1
             if not state.poses.isfinite().all():
-                return
+                return None
         known = ~views.anchors.numpy()
         poses = torch.cat([state.estimate, state.working_poses[views.own_count :]]).numpy()
-        self.result = Refined(views.keys[known], poses[known]) if state.converged else None
+        return Refined(views.keys[known], poses[known]) if state.converged else None
+
+    def _with_landmarks(self, refined: Refined) -> Generator[None, None, Refined]:
+        """Every robot shows all landmarks, so their holders tell everyone where they ended."""
+        group, keys, holders = self._geometry.group, self.snapshot.landmarks, self.snapshot.holders
+        if self._owner in holders:
+            places = find(refined.keys, keys)
+            rows = np.flatnonzero((holders == self._owner) & (places >= 0))
+            (writer := Writer()).counts(0, len(rows))
+            writer.integers(rows)
+            writer.floats(group.pack(torch.from_numpy(refined.poses[places[rows]])))
+            for link in self._links.values():
+                link.say(bytes(writer.data))
+        for holder in set(holders.tolist()) - {self._owner}:
+            # Parcels of rounds may come first. They never begin with a zero.
+            while (parcel := (yield from self._parcels([holder]))[holder])[:1] != bytes(1):
+                pass
+            reader = Reader(parcel[1:], self._layout, 0)
+            rows = reader.integers(reader.count(len(keys)), least=0, most=len(keys) - 1)
+            poses = group.unpack(reader.poses(len(rows))).numpy()
+            refined = stacked(refined, Refined(keys[rows], poses))
+        return refined
 
     def _shared(self, own: KeyedFactors) -> Generator[None, None, KeyedFactors]:
         """All factors on the robot's nodes. Both ends of one take it as it was sent."""

@@ -25,7 +25,7 @@ class Snapshot:
             also the summaries of the rest.
         ready: the marks of the records by which any of them has said that it is ready.
         revisions: the marks of their newest summaries.
-        peers: the members that may share a factor with this robot.
+        peers: the members that may share a factor with this robot, or a landmark's place.
         landmarks, holders: the landmarks that members have seen, and the member that moves each.
     """
 
@@ -101,7 +101,8 @@ def snapshot_of(records: RecordStore) -> Snapshot | None:
     holders, ends = sightings[firsts, 1], np.append(factors.firsts, factors.seconds)
     makers = _member_for(np.tile(factors.authors, 2), members)
     pairs = np.column_stack([makers, _holders_of(ends, members, landmarks, holders)])[ends != WORLD]
-    peers = set(pairs[(pairs == records.owner).any(1)].ravel().tolist()) - {records.owner}
+    peers = {*pairs[(pairs == records.owner).any(1)].ravel().tolist(), *holders.tolist()}
+    peers = (set(members) if records.owner in holders else peers) - {records.owner}
     return Snapshot(members, ready, revisions, tuple(sorted(peers)), landmarks, holders)
 
 

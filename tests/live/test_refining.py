@@ -1,0 +1,138 @@
+"""Robots in contact take the solver's rounds to the optimum, and stay there."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from crew import Air, close, driven, excess, finished, key, planar, settled
+
+import deepcord
+from deepcord.policy import tuned_schedule
+from deepcord.replay import Radio, RobotTeam
+from deepcord.replay.protocol import Tick
+
+
+def grid(**options):
+    return deepcord.generate("grid", **{"group": "SE2", "poses": 90, "robots": 3} | options)
+
+
+def disagreeing_pair(**options):
+    """Two straight drives, whose closures do not quite fit."""
+    a, b = driven("a", 24, **options), driven("b", 24, **options)
+    for index in (1, 8, 15, 22):
+        b.add_between(key("a", index), key("b", index), planar(0.02 * (index % 3), 2), 1e-3)
+    return a, b
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_the_scale_of_the_covariances_does_not_matter(scale):
+    graph = finished(grid()).graph
+    log = finished(graph.with_information(scale * graph.factors.information))
+    team = settled(log)
+    assert not team.rejected.any() and abs(excess(log.graph, team.robots)) < 1e-6
+
+
+def test_the_shipped_policy_needs_fewer_rounds_than_fixed_gains():
+    log = finished(grid(poses=240))
+    learned, fixed = settled(log), settled(log, policy=tuned_schedule(True, 2))
+    assert 0 < learned.robots[0].rounds <= 0.8 * fixed.robots[0].rounds
+    assert abs(excess(log.graph, fixed.robots)) < 1e-6
+
+
+@pytest.mark.parametrize(("policy", "message"), [("gps_se3", "2 hops"), (3, "policy must")])
+def test_a_policy_that_a_robot_cannot_run_is_refused(policy, message):
+    with pytest.raises(deepcord.InputError, match=message):
+        deepcord.Robot("a", policy=policy)
+
+
+def test_robots_refine_while_they_drive_and_keep_the_result_when_they_part():
+    still, air = disagreeing_pair(), Air()
+    air.meet(*still, seconds=25)
+    assert all(robot.settled for robot in still)
+    a, b = disagreeing_pair()
+    for step in range(24, 60):
+        for robot in (a, b):
+            robot.add_between(key(robot.name, step), key(robot.name, step + 1), planar(1), 1e-3)
+        air.meet(a, b, seconds=1)
+    assert a.rounds and close(b.poses[:25], still[1].poses, 1e-5)
+    assert close(b.poses[-1], b.poses[24] @ torch.from_numpy(planar(36)), 1e-9)
+    before, rounds = b.poses, b.rounds
+    air.meet(b, seconds=30)
+    air.meet(a, b, seconds=20)
+    assert b.settled and b.rounds == rounds and close(b.poses, before, 1e-12)
+
+
+def test_settled_ends_with_a_new_closure_at_either_robot():
+    (a, b), air = disagreeing_pair(), Air()
+    air.meet(a, b, seconds=25)
+    rounds = b.rounds
+    a.add_between(key("a", 5), key("b", 5), planar(0.05, 2), 1e-3)
+    assert b.settled and not a.settled
+    air.meet(a, b, seconds=1)
+    assert not b.settled
+    air.meet(a, b, seconds=35)
+    assert a.settled and b.settled and b.rounds > rounds
+
+
+def test_a_robot_without_poses_relays_the_rounds():
+    direct, air = disagreeing_pair(), Air()
+    air.meet(*direct, seconds=25)
+    (a, b), relay = disagreeing_pair(), deepcord.Robot("z", group="SE2")
+    for now in np.arange(0, 60, 0.5):
+        for sender, hearers in ((a, [relay]), (relay, [a, b]), (b, [relay])):
+            for _, packet in sender.update(now):
+                assert all(hearer.receive(packet) for hearer in hearers)
+    assert a.settled and b.settled and b.rounds and close(b.poses, direct[1].poses, 1e-5)
+
+
+@pytest.mark.parametrize("seconds", [5, 30])
+def test_a_team_that_meets_only_in_pairs_converges(seconds):
+    log = finished(grid())
+    team, pairs = RobotTeam(log, Radio()), [(0, 1), (1, 2), (0, 2)]
+    for second in range(180):
+        near = np.zeros((3, 3), dtype=bool)
+        near[pairs[second // seconds % 3]] = True
+        due = np.arange(log.graph.edge_count * (not second))
+        team.step(Tick(5 * second, due, near | near.T))
+    assert abs(excess(log.graph, team.robots)) < 1e-3
+
+
+def test_tracking_stays_bounded_where_summaries_misjudge_the_stiffness(monkeypatch):
+    monkeypatch.setattr("deepcord.robot.refining.refiner.Refiner.work", lambda _: None)
+    log = finished(grid(poses=600, anisotropy=30, loop_density=3))
+    team = RobotTeam(log, Radio(loss=0), robust=False, effort=1.0)
+    for tick in range(30):
+        due = np.arange(log.graph.edge_count * (not tick))
+        team.step(Tick(5 * tick, due, ~np.eye(3, dtype=bool)))
+    assert excess(log.graph, team.robots) < 10
+
+
+def test_priors_in_utm_and_a_users_factor_between_robots():
+    def apart(first, second, data):
+        return (second[..., :2, 2] - first[..., :2, 2]).norm(dim=-1, keepdim=True) - data
+
+    world, builder = planar(4.5e5, 5.4e6, 2), deepcord.GraphBuilder("SE2")
+    a, b = (deepcord.Robot(name, group="SE2") for name in "ab")
+    for robot, side in ((a, 0), (b, 2)):
+        for each in (robot, builder):
+            each.add_prior(key(robot.name, 0), world @ planar(0, side), 1e-4)
+            for step in range(12):
+                ends = key(robot.name, step), key(robot.name, step + 1)
+                each.add_between(*ends, planar(1), 1e-3)
+    for each in (a, builder):
+        each.add_factor(apart, [key("a", 12), key("b", 12)], [2.2], 1e-3)
+    Air().meet(a, b, seconds=30)
+    best = deepcord.solve(builder.build(), solver="central").poses
+    assert a.settled and a.rounds and close(torch.cat([a.poses, b.poses]), best, 1e-3)
+
+
+def test_a_log_that_arrives_a_pose_at_a_time_ends_at_the_optimum():
+    log = finished(grid(anisotropy=10))
+    ends = log.graph.factors.edges.numpy() % 30
+    log = replace(log, seconds=ends.max(1).astype(float))
+    team = RobotTeam(log, Radio())
+    for second in range(130):
+        team.step(Tick(5 * second, np.flatnonzero(log.seconds == second), ~np.eye(3, dtype=bool)))
+    assert all(robot.settled for robot in team.robots)
+    assert abs(excess(log.only(~team.rejected).graph, team.robots)) < 1e-6
