@@ -25,6 +25,7 @@ from deepcord.robot.tracking.start import (
     trimmed_fit,
 )
 from deepcord.robot.tracking.thresholds import Thresholds
+from deepcord.solvers.robust.threshold import ALARM
 
 STEPS = 12
 
@@ -118,6 +119,9 @@ class OutlierTest:
                 found = self._scale.of(surprises, fit.costs, kept)
                 self.thresholds, self._fences = found.clip(min=self._least)
             ruling, ratios = Ruling(fit, kept, surprises), surprises / self.fines
+            # As in a solve, nothing is rejected until something is far beyond its threshold.
+            calm = (ratios * self._deference).max() < ALARM * (1 if kept.all() else _RETURN)
+            ratios = ratios * (not calm)
             # An outlier also makes its true neighbours look bad, though less so.
             changes = kept & (ratios > max(1, _WORST_SHARE * ratios[kept].max(initial=0)))
             drops += changes
