@@ -23,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--team", help="robots ignore those of other teams")
     add("--group", help="SE2, SE3 (default), Sim3 or SL4")
     add("--robust", action=BooleanOptionalAction, help="reject false measurements (default: on)")
+    add("--policy", metavar="NAME|FILE", help="what steers the solver's rounds")
     add("--storage", type=Path, metavar="FILE", help="keep everything here, and resume from it")
     add("--landmarks", metavar="LETTERS", help=f"of landmarks' keys ({choices.LANDMARK_LETTERS})")
     add(
@@ -58,7 +59,17 @@ def run(arguments: Namespace) -> None:
     number = _FIRST_SEAT + ascii_letters.index(arguments.name[0])
     seat = Seat("", number, range(_FIRST_SEAT, number))
     config, secret = network_of(arguments, seat)
-    options = "team", "group", "robust", "storage", "landmarks", "effort", "bandwidth", "mtu"
+    options = (
+        "team",
+        "group",
+        "robust",
+        "policy",
+        "storage",
+        "landmarks",
+        "effort",
+        "bandwidth",
+        "mtu",
+    )
     with (
         stop_requests() as stopping,
         Robot(arguments.name, **picked(arguments, *options), **secret) as robot,

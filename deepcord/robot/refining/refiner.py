@@ -38,7 +38,6 @@ class Refiner:
 
     Attributes:
         rounds: how many it has taken since the robot started.
-        failed: whether the last session ended without a result.
     """
 
     def __init__(
@@ -65,7 +64,7 @@ class Refiner:
         self._reviewed, self._heard_by, self._solves = (b"", False), 0, 0
         self._name: bytes | None = None
         self._free_at = self._retry_at = -math.inf
-        self.rounds, self.failed = 0, False
+        self.rounds = 0
 
     @property
     def is_done(self) -> bool:
@@ -181,7 +180,6 @@ class Refiner:
                 self._send(Relayed(session.name, owner, peer, peer, 0, sequence, data))
 
     def _conclude(self, session: Session, now: float) -> None:
-        self.failed = session.result is None
         if session.result is None:
             self._announced, self._retry_at = None, now + _RETRY
             return
