@@ -75,6 +75,17 @@ def test_settled_ends_with_a_new_closure_at_either_robot():
     assert a.settled and b.settled and b.rounds > rounds
 
 
+def test_a_thin_radio_only_slows_the_rounds():
+    log = finished(grid(poses=240, loop_density=3))
+    team = RobotTeam(log, Radio(bandwidth=600, mtu=120), robust=False)
+    for tick in range(3000):
+        due = np.arange(log.graph.edge_count * (not tick))
+        team.step(Tick(tick, due, ~np.eye(3, dtype=bool)))
+        if tick > 20 and all(robot.settled for robot in team.robots):
+            break
+    assert abs(excess(log.graph, team.robots)) < 1e-6
+
+
 def test_a_robot_without_poses_relays_the_rounds():
     direct, air = disagreeing_pair(), Air()
     air.meet(*direct, seconds=25)

@@ -59,7 +59,7 @@ class Exchange:
         self._present: list[_Neighbour] = []
         self._owed: dict[int, Spans] = {}
         self._unsent: deque[bytes] = deque()
-        self._relaying = deque[bytes](maxlen=_MOST_RELAYED)
+        self._relaying: dict[int, deque[bytes]] = {}
         self._relayed = deque[Relayed](maxlen=_MOST_RELAYED)
         self._announced: set[Holding] = set()
         self._last = dict.fromkeys(("sent", "asked", "new", "all", "life"), -math.inf)
@@ -83,9 +83,8 @@ class Exchange:
         """The most bytes of data in one `Relayed`."""
         return self._room - packets.RELAYED_BYTES
 
-    @property
-    def is_congested(self) -> bool:
-        return bool(self._relaying)
+    def is_congested(self, destination: int) -> bool:
+        return destination in self._relaying
 
     @property
     def level(self) -> bool:
@@ -147,7 +146,8 @@ class Exchange:
 
     def relay(self, part: Relayed) -> None:
         if len(part.data) <= self.relayed_room:
-            self._relaying.append(packets.part_bytes(part))
+            queue = self._relaying.setdefault(part.destination, deque(maxlen=_MOST_RELAYED))
+            queue.append(packets.part_bytes(part))
 
     def collect(self) -> list[Relayed]:
         """What has come for this robot to take or pass on, since the last call."""
@@ -242,8 +242,11 @@ class Exchange:
             if spans:
                 break
             del self._owed[author]
-        while self._relaying and len(parts) + len(self._relaying[0]) <= room:
-            parts += self._relaying.popleft()
+        # Destinations take turns, or one long message would look like silence to the others.
+        for destination, queue in list(self._relaying.items()):
+            if len(parts) + len(queue[0]) <= room:
+                parts += self._relaying.pop(destination).popleft()
+                self._relaying |= {destination: queue} if queue else {}
         return parts
 
     def _run(self, author: int, after: int, last: int, room: int) -> Run | None:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from itertools import filterfalse
 
 import numpy as np
 import torch
@@ -102,16 +103,13 @@ class Refiner:
         return self._tracker.is_standing or now >= self._free_at
 
     def _announce(self, now: float) -> None:
-        tracker, structure, contacts = (
-            self._tracker,
-            self._tracker.structure,
-            self._exchange.contacts,
-        )
+        tracker, contacts = self._tracker, self._exchange.contacts
+        structure = tracker.structure
         if anew := self._announced != structure:
             ready = self._can_afford(now) and tracker.is_calm and now >= self._retry_at
         else:
             ready = self._can_afford(now) or bool(self._session or self._refined)
-        ready &= tracker.has_summed or not contacts
+        ready &= (tracker.has_summed and not tracker.overloaded) or not contacts
         if self._publish(self._records.status(contacts if ready else None, anew)):
             self._announced = structure if ready else None
 
@@ -122,7 +120,7 @@ class Refiner:
             self._reviewed, self._routes = (records.digest, ready), routes_of(records)
             self._snapshot = snapshot_of(records) if ready else None
         snapshot, session = self._snapshot, self._session
-        if (name := snapshot and snapshot.session) != self._name:
+        if (name := None if snapshot is None else snapshot.session) != self._name:
             self._name, self._heard_by = name, records.changes
         if snapshot is not None and not self._is_optimal:
             self._refined = None
@@ -174,9 +172,9 @@ class Refiner:
         self.rounds += session.rounds - rounds
         if session.over and not was_over:
             self._conclude(session, now)
-        if not self._exchange.is_congested:
-            owner = self._records.owner
-            for peer, sequence, data in session.flush(now):
+        owner = self._records.owner
+        for peer in filterfalse(self._exchange.is_congested, session.snapshot.peers):
+            for sequence, data in session.flush(peer, now):
                 self._send(Relayed(session.name, owner, peer, peer, 0, sequence, data))
 
     def _conclude(self, session: Session, now: float) -> None:

@@ -1,8 +1,6 @@
 """One run of the solver on one snapshot, in lockstep, so that delay and loss do not change it."""
 
-import math
-from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,10 +9,8 @@ import torch
 
 from deepcord import choices
 from deepcord.graph import Batch
-from deepcord.network.channel import Channel
 from deepcord.network.wire import (
     Boundary,
-    Datagram,
     Layout,
     Note,
     Reader,
@@ -26,16 +22,12 @@ from deepcord.network.wire import (
 from deepcord.robot.arrays import Array, Keys, find, selected, stacked
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.refining.codec import Codec
+from deepcord.robot.refining.link import PeerLink
 from deepcord.robot.refining.share import KeyedFactors, contribution, problem_of, touching
 from deepcord.robot.refining.snapshot import Snapshot
 from deepcord.robot.tracking.solving import Outcome
 from deepcord.solvers.catalog import stack_for
 from deepcord.solvers.method import Method
-
-# In seconds. A robot that waits says this often what it has, which shows the others what was lost.
-_RECEIPT_INTERVAL = 0.19
-# Each silent interval makes the next one longer by this factor, up to this many seconds.
-_BACKING_OFF, _LONGEST_INTERVAL = 1.2, 2.0
 
 Waiting = Generator[None, None, dict[int, bytes]]
 
@@ -45,44 +37,6 @@ class Refined(NamedTuple):
 
     keys: Keys
     poses: Array
-
-
-class _Link:
-    """Parcels to and from one peer, each once and in order."""
-
-    def __init__(self, mtu: int, now: float) -> None:
-        self.channel, self.parcels = Channel(lockstep=True, mtu=mtu - 1, thin=True), deque[bytes]()
-        self.unsent: list[Datagram] = []
-        self.heard, self._spoke, self._interval = now, -math.inf, _RECEIPT_INTERVAL
-        self.awaited = self._owes_receipt = False
-        self._newest = 0
-
-    @property
-    def is_waiting(self) -> bool:
-        return not self.channel.is_confirmed or (self.awaited and not self.parcels)
-
-    def take(self, reader: Reader, sequence: int, now: float) -> None:
-        (waiting,) = reader.flags(1)
-        self.parcels += self.channel.open(Datagram.read(reader, sequence), bytes)
-        self.heard, self._interval = now, _RECEIPT_INTERVAL
-        self._owes_receipt |= waiting
-        # The whole team waits for each packet that is lost, so a copy is then worth its bytes.
-        self.channel.lossy |= sequence > self._newest + 1
-        self._newest = max(self._newest, sequence)
-
-    def say(self, parcel: bytes) -> None:
-        self.unsent += self.channel.flush((parcel, None))
-
-    def flush(self, now: float) -> list[tuple[int, bytes]]:
-        """Numbered datagrams. Their first byte asks for an answer."""
-        due = self._owes_receipt or self.is_waiting
-        if not self.unsent and due and now - self._spoke >= self._interval:
-            self.unsent = self.channel.flush()
-            self._interval = min(_BACKING_OFF * self._interval, _LONGEST_INTERVAL)
-        datagrams, self.unsent = self.unsent, []
-        if datagrams:
-            self._spoke, self._owes_receipt = now, False
-        return [(each.sequence, bytes([self.is_waiting]) + each.encode()) for each in datagrams]
 
 
 class Session:
@@ -108,7 +62,7 @@ class Session:
     ) -> None:
         self.snapshot, self.name = snapshot, snapshot.session
         self._geometry, self._method, self._owner = geometry, method, owner
-        self._links = {peer: _Link(mtu, now) for peer in snapshot.peers}
+        self._links = {peer: PeerLink(mtu, now) for peer in snapshot.peers}
         self._layout = Layout(geometry.group, len(snapshot.members), 0, 0, False, False)
         self._steps = self._run(outcome, public)
         self.rounds, self.over = 0, False
@@ -134,10 +88,9 @@ class Session:
         if not self.over:
             self.over = next(self._steps, True) is True
 
-    def flush(self, now: float) -> Iterator[tuple[int, int, bytes]]:
-        """Datagrams, each after its peer and its sequence number."""
-        for peer, link in self._links.items():
-            yield from ((peer, *each) for each in link.flush(now))
+    def flush(self, peer: int, now: float) -> list[tuple[int, bytes]]:
+        """The datagrams for one peer, each after its sequence number."""
+        return self._links[peer].flush(now)
 
     def _run(self, outcome: Outcome, public: Keys) -> Generator[None, None, None]:
         if (refined := (yield from self._optimum(outcome, public))) is not None:

@@ -68,13 +68,14 @@ def contribution(
     # A teammate cannot evaluate the user's own residual, so it gets the tangent at the estimate.
     if (custom := (kinds >= len(KINDS)) & foreign[edges[:, 1]]).any():
         terms = geometry.terms(poses, factors.select(torch.from_numpy(custom)))
-        moves = applied(np.linalg.pinv(terms.stiffness, hermitian=True), terms.forces)
+        compliance = np.asarray(np.linalg.pinv(terms.stiffness, hermitian=True), np.float64)
+        moves = applied(compliance, terms.forces)
         measured[custom] = geometry.retract(geometry.between(*poses[edges[custom].T]), -moves)
         kinds[custom], information[custom] = POSE_KIND, terms.stiffness
     guessed = (owners_of(graph.keys) == holders) & foreign & ~np.isin(graph.keys, public)
     brought = (snapshot.member_for(outcome.authors) == owner) & ~guessed[edges].any(1)
-    ends = graph.keys[edges].T
-    everything = KeyedFactors(*ends, graph.points[edges[:, 1]], kinds, measured, information)
+    firsts, seconds = graph.keys[edges].T
+    everything = KeyedFactors(firsts, seconds, graph.points[edges[:, 1]], kinds, measured, information)
     return selected(everything, brought)
 
 
@@ -99,8 +100,8 @@ def problem_of(
     # One robot holds the frame, so that two who disagree on what is joined cannot strain the map.
     origin = outcome.held[owners_of(outcome.held) == min(snapshot.revisions)][:1]
     nodes, anchors = outcome.belief.nodes, factors.seconds[priors]
-    start = looked_up(nodes.poses, find(nodes.keys, keys), geometry.identity(1))
-    start = torch.from_numpy(np.concatenate([start, geometry.identity(len(anchors))]))
+    solved = looked_up(nodes.poses, find(nodes.keys, keys), geometry.identity(1))
+    start = torch.from_numpy(np.concatenate([solved, geometry.identity(len(anchors))]))
     graph = FactorGraph(
         keys=np.append(keys, anchors),
         factors=with_information(plain, torch.from_numpy(factors.information))[0],
@@ -119,7 +120,7 @@ def _roots(matrices: Array) -> Array:
     units = np.where(scales > 0, scales, 1.0)
     values, vectors = np.linalg.eigh(matrices / units[:, None] / units[..., None])
     upper = np.linalg.qr((vectors * np.sqrt(values.clip(min=0))[:, None]).mT, mode="r")
-    return np.asarray(scales[..., None] * upper.mT)
+    return np.asarray(scales[..., None] * np.asarray(upper).mT)
 
 
 def _read(geometry: Geometry, reader: Reader, index: int, count: int) -> KeyedFactors:
