@@ -164,10 +164,12 @@ def test_the_baselines_match_the_published_references(data_dir):
 def test_the_experiment_makes_its_tables(tmp_path):
     sizes = ["live.team_sizes=[2]", "live.poses=20", "live.sample=1", "live.cases=[clean]"]
     places = ["data_dir=null", "wandb=null", f"paths.run={tmp_path}", "name=live"]
-    parts = ["live.parts=[logs,teams,efforts]", "live.efforts=[0.1]"]
+    parts = ["live.parts=[logs,teams,efforts,finished]", "live.efforts=[0.1]"]
+    parts += ["graphs=[grid]", "generated.poses=60", "generated.robots=2"]
     with initialize_config_module("deepcord.configs", version_base="1.3"):
         cfg = compose("eval", ["evaluation=live", *parts, *sizes, *places])
-    _, clean, teams, efforts = evaluate(cfg).tables
+    _, clean, teams, efforts, finished = evaluate(cfg).tables
+    assert float(finished.rows[0][1]) < 1e-6 and int(finished.rows[0][3]) > 0
     row = dict(zip(clean.columns, clean.rows[0], strict=True))
     assert float(row["/ central"]) == pytest.approx(1, abs=0.02)
     assert float(row["covariance"]) == pytest.approx(1, abs=0.3)

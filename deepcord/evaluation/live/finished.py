@@ -16,7 +16,7 @@ from deepcord.solvers.central import reference_optimum
 COLUMNS = ["excess", "rejected", "rounds", "fixed gains"]
 COLUMNS += ["kB", "kB, agents", "seconds", "seconds, agents"]
 
-_MOST_TICKS = 1500
+_MOST_TICKS = 600
 
 
 def compared(graph: FactorGraph, robots: int) -> list[str]:
@@ -32,10 +32,15 @@ def compared(graph: FactorGraph, robots: int) -> list[str]:
     return [
         f"{max(kept.cost(estimate) / least - 1, 0):.0e}",
         str(team.rejected.sum()),
-        *(str(max(robot.rounds for robot in each.robots)) for each in (team, fixed)),
+        *map(_rounds, (team, fixed)),
         *(f"{count / 1e3:,.0f}" for count in sent),
         *(f"{seconds:.1f}" for seconds in (team.seconds.sum(), agents.seconds)),
     ]
+
+
+def _rounds(team: RobotTeam) -> str:
+    unsettled = not all(robot.settled for robot in team.robots)
+    return ">" * unsettled + str(max(robot.rounds for robot in team.robots))
 
 
 def _settled(log: Log, **options: Any) -> RobotTeam:
