@@ -3,6 +3,7 @@
 import argparse
 import time
 from pathlib import Path
+from statistics import geometric_mean
 from tempfile import TemporaryDirectory
 
 from fleet import Fleet, Relay, wait_until
@@ -16,6 +17,7 @@ from deepcord.graph.starts import chordal_start
 
 OUTAGE_SECONDS, FAULT_ROUND = 15, 15
 BANDWIDTH = 10_000
+RADIO_SEEDS = 4
 CASES = ["bytes", "radio", "lockstep", "none", "kill", "cut"]
 
 
@@ -42,15 +44,19 @@ def same_bytes(graph):
 
 def radio(graph, optimum):
     for told in ({"bandwidth": BANDWIDTH}, {}):
-        bench = Bench(graph, patience=choices.PATIENCE, robust=False, **told)
-        bench.carry = thin(bench, BANDWIDTH, choices.MTU, drop=0.1)
-        results = [agent.summary() for agent in bench.run(ticks=10**5).agents.values()]
-        print(
-            f"radio {told}: {', '.join(bench.statuses)}, {bench.cost / optimum - 1:.1e} above the "
-            f"optimum, {max(result['seconds'] for result in results):.0f} s, "
-            f"{sum(result['bytes_sent'] for result in results) / 1000:.0f} kB",
-            flush=True,
-        )
+        seconds, sizes = [], []
+        for seed in range(RADIO_SEEDS):
+            bench = Bench(graph, patience=choices.PATIENCE, robust=False, **told)
+            bench.carry = thin(bench, BANDWIDTH, choices.MTU, drop=0.1, seed=seed)
+            results = [agent.summary() for agent in bench.run(ticks=10**5).agents.values()]
+            seconds.append(max(result["seconds"] for result in results))
+            sizes.append(sum(result["bytes_sent"] for result in results) / 1000)
+            print(
+                f"radio {told}: {', '.join(bench.statuses)}, {bench.cost / optimum - 1:.1e} above "
+                f"the optimum, {seconds[-1]:.0f} s, {sizes[-1]:.0f} kB",
+                flush=True,
+            )
+        print(f"geometric mean: {geometric_mean(seconds):.1f} s, {geometric_mean(sizes):.0f} kB")
 
 
 def free_running(graph, fault, optimum):
