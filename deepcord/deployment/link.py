@@ -20,7 +20,6 @@ from deepcord.network.wire import (
     decode,
     require,
 )
-from deepcord.network.wire.datagram import HEARD_MODULUS
 from deepcord.network.wire.envelope import ReplayWindow
 
 NOBODY = bytes(3)
@@ -59,7 +58,8 @@ class Link:
         quiet_steps: this robot's steps since the last piece from it.
         told: the round of the last boundary that it was sent.
         solving: whether it has sent more than receipts in this incarnation.
-        gap: whether a packet from it has been missed since the last one to it.
+        gap: whether it is owed a receipt at once: since the last packet to it, one of its own has
+            been missed, or has come while both robots may be waiting for a first report.
     """
 
     def __init__(self, identity: Header, layout: Layout, settings: Settings, mtu: int) -> None:
@@ -72,7 +72,7 @@ class Link:
     def _meet(self, incarnation: bytes, channel: Channel) -> None:
         self.incarnation, self.channel = incarnation, channel
         self.pacer = Pacer[Outgoing](self._bandwidth)
-        self._estimator, self._arrival = RateEstimator(self._bandwidth), NO_STAMP
+        self.estimator, self._arrival = RateEstimator(self._bandwidth), NO_STAMP
         self._adjust()
         self.stamp = self.quiet_steps = self.spread = 0
         self.ending, self.told = Flag.NONE, -math.inf
@@ -106,7 +106,7 @@ class Link:
 
     def sent(self, sequence: int, size: int, now: float) -> None:
         if sequence:
-            self._estimator.sent(sequence % HEARD_MODULUS, size, now)
+            self.estimator.sent(sequence, size, now)
 
     def accept(self, header: Header, data: bytes, round_: int, now: float, arrival: int) -> bool:
         """Take in a packet with its `arrival_stamp`, or raise `PacketError` and change nothing.
@@ -135,10 +135,11 @@ class Link:
         self.stamp = max(self.stamp, header.stamp)
         if data:
             self._record(header, arrival)
-            self._estimator.arrived(datagram.heard, header.arrival, now)
+            self.estimator.arrived(channel.echoed_by(datagram), header.arrival, now)
             self._adjust()
             self._held += messages
             self.quiet_steps *= not datagram.pieces
+            self.gap |= bool(datagram.pieces) and self.estimator.ahead
             self.solving |= bool(datagram.pieces)
             self._packets_since_boundary += bool(datagram.pieces)
             self._shunned = 0
@@ -179,8 +180,8 @@ class Link:
         return Header(flags, *route, sequence, stamp, spread, self._arrival)
 
     def _adjust(self) -> None:
-        self.pacer.adjust(self._estimator.rate, self._estimator.resume)
-        self.channel.thin = self._estimator.rate is not None
+        self.pacer.adjust(self.estimator.rate, self.estimator.resume)
+        self.channel.thin = self.estimator.rate is not None
 
     def _record(self, header: Header, arrival: int) -> None:
         if header.sequence > self._seen.newest:

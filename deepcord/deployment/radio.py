@@ -22,6 +22,8 @@ from deepcord.robot.refining.codec import Codec
 _BEACON_INTERVAL, _WAITING_INTERVAL = 0.5, 0.25
 # Well inside the router's patience, so that slowness never passes for silence.
 _MOST_LEAD = 8
+# In rounds. Even on a perfect link, a receipt comes no sooner.
+_USUAL_LAG = 2
 
 
 class Radio:
@@ -165,7 +167,8 @@ class Radio:
     def _lacks(self, link: Link) -> bool:
         if not self._settings.lockstep:
             behind = link.quiet_steps >= _MOST_LEAD or link.channel.lag > MOST_LAG
-            return behind and not link.ending
+            hasty = link.estimator.ahead and link.channel.lag > _USUAL_LAG
+            return (behind or hasty) and not link.ending
         # A robot that converges still sends that round's packet, and one out of rounds does not.
         past = self.round >= link.stamp + (Flag.CONVERGED in link.ending)
         over = link.ending and (past or not link.solving)

@@ -117,11 +117,14 @@ class Channel:
             self._overtaken = self._turn
         self._heard = max(self._heard, datagram.sequence)
         self._outbox.confirm(datagram.expected, datagram.beyond)
-        echoed = self._sequence - (self._sequence - datagram.heard) % HEARD_MODULUS
-        self._echoed = max(self._echoed, echoed)
+        self._echoed = max(self._echoed, self.echoed_by(datagram))
         while self._unechoed and self._unechoed[0] <= self._echoed:
             self._unechoed.popleft()
         return messages
+
+    def echoed_by(self, datagram: Datagram) -> int:
+        """The sequence number of the newest packet that its receipt names."""
+        return self._sequence - (self._sequence - datagram.heard) % HEARD_MODULUS
 
     def _insistence(self) -> float:
         if self._lockstep:

@@ -24,6 +24,8 @@ _MOST_GAIN = 16.0
 _MOST_PAUSE_SECONDS = 2.0
 # In seconds a second. The two clocks drift apart by less.
 _DRIFT = 1e-3
+# As in TCP's slow start, so much may be under way, and more as packets arrive promptly.
+_FIRST_WINDOW_BYTES = 4000
 _MOST_UNREPORTED_PACKETS = 4096
 _STAMP_SECONDS = 1e-3
 _STAMP_MODULUS = 2**16 - 1
@@ -72,19 +74,31 @@ class RateEstimator:
         self._reports: deque[_Report] = deque(maxlen=_REPORTS)
         # The jitter is the largest recent fall in delay from one report to the next.
         self._least_delay, self._jitter = math.inf, 0.0
+        self._window, self._under_way = _FIRST_WINDOW_BYTES, 0
+        self._reported, self._reorders = 0, False
+
+    @property
+    def ahead(self) -> bool:
+        """Whether to wait for a report, since more is under way than the link is known to bear."""
+        return self.rate is None and self._under_way > self._window
 
     def sent(self, sequence: int, size: int, now: float) -> None:
-        """Call it as a packet leaves."""
+        """Call it as a packet leaves. Sequence numbers count up from 1."""
         self._unreported[sequence] = size, now
+        self._under_way += size
         if len(self._unreported) > _MOST_UNREPORTED_PACKETS:
-            self._unreported.popitem(last=False)
+            self._under_way -= self._unreported.popitem(last=False)[1][0]
 
     def arrived(self, sequence: int, stamp: int, now: float) -> None:
         """Take the receiver's report. Reports may be lost, late or repeated."""
-        if stamp == NO_STAMP or sequence not in self._unreported:
+        self._reorders |= sequence < self._reported
+        if sequence not in self._unreported:
             return
-        report = self._report(sequence, stamp)
-        if report.sent <= self._cut:
+        report, self._reported = self._report(sequence, stamp), sequence
+        self._under_way -= report.size
+        if stamp == NO_STAMP or report.delay - self._least_delay <= _QUEUE_SECONDS:
+            self._window += report.size
+        if stamp == NO_STAMP or report.sent <= self._cut:
             return
         if self._reports:
             before = self._reports[-1]
@@ -116,7 +130,8 @@ class RateEstimator:
     def _rate_of_queue(self) -> float | None:
         """The rate at which the latest packets left a queue, if they all were in one."""
         wait = min(each.delay for each in self._reports) - self._least_delay
-        harmless = min(max(_QUEUE_SECONDS, 2 * self._jitter), _SURE_QUEUE_SECONDS)
+        # Where packets keep their order, a delay that falls is a queue that drains.
+        harmless = min(max(_QUEUE_SECONDS, 2 * self._jitter * self._reorders), _SURE_QUEUE_SECONDS)
         if len(self._reports) < _REPORTS or wait <= harmless:
             return None
         size, busy = 0, 0.0

@@ -127,14 +127,14 @@ def test_free_running_at_different_speeds_over_a_bad_radio(kind):
 
 
 def test_a_team_finds_the_rate_of_a_thin_radio():
-    graph = deepcord.generate("random_walk", poses=3000, robots=3, seed=2, loop_density=2)
+    graph = deepcord.generate("grid", poses=1000, robots=3, seed=1)
     efforts = []
     for told in ({"bandwidth": 10_000}, {}):
         bench = Bench(graph, patience=10, robust=False, **told)
         bench.carry = thin(bench, 10_000, 1400, drop=0.1)
         assert_optimal(bench.run())
         efforts.append([bench.seconds, sum(agent.bytes_sent for agent in bench.agents.values())])
-    assert (np.divide(efforts[1], efforts[0]) < 2).all()
+    assert (np.divide(efforts[1], efforts[0]) < 1.5).all()
 
 
 def test_both_ends_of_a_slow_link_see_that_it_is_late():

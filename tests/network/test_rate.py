@@ -65,6 +65,20 @@ def test_loss_delay_jitter_and_a_slow_receiver_set_no_limit(link):
     assert set(run(lambda now: 1e6, most=20_000, **link)[:, 0]) == {20_000}
 
 
+def test_more_may_be_under_way_only_as_packets_arrive_promptly():
+    def burst_after(second_delay):
+        estimator = RateEstimator()
+        for sequence, delay in enumerate((0.0, second_delay), 1):
+            estimator.sent(sequence, SIZE, 0.0)
+            estimator.arrived(sequence, arrival_stamp(delay, delay), 1.0)
+        for count in range(100):
+            if estimator.ahead:
+                return count
+            estimator.sent(3 + count, SIZE, 1.0)
+
+    assert (burst_after(0.1), burst_after(0.5)) == (7, 6)
+
+
 def test_the_rate_follows_a_link_down_and_up():
     rates = run(lambda now: 5000 if 20 < now < 50 else 1e6)[:, 0]
     assert np.isinf(rates[:1000]).all() and np.isinf(rates[-500:]).all()
