@@ -34,6 +34,8 @@ from deepcord.robot.records.store import Change, RecordStore
 from deepcord.robot.refining.refiner import Refiner
 from deepcord.robot.storage.database import Storage, check_unused
 from deepcord.robot.storage.persistence import Persistence, Residual
+from deepcord.robot.tracking.alignment import aligned_with
+from deepcord.robot.tracking.covariance import newest_covariance
 from deepcord.robot.tracking.tracker import Tracker
 from deepcord.robot.warm_up import warm_up
 from deepcord.robot.warnings import warnings_of
@@ -91,7 +93,8 @@ class Robot(Intake):
     ) -> None:
         super().__init__(group)
         self.lock = threading.RLock()
-        self._name, self._owner, geometry = name, owner_named(name), Geometry(self._group)
+        self._name, self._owner = name, owner_named(name)
+        self._geometry = geometry = Geometry(self._group)
         self._records = RecordStore(self._owner, geometry, capacity)
         bandwidth = _check(team, bandwidth, mtu, effort, capacity)
         # A subclass of str, such as NumPy's or an enum, has another `repr` for the same name.
@@ -177,23 +180,19 @@ class Robot(Intake):
     def covariance(self) -> Tensor:
         """[dof, dof] of the newest pose, for the twist d in X exp(d).
 
-        It is relative to the priors. Without any, the lowest key in the robot's frame is exact.
+        It is relative to the priors. As far as those leave the frame open, the lowest key is exact.
         """
-        trajectory, outcome = self._tracker.trajectory, self._tracker.outcome
-        if not len(trajectory):
-            return torch.zeros(self._group.dof, self._group.dof, dtype=torch.float64)
-        ancestor, carry, spread = trajectory.since_solved(outcome is not None)
-        if outcome is not None and ancestor is not None:
-            spread += carry @ outcome.covariance(ancestor) @ carry.T
-        return torch.from_numpy((spread + spread.T) / 2)
+        tracker = self._tracker
+        covariance = newest_covariance(self._geometry, tracker.trajectory, tracker.outcome)
+        return torch.from_numpy(covariance)
 
     @property
     def aligned(self) -> list[str]:
-        """The teammates that share the robot's frame, by all that it has heard and solved."""
+        """The teammates with one possible place, by all that the robot has heard and solved."""
         outcome = self._tracker.outcome
         if outcome is None or (key := self._tracker.trajectory.last_solved) is None:
             return []
-        return sorted(map(name_of, outcome.aligned_with(key) - {self._owner}))
+        return sorted(map(name_of, aligned_with(self._geometry, outcome, key) - {self._owner}))
 
     @property
     def last_heard(self) -> dict[str, float]:

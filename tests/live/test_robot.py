@@ -9,6 +9,7 @@ from crew import Air, close, driven, key, planar
 import deepcord
 from deepcord import InputError, Robot
 from deepcord.linalg import factorize
+from deepcord.robot.tracking.covariance import newest_covariance
 
 NOISE = [1e-2, 1e-2, 1e-3]
 
@@ -58,8 +59,10 @@ def test_the_covariance_is_the_marginal_before_and_after_a_solve():
     outcome = robot._tracker.outcome
     assert close(robot.covariance, marginal(7), 1e-8)
     # The next solve takes the factor away, and may last for many updates.
-    remade = replace(outcome, factor=None, _covariances={}).covariance(key("a", 6))
-    assert close(remade, outcome.covariance(key("a", 6)), 1e-10)
+    remade = newest_covariance(
+        robot._geometry, robot._tracker.trajectory, replace(outcome, factor=None, covariances={})
+    )
+    assert close(remade, robot.covariance, 1e-10)
 
 
 def test_a_robot_holds_one_factor_at_a_time(monkeypatch):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepcord.robot.arrays import Array, Keys, Table, find
+from deepcord.robot.arrays import Array, Indices, Keys, Table, find
 from deepcord.robot.geometry import Geometry, covariances
 from deepcord.robot.keys import WORLD, owner_of
 from deepcord.robot.own.measurements import Measurements
@@ -39,6 +39,8 @@ class Trajectory:
         self.rows: dict[int, int] = {}
         # For each pose, the latest earlier one that a factor leads from, and that factor's number.
         self._leads: dict[int, tuple[int, int]] = {}
+        # What `since_solved` has found for earlier newest rows, so that no read walks back further.
+        self._drifts: dict[int, tuple[int, Array]] = {}
         self._read = 0
 
     def __len__(self) -> int:
@@ -68,12 +70,15 @@ class Trajectory:
         kept = int(np.searchsorted(self.table["keys"], np.uint64(min(pending, default=2**64 - 1))))
         moved = self.table["keys"][kept:].copy()
         self.table.truncate(kept)
+        if len(moved):
+            self._drifts.clear()
         led = [self._place(key) for key in sorted(pending.union(moved.tolist()))]
         return len(led) == len(numbers) and all(led) and not len(moved), moved
 
     def adopt(self, keys: Keys, poses: Array) -> None:
         """Take these estimates, and place the poses that they lack anew."""
         table, places = self.table, find(keys, self.table["keys"])
+        self._drifts.clear()
         table["solved"][:] = solved = places >= 0
         table["estimates"][solved] = poses[places[solved]]
         for row in np.flatnonzero(~solved & (table["parents"] != NONE)):
@@ -86,25 +91,36 @@ class Trajectory:
 
         The newest pose has the covariance A P A^T + C, where P is the ancestor's.
         """
-        geometry, table, row = self._geometry, self.table, len(self) - 1
-        newest, spread = table["estimates"][-1:], np.zeros((geometry.dof,) * 2)
-        while row != NONE and not (any_solved and table["solved"][row]):
-            if (number := table["placed_by"][row]) != NONE:
-                measured = self._measurements.table
-                at = self.rows[int(measured["seconds"][number])]
-                carry = geometry.transport(newest, table["estimates"][at][None])[0]
-                noise = covariances(measured["information"][number][None], UNMEASURED)[0]
-                spread += carry @ noise @ carry.T
-            elif row:
-                spread += UNMEASURED * np.eye(geometry.dof)
-            row = int(table["parents"][row])
-        carry = geometry.transport(newest, table["estimates"][row][None])[0]
-        return None if row == NONE else int(table["keys"][row]), carry, spread
+        table, row, rows = self.table, len(self) - 1, []
+        parents, solved, estimates = table["parents"], table["solved"], table["estimates"]
+        while row != NONE and row not in self._drifts and not (any_solved and solved[row]):
+            rows.append(row)
+            row = int(parents[row])
+        ancestor, spread = self._drifts.get(row, (row, np.zeros((self._geometry.dof,) * 2)))
+        if rows:
+            carry = self._geometry.transport(estimates[-1], estimates[row])
+            spread = carry @ spread @ carry.T + self._noise_of(np.array(rows))
+            self._drifts[rows[0]] = ancestor, spread
+        carry = self._geometry.transport(estimates[-1], estimates[ancestor])
+        return None if ancestor == NONE else int(table["keys"][ancestor]), carry, spread
 
     @property
     def last_solved(self) -> int | None:
         keys = self.table["keys"][self.table["solved"]]
         return int(keys[-1]) if len(keys) else None
+
+    def _noise_of(self, rows: Indices) -> Array:
+        """[dof, dof] what the steps to these rows add to the covariance of the newest pose."""
+        table, measured = self.table, self._measurements.table
+        numbers, estimates = table["placed_by"][rows], table["estimates"]
+        unplaced, numbers = ((numbers == NONE) & (rows > 0)).sum(), numbers[numbers != NONE]
+        spread = unplaced * UNMEASURED * np.eye(self._geometry.dof)
+        if len(numbers):
+            ends = [self.rows[key] for key in measured["seconds"][numbers].tolist()]
+            carry = self._geometry.transport(estimates[-1:], estimates[ends])
+            noise = covariances(measured["information"][numbers], UNMEASURED)
+            spread += (carry @ noise @ carry.mT).sum(0)
+        return np.asarray(spread)
 
     def _place(self, key: int) -> bool:
         """Whether odometry led to the pose."""

@@ -138,6 +138,16 @@ class Descent:
         return factors.scaled(torch.from_numpy(weights)) if (weights != 1).any() else factors
 
 
+def completed(work: Work[Result]) -> Result:
+    """Do all of the work at once."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as end:
+            result: Result = end.value
+            return result
+
+
 def _searched(
     poses: Tensor, twists: Tensor, factors: Factors, cost: float, tries: int
 ) -> tuple[Tensor, float]:

@@ -11,12 +11,10 @@ from deepcord.costs import Factors
 from deepcord.costs.kinds import KINDS
 from deepcord.graph import FactorGraph
 from deepcord.graph.frames import in_frame_of_vertices
-from deepcord.graph.gauge import free_nodes
 from deepcord.linalg import Factor
 from deepcord.robot.arrays import Array, Keys, Mask, find, looked_up, selected
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import owners_of
-from deepcord.robot.own.trajectory import UNMEASURED
 from deepcord.robot.tracking.belief import Belief, Verdicts
 from deepcord.robot.tracking.descent import Descent, Work
 from deepcord.robot.tracking.outlier_test import STEPS, OutlierTest
@@ -62,31 +60,9 @@ class Outcome:
     undefined: Keys
     barred: Keys
     unfinished: bool
-    # A navigation stack asks many times between two solves.
-    _covariances: dict[int, Array] = field(default_factory=dict)
-    _aligned: dict[int, set[int]] = field(default_factory=dict)
-
-    def covariance(self, key: int) -> Array:
-        """[dof, dof] of one pose, relative to the priors, or else to the pose that is held."""
-        if key not in self._covariances:
-            dof, row = self.graph.group.dof, int(np.flatnonzero(self.graph.keys == key)[0])
-            columns = torch.zeros(self.graph.node_count, dof, dof, dtype=torch.float64)
-            columns[row] = torch.eye(dof) * (key not in self.held)
-            factor = self.factor or self.factorized()
-            self._covariances[key] = factor.solve(columns)[row].numpy().copy()
-            self._covariances[key] += UNMEASURED * np.eye(dof) * (key in self.adrift)
-        return self._covariances[key]
-
-    def aligned_with(self, key: int) -> set[int]:
-        """The robots with a pose whose place the data settle, once that of `key` is given."""
-        if key not in self._aligned:
-            factors, count = self.graph.factors, self.graph.pose_count
-            one_world = replace(factors, edges=factors.edges.clamp(max=self.graph.variable_count))
-            graph = replace(self.graph, factors=one_world, fixed=self.graph.keys == key)
-            parts, poses = graph.components(), torch.from_numpy(self.belief.nodes.poses)
-            tied = (parts == parts[graph.fixed][0]) & ~free_nodes(graph, poses)
-            self._aligned[key] = set(owners_of(graph.keys[:count][tied[:count]]).tolist())
-        return self._aligned[key]
+    # By key, as far as they have been asked for. A navigation stack asks often between two solves.
+    covariances: dict[int, Array] = field(default_factory=dict)
+    aligned: dict[int, set[int]] = field(default_factory=dict)
 
 
 def solved(

@@ -21,6 +21,8 @@ from deepcord.robot.tracking.problem import LocalProblem
 
 WORLD_BODY = -1
 _CANDIDATES, _WITNESSES = 12, 48
+# Up to this many factors, each new one may be the one that tells a body's places apart.
+_FEW = 12
 # Each fit sheds the gross outliers of one size, and few logs have more sizes than this.
 _TRIMS = 4
 # Least squares leaves the minority furthest off, so only costs near the largest are shed.
@@ -72,7 +74,9 @@ def merge_bodies(geometry: Geometry, graph: FactorGraph, nodes: Nodes, trusted: 
 def place_loose_bodies(descent: Descent, nodes: Nodes, kept: Mask, doubtful: Mask) -> Mask:
     """Fit the bodies that only ranges, sightings or partial priors hold.
 
-    A few of those fit in several ways, so a body is placed afresh whenever they have doubled.
+    A few of those fit in several ways, so a body is placed afresh with each of its first, and then
+    whenever they have doubled.
+
     Returns the `kept` factors, without the `doubtful` ones that proved to be gross outliers.
     """
     graph, bodies = descent.graph, np.unique(nodes.bodies, return_inverse=True)[1]
@@ -83,7 +87,8 @@ def place_loose_bodies(descent: Descent, nodes: Nodes, kept: Mask, doubtful: Mas
     is_point = np.isin(np.arange(len(bodies)), bodies[graph.points])
     telling = ~is_point[pairs[:, 1]] | (watchers[pairs[:, 1]] > 1)
     counts = np.bincount(np.append(pairs[telling, 0], pairs[:, 1]), minlength=len(bodies))[bodies]
-    due = (counts > 0) & (counts >= 2 * nodes.evidence) & (nodes.bodies != WORLD_BODY)
+    due = (counts >= 2 * nodes.evidence) | ((counts <= _FEW) & ~graph.points)
+    due &= (counts > nodes.evidence) & (nodes.bodies != WORLD_BODY)
     if not due.any():
         return kept
     # Landmarks go where the bodies that see them go.
