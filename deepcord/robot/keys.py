@@ -6,7 +6,7 @@ import numpy as np
 
 from deepcord.errors import InputError
 from deepcord.io.keys import INDEX_BITS, name_of
-from deepcord.robot.arrays import Keys
+from deepcord.robot.arrays import Indices, Keys
 
 WORLD = 0
 """The first node of every prior. No symbol is 0."""
@@ -30,6 +30,11 @@ def owner_of(key: int) -> int:
 
 def owners_of(keys: Keys) -> Keys:
     return keys >> np.uint64(INDEX_BITS)
+
+
+def ids_of(authors: Keys | int, numbers: Indices) -> Keys:
+    """Measurements' authors and numbers, in the form of keys."""
+    return np.asarray(authors, np.uint64) << np.uint64(INDEX_BITS) | numbers.astype(np.uint64)
 
 
 def symbol(name: str, index: int) -> int:

@@ -27,6 +27,7 @@ from deepcord.policy import Policy
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import WORLD, owner_named
 from deepcord.robot.locking import synchronized
+from deepcord.robot.own.bindings import Bindings
 from deepcord.robot.own.measurements import Measurement, Measurements
 from deepcord.robot.records import packets
 from deepcord.robot.records.exchange import Exchange
@@ -105,6 +106,7 @@ class Robot(Intake):
         require_count("mtu", mtu, envelope.overhead + least)
         self._exchange = Exchange(self._records, envelope, bandwidth, mtu)
         self._measurements = Measurements(self._owner, geometry, landmarks)
+        self._bindings = Bindings(self._measurements, self._records, self._publish)
         self._tracker = Tracker(
             geometry, self._measurements, self._records, self._publish, robust=robust, effort=effort
         )
@@ -251,6 +253,7 @@ class Robot(Intake):
         if not isinstance(now, Real) or not math.isfinite(now):
             raise InputError(f"now must be a finite number of seconds, not {now!r}.")
         self._exchange.advance(float(now))
+        self._bindings.work()
         self._tracker.notice(self._exchange.elapsed)
         self._refiner.work()
         self._tracker.work(self._exchange.has_company, self._refiner.pauses_tracking)

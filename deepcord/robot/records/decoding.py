@@ -144,6 +144,10 @@ def _is_plausible(author: int, whole: Indices) -> bool:
         return apart and (ours[0] or ours[1] or not first) and kind in (POSE_KIND, POSITION_KIND)
     if topic == Topic.SHARED.value:
         return apart and ours[0] != ours[1] and first >> 56 != 0
+    if topic == Topic.FINGERPRINT.value:
+        return bool(ours[1])
+    if topic == Topic.BINDING.value:
+        return ours[0] and not ours[1]
     return ours[0] or topic not in (Topic.STEP.value, Topic.BEND.value, Topic.LOAD.value)
 
 

@@ -221,9 +221,10 @@ class Exchange:
         requests = []
         for author, (server, claim) in best.items():
             log = records.logs.get(author)
-            covered = log.covered if log is not None and log.life == claim.life else Spans()
-            if author not in records.full or not covered.spans:
-                gaps = list(covered.gaps(claim.last))[:_GAPS_A_REQUEST]
+            if log is None or log.life < claim.life or author not in records.full:
+                gaps = list((log.covered if log else Spans()).gaps(claim.last))[:_GAPS_A_REQUEST]
+                # Any run of a new life shows whether the records of the old one still hold.
+                gaps = gaps or [(claim.last - 1, claim.last)] * (claim.last > 0)
                 requests += [Request(server, author, *gap) for gap in gaps]
         self._last["asked"] = self.elapsed if requests else self._last["asked"]
         return requests
@@ -256,10 +257,12 @@ class Exchange:
         room -= packets.RUN_BYTES
         for entry in log.between(after, last):
             if (room := room - packets.entry_size(entry, serial)) < 0:
-                return Run(author, log.life, after, serial, entries) if entries else None
+                return (
+                    Run(author, log.life, after, serial, entries, log.origin) if entries else None
+                )
             entries.append(entry)
             serial = entry.serial
-        return Run(author, log.life, after, last, entries) if room >= 0 else None
+        return Run(author, log.life, after, last, entries, log.origin) if room >= 0 else None
 
     def _sealed(self, parts: bytes) -> bytes:
         payload = packets.payload_of(self._records.owner, self._records.digest, parts)

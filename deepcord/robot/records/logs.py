@@ -15,6 +15,13 @@ class Entry(NamedTuple):
     body: bytes
 
 
+class Origin(NamedTuple):
+    """A life begins with the records that an earlier `life` had up to the serial number `last`."""
+
+    life: int
+    last: int
+
+
 class Spans:
     """A set of serial numbers, as disjoint spans (after, last]. It forgets the highest if full."""
 
@@ -42,14 +49,17 @@ class Spans:
 class Log:
     """The newest record of each label, from one life of one robot.
 
-    A life ends when a robot loses its storage. The higher number is the later life.
+    Each start of a robot begins a life, since its storage may be an old copy, from which the same
+    serial numbers would go to other records. The higher number is the later life.
 
     Attributes:
         covered: the serial numbers that have either arrived or been replaced.
+        origin: what the life took over, if that is known.
     """
 
     def __init__(self, life: int) -> None:
         self.life, self.covered = life, Spans()
+        self.origin: Origin | None = None
         self.newest: dict[bytes, Entry] = {}
         self._serials: list[int] = []
         self._by_serial: dict[int, Entry] = {}
@@ -59,6 +69,15 @@ class Log:
         """The serial number up to which nothing is missing."""
         spans = self.covered.spans
         return spans[0][1] if spans and spans[0][0] == 0 else 0
+
+    @property
+    def highest(self) -> int:
+        """The highest serial number that anything is known of."""
+        return max([0, *self._serials[-1:], *(last for _, last in self.covered.spans[-1:])])
+
+    def leads_to(self, origin: Origin | None) -> bool:
+        """Whether all of this log also belongs to a life with that origin."""
+        return origin is not None and origin.life == self.life and self.highest <= origin.last
 
     def is_news(self, entry: Entry) -> bool:
         known = self.newest.get(entry.label)

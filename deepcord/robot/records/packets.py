@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 from deepcord.io.keys import is_owner
 from deepcord.network.wire.fields import Cursor, Writer, require
-from deepcord.robot.records.logs import Entry
+from deepcord.robot.records.logs import Entry, Origin
 
 MOST_BYTES = 2**16
 # Of the sender and the digest, and the most of a run beside its records.
-HEAD_BYTES, RUN_BYTES = 5, 21
+HEAD_BYTES, RUN_BYTES = 5, 33
 MOST_LIFE = 2**48 - 1
 
 SESSION_BYTES, MOST_HOPS = 4, 127
 # The most that `Relayed` takes beside its data.
 RELAYED_BYTES = 16 + SESSION_BYTES
 
-_HOLDING, _REQUEST, _RUN, _RELAYED = range(4)
+_HOLDING, _REQUEST, _RUN, _RELAYED, _RUN_WITH_ORIGIN = range(5)
 
 
 class Holding(NamedTuple):
@@ -44,6 +44,7 @@ class Run(NamedTuple):
     after: int
     last: int
     entries: list[Entry]
+    origin: Origin | None = None
 
 
 class Relayed(NamedTuple):
@@ -78,7 +79,9 @@ def part_bytes(part: Holding | Request | Run | Relayed) -> bytes:
         writer.counts(part.hops, part.sequence)
         writer.blob(part.data)
         return bytes(writer.data)
-    writer.counts({Holding: _HOLDING, Request: _REQUEST, Run: _RUN}[type(part)])
+    origin = part.origin if isinstance(part, Run) else None
+    plain = {Holding: _HOLDING, Request: _REQUEST, Run: _RUN}[type(part)]
+    writer.counts(plain if origin is None else _RUN_WITH_ORIGIN)
     writer.data += part.author.to_bytes(2)
     if isinstance(part, Holding):
         writer.counts(part.life, part.last)
@@ -86,7 +89,7 @@ def part_bytes(part: Holding | Request | Run | Relayed) -> bytes:
     writer.counts(part.after, part.last - part.after)
     if isinstance(part, Request):
         return bytes(writer.data + part.server.to_bytes(2))
-    writer.counts(part.life, len(part.entries))
+    writer.counts(part.life, *origin or (), len(part.entries))
     serial = part.after
     for entry in part.entries:
         writer.counts(entry.serial - serial)
@@ -111,7 +114,7 @@ def parsed(payload: bytes) -> Packet:
     cursor = Cursor(payload)
     packet = Packet(_robot(cursor), cursor.take(3))
     while not cursor.exhausted:
-        part, author = cursor.count(_RELAYED), _robot(cursor)
+        part, author = cursor.count(_RUN_WITH_ORIGIN), _robot(cursor)
         if part == _RELAYED:
             way, session = (_robot(cursor), _robot(cursor)), cursor.take(SESSION_BYTES)
             counts = cursor.count(MOST_HOPS), cursor.count()
@@ -125,7 +128,9 @@ def parsed(payload: bytes) -> Packet:
         if part == _REQUEST:
             packet.requests.append(Request(_robot(cursor), author, after, last))
             continue
-        packet.runs.append(run := Run(author, cursor.count(MOST_LIFE), after, last, []))
+        life, continues = cursor.count(MOST_LIFE), part == _RUN_WITH_ORIGIN
+        origin = Origin(cursor.count(life), cursor.count()) if continues else None
+        packet.runs.append(run := Run(author, life, after, last, [], origin))
         serial = after
         for _ in range(cursor.count()):
             require(step := cursor.count(last - serial))

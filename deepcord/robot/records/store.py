@@ -8,12 +8,12 @@ import numpy as np
 
 from deepcord.io.keys import INDEX_BITS
 from deepcord.network.wire.fields import Fault, require
-from deepcord.robot.arrays import selected
+from deepcord.robot.arrays import Keys, find, looked_up, selected, stacked
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import owners_of
 from deepcord.robot.records.columns import Summaries
 from deepcord.robot.records.decoding import DecodedRecords, decoded
-from deepcord.robot.records.logs import Entry, Log
+from deepcord.robot.records.logs import Entry, Log, Origin
 from deepcord.robot.records.packets import MOST_LIFE, Holding, Run
 from deepcord.robot.records.topics import Record, RecordCodec, Topic
 
@@ -48,6 +48,7 @@ class RecordStore:
         self.full: set[int] = set()
         self.unsaved: dict[int, set[bytes]] = {owner: set()}
         self._digest: bytes | None = None
+        self._stranded: Keys | None = None
         self._revisions: dict[int, int] = {}
         self._ready = self.codec.label(owner, Record(Topic.READY))
         self._status: set[bytes] = set()
@@ -70,6 +71,18 @@ class RecordStore:
             for author, other in np.column_stack([said.authors, owners_of(said.seconds)]).tolist():
                 contacts.setdefault(author, set()).add(other)
         return contacts
+
+    @property
+    def stranded(self) -> Keys:
+        """The sorted ids of the closures whose fingerprint is not in the log of the robot seen."""
+        if self._stranded is None:
+            bound, held = (
+                stacked(self.said[topic], self.heard[topic])
+                for topic in (Topic.BINDING, Topic.FINGERPRINT)
+            )
+            found = looked_up(held.numbers, find(held.seconds, bound.seconds), -1)
+            self._stranded = np.sort(bound.firsts[found != bound.numbers])
+        return self._stranded
 
     def ready(self, author: int) -> tuple[int, int] | None:
         """The life and serial number of a robot's word that it is ready, with all before it."""
@@ -105,14 +118,15 @@ class RecordStore:
         after, said = self.own.complete, self.own.newest
         records = [each for each in records if each[0] not in said or said[each[0]].body != each[1]]
         entries = [Entry(after + 1 + place, *record) for place, record in enumerate(records)]
-        return Run(self.owner, self.own.life, after, after + len(entries), entries)
+        return Run(self.owner, self.own.life, after, after + len(entries), entries, self.own.origin)
 
     def news_in(self, run: Run) -> News:
         """Raises `PacketError` unless all of the run can be taken."""
         log = self.logs.get(run.author)
         if log is not None and run.life < log.life:
             return None
-        log = log if log is not None and log.life == run.life else Log(run.life)
+        if log is None or not (log.life == run.life or log.leads_to(run.origin)):
+            log = Log(run.life)
         entries = list(filter(log.is_news, run.entries))
         count = len(log.newest) + sum(entry.label not in log.newest for entry in entries)
         if count > self._capacity and run.author != self.owner:
@@ -123,15 +137,18 @@ class RecordStore:
     def take(self, run: Run, news: News) -> None:
         author, foreign = run.author, run.author != self.owner
         log, summaries = self.logs.get(author), self.heard if foreign else self.said
-        if log is None or log.life < run.life:
+        if log is not None and log.life < run.life and log.leads_to(run.origin):
+            self._carry_over(author, run.life)
+        elif log is None or log.life < run.life:
             self.reborn.update([author] * (log is not None))
             self.full.discard(author)
             summaries.forget(author)
             self._revisions.pop(author, None)
             log = self.logs[author] = Log(run.life)
-            self.unsaved[author] = set()
+            self.unsaved[author], self._stranded = set(), None
         if log.life != run.life:
             return
+        log.origin = log.origin or run.origin
         unsaved, taken = self.unsaved.setdefault(author, set()), {}
         for place, entry in enumerate(news[0] if news else ()):
             if log.is_news(entry):
@@ -149,6 +166,8 @@ class RecordStore:
             self._revisions[author] = max(self._revisions.get(author, 0), entry.serial)
             self.changes += author != self.owner
             self.additions += author != self.owner and added and topic != Topic.LOAD
+        elif topic >= Topic.FINGERPRINT:
+            self._stranded = None
         elif author == self.owner:
             (self._status.add if entry.body else self._status.discard)(entry.label)
 
@@ -157,8 +176,14 @@ class RecordStore:
         return claim.author == self.owner and claim[1:] > (self.own.life, self.own.complete)
 
     def begin_life_after(self, life: int) -> None:
-        self.own.life, self._digest = min(_life_after(life), MOST_LIFE), None
-        self.unsaved[self.owner] = set(self.own.newest)
+        origin = Origin(self.own.life, self.own.complete)
+        self._carry_over(self.owner, min(_life_after(life), MOST_LIFE))
+        self.own.origin = origin
+
+    def _carry_over(self, author: int, life: int) -> None:
+        log = self.logs[author]
+        log.life, log.origin, self._digest = life, None, None
+        self.unsaved[author] = set(log.newest)
 
 
 def _life_after(life: int) -> int:

@@ -51,9 +51,13 @@ class Topic(IntEnum):
     LOAD = 7
     """The link from the public pose `first` to the next, `second`, rests `values` further on."""
     CONTACT = 8
-    """The author hears the owner of `second`. This and the next are no part of its summary."""
+    """The author hears the owner of `second`. This and the rest are no part of its summary."""
     READY = 9
     """The author's summary is up to date, and it would refine. `number` makes the record new."""
+    FINGERPRINT = 10
+    """`number` is a checksum of the author's odometry up to its pose `second`."""
+    BINDING = 11
+    """The closure with the id `first` needs a path with the fingerprint `number` at `second`."""
 
 
 class Record(NamedTuple):
@@ -78,6 +82,8 @@ FIELDS = {
     Topic.LOAD: (["second"], ["first", "values"]),
     Topic.CONTACT: (["second"], ["kind"]),
     Topic.READY: ([], ["number"]),
+    Topic.FINGERPRINT: (["second"], ["number"]),
+    Topic.BINDING: (["first"], ["second", "number"]),
 }
 
 

@@ -55,6 +55,8 @@ class Persistence:
                 records.own.life = run.life if run.author == records.owner else records.own.life
                 records.take(run, records.news_in(run))
             records.unsaved.clear()
+            if records.own.complete:
+                records.begin_life_after(records.own.life)
             if (belief := self._storage.belief()) is not None:
                 # Another release may have run the trials, so each rejection gets one more.
                 belief.verdicts.tried[:] = False
