@@ -7,11 +7,10 @@ import numpy as np
 
 from deepcord.costs.kinds import Kind
 from deepcord.graph import FactorGraph
-from deepcord.io.keys import INDEX_BITS
 from deepcord.linalg.adjacency import label_components
 from deepcord.robot.arrays import Array, Indices, Keys, Mask, find, selected, stacked
 from deepcord.robot.geometry import Geometry
-from deepcord.robot.keys import WORLD, owners_of
+from deepcord.robot.keys import WORLD, ids_of, owners_of
 from deepcord.robot.own.measurements import Measurements
 from deepcord.robot.own.trajectory import NONE, Trajectory
 from deepcord.robot.records.columns import Columns, Summaries
@@ -75,20 +74,25 @@ class LocalProblem:
         return replace(self, graph=graph, rows=selected(self.rows, factors))
 
 
-def ids_of(authors: Keys | int, numbers: Indices) -> Keys:
-    return np.asarray(authors, np.uint64) << np.uint64(INDEX_BITS) | numbers.astype(np.uint64)
-
-
 def problem_of(
-    geometry: Geometry, measurements: Measurements, trajectory: Trajectory, heard: Summaries
+    geometry: Geometry,
+    measurements: Measurements,
+    trajectory: Trajectory,
+    heard: Summaries,
+    stranded: Keys,
 ) -> LocalProblem:
-    """A factor waits until its ends are known, either from their owner or by a guess."""
+    """A factor waits until its ends are known, either from their owner or by a guess.
+
+    Those with the `stranded` ids wait for another life of a robot.
+    """
     public, springs, own = heard[Topic.POSE], heard[Topic.SPRING], trajectory.table
     links, kinds = loaded(geometry, links_of(geometry, heard), heard), measurements.kinds()
     parts = [_own(measurements, trajectory), _shared(heard), _trusted(springs, springs.kinds)]
     rows = stacked(*parts)
     shared = np.repeat([False, True, False], [len(part.ids) for part in parts])
     shared[: len(measurements)] = measurements.table["shared"]
+    if (waiting := np.isin(rows.ids, stranded)).any():
+        rows, shared = selected(rows, ~waiting), shared[~waiting]
 
     poses = np.unique(np.concatenate([own["keys"], public.firsts, public.seconds]))
     ends = np.concatenate([rows.firsts[shared], rows.seconds[shared]])

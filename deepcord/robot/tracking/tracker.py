@@ -63,6 +63,7 @@ class Tracker:
         self.outcome: Outcome | None = None
         self.faulty: set[int] = set()
         self._undefined, self._barred = np.zeros(0, np.int64), _NO_KEYS
+        self._stranded = _NO_KEYS
         self._job: Work[None] | None = None
         # Own poses that a factor names, and that have not come yet.
         self._awaited: list[int] = []
@@ -151,6 +152,8 @@ class Tracker:
         self._credit = min(_MOST_CREDIT, self._credit + (now - self._now) * min(self._effort, 1e6))
         self._now, seen = now, (len(self._measurements), records.additions)
         self._news, self._seen = (self._news if seen == self._seen else now), seen
+        self._loop_news += not np.array_equal(self._stranded, records.stranded)
+        self._stranded = records.stranded
         self._closing.watch(self._loop_news, now)
         self._moving.watch(sum(seen), now)
         if records.reborn:
@@ -252,7 +255,8 @@ class Tracker:
         )
 
         def among(heard: Summaries) -> Work[Outcome]:
-            problem = problem_of(self._geometry, self._measurements, self.trajectory, heard)
+            own = self._measurements, self.trajectory
+            problem = problem_of(self._geometry, *own, heard, self._stranded)
             return solve(self._geometry, problem, self.belief, self._records.owner, enough)
 
         try:
@@ -280,7 +284,8 @@ class Tracker:
     ) -> Iterator[list[Change]]:
         """For the first `count` measurements and `poses` poses. The second list needs the first."""
         measurements, trajectory, rejected = self._measurements, self.trajectory, self.rejected
-        left_out = np.isin(np.arange(count), np.append(rejected, self._undefined))
+        absent = rejected, self._undefined, self._own_numbers(self._stranded)
+        left_out = np.isin(np.arange(count), np.concatenate(absent))
         inside = ~measurements.table["shared"][:count] & ~left_out
         interior, unknown = interior_of(
             self._geometry, measurements, inside, trajectory, poses, self.belief.nodes, public
