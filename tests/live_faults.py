@@ -3,23 +3,74 @@
 PYTHONPATH=tests python tests/live_faults.py 0 100    # tries these seeds, and lists any that fail
 """
 
+import shutil
 import sqlite3
 from collections import defaultdict, deque
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
-from crew import excess
+import torch
+from crew import key
 from teams import try_seeds
 
 import deepcord
 from deepcord.replay import Log
+from deepcord.robot.keys import ids_of, owner_named
+from deepcord.robot.records.topics import Topic
 from deepcord.robot.storage.database import StorageError
+from deepcord.solvers.central import reference_optimum
 from deepcord.synthetic.missions import mission
 
-TICK, POSES, RECOVERY_SECONDS = 0.5, 60, 120
-# A false closure that nothing else contradicts cannot be told from a true one.
-GROSS, MOST_TRUE_REJECTED = 100, 2
+# In seconds.
+TICK = 0.5
+# Rounds go in lockstep, and can take 10 s each on the worst of these radios.
+RECOVERY_SECONDS = 900
+# Of each robot, which takes one a second.
+POSES = 60
+# As a cost. A false closure that nothing else contradicts cannot be told from a true one.
+GROSS = 100
+MOST_TRUE_REJECTED = 2
+# Standard deviations in metres.
+FIX_NOISE = 1.0
+RANGE_NOISE = 0.1
+# As a share of the optimal cost.
+MOST_EXCESS = 1e-6
+
+
+class Reading(NamedTuple):
+    """One call of an `add_` method. `poses` has a robot and a step for each of its keys."""
+
+    second: float
+    maker: int
+    method: str
+    poses: dict[str, tuple[int, int]]
+    arguments: dict[str, object]
+    false: bool = False
+
+
+def readings_of(log, random):
+    """The log's, in some teams with GPS fixes and with ranges between robots, in order of time."""
+    places, count = log.truth[:, :2, 2].numpy().reshape(-1, POSES, 2), len(log.names)
+    poses = {each: divmod(row, POSES) for row, each in enumerate(log.graph.keys.tolist())}
+    readings = []
+    for factor, (second, maker) in enumerate(zip(log.seconds, log.makers, strict=True)):
+        method, arguments = log.call(factor)
+        ends = {name: poses[arguments.pop(name)] for name in [*arguments] if name.startswith("key")}
+        readings.append(Reading(second, maker, method, ends, arguments, log.outliers[factor]))
+    fix_chance, range_chance = 0.2 * (random.random(2) < 0.4)
+    for robot, step in np.ndindex(count, POSES):
+        other, here = (robot + random.integers(1, count)) % count, places[robot, step]
+        if random.random() < fix_chance:
+            fix = {"position": random.normal(here, FIX_NOISE), "covariance": FIX_NOISE**2}
+            readings.append(Reading(step, robot, "position_prior", {"key": (robot, step)}, fix))
+        if random.random() < range_chance:
+            distance = abs(random.normal(np.linalg.norm(places[other, step] - here), RANGE_NOISE))
+            ends = {"key_from": (robot, step), "key_to": (other, step)}
+            given = {"distance": distance, "covariance": RANGE_NOISE**2}
+            readings.append(Reading(step, robot, "range", ends, given))
+    return sorted(readings, key=lambda reading: reading.second)
 
 
 class FullDisk:
@@ -43,7 +94,10 @@ class FullDisk:
 
 
 class Storm:
-    """Kills, lost storage, cuts, full disks, and lost, late, doubled or damaged packets."""
+    """Kills, lost storage, backups, reused keys, cuts, full disks, and every fate of a packet.
+
+    The robot `reborn` loses all that it has at the step `rebirth`, and counts from 0 again.
+    """
 
     def __init__(self, seed, folder):
         self.random = random = np.random.default_rng(seed)
@@ -56,10 +110,26 @@ class Storm:
             self.options |= {"mtu": 200, "bandwidth": 1000}
         self.loss, self.delay = random.choice([0, 0.1, 0.3]), int(random.integers(4))
         self.kills, self.cuts, self.full_disks = (self._spells(most, count) for most in (3, 4, 2))
-        order = np.argsort(self.log.seconds, kind="stable")
-        self.made = [order[self.log.makers[order] == robot] for robot in range(count)]
-        self.robots, self.disks, self.taken = {}, {}, [0] * count
+        self.reborn = int(random.integers(count)) if random.random() < 0.4 else None
+        self.rebirth = int(random.integers(5, POSES - 15))
+        readings = readings_of(self.log, random)
+        self.due = [deque(x for x in readings if x.maker == robot) for robot in range(count)]
+        self.robots, self.disks, self.taken = {}, {}, [[] for _ in range(count)]
+        # What each backup holds, and for each life of `reborn`, whether it is before the rebirth.
+        self.backups, self.early = {}, {}
         self.flying, self.tick = defaultdict(deque), 0
+
+    def is_gone(self, reading):
+        """Whether it touches a pose from before the rebirth."""
+        return any(x == self.reborn and step < self.rebirth for x, step in reading.poses.values())
+
+    def key_of(self, robot, step):
+        anew = robot == self.reborn and step >= self.rebirth
+        return key(self.log.names[robot], int(step - anew * self.rebirth))
+
+    def give(self, reading, taker):
+        keys = {name: self.key_of(*pose) for name, pose in reading.poses.items()}
+        getattr(taker, f"add_{reading.method}")(**keys, **reading.arguments)
 
     def _spells(self, most, robots):
         """Each has its first and last tick, and two robots."""
@@ -76,30 +146,56 @@ class Storm:
         robot = self.robots[index] = deepcord.Robot(
             self.log.names[index], storage=path, **self.options
         )
-        assert robot.measurement_count == self.taken[index], "a measurement was lost"
+        assert robot.measurement_count == len(self.taken[index]), "a measurement was lost"
         storage = robot._persistence._storage
         storage._file = self.disks[index] = FullDisk(storage._file)
 
     def _kill(self, index):
         self.robots.pop(index)._persistence._storage.close()
-        if self.random.random() < 0.2:
+        if (luck := self.random.random()) < 0.2:
             (self.folder / f"{index}.robot").unlink()
-            self.taken[index] = 0
+            self._send_again(index, [])
+        elif luck < 0.6 and index in self.backups:
+            shutil.copy(self.folder / f"{index}.backup", self.folder / f"{index}.robot")
+            self._send_again(index, self.backups[index])
+
+    def _send_again(self, index, stored):
+        self.due[index].extendleft(reversed(self.taken[index][len(stored) :]))
+        self.taken[index] = [*stored]
+        if len(self.backups.get(index, ())) > len(stored):
+            del self.backups[index]
+
+    def _begin_anew(self, index):
+        if index in self.robots:
+            self._kill(index)
+        (self.folder / f"{index}.robot").unlink(missing_ok=True)
+        self.due[index] = deque(x for x in self.due[index] if not self.is_gone(x))
+        self.taken[index] = []
+        self.backups.pop(index, None)
+
+    def _is_recognized(self, reading, robot):
+        """A front end finds a closure to a life only while its robot has heard of that life."""
+        if reading.maker == self.reborn or all(x != self.reborn for x, _ in reading.poses.values()):
+            return True
+        records, name = robot._records, self.log.names[self.reborn]
+        if key(name, 0) not in records.heard[Topic.FINGERPRINT].seconds:
+            return False
+        return self.early[records.logs[owner_named(name)].life] == self.is_gone(reading)
 
     def _feed(self, index, robot):
-        for factor in self.made[index][self.taken[index] :]:
-            if self.log.seconds[factor] > self.tick * TICK:
-                return
-            name, arguments = self.log.call(factor)
-            try:
-                getattr(robot, f"add_{name}")(**arguments)
-            except StorageError:
-                assert robot.measurement_count == self.taken[index]
-                return
-            self.taken[index] += 1
+        due = self.due[index]
+        while due and due[0].second <= self.tick * TICK:
+            if self._is_recognized(due[0], robot):
+                try:
+                    self.give(due[0], robot)
+                except StorageError:
+                    assert robot.measurement_count == len(self.taken[index])
+                    return
+                self.taken[index].append(due[0])
+            due.popleft()
 
     def _carry(self, sender, packet):
-        for receiver in set(range(len(self.made))) - {sender}:
+        for receiver in set(range(len(self.due))) - {sender}:
             cut = any({sender, receiver} == set(pair) for pair in self._during(self.cuts))
             for _ in range(1 + (self.random.random() < 0.05)):
                 if not cut and self.random.random() >= self.loss:
@@ -108,8 +204,10 @@ class Storm:
                     self.flying[arrival, receiver].append(damaged)
 
     def step(self):
+        if self.reborn is not None and self.tick * TICK == self.rebirth:
+            self._begin_anew(self.reborn)
         dead = {robot for robot, _ in self._during(self.kills)}
-        for index in range(len(self.made)):
+        for index in range(len(self.due)):
             inbox = self.flying.pop((self.tick, index), ())
             if index in dead:
                 if index in self.robots:
@@ -119,11 +217,16 @@ class Storm:
                 self._launch(index)
             robot = self.robots[index]
             self.disks[index].full = index in {robot for robot, _ in self._during(self.full_disks)}
-            self._feed(index, robot)
             for packet in inbox:
                 robot.receive(packet)
+            self._feed(index, robot)
             for _, packet in robot.update(self.tick * TICK):
                 self._carry(index, packet)
+            if index == self.reborn:
+                self.early[robot._records.own.life] = self.tick * TICK < self.rebirth
+            if self.random.random() < 0.03:
+                robot.backup(self.folder / f"{index}.backup")
+                self.backups[index] = [*self.taken[index]]
         self.tick += 1
 
     def run(self):
@@ -134,22 +237,44 @@ class Storm:
             robot.close()
 
 
+def _least(storm, readings):
+    """The readings' graph, and the cost of the minimum that the true poses lead to."""
+    builder, truth = deepcord.GraphBuilder("SE2"), storm.log.truth
+    for reading in readings:
+        storm.give(reading, builder)
+    graph = builder.build()
+    # A key that was used twice goes to its later pose.
+    poses = {storm.key_of(*divmod(row, POSES)): pose for row, pose in enumerate(truth)}
+    start = torch.stack([poses[each] for each in graph.keys[: graph.pose_count].tolist()])
+    return graph, reference_optimum(graph, graph.node_poses(start))[1]
+
+
 def check(seed):
     """The rule: nothing taken is lost, and once faults end the team settles, at the optimum."""
     with TemporaryDirectory() as folder:
         storm = Storm(seed, Path(folder))
         storm.run()
-    log, kept = storm.log, np.ones(storm.log.graph.edge_count, dtype=bool)
+    kept, rejected, gone, estimates = [], [], [], {}
     for index, robot in storm.robots.items():
-        assert robot.measurement_count == len(storm.made[index])
-        kept[storm.made[index][robot.rejected]] = False
-    assert (~kept & ~log.outliers).sum() <= MOST_TRUE_REJECTED, "rejected true closures"
-    graph, clean = log.only(kept).graph, log.only(kept & ~log.outliers).graph
-    cost, least = (deepcord.solve(each, solver="central").cost for each in (graph, clean))
-    assert cost < least + GROSS * (kept & log.outliers).sum() + 1e-6, "kept a gross outlier"
-    if cost > 1e-6:
-        above = excess(graph, storm.robots.values())
-        assert abs(above) <= 1e-3, f"settled {above:.2%} above the optimum"
+        assert robot.measurement_count == len(storm.taken[index]) and not storm.due[index]
+        estimates |= zip(robot.keys.tolist(), robot.poses, strict=True)
+        for number, reading in enumerate(storm.taken[index]):
+            if storm.is_gone(reading):
+                assert number not in robot.rejected, "rejected a closure to a life that is gone"
+                gone.append(int(ids_of(owner_named(robot.name), np.array(number))))
+            else:
+                (rejected if number in robot.rejected else kept).append(reading)
+    for robot in storm.robots.values():
+        assert robot._records.stranded.tolist() == sorted(gone), "a closure went to the wrong life"
+    graph, least = _least(storm, kept)
+    poses = torch.stack([estimates[each] for each in graph.keys[: graph.pose_count].tolist()])
+    cost, nearest = graph.cost(poses), reference_optimum(graph, graph.node_poses(poses))[1]
+    for best, name in ((nearest, "nearest minimum"), (least, "optimum")):
+        assert cost <= (1 + MOST_EXCESS) * best + 1e-9, f"settled at {cost}, its {name} is {best}"
+    assert sum(not x.false for x in rejected) <= MOST_TRUE_REJECTED, "rejected true closures"
+    clean = [reading for reading in kept if not reading.false]
+    allowed = _least(storm, clean)[1] + GROSS * (len(kept) - len(clean))
+    assert least < allowed + 1e-6, "kept a gross outlier"
 
 
 if __name__ == "__main__":
