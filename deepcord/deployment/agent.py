@@ -14,11 +14,11 @@ from torch import Tensor
 from deepcord import choices
 from deepcord.deployment.checkpoint import CheckpointFile
 from deepcord.deployment.estimator import Estimator
-from deepcord.deployment.muster import Muster
-from deepcord.deployment.radio import Radio
+from deepcord.deployment.membership import Membership
 from deepcord.deployment.results import RESULT_VERSION, write_result
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share
+from deepcord.deployment.transceiver import Transceiver
 from deepcord.network.wire import Envelope, Fault, Flag
 from deepcord.robot.refining.codec import Codec
 from deepcord.solvers import Status
@@ -88,7 +88,7 @@ class Agent:
             estimator.begin(self._saved.round, self._saved)
         codec = Codec(solver, estimator.batch, chosen.lockstep)
         envelope = Envelope(chosen.tag(share, codec.moving, codec.coarse), secret, chosen.mtu)
-        self._radio, self._clock = Radio(share.robot, envelope, codec, chosen, clock), clock
+        self._radio, self._clock = Transceiver(share.robot, envelope, codec, chosen, clock), clock
         self._radio.round = self.round
         if self._saved is not None and chosen.accepts_verdict_of(self._saved):
             estimator.conclude(self._saved)
@@ -96,7 +96,7 @@ class Agent:
         self.status = None
         self.steps = self._working_steps = 0
         self._resumed, self._begun, self._done = self._saved is not None, False, False
-        self._muster = Muster(share.teammates, self._radio, chosen)
+        self._membership = Membership(share.teammates, self._radio, chosen)
         self._opened: float | None = None
         self._stepped = self._stopped = -math.inf
 
@@ -148,7 +148,7 @@ class Agent:
     def missing(self) -> list[str]:
         """The names of the silent neighbours, and of the teammates that nobody can reach."""
         running = not self.status and self._opened is not None
-        return [self.share.partition.names[robot] for robot in self._muster.missing(running)]
+        return [self.share.partition.names[robot] for robot in self._membership.missing(running)]
 
     @property
     def blocked(self) -> list[str]:
@@ -238,7 +238,7 @@ class Agent:
     def _run(self, now: float) -> None:
         radio, settings = self._radio, self._settings
         deaf = any(link.mistaken and radio.away(peer) for peer, link in radio.links.items())
-        if deaf or self._muster.has_missed_the_verdict(now, self.steps):
+        if deaf or self._membership.has_missed_the_verdict(now, self.steps):
             self._begin_again()
             return
         if settings.lockstep and radio.newest > self.round + 1:
@@ -250,7 +250,7 @@ class Agent:
             radio.call(awaited)
             stalled = _PATIENCES_STALLED * radio.attendance.patience + settings.absence
             if awaited and now - self._stepped > stalled:
-                self._muster.miss(awaited)
+                self._membership.miss(awaited)
                 self._finish(Status.INCOMPLETE)
             return
         self._stepped = now
@@ -259,7 +259,7 @@ class Agent:
     def _pause(self, now: float) -> float:
         """The least time between rounds. They slow down while there is nothing to do but wait."""
         settings = self._settings
-        if (settled := self._muster.settled) is not None:
+        if (settled := self._membership.settled) is not None:
             idling = min(_IDLE_SHARE * (now - settled), _LONGEST_IDLE_PAUSE)
             return max(1 / settings.rate, idling)
         return 0.0 if settings.lockstep or not self._radio.links else 1 / settings.rate
@@ -274,7 +274,7 @@ class Agent:
             self._finish(Status.DIVERGED)
             return
         self.steps += 1
-        self._working_steps += self._muster.settled is None
+        self._working_steps += self._membership.settled is None
         self._conclude()
         if self._clock() - self._file.written >= _CHECKPOINT_INTERVAL:
             self._keep()
@@ -282,7 +282,7 @@ class Agent:
     def _conclude(self) -> None:
         """Stop if it is time, and otherwise send the new round's packets."""
         self._radio.round = self.round
-        self._muster.take(self._estimator.state.member, self._clock())
+        self._membership.take(self._estimator.state.member, self._clock())
         if self._estimator.converged:
             self._keep()
             self._confirm_once_stored()
@@ -294,7 +294,7 @@ class Agent:
 
     def _outcome(self) -> Status | None:
         settings = self._settings
-        if self._muster.has_waited_enough(self._clock()):
+        if self._membership.has_waited_enough(self._clock()):
             return Status.INCOMPLETE
         if settings.rounds is not None:
             spent = (self.round if settings.lockstep else self.steps) >= settings.rounds
@@ -319,14 +319,14 @@ class Agent:
         known = everyone if everyone in spreads else min(1 + min(spreads, default=0), everyone)
         known, before = max(known, radio.spread), radio.spread
         radio.spread = known
-        if known == everyone or now - self._stepped >= self._muster.verdict_timeout:
+        if known == everyone or now - self._stepped >= self._membership.verdict_timeout:
             self._finish(Status.CONVERGED)
         else:
             radio.call([], at_once=known > before)
 
     def _confirm_once_stored(self) -> None:
         """The others may leave on this robot's word, so it should survive a restart."""
-        overdue = self._clock() - self._stepped >= self._muster.verdict_timeout / 2
+        overdue = self._clock() - self._stepped >= self._membership.verdict_timeout / 2
         if self.checkpoint_error is None or overdue:
             self._radio.ending, self._radio.spread = _CONVERGED, 1
 
@@ -339,7 +339,7 @@ class Agent:
             # A verdict on disk must be the team's latest, since a restart would stand by it.
             self._file.remove()
         self._begun = False
-        self._muster.reopen()
+        self._membership.reopen()
         self._radio.renew()
         self._radio.attendance.open()
 
@@ -348,7 +348,7 @@ class Agent:
         self._radio.ending = _ENDINGS.get(status, Flag.LEAVING)
         self._radio.call([], at_once=True)
         if status is Status.CONVERGED:
-            self._muster.miss_nobody()
+            self._membership.miss_nobody()
         elif status is not Status.DIVERGED:
             self._keep()
 

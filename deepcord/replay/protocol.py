@@ -60,7 +60,7 @@ class Tick(NamedTuple):
         return self.number * TICK
 
 
-class Team(Protocol):
+class Fleet(Protocol):
     def step(self, tick: Tick) -> None: ...
 
     def estimates(self) -> tuple[Indices, Tensor]:
@@ -134,7 +134,7 @@ class Timeline:
 
 
 def play(
-    log: Log, team: Team, reach: float, progress: Callable[[int, int], None] | None = None
+    log: Log, team: Fleet, reach: float, progress: Callable[[int, int], None] | None = None
 ) -> Playback:
     """`progress` is told the ticks that are done, and how many there are."""
     timeline, scores, meetings = Timeline(log, reach), [], []
@@ -153,7 +153,7 @@ def play(
     return Playback(scores, meetings, timeline.driving * TICK)
 
 
-def _score(log: Log, team: Team, seconds: float) -> Score:
+def _score(log: Log, team: Fleet, seconds: float) -> Score:
     (nodes, poses), group = team.estimates(), log.graph.group
     # A partial ground truth scores the poses that it has, as in a solve.
     truth = log.truth if log.graph.ground_truth is None else log.graph.ground_truth

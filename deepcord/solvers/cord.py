@@ -15,8 +15,8 @@ from deepcord.network import Packets
 from deepcord.policy import Observation, Parameters, Policy
 from deepcord.policy.stability import STALE_AGE, tracked_ages
 from deepcord.solvers import kernels
+from deepcord.solvers.autodiff import AUTODIFF, Autodiff
 from deepcord.solvers.base import REGULARIZATION, Solver, State
-from deepcord.solvers.calculus import CALCULI, Calculus
 from deepcord.solvers.safeguard import Guard, calmed, checked_step, confine
 
 
@@ -43,7 +43,7 @@ class Cord(Solver[CordState]):
         predict: extrapolate a late ghost along its velocity.
         linear_solver: "cholesky" or "pcg".
         safeguard: confine the parameters to the stable region, and check every step.
-        calculus: how gradients pass through the geometry.
+        autodiff: how gradients pass through the geometry.
     """
 
     policy: Policy
@@ -52,7 +52,7 @@ class Cord(Solver[CordState]):
     predict: bool = True
     linear_solver: str = "cholesky"
     safeguard: bool = False
-    calculus: Calculus = CALCULI["exact"]
+    autodiff: Autodiff = AUTODIFF["exact"]
 
     @property
     def reach(self) -> Reach:
@@ -107,14 +107,14 @@ class Cord(Solver[CordState]):
                 parameters, guard.ages, observation.rounds_uncorrected, views, self.policy.near_edge
             )
             if state.since_correction is not None and not self.lockstep:
-                echoes = guard.echoes.after(_ages(state), views.link_view)
-                guard, parameters = replace(guard, echoes=echoes), calmed(parameters, echoes, views)
+                delays = guard.delays.after(_ages(state), views.link_view)
+                guard, parameters = replace(guard, delays=delays), calmed(parameters, delays, views)
         velocity = self._next_velocity(state, observation, parameters)
         twists = velocity * _per_node(parameters.step, views)
         if guard is None:
-            poses = self.calculus.retract(views.group, state.poses, twists)
+            poses = self.autodiff.retract(views.group, state.poses, twists)
         else:
-            poses, refused, guard = checked_step(guard, observation, twists, self.calculus)
+            poses, refused, guard = checked_step(guard, observation, twists, self.autodiff)
             if refused is not None:
                 velocity = velocity.masked_fill(_per_node(refused, views), 0.0)
         return replace(
@@ -133,7 +133,7 @@ class Cord(Solver[CordState]):
         views, ghosts = state.views, state.ghosts
         age = device_tensor(_ages(state), views.device)
         poses = torch.cat([state.poses, self._predicted_ghosts(state, age)])
-        costs, gradient, blocks = self.calculus.linearize(poses, views.factors, views.pattern)
+        costs, gradient, blocks = self.autodiff.linearize(poses, views.factors, views.pattern)
         damping: float | Tensor = REGULARIZATION
         if state.guard is not None:
             damping = (damping + state.guard.caution).index_select(0, views.own_view)
@@ -166,7 +166,7 @@ class Cord(Solver[CordState]):
         if state.parameters.prediction is not None:
             horizon = horizon * views.per_link(state.parameters.prediction)
         twists = ghosts.velocities * horizon[views.ghost_link, None]
-        return self.calculus.retract(views.group, ghosts.poses, twists)
+        return self.autodiff.retract(views.group, ghosts.poses, twists)
 
     def _next_velocity(
         self, state: CordState, observation: Observation, parameters: Parameters

@@ -14,8 +14,7 @@ from deepcord.linalg import device_tensor, host_array
 from deepcord.policy import Observation, Parameters
 from deepcord.policy.stability import NARROW_MARGIN, WIDE_MARGIN, largest_rate
 from deepcord.solvers import kernels
-from deepcord.solvers.calculus import Calculus
-from deepcord.solvers.echo import Echoes
+from deepcord.solvers.autodiff import Autodiff
 from deepcord.solvers.kernels import (
     DELAY_SHARE,
     FALLBACK_RATE,
@@ -25,6 +24,7 @@ from deepcord.solvers.kernels import (
     MOST_MOMENTUM,
     MOST_STEP,
 )
+from deepcord.solvers.steady_delay import SteadyDelays
 
 _BACKTRACKS, _CALM_RATE = 8, 0.7
 
@@ -37,18 +37,18 @@ class Guard:
         ages: [R, 2] running means of the age of its ghosts, and of the cube of that.
         energy: [R] a running mean of its local cost plus kinetic energy. Infinite when unknown.
         caution: [R] the Levenberg-Marquardt damping of its Hessian, raised by failed steps.
-        echoes: how steady its links' delays are. Kept only with two levels, unless in lockstep.
+        delays: how steady its links' delays are. Kept only with two levels, unless in lockstep.
     """
 
     ages: Tensor
     energy: NDArray[np.float64]
     caution: Tensor
-    echoes: Echoes
+    delays: SteadyDelays
 
     @classmethod
     def at_rest(cls, like: Tensor, links: int) -> "Guard":
-        zeros, echoes = torch.zeros_like(like), Echoes.none(links, len(like))
-        return cls(like.new_zeros(len(like), 2), np.full(len(like), np.inf), zeros, echoes)
+        zeros, delays = torch.zeros_like(like), SteadyDelays.none(links, len(like))
+        return cls(like.new_zeros(len(like), 2), np.full(len(like), np.inf), zeros, delays)
 
 
 def confine(
@@ -94,16 +94,16 @@ def confine(
     return Parameters(mass, (1 - momentum) * mass / step, step, prediction)
 
 
-def calmed(parameters: Parameters, echoes: Echoes, views: Views) -> Parameters:
+def calmed(parameters: Parameters, delays: SteadyDelays, views: Views) -> Parameters:
     """The parameters for late corrections: the same momentum, and a lower rate where it is needed.
 
     At a rate near 1, neighbours swap their errors in every round. A late correction can meet that
     swing in the wrong phase, and amplify it. That happens where the edges between the robots are
     not inside clusters, and where a steady delay makes the swing last.
     """
-    if views.loosely_tied is None and np.isinf(echoes.rates).all():
+    if views.loosely_tied is None and np.isinf(delays.rates).all():
         return parameters
-    most = device_tensor(echoes.rates, views.device)
+    most = device_tensor(delays.rates, views.device)
     if views.loosely_tied is not None:
         most = most.clamp(max=_CALM_RATE).where(views.loosely_tied, most)
     heavier = (parameters.rate / most).clamp(min=1)
@@ -112,7 +112,7 @@ def calmed(parameters: Parameters, echoes: Echoes, views: Views) -> Parameters:
 
 
 def checked_step(
-    guard: Guard, observation: Observation, twists: Tensor, calculus: Calculus
+    guard: Guard, observation: Observation, twists: Tensor, autodiff: Autodiff
 ) -> tuple[Tensor, Tensor | None, Guard]:
     """New own poses, a mask [R] of the robots that fell back if any did, and the new guard.
 
@@ -122,7 +122,7 @@ def checked_step(
     """
     views = observation.views
     own, ghosts = observation.poses[: views.own_count], observation.poses[views.own_count :]
-    poses = calculus.retract(views.group, own, twists)
+    poses = autodiff.retract(views.group, own, twists)
     readings = observation.along(twists)
     after = host_array(_local_costs(poses.detach(), ghosts.detach(), views))
     usual, since = guard.energy, observation.since_correction
@@ -134,9 +134,9 @@ def checked_step(
         refused, before = (device_tensor(array, views.device) for array in (refusals, readings[0]))
         fallback, shortened = _damped_newton(observation, own, ghosts, before, refused)
         twists = fallback.where(refused[views.own_view, None], twists)
-        poses = calculus.retract(views.group, own, twists)
+        poses = autodiff.retract(views.group, own, twists)
         caution = torch.where(shortened, (10 * guard.caution).clamp(1e-8, 1.0), caution)
-    return poses, refused, Guard(guard.ages, energy, caution, guard.echoes)
+    return poses, refused, Guard(guard.ages, energy, caution, guard.delays)
 
 
 def _damped_newton(

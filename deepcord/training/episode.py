@@ -15,7 +15,7 @@ from deepcord.linalg.implicit import METHODS
 from deepcord.network import Links, Simulator
 from deepcord.policy import Policy
 from deepcord.solvers import Cord, Solver, rollout
-from deepcord.solvers.calculus import CALCULI
+from deepcord.solvers.autodiff import AUTODIFF
 from deepcord.solvers.team import Team, TeamOptions, TeamState
 
 
@@ -87,23 +87,23 @@ class SolverSettings:
     def __post_init__(self) -> None:
         if self.levels not in (1, 2):
             raise InputError(f"model.solver.levels must be 1 or 2, not {self.levels!r}.")
-        if self.gradients not in CALCULI:
-            raise InputError(f"model.solver.gradients must be one of {', '.join(CALCULI)}.")
+        if self.gradients not in AUTODIFF:
+            raise InputError(f"model.solver.gradients must be one of {', '.join(AUTODIFF)}.")
         if self.linear_solver not in METHODS:
             raise InputError(f"model.solver.linear_solver must be one of {', '.join(METHODS)}.")
 
     def build(self, policy: Policy, lockstep: bool) -> Solver[Any]:
-        calculus = CALCULI[self.gradients]
+        autodiff = AUTODIFF[self.gradients]
         local = Cord(
             policy,
             lockstep=lockstep,
             linear_solver=self.linear_solver,
             safeguard=self.safeguard,
-            calculus=calculus,
+            autodiff=autodiff,
         )
         if self.levels == 1:
             return local
-        options = TeamOptions(lockstep, policy, calculus, self.coarse_budget, 128, self.safeguard)
+        options = TeamOptions(lockstep, policy, autodiff, self.coarse_budget, 128, self.safeguard)
         # No report waits for the budget, as rounded ones seldom do.
         return Team(local, replace(options, credit=math.inf))
 
@@ -113,7 +113,10 @@ def unroll(
 ) -> Trace:
     """Run the simplified dynamics: the burn-in without gradients, then `rounds` with them."""
     settings = settings or SolverSettings()
-    solver, score = settings.build(policy, episode.lockstep), CALCULI[settings.gradients].edge_costs
+    solver, score = (
+        settings.build(policy, episode.lockstep),
+        AUTODIFF[settings.gradients].edge_costs,
+    )
     batch = Batch.of(episode.problems, solver.reach).to(episode.device)
     state = solver.init(batch.views, batch.start)
     following = rollout(solver, state, Simulator(batch.views, episode.links))

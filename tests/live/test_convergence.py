@@ -56,7 +56,7 @@ def finish(work):
         return end.value
 
 
-def test_a_surprise_is_what_a_factor_adds_to_the_least_cost():
+def test_a_rise_is_what_a_factor_adds_to_the_least_cost():
     graph = mission(poses=300, robots=2, seed=1, noise=0.01, loop_density=2)[0]
     descent, everything = Descent(Geometry(graph.group), graph), np.ones(graph.edge_count, bool)
     poses, least = reference_optimum(graph, graph.ground_truth)
@@ -66,8 +66,8 @@ def test_a_surprise_is_what_a_factor_adds_to_the_least_cost():
         added = least - reference_optimum(rest, poses)[1]
         for kept in (everything, others):
             fit = finish(descent.minimum(poses.numpy(), np.where(kept, 1, 1e-12), 1e-9, 20))
-            (surprise,) = finish(descent.surprises(fit, np.array([factor]), kept))
-            assert surprise == pytest.approx(added, rel=0.02)
+            (rise,) = finish(descent.rises(fit, np.array([factor]), kept))
+            assert rise == pytest.approx(added, rel=0.02)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 10])

@@ -52,7 +52,9 @@ class Bindings:
                 self._closures.append(ids=ids_of(owner, np.array(number)), keys=foreign[0])
             is_step = table["kinds"][number] == POSE_KIND and not foreign and ends[0] != WORLD
             if is_step and ends[1] > self._newest:
-                self._extend(ends[0], ends[1], table["measurements"][number].astype("<f8").tobytes())
+                self._extend(
+                    ends[0], ends[1], table["measurements"][number].astype("<f8").tobytes()
+                )
         self._read = len(table)
 
     def _extend(self, earlier: int, later: int, step: bytes) -> None:

@@ -140,7 +140,7 @@ def _is_plausible(author: int, whole: Indices) -> bool:
     apart = first != second and second >> 56 != 0
     if topic == Topic.POSE.value:
         return ours[0] and ours[1] and number <= MOST_STEPS and apart == (number > 0)
-    if topic == Topic.SPRING.value:
+    if topic == Topic.CONDENSED.value:
         return apart and (ours[0] or ours[1] or not first) and kind in (POSE_KIND, POSITION_KIND)
     if topic == Topic.SHARED.value:
         return apart and ours[0] != ours[1] and first >> 56 != 0
@@ -148,7 +148,7 @@ def _is_plausible(author: int, whole: Indices) -> bool:
         return bool(ours[1])
     if topic == Topic.BINDING.value:
         return ours[0] and not ours[1]
-    return ours[0] or topic not in (Topic.STEP.value, Topic.BEND.value, Topic.LOAD.value)
+    return ours[0] or topic not in (Topic.STEP.value, Topic.DEVIATION.value, Topic.OFFSET.value)
 
 
 @kernel

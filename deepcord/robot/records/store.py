@@ -165,7 +165,7 @@ class RecordStore:
         if (topic := entry.label[0]) < Topic.CONTACT:
             self._revisions[author] = max(self._revisions.get(author, 0), entry.serial)
             self.changes += author != self.owner
-            self.additions += author != self.owner and added and topic != Topic.LOAD
+            self.additions += author != self.owner and added and topic != Topic.OFFSET
         elif topic >= Topic.FINGERPRINT:
             self._stranded = None
         elif author == self.owner:

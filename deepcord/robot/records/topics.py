@@ -38,9 +38,9 @@ class Topic(IntEnum):
     """The pose `second` is `number` steps after the frame `first`, and about at `values` in it."""
     STEP = 1
     """`matrix` is the mean covariance of a step in the segment of the frame `first`."""
-    BEND = 2
+    DEVIATION = 2
     """`matrix` is the covariance of that segment's poses about the geodesic between its ends."""
-    SPRING = 3
+    CONDENSED = 3
     """One factor that stands for all of the author's between two frames, or onto a landmark."""
     SHARED = 4
     """The author's measurement `number`, which touches a teammate's pose."""
@@ -48,8 +48,8 @@ class Topic(IntEnum):
     """The author holds that measurement to be an outlier."""
     WANTED = 6
     """The author needs the teammate's pose `second`."""
-    LOAD = 7
-    """The link from the public pose `first` to the next, `second`, rests `values` further on."""
+    OFFSET = 7
+    """The link from the public pose `first` to the next, `second`, has the offset `values`."""
     CONTACT = 8
     """The author hears the owner of `second`. This and the rest are no part of its summary."""
     READY = 9
@@ -74,12 +74,12 @@ class Record(NamedTuple):
 FIELDS = {
     Topic.POSE: (["second"], ["first", "number", "values"]),
     Topic.STEP: (["first"], ["matrix"]),
-    Topic.BEND: (["first"], ["matrix"]),
-    Topic.SPRING: (["first", "second"], ["kind", "values", "matrix"]),
+    Topic.DEVIATION: (["first"], ["matrix"]),
+    Topic.CONDENSED: (["first", "second"], ["kind", "values", "matrix"]),
     Topic.SHARED: (["number"], ["first", "second", "kind", "values", "matrix"]),
     Topic.REJECTED: (["number"], ["kind"]),
     Topic.WANTED: (["second"], ["kind"]),
-    Topic.LOAD: (["second"], ["first", "values"]),
+    Topic.OFFSET: (["second"], ["first", "values"]),
     Topic.CONTACT: (["second"], ["kind"]),
     Topic.READY: ([], ["number"]),
     Topic.FINGERPRINT: (["second"], ["number"]),

@@ -75,7 +75,9 @@ def contribution(
     guessed = (owners_of(graph.keys) == holders) & foreign & ~np.isin(graph.keys, public)
     brought = (snapshot.member_for(outcome.authors) == owner) & ~guessed[edges].any(1)
     firsts, seconds = graph.keys[edges].T
-    everything = KeyedFactors(firsts, seconds, graph.points[edges[:, 1]], kinds, measured, information)
+    everything = KeyedFactors(
+        firsts, seconds, graph.points[edges[:, 1]], kinds, measured, information
+    )
     return selected(everything, brought)
 
 

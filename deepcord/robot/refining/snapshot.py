@@ -93,7 +93,7 @@ def snapshot_of(records: RecordStore) -> Snapshot | None:
         nothing = np.zeros(0, np.uint64)
         return Snapshot((records.owner,), ready, revisions, (), nothing, nothing)
 
-    sides, topics = (records.said, records.heard), (Topic.SHARED, Topic.SPRING)
+    sides, topics = (records.said, records.heard), (Topic.SHARED, Topic.CONDENSED)
     factors = stacked(*(side[topic] for side in sides for topic in topics))
     seen = ~np.isin(owners_of(factors.seconds), [*revisions]) & np.isin(factors.authors, members)
     sightings = np.unique(np.column_stack([factors.seconds, factors.authors])[seen], axis=0)

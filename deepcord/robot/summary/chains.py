@@ -25,7 +25,7 @@ class ChainLinks(NamedTuple):
 
 
 def links_of(geometry: Geometry, summaries: Summaries) -> ChainLinks:
-    """The chains' links, by second node and before `loaded`, for segments of known noise."""
+    """The chains' links, by second node and before `with_offsets`, for segments of known noise."""
     poses, noises = summaries[Topic.POSE], summaries[Topic.STEP]
     noise = find(noises.firsts, poses.firsts)
     rows = np.flatnonzero((noise >= 0) & (poses.numbers > 0))
@@ -33,37 +33,37 @@ def links_of(geometry: Geometry, summaries: Summaries) -> ChainLinks:
     _, frames, keys, steps, _, offsets, _ = selected(poses, rows)
     follows = (frames == np.roll(frames, 1)) & (np.arange(len(rows)) > 0)
     before = np.where(follows[:, None, None], np.roll(offsets, 1, 0), geometry.identity(1))
-    rests, steps = geometry.between(before, offsets), steps - follows * np.roll(steps, 1)
-    information = _information(geometry, rests, steps.clip(min=1), noises.matrices[noise[rows]])
+    means, steps = geometry.between(before, offsets), steps - follows * np.roll(steps, 1)
+    information = _information(geometry, means, steps.clip(min=1), noises.matrices[noise[rows]])
     firsts, order = np.where(follows, np.roll(keys, 1), frames), np.argsort(keys)
-    return selected(ChainLinks(firsts, keys, rests, information, frames, steps), order)
+    return selected(ChainLinks(firsts, keys, means, information, frames, steps), order)
 
 
-def loaded(geometry: Geometry, links: ChainLinks, summaries: Summaries) -> ChainLinks:
-    """The links, shifted by their loads. Stiffness stays as it is, so a load sets a force."""
-    loads = summaries[Topic.LOAD]
-    places = find(loads.seconds, links.seconds)
-    places[looked_up(loads.firsts, places, 0) != links.firsts] = -1
-    offsets = looked_up(loads.measurements, places, geometry.identity(1))
+def with_offsets(geometry: Geometry, links: ChainLinks, summaries: Summaries) -> ChainLinks:
+    """The links, shifted by their offsets. The information stays, so an offset sets a gradient."""
+    records = summaries[Topic.OFFSET]
+    places = find(records.seconds, links.seconds)
+    places[looked_up(records.firsts, places, 0) != links.firsts] = -1
+    offsets = looked_up(records.measurements, places, geometry.identity(1))
     return links._replace(measurements=links.measurements @ offsets)
 
 
-def guesses(geometry: Geometry, links: ChainLinks, bends: Columns, keys: Keys) -> ChainLinks:
+def guesses(geometry: Geometry, links: ChainLinks, deviations: Columns, keys: Keys) -> ChainLinks:
     """Weak factors for poses that their owner has not made public yet, from where they should be.
 
     Keys are taken to be evenly spaced along a link. Those that lie in no link get no guess.
     """
     around = np.searchsorted(links.seconds, keys)
     keys, around = keys[around < len(links.seconds)], around[around < len(links.seconds)]
-    bend = find(bends.firsts, links.frames[around])
-    inside = (links.firsts[around] < keys) & (bend >= 0)
-    keys, bend = keys[inside], bend[inside]
+    segment = find(deviations.firsts, links.frames[around])
+    inside = (links.firsts[around] < keys) & (segment >= 0)
+    keys, segment = keys[inside], segment[inside]
     link = selected(links, around[inside])
     identity = geometry.identity(len(keys))
     shares = (keys - link.firsts) / (link.seconds - link.firsts)
     twists = geometry.difference(identity, link.measurements) * shares[:, None]
     lengths = link.steps / links.steps.max(initial=1)
-    spread = _GUESS_INFLATION * lengths[:, None, None] ** 2 * bends.matrices[bend]
+    spread = _GUESS_INFLATION * lengths[:, None, None] ** 2 * deviations.matrices[segment]
     information, definite = inverses(spread + inverses(link.information)[0])
     guessed = link._replace(
         seconds=keys, measurements=geometry.retract(identity, twists), information=information

@@ -1,7 +1,7 @@
-"""A robot's interior measurements, reduced to a few springs between its public poses.
+"""A robot's interior measurements, reduced to a few factors between its public poses.
 
-This gives each spring about the stiffness of the factors that it stands for. `balance` then sets
-where it rests.
+This gives each factor about the information of those that it stands for. `balance` then sets
+its mean.
 """
 
 from typing import NamedTuple
@@ -20,13 +20,13 @@ from deepcord.robot.tracking.belief import Nodes
 _FAINT_CORRELATION = 0.05
 
 
-class Springs(NamedTuple):
+class CondensedFactors(NamedTuple):
     """Factors on a whole pose, or on a point's position."""
 
     firsts: Keys
     seconds: Keys
     kinds: Indices
-    rests: Array
+    means: Array
     information: Array
 
 
@@ -74,7 +74,7 @@ class Interior:
         self._is_local |= self._nearest[u] == self._nearest[v]
         self.noise = self._step_noise()
 
-    def springs(self) -> Springs:
+    def condensed(self) -> CondensedFactors:
         """One for each pair of public nodes that are nearest to the ends of a factor that is not
         local. They rest at the estimate.
         """
@@ -99,7 +99,9 @@ class Interior:
         information[~oriented] = information[~oriented][:, order][:, :, order]
         firsts, seconds = self.keys[pairs.T]
         kinds = np.where(oriented, POSE_KIND, POSITION_KIND)
-        return Springs(firsts, seconds, kinds, relatives, rounded(np.nan_to_num(information)))
+        return CondensedFactors(
+            firsts, seconds, kinds, relatives, rounded(np.nan_to_num(information))
+        )
 
     def forces(self) -> Array:
         """[nodes, dof] J^T r, with what acts on the other poses moved to the nearest public one."""
@@ -110,7 +112,7 @@ class Interior:
             total += sign * summed(nodes, applied(carry.mT, self._terms.forces), len(total))
         return total
 
-    def bends(self, ends: Indices) -> Array:
+    def deviations(self, ends: Indices) -> Array:
         """[k, dof, dof] the spread about the geodesic of the segments that end at these rows."""
         geometry, shares = self._geometry, np.arange(1, SEGMENT) / SEGMENT
         starts, shape = self.poses[ends - SEGMENT], (len(ends), SEGMENT - 1, geometry.dof)

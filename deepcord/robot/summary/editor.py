@@ -23,8 +23,8 @@ from deepcord.robot.records.columns import Columns
 from deepcord.robot.records.store import Change, RecordStore
 from deepcord.robot.records.topics import LARGEST_VALUE, POSE_KIND, POSITION_KIND, Record, Topic
 from deepcord.robot.summary.balance import balanced
-from deepcord.robot.summary.chains import links_of, loaded
-from deepcord.robot.summary.condense import Interior, Springs
+from deepcord.robot.summary.chains import links_of, with_offsets
+from deepcord.robot.summary.condense import CondensedFactors, Interior
 from deepcord.robot.summary.relaxation import UnderRelaxation
 
 # In standard deviations for a measurement, and as shares of the tolerance for the rest.
@@ -81,40 +81,42 @@ class Editor:
             if _are_sendable(values):
                 yield self._change(record, _MEASUREMENT_PRECISION * deviation / 4 or 1.0)
 
-    def bends(self, interior: Interior) -> Iterator[Change]:
+    def deviations(self, interior: Interior) -> Iterator[Change]:
         ends = interior.segment_ends
         frames = interior.keys[interior.segments[ends]]
-        new = ~np.isin(frames, self._records.said[Topic.BEND].firsts)
-        for key, spread in zip(frames[new].tolist(), interior.bends(ends[new]), strict=True):
+        new = ~np.isin(frames, self._records.said[Topic.DEVIATION].firsts)
+        for key, spread in zip(frames[new].tolist(), interior.deviations(ends[new]), strict=True):
             if np.isfinite(spread).all():
-                yield self._change(Record(Topic.BEND, key, matrix=spread))
+                yield self._change(Record(Topic.DEVIATION, key, matrix=spread))
 
-    def springs(self, interior: Interior) -> Iterator[Change]:
-        """The other springs, and the loads of the links that a reader makes of the public poses."""
+    def condensed(self, interior: Interior) -> Iterator[Change]:
+        """The condensed factors, and the offsets of the links between successive public poses."""
         geometry, said = self._geometry, self._records.said
-        slack, fresh, old = links_of(geometry, said), interior.springs(), said[Topic.SPRING]
+        slack, fresh, old = links_of(geometry, said), interior.condensed(), said[Topic.CONDENSED]
         unmatched = {pair: place for place, pair in enumerate(_pairs(old))}
         places = np.array([unmatched.pop(pair, -1) for pair in _pairs(fresh)], dtype=np.int64)
         for pair in unmatched:
-            yield self._withdrawal(Record(Topic.SPRING, *pair))
+            yield self._withdrawal(Record(Topic.CONDENSED, *pair))
         places[looked_up(old.kinds, places, -1) != fresh.kinds] = -1
-        rests = looked_up(old.measurements, places, fresh.rests)
+        means = looked_up(old.measurements, places, fresh.means)
         information = looked_up(old.matrices, places, 0.0)
         stiffness = (
-            geometry.terms_at(fresh.rests, fresh.kinds, *spring).stiffness
-            for spring in ((rests, information), (fresh.rests, fresh.information))
+            geometry.terms_at(fresh.means, fresh.kinds, *factor).stiffness
+            for factor in ((means, information), (fresh.means, fresh.information))
         )
         renewed = _have_drifted(*stiffness) | (places < 0)
-        rests[renewed], information[renewed] = fresh.rests[renewed], fresh.information[renewed]
-        links, kinds = loaded(geometry, slack, said), np.full(len(slack.firsts), POSE_KIND)
-        chain = Springs(links.firsts, links.seconds, kinds, links.measurements, links.information)
-        springs = stacked(fresh._replace(rests=rests, information=information), chain)
-        if len(springs.kinds):
-            rests = balanced(geometry, interior, springs, self._tolerance / 2)
+        means[renewed], information[renewed] = fresh.means[renewed], fresh.information[renewed]
+        links, kinds = with_offsets(geometry, slack, said), np.full(len(slack.firsts), POSE_KIND)
+        chain = CondensedFactors(
+            links.firsts, links.seconds, kinds, links.measurements, links.information
+        )
+        condensed = stacked(fresh._replace(means=means, information=information), chain)
+        if len(condensed.kinds):
+            means = balanced(geometry, interior, condensed, self._tolerance / 2)
             ends = (interior.poses[find(interior.keys, keys)] for keys in chain[:2])
-            estimate = np.concatenate([fresh.rests, geometry.between(*ends)])
-            rests = self._bounded(springs._replace(rests=estimate), rests)
-            yield from self._moved(springs, rests, renewed, slack.measurements)
+            estimate = np.concatenate([fresh.means, geometry.between(*ends)])
+            means = self._bounded(condensed._replace(means=estimate), means)
+            yield from self._moved(condensed, means, renewed, slack.measurements)
 
     def shared(self, measurements: Measurements, count: int, rejected: Indices) -> Iterator[Change]:
         """For the first `count` measurements."""
@@ -136,17 +138,17 @@ class Editor:
         for key in np.setdiff1d(keys, self._records.said[Topic.WANTED].seconds).tolist():
             yield self._change(Record(Topic.WANTED, second=key))
 
-    def _bounded(self, estimate: Springs, rests: Array) -> Array:
-        """The rests, no further from the factors' poses in the `estimate` than noise could explain.
+    def _bounded(self, estimate: CondensedFactors, means: Array) -> Array:
+        """The means, no further from the factors' poses in the `estimate` than noise could explain.
 
         A summary's stiffness is only about right. Where it is far off, as with very uneven
         covariances, robots that answer each other's pull in full would raise it for ever.
         """
-        geometry, strains = self._geometry, self._geometry.difference(estimate.rests, rests)
+        geometry, strains = self._geometry, self._geometry.difference(estimate.means, means)
         limit = _MOST_STRAIN * self._noise * geometry.dof**0.5
         shares = limit / lengths(self._residuals(strains, estimate.kinds), estimate.information)
-        bounded = geometry.retract(estimate.rests, strains * shares.clip(max=1)[:, None])
-        return np.where(shares[:, None, None] < 1, bounded, rests)
+        bounded = geometry.retract(estimate.means, strains * shares.clip(max=1)[:, None])
+        return np.where(shares[:, None, None] < 1, bounded, means)
 
     def _residuals(self, twists: Array, kinds: Indices) -> Array:
         """In the order of each kind's information."""
@@ -154,24 +156,31 @@ class Editor:
         return np.where(points, twists[:, self._geometry.shifts_first], twists)
 
     def _moved(
-        self, springs: Springs, rests: Array, renewed: Mask, unloaded: Array
+        self, condensed: CondensedFactors, means: Array, renewed: Mask, plain_links: Array
     ) -> Iterator[Change]:
-        """`renewed` covers the first of the springs, and `unloaded` the others, which are links."""
+        """A record for each factor whose mean has drifted, or whose information is new.
+
+        Args:
+            condensed: as last published: first k condensed factors, and then c chain links.
+            means: [k + c, size, size] where each should be now.
+            renewed: [k] the condensed factors that have new information.
+            plain_links: [c, size, size] the links' relative poses without their offsets.
+        """
         geometry, count = self._geometry, len(renewed)
-        moves = geometry.difference(springs.rests, rests)
-        errors = self._residuals(moves, springs.kinds)
-        drifted = ~(lengths(errors, springs.information) <= self._tolerance)
+        moves = geometry.difference(condensed.means, means)
+        errors = self._residuals(moves, condensed.kinds)
+        drifted = ~(lengths(errors, condensed.information) <= self._tolerance)
         new = np.pad(renewed, (0, len(drifted) - count))
         stale, rows = drifted | new, np.flatnonzero(drifted & ~new)
-        moving = selected(springs, rows)
+        moving = selected(condensed, rows)
         gains = self._relaxation.gains([*_pairs(moving)], errors[rows], moving.information)
-        rests[rows] = geometry.retract(springs.rests[rows], gains[:, None] * moves[rows])
-        rests[count:] = geometry.between(unloaded, rests[count:])
+        means[rows] = geometry.retract(condensed.means[rows], gains[:, None] * moves[rows])
+        means[count:] = geometry.between(plain_links, means[count:])
         for row in np.flatnonzero(stale):
-            ends = int(springs.firsts[row]), int(springs.seconds[row])
-            kind, matrix = int(springs.kinds[row]), springs.information[row]
-            (values,) = self._values(rests[row][None], kind)
-            topic = Topic.SPRING if row < count else Topic.LOAD
+            ends = int(condensed.firsts[row]), int(condensed.seconds[row])
+            kind, matrix = int(condensed.kinds[row]), condensed.information[row]
+            (values,) = self._values(means[row][None], kind)
+            topic = Topic.CONDENSED if row < count else Topic.OFFSET
             if _are_sendable(values):
                 record = Record(topic, *ends, kind=kind, values=values, matrix=matrix)
                 yield self._change(record, _PRECISION * self._tolerance * _least_deviation(matrix))
@@ -187,7 +196,7 @@ class Editor:
         return self._records.codec.label(self._records.owner, record), b""
 
 
-def _pairs(factors: Columns | Springs) -> Iterator[tuple[int, int]]:
+def _pairs(factors: Columns | CondensedFactors) -> Iterator[tuple[int, int]]:
     return zip(factors.firsts.tolist(), factors.seconds.tolist(), strict=True)
 
 
@@ -201,7 +210,7 @@ def _least_deviation(information: Array) -> float:
 
 
 def _compliance(stiffness: Array) -> Array:
-    """An inverse that does not make much of the directions in which a spring is slack."""
+    """An inverse that does not make much of the directions in which a factor is slack."""
     diagonals = stiffness.diagonal(axis1=1, axis2=2)
     floors = np.where(diagonals > 0, _FLOOR * diagonals, 1.0)
     return inverses(stiffness + floors[..., None] * np.eye(stiffness.shape[-1]))[0]

@@ -31,7 +31,7 @@ class Verdicts(NamedTuple):
         kept: whether it counts.
         tried: whether a rejected one has had its chance to overturn others.
         doubted: what its author thought of it then.
-        thresholds: the surprise up to which one of its kind was held to be true, or 0.
+        thresholds: the rise up to which one of its kind was held to be true, or 0.
     """
 
     ids: Keys

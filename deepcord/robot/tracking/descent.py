@@ -103,7 +103,7 @@ class Descent:
         blocks = linearize(torch.from_numpy(poses), self._weighted(weights), self._pattern).blocks
         return self._factorized(blocks, _LEAST_DAMPING)
 
-    def surprises(self, fit: Fit, chosen: Indices, kept: Mask) -> Work[Array]:
+    def rises(self, fit: Fit, chosen: Indices, kept: Mask) -> Work[Array]:
         """By how much the least cost with each chosen factor exceeds that without it.
 
         For one that is not `kept` this is its innovation, and for one that is, the innovation that
@@ -127,8 +127,8 @@ class Descent:
         system = np.eye(geometry.dof) + signs[:, None, None] * stiffness @ relative
         pulls = torch.linalg.solve_ex(torch.from_numpy(system), torch.from_numpy(forces))[0].numpy()
         yield self.pass_seconds + 3 * self._factor_seconds
-        surprises = costs - signs * (forces * applied(relative, pulls)).sum(1)
-        return np.where(np.isfinite(surprises), surprises, costs)
+        rises = costs - signs * (forces * applied(relative, pulls)).sum(1)
+        return np.where(np.isfinite(rises), rises, costs)
 
     def _factorized(self, blocks: Tensor, damping: float) -> Factor:
         return factorize(BlockMatrix(self._pattern, blocks).damp_(damping), mapped_zeros)

@@ -1,8 +1,8 @@
 """Which measurements to keep: a local search on the truncated least-squares cost.
 
-A kept factor pays its cost, and a rejected one a fixed fine. So a factor is kept if its *surprise*,
-the amount by which it raises the least cost, is below the fine. A presumed factor has a higher
-fine, and is rejected only if a solve without it proves cheaper.
+A kept factor pays its cost, and a rejected one a fixed penalty. So a factor is kept if its *rise*,
+the amount by which it raises the least cost, is below the penalty. A presumed factor has a higher
+penalty, and is rejected only if a solve without it proves cheaper.
 """
 
 from typing import NamedTuple
@@ -34,7 +34,7 @@ _PASSES, _MOST_DROPS, _WORST_SHARE = 40, 2, 0.5
 _TRIALS, _TRIAL_STEPS, _TRIAL_TOLERANCE, _FORCE = 2, 6, 1.0, 1e4
 _NEARBY, _NEAR_MISS, _RELIEF = 30, 10.0, 0.05
 _FOLDS, _TOGETHER, _LARGEST_BUNDLE, _NO_BUNDLE = 3, 3, 8, -1
-# Factors in series are equally surprising. Those within this share of the worst count as such.
+# Factors in series rise equally. Those within this share of the worst count as such.
 _IN_SERIES = 0.8
 # A threshold allows for a rare large error. As a witness, each factor counts for this share of it.
 _VOTE = 0.5
@@ -45,7 +45,7 @@ class Ruling(NamedTuple):
 
     fit: Fit
     kept: Mask
-    surprises: Array
+    rises: Array
 
 
 class OutlierTest:
@@ -56,7 +56,7 @@ class OutlierTest:
         least: [m] no threshold falls below these.
 
     Attributes:
-        thresholds: [m] where the surprises of true measurements end, estimated anew on the way.
+        thresholds: [m] where the rises of true measurements end, estimated anew on the way.
     """
 
     def __init__(
@@ -77,7 +77,7 @@ class OutlierTest:
         self._rigid = descent.graph.factors.rigid.numpy()
 
     @property
-    def fines(self) -> Array:
+    def penalties(self) -> Array:
         return self._deference * np.maximum(self._votes, 1) * self.thresholds
 
     def ruling(self, poses: Array, kept: Mask, tried: Mask, audit: bool) -> Work[Ruling]:
@@ -113,12 +113,12 @@ class OutlierTest:
         drops, descent = np.zeros(len(kept), np.int64), self._descent
         for _ in range(_PASSES):
             fit = yield from self._fit(poses, kept, self._tolerance, STEPS)
-            surprises, weighed = np.zeros(len(kept)), self._rows.judged | (self._presumed & ~kept)
-            surprises[weighed] = yield from descent.surprises(fit, np.flatnonzero(weighed), kept)
+            rises, weighed = np.zeros(len(kept)), self._rows.judged | (self._presumed & ~kept)
+            rises[weighed] = yield from descent.rises(fit, np.flatnonzero(weighed), kept)
             if estimating:
-                found = self._scale.of(surprises, fit.costs, kept)
+                found = self._scale.of(rises, fit.costs, kept)
                 self.thresholds, self._fences = found.clip(min=self._least)
-            ruling, ratios = Ruling(fit, kept, surprises), surprises / self.fines
+            ruling, ratios = Ruling(fit, kept, rises), rises / self.penalties
             # As in a solve, nothing is rejected until something is far beyond its threshold.
             calm = (ratios * self._deference).max() < ALARM * (1 if kept.all() else _RETURN)
             ratios = ratios * (not calm)
@@ -128,7 +128,7 @@ class OutlierTest:
             if not changes.any():
                 changes = ~kept & (ratios < _RETURN) & (drops < _MOST_DROPS)
                 # Two that contradict each other are dropped together, and must return in turn.
-                rivals = np.flatnonzero(changes & (drops > 0) & (fit.costs > self.fines))
+                rivals = np.flatnonzero(changes & (drops > 0) & (fit.costs > self.penalties))
                 changes[rivals[np.argsort(ratios[rivals])[1:]]] = False
             if not changes.any():
                 break
@@ -143,7 +143,7 @@ class OutlierTest:
         descent, kept = self._descent, ruling.kept
         start = recomposed(descent.graph, ruling.fit.poses, kept)
         fit = yield from self._fit(start, kept, _TRIAL_TOLERANCE, STEPS)
-        worthwhile = _VOTE * min(self.fines.min(), self._scale.stated)
+        worthwhile = _VOTE * min(self.penalties.min(), self._scale.stated)
         if not (ruling.fit.costs - fit.costs)[kept].sum() > worthwhile:
             return ruling
         tried[:] = False
@@ -157,8 +157,8 @@ class OutlierTest:
         out = np.flatnonzero(bundles != _NO_BUNDLE)
         rest, descent = ruling.kept & (bundles == _NO_BUNDLE), self._descent
         fit = yield from self._fit(ruling.fit.poses, rest, np.inf, 1)
-        surprises = yield from descent.surprises(fit, out, rest)
-        ratios = surprises / np.bincount(bundles[out], _VOTE * self.fines[out])[bundles[out]]
+        rises = yield from descent.rises(fit, out, rest)
+        ratios = rises / np.bincount(bundles[out], _VOTE * self.penalties[out])[bundles[out]]
         suspects = bundles[out][np.argsort(-ratios)[: (ratios > 1).sum()]]
         for bundle in [*dict.fromkeys(suspects.tolist())][:_TRIALS]:
             rival = yield from self._settled(ruling.fit.poses, ruling.kept & (bundles != bundle))
@@ -173,7 +173,7 @@ class OutlierTest:
         descent, graph = self._descent, self._descent.graph
         holding = graph.priors & ruling.kept & self._refutable
         far = graph.priors & ~ruling.kept & (ruling.fit.costs > GROSS_COST)
-        if tried[far].all() or self.fines[far].sum() <= self.fines[holding].sum():
+        if tried[far].all() or self.penalties[far].sum() <= self.penalties[holding].sum():
             return ruling
         rest = ruling.kept & ~holding
         bodies = rigid_bodies(graph, rest)
@@ -213,14 +213,14 @@ class OutlierTest:
     def _challenged(self, ruling: Ruling, support: Mask, among: Mask) -> Work[Ruling]:
         """Let the `support` in, leave out the worst `among` the kept, and keep the cheaper map.
 
-        Of several factors in series, the one with the lowest fine gives way.
+        Of several factors in series, the one with the lowest penalty gives way.
         """
         kept, descent = ruling.kept | support, self._descent
         suspects = np.flatnonzero(ruling.kept & among)
         fit = yield from self._fit(ruling.fit.poses, kept, np.inf, 1)
-        surprises = yield from descent.surprises(fit, suspects, kept)
-        fines, worst = self.fines[suspects], surprises.max(initial=0)
-        ratios = np.where(surprises >= _IN_SERIES * worst, surprises / fines, 0)
+        rises = yield from descent.rises(fit, suspects, kept)
+        penalties, worst = self.penalties[suspects], rises.max(initial=0)
+        ratios = np.where(rises >= _IN_SERIES * worst, rises / penalties, 0)
         if not ratios.max(initial=0) > 1:
             return ruling
         kept[suspects[ratios.argmax()]] = False
@@ -234,7 +234,9 @@ class OutlierTest:
         bent = yield from self._descent.minimum(
             ruling.fit.poses, weights, _TRIAL_TOLERANCE, _TRIAL_STEPS
         )
-        support = ~ruling.kept & (bent.costs < np.maximum(self.fines, _RELIEF * ruling.fit.costs))
+        support = ~ruling.kept & (
+            bent.costs < np.maximum(self.penalties, _RELIEF * ruling.fit.costs)
+        )
         tried |= support
         if support.sum() < 2 - self._is_near_miss(ruling, seed):
             return ruling
@@ -244,8 +246,8 @@ class OutlierTest:
         return min(ruling, rival, key=self._total)
 
     def _is_near_miss(self, ruling: Ruling, factor: int) -> bool:
-        """A surprise is only a linear prediction, and may be too high after much drift."""
-        return bool(ruling.surprises[factor] < _NEAR_MISS * self.fines[factor])
+        """A rise is only a linear prediction, and may be too high after much drift."""
+        return bool(ruling.rises[factor] < _NEAR_MISS * self.penalties[factor])
 
     def _total(self, ruling: Ruling) -> float:
         """Without deference, or the authors of two rival groups would each wait for the other."""

@@ -15,7 +15,7 @@ from deepcord.robot.own.measurements import Measurements
 from deepcord.robot.own.trajectory import NONE, Trajectory
 from deepcord.robot.records.columns import Columns, Summaries
 from deepcord.robot.records.topics import POSE_KIND, Topic
-from deepcord.robot.summary.chains import ChainLinks, guesses, links_of, loaded
+from deepcord.robot.summary.chains import ChainLinks, guesses, links_of, with_offsets
 
 NO_ID = 0
 
@@ -85,9 +85,9 @@ def problem_of(
 
     Those with the `stranded` ids wait for another life of a robot.
     """
-    public, springs, own = heard[Topic.POSE], heard[Topic.SPRING], trajectory.table
-    links, kinds = loaded(geometry, links_of(geometry, heard), heard), measurements.kinds()
-    parts = [_own(measurements, trajectory), _shared(heard), _trusted(springs, springs.kinds)]
+    public, condensed, own = heard[Topic.POSE], heard[Topic.CONDENSED], trajectory.table
+    links, kinds = with_offsets(geometry, links_of(geometry, heard), heard), measurements.kinds()
+    parts = [_own(measurements, trajectory), _shared(heard), _trusted(condensed, condensed.kinds)]
     rows = stacked(*parts)
     shared = np.repeat([False, True, False], [len(part.ids) for part in parts])
     shared[: len(measurements)] = measurements.table["shared"]
@@ -96,7 +96,7 @@ def problem_of(
 
     poses = np.unique(np.concatenate([own["keys"], public.firsts, public.seconds]))
     ends = np.concatenate([rows.firsts[shared], rows.seconds[shared]])
-    guessed = guesses(geometry, links, heard[Topic.BEND], np.setdiff1d(ends, poses))
+    guessed = guesses(geometry, links, heard[Topic.DEVIATION], np.setdiff1d(ends, poses))
     poses = np.union1d(poses, guessed.seconds)
     oriented = np.array([kind.reads_rotation for kind in kinds])[rows.kinds]
     on_point = ~oriented & ~np.isin(rows.seconds, poses)

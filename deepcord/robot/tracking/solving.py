@@ -110,7 +110,7 @@ def solved(
         # Without news a threshold only rises, or it and a verdict could take turns for ever.
         least = settling * looked_up(before.verdicts.thresholds, places, 0)
         test = OutlierTest(descent, rows, owners_of(rows.ids) != owner, scale, least, tolerance)
-        kept |= (places < 0) & (start < test.fines)
+        kept |= (places < 0) & (start < test.penalties)
         fit, kept, _ = yield from test.ruling(nodes.poses, kept, tried, audit)
         thresholds = test.thresholds
     else:

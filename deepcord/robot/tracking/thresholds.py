@@ -1,4 +1,4 @@
-"""Where the surprises of true measurements end, judged from the surprises themselves."""
+"""Where the rises of true measurements end, judged from the rises themselves."""
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from deepcord.solvers.robust.threshold import STATED, fence, harmless_costs, sli
 
 # Fewer measurements show no scale.
 _LEAST_SAMPLE = 5
-# A factor that nothing else checks is no surprise, but for rounding, and says nothing of the noise.
+# A factor that nothing else checks has no rise, but for rounding, and says nothing of the noise.
 _UNCHECKED = 1e-8
 # An error of half the way across so many poses is gross, as is one of a third of a radian.
 _GROSS_STRIDES = 10
@@ -52,27 +52,27 @@ class Thresholds:
             for members in labels == np.unique(labels)[:, None]
         ]
 
-    def of(self, surprises: Array, costs: Array, kept: Mask) -> Array:
+    def of(self, rises: Array, costs: Array, kept: Mask) -> Array:
         """[2, m] the thresholds, and what they would be if drift could explain any error.
 
         Each is from the narrowest class that shows a scale. Factors not judged get the median.
         """
-        surprises, costs, kept = surprises[self._judged], costs[self._judged], kept[self._judged]
+        rises, costs, kept = rises[self._judged], costs[self._judged], kept[self._judged]
         # A kept factor has pulled the map its way. This is about its cost before it did.
-        errors = np.where(kept, surprises**2 / costs.clip(min=_UNCHECKED), costs)
+        errors = np.where(kept, rises**2 / costs.clip(min=_UNCHECKED), costs)
         near = errors < self._gross
         bounds = np.where(near, self._gross, self._gross.clip(max=self.stated))
-        checked = surprises > _UNCHECKED
-        plausible = checked & (surprises < bounds.clip(min=self.stated))
+        checked = rises > _UNCHECKED
+        plausible = checked & (rises < bounds.clip(min=self.stated))
         if plausible.sum() < _LEAST_SAMPLE:
             # After much drift, all true closures are far off too.
-            plausible = checked & (surprises < self._gross.clip(min=self.stated))
+            plausible = checked & (rises < self._gross.clip(min=self.stated))
 
         def limits_among(members: Mask) -> Array:
             # False closures that are kept widen the fence, which would let more of them in.
-            noise = np.quantile((surprises / self._expected)[plausible & members], _QUANTILE)
+            noise = np.quantile((rises / self._expected)[plausible & members], _QUANTILE)
             most: Array = bounds.clip(min=noise * self.stated)
-            sample = torch.from_numpy(surprises[members & checked & (surprises < most)])
+            sample = torch.from_numpy(rises[members & checked & (rises < most)])
             most = most.clip(max=fence(sample, self._dof))
             drifts = np.where(near, np.inf, max(noise, 1) * self._drifts)
             return np.maximum([most.clip(max=drifts), most], self._floors)

@@ -269,7 +269,7 @@ class Tracker:
     def _requested_keys(self) -> Keys:
         """All that teammates' factors name."""
         heard = self._records.heard
-        topics = Topic.SHARED, Topic.SPRING, Topic.WANTED
+        topics = Topic.SHARED, Topic.CONDENSED, Topic.WANTED
         return np.concatenate([keys for topic in topics for keys in heard[topic][1:3]])
 
     def _public_keys(self) -> Keys:
@@ -293,8 +293,8 @@ class Tracker:
         editor = Editor(self._geometry, self._records, self._relaxation, self._noise, tolerance)
         yield [*editor.noises(interior), *editor.poses(interior, trajectory.table["odometry"])]
         yield [
-            *editor.bends(interior),
-            *editor.springs(interior),
+            *editor.deviations(interior),
+            *editor.condensed(interior),
             *editor.shared(measurements, count, rejected),
             *editor.wanted(unknown),
         ]

@@ -18,8 +18,8 @@ from torch import Tensor
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.linalg import BlockPattern, Contraction, Elimination, Reduction
 from deepcord.network.coarse_model import CoarseMatrix, CoarseModel
+from deepcord.solvers.autodiff import Autodiff
 from deepcord.solvers.base import REGULARIZATION
-from deepcord.solvers.calculus import Calculus
 from deepcord.solvers.team.clusters import Clustering
 from deepcord.solvers.team.local_view import LocalView
 from deepcord.solvers.team.voronoi import NO_CELL
@@ -36,8 +36,8 @@ class Snapshot:
 class CoarseSpace:
     """The structure that follows from one state of the clustering."""
 
-    def __init__(self, view: LocalView, clustering: Clustering, calculus: Calculus) -> None:
-        self._calculus = calculus
+    def __init__(self, view: LocalView, clustering: Clustering, autodiff: Autodiff) -> None:
+        self._autodiff = autodiff
         self.version = clustering.version
         self._view, self._cells = view, clustering.cells.copy()
         clustered = np.flatnonzero(self._cells != NO_CELL)
@@ -90,7 +90,7 @@ class CoarseSpace:
             # A landmark's cluster cannot turn. Empty rows say so exactly, and rounding would not.
             shifts, points = ~turning_axes(group), self._view.points[self._clustered.numpy()]
             bases[torch.from_numpy(points)] *= shifts[:, None] & shifts
-        _, gradient, blocks = self._calculus.linearize(poses, self._factors, self._pattern)
+        _, gradient, blocks = self._autodiff.linearize(poses, self._factors, self._pattern)
         forces = (bases * gradient[plain:, :, None]).sum(dim=1)
         summed = forces.new_zeros(len(self._clusters), group.dof)
         rhs = torch.cat([gradient[:plain], summed.index_add(0, self._cluster_of, forces)])

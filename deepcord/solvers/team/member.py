@@ -167,7 +167,7 @@ class Member:
         snapshot, clustering, owned = None, self._clustering, self.view.owned
         if clustering is not None:
             if self._space is None or self._space.version != clustering.version:
-                self._space = CoarseSpace(self.view, clustering, self._options.calculus)
+                self._space = CoarseSpace(self.view, clustering, self._options.autodiff)
                 self._reporter = Reporter(self._space.pattern) if self._options.quantize else None
             snapshot = self._space.snapshot(poses)
         plain = poses.detach()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from deepcord.choices import COARSE_BUDGET
 from deepcord.policy import Policy
-from deepcord.solvers.calculus import CALCULI, Calculus
+from deepcord.solvers.autodiff import AUTODIFF, Autodiff
 
 
 @dataclass(frozen=True)
@@ -14,7 +14,7 @@ class TeamOptions:
     Attributes:
         lockstep: every packet arrives in the round that it is sent in.
         coarse_policy: sets the gains of the team-wide correction. None turns the correction off.
-        calculus: how gradients pass through the geometry.
+        autodiff: how gradients pass through the geometry.
         budget: a robot's coarse models average at most this many times the numbers in its boundary
             poses, or `least_budget` numbers a round if that is more.
         safeguard: bound the correction, and shrink it when it does harm.
@@ -27,7 +27,7 @@ class TeamOptions:
 
     lockstep: bool
     coarse_policy: Policy | None = None
-    calculus: Calculus = CALCULI["exact"]
+    autodiff: Autodiff = AUTODIFF["exact"]
     budget: float = COARSE_BUDGET
     least_budget: int = 512
     safeguard: bool = True

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deepcord.graph import Views
 from deepcord.network import NOTHING, Packets
-from deepcord.solvers.calculus import Calculus
+from deepcord.solvers.autodiff import Autodiff
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.team.local_view import LocalView
 from deepcord.solvers.team.member import Correction, Member
@@ -82,9 +82,9 @@ class Team(Layer[TeamState]):
     def step(self, state: TeamState, arrivals: Packets) -> TeamState:
         views, members = state.views, state.members
         corrections = [_deliver(member, state.round, arrivals) for member in members]
-        state = _corrected(state, corrections, self.options.calculus)
+        state = _corrected(state, corrections, self.options.autodiff)
         received = state.ghosts.overlaid(_not_ahead(arrivals, views, members), views)
-        ghosts = _brought_up_to_date(received, views, members, self.options.calculus)
+        ghosts = _brought_up_to_date(received, views, members, self.options.autodiff)
         inner = self.inner.step(state.inner, replace(ghosts, notes=arrivals.notes))
         poses = inner.with_ghosts(ghosts)
         for member in members:
@@ -104,7 +104,7 @@ def _deliver(member: Member, round_: int, arrivals: Packets) -> Correction | Non
 
 
 def _corrected(
-    state: TeamState, corrections: list[Correction | None], calculus: Calculus
+    state: TeamState, corrections: list[Correction | None], autodiff: Autodiff
 ) -> TeamState:
     """Move the own poses of the robots whose answers have come."""
     views, inner, uncorrected = state.views, state.inner, list(state.uncorrected)
@@ -120,7 +120,7 @@ def _corrected(
                 rows = slice(*views.own_offsets[view : view + 2])
                 twists[rows] = correction.twists[: rows.stop - rows.start].to(twists.device)
                 uncorrected.append(_Uncorrected(correction.commit, rows, poses[rows]))
-        poses = calculus.retract(views.group, poses, twists)
+        poses = autodiff.retract(views.group, poses, twists)
     inner = replace(inner, poses=poses, since_correction=since)
     return replace(state, inner=inner, uncorrected=tuple(uncorrected))
 
@@ -133,7 +133,7 @@ def _not_ahead(arrivals: Packets, views: Views, members: tuple[Member, ...]) -> 
 
 
 def _brought_up_to_date(
-    ghosts: Packets, views: Views, members: tuple[Member, ...], calculus: Calculus
+    ghosts: Packets, views: Views, members: tuple[Member, ...], autodiff: Autodiff
 ) -> Packets:
     """Apply to each ghost the corrections that its sender will have applied since."""
     twists = None
@@ -149,4 +149,4 @@ def _brought_up_to_date(
                     twists[slice(*views.ghost_offsets[link : link + 2])] += missed
     if twists is None:
         return ghosts
-    return replace(ghosts, poses=calculus.retract(views.group, ghosts.poses, twists))
+    return replace(ghosts, poses=autodiff.retract(views.group, ghosts.poses, twists))

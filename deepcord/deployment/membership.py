@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from deepcord.deployment.radio import Radio
 from deepcord.deployment.settings import Settings
+from deepcord.deployment.transceiver import Transceiver
 from deepcord.network.messages import Answer
 from deepcord.network.wire import Flag
 from deepcord.solvers.team.member import Member
@@ -12,14 +12,14 @@ from deepcord.solvers.team.member import Member
 _VERDICT_SECONDS, _VERDICT_STEPS = 3.0, 5
 
 
-class Muster:
+class Membership:
     """Tracks absent robots and idle rounds, from the leader's answers and the robot's links.
 
     Attributes:
         settled: when the robots that are present were judged to be done without the others.
     """
 
-    def __init__(self, teammates: frozenset[int], radio: Radio, settings: Settings) -> None:
+    def __init__(self, teammates: frozenset[int], radio: Transceiver, settings: Settings) -> None:
         self._teammates, self._radio, self._settings = teammates, radio, settings
         self._missing: frozenset[int] = frozenset()
         self._answer: Answer | None = None

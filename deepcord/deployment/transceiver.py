@@ -26,7 +26,7 @@ _MOST_LEAD = 8
 _USUAL_LAG = 2
 
 
-class Radio:
+class Transceiver:
     """Turns the solver's packets into bytes and back, and keeps count.
 
     Attributes:

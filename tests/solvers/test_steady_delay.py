@@ -11,15 +11,15 @@ from deepcord.network import Links
 from deepcord.solvers import run
 from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.central import reference_optimum
-from deepcord.solvers.echo import Echoes
+from deepcord.solvers.steady_delay import SteadyDelays
 
 
 def rates_after(ages):
     """One robot's highest rate in each round, for the ages of its one link."""
-    echoes, rates = Echoes.none(1, 1), []
+    delays, rates = SteadyDelays.none(1, 1), []
     for age in ages:
-        echoes = echoes.after(np.array([float(age)]), np.zeros(1, np.int64))
-        rates.append(echoes.rates[0])
+        delays = delays.after(np.array([float(age)]), np.zeros(1, np.int64))
+        rates.append(delays.rates[0])
     return np.array(rates)
 
 

@@ -21,7 +21,7 @@ _STEADY_SPREAD, _LEAST_AGE, _ECHOES_WATCHED = 0.28, 0.5, 3
 
 
 @dataclass(frozen=True, eq=False)
-class Echoes:
+class SteadyDelays:
     """What the robots remember of their ghosts' ages.
 
     Attributes:
@@ -34,12 +34,12 @@ class Echoes:
     rates: Array
 
     @classmethod
-    def none(cls, links: int, robots: int) -> "Echoes":
+    def none(cls, links: int, robots: int) -> "SteadyDelays":
         return cls(np.zeros((links, 3)), np.full(robots, np.inf))
 
-    def after(self, ages: Array, link_view: NDArray[np.int64]) -> "Echoes":
+    def after(self, ages: Array, link_view: NDArray[np.int64]) -> "SteadyDelays":
         """One round on, in which the ghosts have these [L] ages."""
-        return Echoes(*_tracked(self.links, ages, link_view, len(self.rates)))
+        return SteadyDelays(*_tracked(self.links, ages, link_view, len(self.rates)))
 
 
 @kernel

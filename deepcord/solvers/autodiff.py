@@ -12,7 +12,7 @@ from deepcord.groups.constant import identity_like
 from deepcord.linalg import BlockMatrix, BlockPattern
 
 
-class Calculus:
+class Autodiff:
     """Autograd through the torch definitions."""
 
     def retract(self, group: Group, poses: Tensor, twists: Tensor) -> Tensor:
@@ -25,7 +25,7 @@ class Calculus:
         return linearize(poses, factors, pattern)
 
 
-class GaussNewtonCalculus(Calculus):
+class GaussNewtonAutodiff(Autodiff):
     """The same values from compiled kernels, with the backward pass that Gauss-Newton implies.
 
     The derivative of g = J^T r is taken to be J^T J, and H and the linearisation's costs count as
@@ -42,7 +42,7 @@ class GaussNewtonCalculus(Calculus):
         return Linearization(*_Linearize.apply(poses, factors, pattern))
 
 
-CALCULI = {"exact": Calculus(), "gauss_newton": GaussNewtonCalculus()}
+AUTODIFF = {"exact": Autodiff(), "gauss_newton": GaussNewtonAutodiff()}
 
 _UNHELD_PATTERNS: WeakKeyDictionary[Factors, BlockPattern] = WeakKeyDictionary()
 
