@@ -1,4 +1,7 @@
-"""Turn a caller's arrays into a graph's, or say what is wrong with them."""
+"""Turn a caller's arrays into a graph's, or say what is wrong with them.
+
+A robot checks one measurement at a time, so the arithmetic is NumPy's, whose calls cost less.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -38,11 +41,13 @@ def elements(group: Group, values: Any, count: int, name: str) -> Tensor:
     if matrices.shape != expected:
         raise InputError(f"{name} must have shape {expected}, not {tuple(matrices.shape)}.")
     projected = group.normalize(matrices)
-    # A homography is defined up to a factor, so compare directions and leave the factor out.
-    factor = (matrices * projected).sum((1, 2)) / projected.square().sum((1, 2))
-    distance = (matrices / factor[:, None, None] - projected).abs().amax((1, 2))
-    limit = _OFF_GROUP_TOLERANCE * projected[:, :-1, :-1].abs().amax((1, 2)).clamp(min=1)
-    if len(strays := (~(distance <= limit)).nonzero()):
+    given, near = matrices.numpy(), projected.numpy()
+    with np.errstate(all="ignore"):
+        # A homography is defined up to a factor, so compare directions and leave the factor out.
+        factor = (given * near).sum((1, 2)) / np.square(near).sum((1, 2))
+        distance = np.abs(given / factor[:, None, None] - near).max((1, 2))
+    limit = _OFF_GROUP_TOLERANCE * np.abs(near[:, :-1, :-1]).max((1, 2), initial=1)
+    if len(strays := np.flatnonzero(~(distance <= limit))):
         raise InputError(
             f"{name}[{int(strays[0])}] is not an element of {group.name}. "
             "Pass homogeneous matrices with the translation in the last column."
@@ -70,11 +75,11 @@ def information(values: Any, count: int, size: int, name: str = "information") -
     given = finite(values, name)
     if given.shape not in ((size, size), (count, size, size)):
         raise InputError(f"{name} must have shape {(count, size, size)}, not {tuple(given.shape)}.")
-    matrices = given.expand(count, size, size)
-    limit = _ASYMMETRY * matrices.abs().amax((1, 2), keepdim=True)
-    if len(bad := ((matrices - matrices.mT).abs() > limit).nonzero()):
-        raise InputError(f"{name}[{int(bad[0, 0])}] is not symmetric. Give the whole matrix.")
-    return (matrices + matrices.mT) / 2
+    matrices = np.broadcast_to(given.numpy(), (count, size, size))
+    limit = _ASYMMETRY * np.abs(matrices).max((1, 2))
+    if len(bad := np.flatnonzero(np.abs(matrices - matrices.mT).max((1, 2)) > limit)):
+        raise InputError(f"{name}[{bad[0]}] is not symmetric. Give the whole matrix.")
+    return torch.from_numpy(np.ascontiguousarray((matrices + matrices.mT) / 2))
 
 
 def per_node(values: Any, keys: NDArray[np.uint64], name: str) -> NDArray[Any]:
@@ -100,6 +105,7 @@ def finite(values: Any, name: str) -> Tensor:
         array = np.array(_plain(values), dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
-    if len(bad := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+    if not (are_finite := np.isfinite(np.atleast_1d(array))).all():
+        bad = np.argwhere(~are_finite)
         raise InputError(f"{name}[{bad[0, 0]}] holds NaN or infinity. Correct or remove it.")
     return torch.from_numpy(array)

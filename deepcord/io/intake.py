@@ -178,7 +178,7 @@ class Intake(ABC):
 
     def _add(self, kind: Kind, ends: Ends, measured: Tensor, noise: Tensor) -> None:
         spare = kind.rows(self._group) - len(noise)
-        self._take(kind, ends, measured, pad(noise, (0, spare) * 2))
+        self._take(kind, ends, measured, pad(noise, (0, spare) * 2) if spare else noise)
 
     def _require(self, kind: Kind, what: str) -> None:
         if not kind.fits(self._group):
@@ -240,6 +240,6 @@ def _information(size: int, covariance: Noise, information: Noise) -> Tensor:
         matrices, definite = inverted(matrices)
         if not definite.all():
             raise InputError("the covariance is not positive definite. Correct it.")
-    elif (matrices[0].diagonal() < 0).any() or not matrices[0].diagonal().any():
+    elif (diagonal := matrices.numpy()[0].diagonal()).min() < 0 or not diagonal.any():
         raise InputError("the information is negative or zero. Correct it.")
     return matrices[0]

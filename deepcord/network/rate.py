@@ -78,9 +78,14 @@ class RateEstimator:
         self._reported, self._reorders = 0, False
 
     @property
+    def allowance(self) -> float:
+        """How many more bytes may be under way. A link of known rate has no such limit."""
+        return self._window - self._under_way if self.rate is None else math.inf
+
+    @property
     def ahead(self) -> bool:
         """Whether to wait for a report, since more is under way than the link is known to bear."""
-        return self.rate is None and self._under_way > self._window
+        return self.allowance < 0
 
     def sent(self, sequence: int, size: int, now: float) -> None:
         """Call it as a packet leaves. Sequence numbers count up from 1."""

@@ -32,12 +32,14 @@ class Radio:
         loss: the chance that a packet is lost in range, for each receiver.
         bandwidth: what a robot sends beyond this many bytes a second is lost, tick by tick.
         mtu: longer packets are lost.
+        buffer: the seconds for which packets beyond the bandwidth queue, before they are lost.
     """
 
     reach: float = choices.REACH
     loss: float = choices.LOSS
     bandwidth: float = choices.LIVE_BANDWIDTH
     mtu: int = choices.MTU
+    buffer: float = 0.0
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -1,6 +1,8 @@
 """Live robots on a simulated radio."""
 
+import math
 import time
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -25,11 +27,14 @@ class RobotTeam:
 
     def __init__(self, log: Log, radio: Radio, **options: Any) -> None:
         self._log, self._radio, self._random = log, radio, np.random.default_rng(radio.seed)
-        options |= {"group": log.graph.group, "bandwidth": radio.bandwidth, "mtu": radio.mtu}
-        self.options: dict[str, Any] = options | {"landmarks": "#"}
+        told = {"group": log.graph.group, "bandwidth": radio.bandwidth, "mtu": radio.mtu}
+        self.options: dict[str, Any] = told | options | {"landmarks": "#"}
         self.robots = [Robot(name, **self.options) for name in log.names]
         self.seconds, self.updates = np.zeros(len(log.names)), list[float]()
         self._inboxes: list[list[bytes]] = [[] for _ in log.names]
+        self._queues = [deque[bytes]() for _ in log.names]
+        # By robot, the bytes of its queue's first packet that have left already.
+        self._begun = [0.0 for _ in log.names]
         # By robot and measurement number: a factor, or ~node for the survey of a fixed node.
         self._given: list[list[int]] = [[] for _ in log.names]
 
@@ -71,13 +76,18 @@ class RobotTeam:
 
     def _broadcast(self, sender: int, packets: list[bytes], contacts: Contacts) -> None:
         """Even on the thinnest link, a tick has room for one packet."""
-        radio, sent = self._radio, 0
+        radio, queue = self._radio, self._queues[sender]
+        room = max(radio.bandwidth * (TICK + radio.buffer), radio.mtu) - sum(map(len, queue))
         for packet in packets:
-            sent += len(packet)
-            if len(packet) <= radio.mtu and sent <= max(radio.bandwidth * TICK, radio.mtu):
-                heard = contacts[sender] & (self._random.random(len(contacts)) >= radio.loss)
-                for receiver in np.flatnonzero(heard):
-                    self._inboxes[receiver].append(packet)
+            room -= len(packet)
+            queue += [packet] * (len(packet) <= radio.mtu and room >= 0)
+        budget = self._begun[sender] + radio.bandwidth * TICK if radio.buffer else math.inf
+        while queue and len(queue[0]) <= budget:
+            budget -= len(packet := queue.popleft())
+            heard = contacts[sender] & (self._random.random(len(contacts)) >= radio.loss)
+            for receiver in np.flatnonzero(heard):
+                self._inboxes[receiver].append(packet)
+        self._begun[sender] = budget if queue else 0.0
 
 
 def served(

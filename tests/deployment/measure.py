@@ -6,6 +6,7 @@ from pathlib import Path
 from statistics import geometric_mean
 from tempfile import TemporaryDirectory
 
+from crew import finished, settled
 from fleet import Fleet, Relay, wait_until
 from teams import Bench, thin
 
@@ -14,11 +15,13 @@ from deepcord import choices
 from deepcord.deployment import Share
 from deepcord.deployment.checkpoint import Checkpoint
 from deepcord.graph.starts import chordal_start
+from deepcord.replay import Radio
+from deepcord.replay.protocol import TICK
 
 OUTAGE_SECONDS, FAULT_ROUND = 15, 15
 BANDWIDTH = 10_000
 RADIO_SEEDS = 4
-CASES = ["bytes", "radio", "lockstep", "none", "kill", "cut"]
+CASES = ["bytes", "radio", "robots", "lockstep", "none", "kill", "cut"]
 
 
 def lockstep(graph):
@@ -57,6 +60,22 @@ def radio(graph, optimum):
                 flush=True,
             )
         print(f"geometric mean: {geometric_mean(seconds):.1f} s, {geometric_mean(sizes):.0f} kB")
+
+
+def robots(graph):
+    log = finished(graph)
+    for bandwidth in (BANDWIDTH, choices.LIVE_BANDWIDTH):
+        seconds, sizes = [], []
+        for seed in range(RADIO_SEEDS):
+            link = Radio(bandwidth=BANDWIDTH, buffer=2.0, seed=seed)
+            team = settled(log, radio=link, seconds=900, stride=1, bandwidth=bandwidth)
+            seconds.append(len(team.updates) / len(team.robots) * TICK)
+            sizes.append(sum(robot.bytes_sent for robot in team.robots) / 1000)
+        print(
+            f"robots at {bandwidth} B/s: {geometric_mean(seconds):.1f} s, "
+            f"{geometric_mean(sizes):.0f} kB",
+            flush=True,
+        )
 
 
 def free_running(graph, fault, optimum):
@@ -111,6 +130,8 @@ def main():
                 same_bytes(graph)
             case "radio":
                 radio(graph, best.cost)
+            case "robots":
+                robots(deepcord.load(arguments.graph))
             case "lockstep":
                 lockstep(graph)
             case _:

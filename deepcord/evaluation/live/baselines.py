@@ -18,7 +18,8 @@ class Baseline:
     """Each robot solves all that it has, to convergence, whenever it is scored.
 
     Gossip loses nothing and has no cap. It knows for free what each neighbour lacks, and one
-    broadcast serves them all. Unless `incremental`, the same optimum is found in less memory.
+    broadcast serves them all. Unless `incremental`, the same optimum is found in less memory,
+    as it is for a log without priors.
 
     Attributes:
         bytes_sent: [R] by gossip, in float32.
@@ -27,7 +28,7 @@ class Baseline:
 
     def __init__(self, log: Log, kind: str, incremental: bool = True) -> None:
         self._log, self._kind, count = log, kind, len(log.names)
-        converted = Converted(log) if incremental else None
+        converted = Converted(log) if incremental and log.graph.priors.any() else None
         solvers = range(1 if kind == "central" else count)
         self._smoothers = [
             Smoother(converted, exact=True) if converted else BatchSolver(log) for _ in solvers

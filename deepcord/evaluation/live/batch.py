@@ -1,27 +1,32 @@
-"""The optimum of what one robot has been told, for teams too large to keep an iSAM2 for each."""
+"""The optimum of what one robot has been told, where iSAM2 lacks priors or memory."""
 
-from collections import deque
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.replay import Log
 from deepcord.robot.geometry import Geometry
-from deepcord.robot.tracking.descent import Descent, Work
+from deepcord.robot.tracking.descent import Descent, completed
 
 # As a cost, of which one standard deviation is worth 1.
 _TOLERANCE, _MOST_STEPS = 1e-2, 50
 
 
 class BatchSolver:
-    """Stands in for an exact `Smoother`. A new pose starts at the truth, which can only help it."""
+    """Stands in for an exact `Smoother`. A new pose starts at the truth, which can only help it.
+
+    As on a robot, the lowest key of a part that no prior holds is at the identity.
+    """
 
     def __init__(self, log: Log) -> None:
         self._log, self._nodes = log, log.graph.group.identity(log.graph.node_count).numpy()
         self._nodes[: log.graph.pose_count] = log.truth[: log.graph.pose_count].numpy()
         self._held, self._known = np.zeros(log.graph.edge_count, bool), log.graph.anchors
+        self._estimate = torch.from_numpy(self._nodes.copy())
 
     def add(self, factors: Iterable[int]) -> None:
         graph, new = self._log.graph, list(factors)
@@ -31,17 +36,14 @@ class BatchSolver:
         u, v = graph.factors.edges.numpy().T
         own = self._held & (graph.priors | (owners[u] == owners[v]))
         self._known = np.isin(np.arange(graph.node_count), [u[own], v[own]])
-        descent = Descent(Geometry(graph.group), graph.subgraph(self._known, self._held))
-        weights = np.ones(descent.graph.edge_count)
-
-        def solved() -> Work[None]:
-            start = self._nodes[self._known]
-            fit = yield from descent.minimum(start, weights, _TOLERANCE, _MOST_STEPS)
-            self._nodes[self._known] = fit.poses
-
-        deque(solved(), 0)
+        held = graph.subgraph(self._known, self._held)
+        descent, weights = Descent(Geometry(graph.group), held), np.ones(held.edge_count)
+        fit = completed(descent.minimum(self._nodes[self._known], weights, _TOLERANCE, _MOST_STEPS))
+        self._nodes[self._known] = fit.poses
+        at_home = replace(held, poses=graph.group.identity(held.node_count))
+        self._estimate[self._known] = in_frame_of_vertices(at_home, torch.from_numpy(fit.poses))
 
     def poses(self, robot: int) -> tuple[list[int], Tensor]:
         count = self._log.graph.pose_count
         nodes = np.flatnonzero(self._known[:count] & (self._log.owners[:count] == robot))
-        return nodes.tolist(), torch.from_numpy(self._nodes[nodes])
+        return nodes.tolist(), self._estimate[nodes]

@@ -23,8 +23,8 @@ class Converted:
 
     def __init__(self, log: Log) -> None:
         graph, self.group = log.graph, log.graph.group
-        if not (graph.factors.of_kind(POSE).all() and graph.priors.any()):
-            raise InputError("the baselines need a pose graph with a prior on each robot.")
+        if not graph.factors.of_kind(POSE).all():
+            raise InputError("the baselines need a graph of relative poses and priors alone.")
         factors = to_gtsam(replace(graph, poses=None))[0]
         self.factors = [factors.at(index) for index in range(graph.edge_count)]
         self.ends, self.keys = graph.factors.edges.tolist(), graph.keys.tolist()

@@ -42,23 +42,29 @@ class _Experiment:
     progress: Note
 
     def logs(self) -> Iterator[Table]:
-        references: Rows = {}
+        references: dict[bool, Rows] = {CASES[case][1]: {} for case in self.options.cases}
         cases: dict[str, Rows] = {case: {} for case in self.options.cases}
         for name, log in self._logs():
             reach = next((r for word, r in self.options.reaches.items() if word in name), None)
-            radio, clean = Radio(reach=reach or self.options.reach), log.only(~log.outliers)
-            *runs, central = (play(clean, Baseline(clean, kind), radio.reach) for kind in BASELINES)
-            references[name] = [run.running_error for run in (*runs, central)]
-            references[name].append(central.final_error)
-            self._show(name, references[name])
+            radio, rivals = Radio(reach=reach or self.options.reach), {}
+            for priors, rows in references.items():
+                clean = _variant(log, outliers=False, priors=priors)
+                runs = [play(clean, Baseline(clean, kind), radio.reach) for kind in BASELINES]
+                rows[name] = [*(run.running_error for run in runs), runs[-1].final_error]
+                rivals[priors] = runs[1:]
+                self._show(name, rows[name])
             for case, rows in cases.items():
-                rows[name] = _case(log, radio, *CASES[case], runs[1], central)
+                outliers, priors = CASES[case]
+                rows[name] = _case(log, radio, outliers, priors, *rivals[priors])
                 self._show(f"{name}, {case}", rows[name])
         columns = [*(f"running: {kind}" for kind in BASELINES), "final: central"]
-        yield _table("Baselines", "log", columns, references, "Errors in metres, without outliers.")
+        for priors, rows in references.items():
+            title = "Baselines" if priors else "Baselines without priors"
+            yield _table(title, "log", columns, rows, "Errors in metres, without outliers.")
         note = (
-            "Errors are in metres, and ratios are to the clean baselines. Bytes and processor "
-            "time are the busiest robot's, and 99% of all updates were as quick as stated."
+            "Errors are in metres, and ratios are to the clean baselines with the same priors. "
+            "Bytes and processor time are the busiest robot's, and 99% of all updates were as "
+            "quick as stated."
         )
         for case, rows in cases.items():
             extra = ["covariance"] * (case == "clean") + ["recall", "precision"] * CASES[case][0]
@@ -181,10 +187,14 @@ def live_tables(settings: Settings, options: Live, note: Note, progress: Note) -
     return [table for name in options.parts for table in parts[name]() if table.rows]
 
 
+def _variant(log: Log, outliers: bool, priors: bool) -> Log:
+    return log.only((outliers | ~log.outliers) & (priors | ~log.graph.priors))
+
+
 def _case(
     log: Log, radio: Radio, outliers: bool, priors: bool, gossip: Playback, central: Playback
 ) -> list[float]:
-    log = log.only((outliers | ~log.outliers) & (priors | ~log.graph.priors))
+    log = _variant(log, outliers, priors)
     run = play(log, team := RobotTeam(log, radio), radio.reach)
     seconds = run.seconds + REUNION_TICKS * TICK
     row = [

@@ -8,11 +8,13 @@ import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
+from deepcord.network.rate import arrival_stamp
 from deepcord.network.wire import Envelope, Fault, PacketError, require
 from deepcord.robot.records import packets
 from deepcord.robot.records.logs import Entry, Spans
-from deepcord.robot.records.packets import Holding, Packet, Relayed, Request, Run
+from deepcord.robot.records.packets import Holding, Packet, Probe, Relayed, Request, Run
 from deepcord.robot.records.store import RecordStore
+from deepcord.robot.records.throttle import Throttle
 
 MOST_TEAMMATES = 255
 # In seconds. A teammate counts as in contact until it has been silent for this long.
@@ -20,9 +22,17 @@ PATIENCE = 10.0
 # More parts than this are dropped on their way through, as a full radio would drop them.
 _MOST_RELAYED = 4096
 
-# In seconds.
-_GREETING, _PRESENCE, _RETRY, _BURST = 0.55, 2.0, 0.35, 0.2
-_NEW_HOLDINGS, _ALL_HOLDINGS, _LIFE = 0.95, 3.0, 10.0
+# In seconds, as are the next five. A robot with nothing to say shows this often that it is there.
+_GREETING = 0.55
+# Records are sent only for a neighbour that was heard so recently.
+_PRESENCE = 2.0
+# What is still lacking is asked for again.
+_RETRY = 0.35
+# Between announcements of what the robot has come to hold, and of all that it holds.
+_NEW_HOLDINGS = 0.95
+_ALL_HOLDINGS = 3.0
+# Between new lives, so that two robots of one name do not flood the team.
+_LIFE = 10.0
 # Requests wait this many times as long as the link takes for one full packet.
 _PACKETS_A_RETRY = 3
 _GAPS_A_REQUEST = 8
@@ -51,19 +61,21 @@ class Exchange:
         self, records: RecordStore, envelope: Envelope, bandwidth: float, mtu: int
     ) -> None:
         self._records, self._envelope = records, envelope
-        self._bandwidth, self._mtu = bandwidth, mtu
+        self._throttle, self._mtu = Throttle(bandwidth, mtu), mtu
         self._room = mtu - envelope.overhead - packets.HEAD_BYTES
         self._retry = _RETRY + _PACKETS_A_RETRY * mtu / bandwidth
         self._neighbours: dict[int, _Neighbour] = {}
         self._arrivals: set[int] = set()
         self._present: list[_Neighbour] = []
+        self._probes: dict[int, Probe] = {}
+        self._answers: list[bytes] = []
         self._owed: dict[int, Spans] = {}
         self._unsent: deque[bytes] = deque()
         self._relaying: dict[int, deque[bytes]] = {}
         self._relayed = deque[Relayed](maxlen=_MOST_RELAYED)
         self._announced: set[Holding] = set()
         self._last = dict.fromkeys(("sent", "asked", "new", "all", "life"), -math.inf)
-        self.elapsed, self._credit, self._rival = 0.0, 0.0, -1
+        self.elapsed, self._rival = 0.0, -1
         self._clock: float | None = None
         self.last_heard: dict[int, float] = {}
         self.dropped: Counter[Fault] = Counter()
@@ -120,22 +132,25 @@ class Exchange:
 
     def advance(self, now: float) -> None:
         """What has been received since the last call counts as heard at `now`."""
-        burst = max(self._mtu, _BURST * self._bandwidth)
         step = 0.0 if self._clock is None else min(now - self._clock, _LONGEST_STEP)
         if step < 0:
             # A clock that is set back must not stop the robot, nor leave times in the future.
             step = 0.0
             self.last_heard = {robot: min(time, now) for robot, time in self.last_heard.items()}
-        self._credit = burst if self._clock is None else self._credit + step * self._bandwidth
-        self._clock, self._credit = now, min(self._credit, burst)
+        self._clock, stamp = now, arrival_stamp(self.elapsed + step, self.elapsed)
         now = self.elapsed = self.elapsed + step
+        self._answers = [packets.part_bytes(x._replace(stamp=stamp)) for x in self._probes.values()]
+        self._probes.clear()
         for robot in self._arrivals:
             if now - self._neighbours[robot].heard > _PRESENCE + self._retry:
                 self._last["all"] = -math.inf
             self._neighbours[robot].heard, self.last_heard[robot] = now, self._clock
         self._arrivals.clear()
         since = now - _PRESENCE - self._retry
-        self._present = [each for each in self._neighbours.values() if each.heard >= since]
+        present = {robot: each for robot, each in self._neighbours.items() if each.heard >= since}
+        self._present = [*present.values()]
+        self._throttle.advance(now, present.keys())
+        self._retry = _RETRY + _PACKETS_A_RETRY * self._mtu / self._throttle.rate
         if self._rival >= 0 and self._is_due("life", _LIFE):
             self._records.begin_life_after(self._rival)
             self._rival, self.lives = -1, self.lives + 1
@@ -161,13 +176,17 @@ class Exchange:
         elif not self._unsent and not self.level:
             self._unsent.extend(map(packets.part_bytes, self._requests()))
             self._unsent.extend(map(packets.part_bytes, self._holdings()))
-        sent = []
-        while self._credit >= self._mtu and (parts := self._filled()):
+        sent, throttle = [], self._throttle
+        while throttle.is_open and (parts := self._filled()):
             sent.append(self._sealed(parts))
-        waiting = self._unsent or self._owed or self._relaying
-        silence = self.elapsed - self._last["sent"]
-        if silence >= _GREETING + bool(waiting) * self._retry and self._credit >= self._mtu / 2:
-            sent.append(self._sealed(b""))
+        waiting = bool(self._unsent or self._owed or self._relaying)
+        if (number := throttle.probe(waiting)) is not None:
+            self._answers.append(packets.part_bytes(Probe(self._records.owner, number)))
+        greeting = self.elapsed - self._last["sent"] >= _GREETING + waiting * self._retry
+        if (self._answers and throttle.credit >= 0) or (
+            greeting and throttle.credit >= self._mtu / 2
+        ):
+            sent.append(self._sealed(self._answered()))
         return sent
 
     def _note(self, packet: Packet) -> None:
@@ -179,6 +198,11 @@ class Exchange:
         implied = (Holding(run.author, run.life, run.last) for run in packet.runs)
         for claim in implied:
             self._note_claim(neighbour, max(claim, neighbour.holdings.get(claim.author, claim)))
+        for probe in packet.probes:
+            if probe.author == records.owner:
+                self._throttle.answered(packet.sender, probe.number, probe.stamp)
+            elif probe.author == packet.sender:
+                self._probes[probe.author] = probe
         for claim in packet.holdings:
             self._note_claim(neighbour, claim)
         for request in packet.requests:
@@ -231,7 +255,7 @@ class Exchange:
 
     def _filled(self) -> bytes:
         """The parts of the next packet."""
-        parts, room = b"", self._room
+        parts, room = self._answered(), self._room
         while self._unsent and len(parts) + len(self._unsent[0]) <= room:
             parts += self._unsent.popleft()
         # The robot's own records go first, since no other neighbour may have them.
@@ -248,6 +272,12 @@ class Exchange:
             if len(parts) + len(queue[0]) <= room:
                 parts += self._relaying.pop(destination).popleft()
                 self._relaying |= {destination: queue} if queue else {}
+        return parts
+
+    def _answered(self) -> bytes:
+        parts = b""
+        while self._answers and len(parts) + len(self._answers[-1]) <= self._room:
+            parts += self._answers.pop()
         return parts
 
     def _run(self, author: int, after: int, last: int, room: int) -> Run | None:
@@ -267,7 +297,7 @@ class Exchange:
     def _sealed(self, parts: bytes) -> bytes:
         payload = packets.payload_of(self._records.owner, self._records.digest, parts)
         packet = self._envelope.seal(payload)
-        self._credit -= len(packet)
+        self._throttle.spend(len(packet))
         self.bytes_sent += len(packet)
         self._last["sent"] = self.elapsed
         return packet

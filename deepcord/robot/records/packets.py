@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from deepcord.io.keys import is_owner
+from deepcord.network.rate import NO_STAMP
 from deepcord.network.wire.fields import Cursor, Writer, require
 from deepcord.robot.records.logs import Entry, Origin
 
@@ -16,7 +17,7 @@ SESSION_BYTES, MOST_HOPS = 4, 127
 # The most that `Relayed` takes beside its data.
 RELAYED_BYTES = 16 + SESSION_BYTES
 
-_HOLDING, _REQUEST, _RUN, _RELAYED, _RUN_WITH_ORIGIN = range(5)
+_HOLDING, _REQUEST, _RUN, _RELAYED, _RUN_WITH_ORIGIN, _PROBE = range(6)
 
 
 class Holding(NamedTuple):
@@ -59,6 +60,14 @@ class Relayed(NamedTuple):
     data: bytes
 
 
+class Probe(NamedTuple):
+    """The author times its links. Each neighbour sends this back, with its `arrival_stamp`."""
+
+    author: int
+    number: int
+    stamp: int = NO_STAMP
+
+
 @dataclass
 class Packet:
     """A decoded packet. `digest` is equal for robots that hold the same records."""
@@ -69,9 +78,10 @@ class Packet:
     requests: list[Request] = field(default_factory=list)
     runs: list[Run] = field(default_factory=list)
     relayed: list[Relayed] = field(default_factory=list)
+    probes: list[Probe] = field(default_factory=list)
 
 
-def part_bytes(part: Holding | Request | Run | Relayed) -> bytes:
+def part_bytes(part: Holding | Request | Run | Relayed | Probe) -> bytes:
     writer = Writer()
     if isinstance(part, Relayed):
         writer.counts(_RELAYED)
@@ -80,11 +90,11 @@ def part_bytes(part: Holding | Request | Run | Relayed) -> bytes:
         writer.blob(part.data)
         return bytes(writer.data)
     origin = part.origin if isinstance(part, Run) else None
-    plain = {Holding: _HOLDING, Request: _REQUEST, Run: _RUN}[type(part)]
+    plain = {Holding: _HOLDING, Request: _REQUEST, Run: _RUN, Probe: _PROBE}[type(part)]
     writer.counts(plain if origin is None else _RUN_WITH_ORIGIN)
     writer.data += part.author.to_bytes(2)
-    if isinstance(part, Holding):
-        writer.counts(part.life, part.last)
+    if isinstance(part, Holding | Probe):
+        writer.counts(*part[1:])
         return bytes(writer.data)
     writer.counts(part.after, part.last - part.after)
     if isinstance(part, Request):
@@ -114,11 +124,14 @@ def parsed(payload: bytes) -> Packet:
     cursor = Cursor(payload)
     packet = Packet(_robot(cursor), cursor.take(3))
     while not cursor.exhausted:
-        part, author = cursor.count(_RUN_WITH_ORIGIN), _robot(cursor)
+        part, author = cursor.count(_PROBE), _robot(cursor)
         if part == _RELAYED:
             way, session = (_robot(cursor), _robot(cursor)), cursor.take(SESSION_BYTES)
             counts = cursor.count(MOST_HOPS), cursor.count()
             packet.relayed.append(Relayed(session, author, *way, *counts, cursor.blob()))
+            continue
+        if part == _PROBE:
+            packet.probes.append(Probe(author, cursor.count(), cursor.count()))
             continue
         if part == _HOLDING:
             packet.holdings.append(Holding(author, cursor.count(MOST_LIFE), cursor.count()))
