@@ -24,6 +24,11 @@ def team_graph():
     return graph, deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
 
 
+def header_of(packet):
+    """Of a packet without a secret, which has a version and a tag before it."""
+    return Header.split(packet[5:])[0]
+
+
 def full_disk(_):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
@@ -48,7 +53,7 @@ def test_a_robot_killed_as_the_leader_concludes_takes_part_again(kind, victim, a
     early = bench.run(path.exists) and path.read_bytes()
 
     def carry(sender, receiver, packet):
-        concluded.extend([sender] * bool(packet[1] & Flag.CONVERGED))
+        concluded.extend([sender] * (Flag.CONVERGED in header_of(packet).flags))
         return [0]
 
     bench.carry = carry
@@ -169,7 +174,7 @@ def test_a_verdict_is_waited_for_on_a_slow_link():
     bench, lives = Bench(faults.team_graph(3, False, 0), patience=10, tick=0.2), set()
 
     def carry(sender, receiver, packet):
-        lives.add(Header.split(packet)[0].incarnation)
+        lives.add(header_of(packet).incarnation)
         return [20 * ({sender, receiver} == {0, 2})]
 
     bench.carry = carry
@@ -191,7 +196,7 @@ def test_a_packet_from_a_life_that_was_never_met_does_not_shut_out_the_present_o
     victim = bench.run(lambda: bench.agents[0].steps == 8).agents[0]
     present = Header.split(bench.agents[1]._radio.links[0].greeting(0))[0]
     stray = replace(present, incarnation=b"old", echo=victim._radio._incarnation)
-    assert victim.receive(stray.before(b""))
+    assert victim.receive(victim._radio._envelope.seal(stray.before(b"")))
     assert bench.run().statuses == {Status.CONVERGED}
     assert bench.cost == pytest.approx(optimum, rel=1e-4)
 

@@ -284,15 +284,16 @@ class Exchange:
         """As much of (after, last] as fits."""
         log, serial = self._records.logs[author], after
         entries: list[Entry] = []
-        room -= packets.RUN_BYTES
+        # In the smallest packets there is no room for the origin, and teammates fetch all anew.
+        spare = self._room - packets.RUN_BYTES - self._records.codec.longest
+        origin = log.origin if spare >= packets.ORIGIN_BYTES else None
+        room -= packets.RUN_BYTES + packets.ORIGIN_BYTES * (origin is not None)
         for entry in log.between(after, last):
             if (room := room - packets.entry_size(entry, serial)) < 0:
-                return (
-                    Run(author, log.life, after, serial, entries, log.origin) if entries else None
-                )
+                return Run(author, log.life, after, serial, entries, origin) if entries else None
             entries.append(entry)
             serial = entry.serial
-        return Run(author, log.life, after, last, entries, log.origin) if room >= 0 else None
+        return Run(author, log.life, after, last, entries, origin) if room >= 0 else None
 
     def _sealed(self, parts: bytes) -> bytes:
         payload = packets.payload_of(self._records.owner, self._records.digest, parts)

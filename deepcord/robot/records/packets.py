@@ -10,7 +10,9 @@ from deepcord.robot.records.logs import Entry, Origin
 
 MOST_BYTES = 2**16
 # Of the sender and the digest, and the most of a run beside its records.
-HEAD_BYTES, RUN_BYTES = 5, 33
+HEAD_BYTES, RUN_BYTES = 5, 21
+# The most that an origin adds to a run.
+ORIGIN_BYTES = 12
 MOST_LIFE = 2**48 - 1
 
 SESSION_BYTES, MOST_HOPS = 4, 127

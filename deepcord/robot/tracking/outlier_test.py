@@ -29,11 +29,33 @@ from deepcord.solvers.robust.threshold import ALARM
 
 STEPS = 12
 
-_DEFERENCE, _RETURN = 2.0, 0.8
-_PASSES, _MOST_DROPS, _WORST_SHARE = 40, 2, 0.5
-_TRIALS, _TRIAL_STEPS, _TRIAL_TOLERANCE, _FORCE = 2, 6, 1.0, 1e4
-_NEARBY, _NEAR_MISS, _RELIEF = 30, 10.0, 0.05
-_FOLDS, _TOGETHER, _LARGEST_BUNDLE, _NO_BUNDLE = 3, 3, 8, -1
+# A teammate's measurement has a threshold this much wider, or narrower if its author rejects it.
+_DEFERENCE = 2.0
+# A rejected factor returns below this share of its threshold, so that close cases do not flip.
+_RETURN = 0.8
+# Of dropping and taking back, in one solve.
+_PASSES = 40
+# A factor that was dropped so often in one solve stays out.
+_MOST_DROPS = 2
+# One pass drops the factors within this share of the worst.
+_WORST_SHARE = 0.5
+# Rejected factors that are forced in, in one solve, and the steps, tolerance and weight of that.
+_TRIALS = 2
+_TRIAL_STEPS = 6
+_TRIAL_TOLERANCE = 1.0
+_FORCE = 1e4
+# In indices. Rejected factors whose ends are so near may be right together.
+_NEARBY = 30
+# In thresholds.
+_NEAR_MISS = 10.0
+# A factor agrees with a move that leaves only this share of its cost.
+_RELIEF = 0.05
+# An audit leaves out one in so many bundles at a time.
+_FOLDS = 3
+# In indices, between the ends of one bundle's factors.
+_TOGETHER = 3
+_LARGEST_BUNDLE = 8
+_NO_BUNDLE = -1
 # Factors in series rise equally. Those within this share of the worst count as such.
 _IN_SERIES = 0.8
 # A threshold allows for a rare large error. As a witness, each factor counts for this share of it.
@@ -120,13 +142,15 @@ class OutlierTest:
                 self.thresholds, self._fences = found.clip(min=self._least)
             ruling, ratios = Ruling(fit, kept, rises), rises / self.penalties
             # As in a solve, nothing is rejected until something is far beyond its threshold.
-            calm = (ratios * self._deference).max() < ALARM * (1 if kept.all() else _RETURN)
-            ratios = ratios * (not calm)
+            # One that only drift could explain has no heavy tail, and gets no such margin.
+            margins = np.where(self.thresholds < self._fences, 1, ALARM)
+            calm = (ratios * self._deference / margins).max() < (1 if kept.all() else _RETURN)
+            calm &= kept[self._presumed].all()
             # An outlier also makes its true neighbours look bad, though less so.
-            changes = kept & (ratios > max(1, _WORST_SHARE * ratios[kept].max(initial=0)))
-            drops += changes
+            worst = max(1, _WORST_SHARE * ratios[kept].max(initial=0))
+            drops += (changes := kept & (ratios > worst) & (not calm))
             if not changes.any():
-                changes = ~kept & (ratios < _RETURN) & (drops < _MOST_DROPS)
+                changes = ~kept & ((ratios < _RETURN) | calm) & (drops < _MOST_DROPS)
                 # Two that contradict each other are dropped together, and must return in turn.
                 rivals = np.flatnonzero(changes & (drops > 0) & (fit.costs > self.penalties))
                 changes[rivals[np.argsort(ratios[rivals])[1:]]] = False
