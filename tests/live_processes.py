@@ -4,6 +4,7 @@ PYTHONPATH=tests python tests/live_processes.py LOG [SPEED]    # beside the simu
 """
 
 import json
+import secrets
 import subprocess
 import sys
 import threading
@@ -27,6 +28,7 @@ class Process:
         flags = [f"--listen=tcp/127.0.0.1:{ports[index]}", f"--storage={folder / name}"]
         flags += [f"--connect=tcp/127.0.0.1:{port}" for port in ports[:index]]
         flags += [f"--group={log.graph.group.name}", f"--speed={speed}", "--rate=0.2"]
+        flags += [f"--secret={folder / 'team.key'}"]
         # The default team is the same team when it is spelt out.
         flags += ["--team=team"] * (index % 2)
         self.child = subprocess.Popen(
@@ -75,6 +77,7 @@ def final_error(log, speed):
     order, seconds = np.argsort(log.seconds, kind="stable"), log.seconds - log.seconds.min()
     made = [order[log.makers[order] == robot] for robot in range(len(log.names))]
     with TemporaryDirectory() as folder:
+        (Path(folder) / "team.key").write_text(secrets.token_hex(32))
         setting = free_ports(len(made)), Path(folder), speed
         team = [Process(log, index, *setting) for index in range(len(made))]
         try:

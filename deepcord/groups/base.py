@@ -194,6 +194,10 @@ class Group(ABC):
     def normalize(self, matrix: Tensor) -> Tensor:
         """Project matrices onto the group."""
 
+    def renormalize(self, element: Tensor) -> Tensor:
+        """Take rounding out of what is nearly an element. Unlike `normalize`, it checks nothing."""
+        return self.unpack(self.pack(element))
+
     @abstractmethod
     def pack(self, element: Tensor) -> Tensor:
         """The compact form [..., packed_size] that packets and files hold."""

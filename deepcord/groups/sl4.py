@@ -113,6 +113,10 @@ class _SL4(Group):
         scaled: Tensor = matrix / determinant[..., None, None] ** 0.25
         return scaled * _sign_with_logarithm(scaled)
 
+    def renormalize(self, element: Tensor) -> Tensor:
+        scaled: Tensor = element / torch.linalg.det(element).abs()[..., None, None] ** 0.25
+        return scaled
+
     def pack(self, element: Tensor) -> Tensor:
         return element.flatten(-2)
 

@@ -55,7 +55,7 @@ class Geometry:
         return self.group.transport(torch.from_numpy(elements), torch.from_numpy(frames)).numpy()
 
     def normalize(self, matrices: Array) -> Array:
-        return self.group.unpack(self.group.pack(torch.from_numpy(matrices))).numpy()
+        return self.group.renormalize(torch.from_numpy(matrices)).numpy()
 
     def factors(
         self,

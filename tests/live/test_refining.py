@@ -86,6 +86,25 @@ def test_a_thin_radio_only_slows_the_rounds():
     assert abs(excess(log.graph, team.robots)) < 1e-6
 
 
+def test_a_robot_finds_the_rate_of_a_thin_radio():
+    log, radio = finished(grid(poses=900, loop_density=3)), Radio(bandwidth=3000, buffer=2.0)
+    teams = [
+        settled(log, seconds=300, radio=radio, stride=1, bandwidth=bandwidth, robust=False)
+        for bandwidth in (radio.bandwidth, 100_000)
+    ]
+    told, untold = (sum(robot.bytes_sent for robot in team.robots) for team in teams)
+    assert untold < 1.5 * told and len(teams[1].updates) < 1.5 * len(teams[0].updates)
+
+
+def test_a_neighbour_that_cannot_hear_does_not_hold_a_robot_back():
+    a, deaf, b = driven("a", 3000), driven("c", 1), driven("b", 1)
+    for now in np.arange(0, 12, 0.2):
+        for sender, hearers in ((a, [b]), (deaf, [a]), (b, [a])):
+            for _, packet in sender.update(now):
+                assert all(hearer.receive(packet) for hearer in hearers)
+    assert b._records.logs[a._owner].newest == a._records.own.newest
+
+
 def test_a_robot_without_poses_relays_the_rounds():
     direct, air = disagreeing_pair(), Air()
     air.meet(*direct, seconds=25)

@@ -107,6 +107,15 @@ def test_gossip_has_the_same_errors_with_either_solver():
     assert batch == pytest.approx(incremental, rel=0.01)
 
 
+def test_baselines_without_priors_know_only_the_frames_that_closures_give():
+    log = Log.of(*mission(**MISSION | {"outliers": 0}))
+    log = log.only(~log.graph.priors)
+    alone, central = (play(log, Baseline(log, kind), 30) for kind in ("alone", "central"))
+    best = deepcord.solve(log.graph, solver="central", robust=False)
+    assert central.final_error == pytest.approx(best.summary()["trajectory_error"], rel=0.01)
+    assert alone.final_error > 10 * central.final_error
+
+
 def test_a_graph_without_symbols_or_truth_can_be_replayed():
     graph = deepcord.generate("grid", group="SE2", poses=24, robots=2, landmarks=2, noise=0.1)
     keys, stamps = np.arange(graph.node_count, dtype=np.uint64), np.arange(graph.node_count) / 9
