@@ -70,6 +70,7 @@ class Exchange:
         self._probes: dict[int, Probe] = {}
         self._answers: list[bytes] = []
         self._owed: dict[int, Spans] = {}
+        self._backlog: set[int] = set()
         self._unsent: deque[bytes] = deque()
         self._relaying: dict[int, deque[bytes]] = {}
         self._relayed = deque[Relayed](maxlen=_MOST_RELAYED)
@@ -179,7 +180,7 @@ class Exchange:
         sent, throttle = [], self._throttle
         while throttle.is_open and (parts := self._filled()):
             sent.append(self._sealed(parts))
-        waiting = bool(self._unsent or self._owed or self._relaying)
+        waiting, self._backlog = bool(self._unsent or self._owed or self._relaying), {*self._owed}
         if (number := throttle.probe(waiting)) is not None:
             self._answers.append(packets.part_bytes(Probe(self._records.owner, number)))
         greeting = self.elapsed - self._last["sent"] >= _GREETING + waiting * self._retry
@@ -206,7 +207,9 @@ class Exchange:
         for claim in packet.holdings:
             self._note_claim(neighbour, claim)
         for request in packet.requests:
-            if request.server == records.owner and (log := records.logs.get(request.author)):
+            # Behind a backlog, much of what is asked for again is still on its way.
+            mine = request.server == records.owner and request.author not in self._backlog
+            if mine and (log := records.logs.get(request.author)):
                 owed = self._owed.setdefault(request.author, Spans())
                 owed.add(request.after, min(request.last, log.complete))
 
