@@ -256,7 +256,8 @@ class Robot(Intake):
         self._bindings.work()
         self._tracker.notice(self._exchange.elapsed)
         self._refiner.work()
-        self._tracker.work(self._exchange.has_company, self._refiner.pauses_tracking)
+        exchange = self._exchange
+        self._tracker.work(exchange.has_company, exchange.level, self._refiner.pauses_tracking)
         if self._persistence is not None:
             self._persistence.tend(self._exchange.elapsed, self._tracker.belief)
         return [(None, packet) for packet in self._exchange.send()]

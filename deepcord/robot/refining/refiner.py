@@ -23,7 +23,7 @@ from deepcord.threads import torch_threads
 
 # The mean bytes a second that rounds may take from a robot that is still driving.
 _DRIVING_RATE = 250.0
-# In seconds. Tracking goes on if a peer is silent for longer, as between two meetings.
+# In seconds. Before the first round, tracking goes on if a peer is silent for longer.
 _HELD_UP = 3.0
 # In seconds. A peer that is in contact and silent for so long is not in the session.
 _STALLED = 2 * PATIENCE
@@ -81,8 +81,9 @@ class Refiner:
     def pauses_tracking(self) -> bool:
         """Tracking would undo a result, and is wasted while the rounds go on."""
         session, now = self._session, self._exchange.elapsed
-        running = session is not None and not session.over and session.silence(now) < _HELD_UP
-        return running or self._is_optimal
+        if session is None or session.over:
+            return self._is_optimal
+        return session.silence(now) < (PATIENCE if session.rounds else _HELD_UP) or self._is_optimal
 
     def work(self) -> None:
         now = self._exchange.elapsed

@@ -30,6 +30,8 @@ _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
 _COST_SHARE, _GROWTH_AN_AUDIT = 1e-2, 1.1
 # In seconds. It gives the teammates time to answer.
 _SUMMARY_INTERVAL = 0.9
+# In seconds. On a poor link, summaries that only refine the last would keep the team from agreeing.
+_UNHEARD_INTERVAL = 10.0
 # In seconds of one core.
 _MOST_CREDIT, _MOST_AN_UPDATE = 0.3, 0.06
 _SUMMARY_SECONDS, _SECONDS_A_MEASUREMENT = 8e-3, 4e-7
@@ -161,17 +163,18 @@ class Tracker:
             self._job, self._stale = None, True
             records.reborn.clear()
 
-    def work(self, has_company: bool, paused: bool) -> None:
+    def work(self, has_company: bool, level: bool, paused: bool) -> None:
         """A summary is kept up only while somebody can hear it.
 
-        While `paused` it solves nothing, and sums up only a refined estimate.
+        `level` says that those have all that was said. While `paused` it solves nothing, and sums
+        up only a refined estimate.
         """
         refined = paused and self._optimal is not None
         if refined:
             self._solved_changes = self._records.changes
         if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
             solving = not paused and self._wants_solving()
-            summing = has_company and self._now - self._summed_at >= _SUMMARY_INTERVAL
+            summing = has_company and self._now - self._summed_at >= self._summary_interval(level)
             if solving or (summing and refined >= paused and self._wants_summing()):
                 self._job = self._next_job(solving, summing)
         floor = max(0.0, self._credit - _MOST_AN_UPDATE)
@@ -196,6 +199,11 @@ class Tracker:
         return bool(len(self.trajectory)) and (
             self._stale or self._solved_loop_news != self._loop_news
         )
+
+    def _summary_interval(self, level: bool) -> float:
+        unchanged = self.has_summed and self._summed[1] == self.trajectory.table["frames"][-1]
+        waits = unchanged and self._closing.has_begun and not level
+        return _UNHEARD_INTERVAL if waits else _SUMMARY_INTERVAL
 
     def _own_numbers(self, ids: Keys) -> Indices:
         own = ids[owners_of(ids) == self._records.owner]
