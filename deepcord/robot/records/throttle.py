@@ -1,0 +1,83 @@
+"""Holds a robot's packets back to its bandwidth, and to what its links turn out to carry."""
+
+import math
+from collections.abc import Collection
+
+from deepcord.network.rate import RateEstimator
+
+# In seconds. So much of the bandwidth may be saved up.
+_BURST = 0.2
+# In seconds. A robot that is held up asks again this often, as a probe or its answer may be lost.
+_PROBE_INTERVAL = 0.19
+# After fewer bytes a probe would cost too much. Without a backlog, it takes thrice as many.
+_PROBED_BYTES = 1000
+# In seconds. A neighbour that leaves probes unanswered for longer may not hear the robot at all.
+_ANSWER_TIME = 3.0
+
+
+class Throttle:
+    """A probe follows each burst of packets, and the neighbours answer with its time of arrival.
+
+    Traffic that never has to wait needs no probes.
+    """
+
+    def __init__(self, bandwidth: float, mtu: int) -> None:
+        self._bandwidth, self._mtu = bandwidth, mtu
+        self._links: dict[int, RateEstimator] = {}
+        # By neighbour, the time of the first probe since its last answer.
+        self._asked: dict[int, float] = {}
+        self._now, self._probed = 0.0, -math.inf
+        self._credit = self._most_credit = max(mtu, _BURST * bandwidth)
+        self._probes = self._burst = 0
+
+    @property
+    def rate(self) -> float:
+        """In bytes a second, that of the slowest link."""
+        return min([self._bandwidth, *(link.rate or math.inf for link in self._heeded())])
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a packet of any length may leave."""
+        return self._credit >= self._mtu and all(
+            self._burst <= link.allowance and self._now >= link.resume for link in self._heeded()
+        )
+
+    @property
+    def credit(self) -> float:
+        """The bytes that the rate allows just now."""
+        return self._credit
+
+    def advance(self, now: float, neighbours: Collection[int]) -> None:
+        self._links = {robot: self._links.get(robot) or RateEstimator() for robot in neighbours}
+        self._asked = {robot: time for robot, time in self._asked.items() if robot in neighbours}
+        step, self._now = now - self._now, now
+        most = min(max(2 * self._mtu, _BURST * self.rate), self._most_credit)
+        self._credit = min(self._credit + step * self.rate, most)
+
+    def spend(self, size: int) -> None:
+        self._credit -= size
+        self._burst += size
+
+    def probe(self, waiting: bool) -> int | None:
+        """The number of the probe to send after this update's packets, if one is due."""
+        held_up = any(link.ahead for link in self._links.values())
+        held_up &= self._now - self._probed >= _PROBE_INTERVAL
+        long = self._burst >= _PROBED_BYTES * (1 if waiting else 3)
+        if not (long or (waiting and held_up)):
+            self._burst *= waiting
+            return None
+        self._probes, self._probed = self._probes + 1, self._now
+        for robot, link in self._links.items():
+            link.sent(self._probes, self._burst, self._now)
+            self._asked.setdefault(robot, self._now)
+        self._burst = 0
+        return self._probes
+
+    def answered(self, robot: int, probe: int, stamp: int) -> None:
+        if robot in self._links:
+            self._links[robot].arrived(probe, stamp, self._now)
+            self._asked.pop(robot, None)
+
+    def _heeded(self) -> list[RateEstimator]:
+        since, asked = self._now - _ANSWER_TIME, self._asked
+        return [link for robot, link in self._links.items() if asked.get(robot, since) >= since]
