@@ -131,7 +131,7 @@ def _hang_up(*ends):
 
 
 def make_certificate(folder, authority, name):
-    """A key and a certificate for `name`, by the recipe of docs/deployment.md."""
+    """A key and a certificate for `name`, by the recipe of docs/robots.md."""
 
     def request(stem, *more):
         command = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "365"]

@@ -1,4 +1,4 @@
-"""Robots that solve while they drive. docs/live.md explains the method."""
+"""Robots that solve while they drive. docs/robot-method.md explains the method."""
 
 from deepcord.robot.keys import symbol
 from deepcord.robot.robot import Robot

@@ -1,4 +1,4 @@
-"""The figures of docs/deployment.md: PYTHONPATH=tests python tests/deployment/measure.py GRAPH"""
+"""For docs/robot-results.md: PYTHONPATH=tests python tests/deployment/measure.py GRAPH"""
 
 import argparse
 import time
