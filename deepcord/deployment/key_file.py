@@ -1,6 +1,6 @@
 """The file that holds a team's secret."""
 
-import codecs
+import json
 import os
 import secrets
 from contextlib import suppress
@@ -44,8 +44,7 @@ def read_key_file(path: Path) -> bytes:
         ) from None
     if len(secret) > _MOST_FILE_BYTES:
         raise InputError(f"{path} is too long for a key file. Make one: deepcord keygen team.key")
-    wide = secret.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     with suppress(UnicodeDecodeError):
-        secret = secret.decode("utf-16" if wide else "utf-8-sig").encode().strip()
+        secret = secret.decode(json.detect_encoding(secret)).encode().strip()
     check_secret(secret)
     return secret

@@ -41,7 +41,8 @@ class BatchSolver:
         fit = completed(descent.minimum(self._nodes[self._known], weights, _TOLERANCE, _MOST_STEPS))
         self._nodes[self._known] = fit.poses
         at_home = replace(held, poses=graph.group.identity(held.node_count))
-        self._estimate[self._known] = in_frame_of_vertices(at_home, torch.from_numpy(fit.poses))
+        framed = in_frame_of_vertices(at_home, torch.from_numpy(fit.poses))
+        self._estimate[torch.from_numpy(self._known)] = framed
 
     def poses(self, robot: int) -> tuple[list[int], Tensor]:
         count = self._log.graph.pose_count
