@@ -27,8 +27,8 @@ class RobotTeam:
 
     def __init__(self, log: Log, radio: Radio, **options: Any) -> None:
         self._log, self._radio, self._random = log, radio, np.random.default_rng(radio.seed)
-        told: dict[str, Any] = {"bandwidth": radio.bandwidth, "mtu": radio.mtu}
-        self.options = told | options | {"group": log.graph.group, "landmarks": "#"}
+        options = {"bandwidth": radio.bandwidth, "mtu": radio.mtu} | options
+        self.options: dict[str, Any] = options | {"group": log.graph.group, "landmarks": "#"}
         self.robots = [Robot(name, **self.options) for name in log.names]
         self.seconds, self.updates = np.zeros(len(log.names)), list[float]()
         self._inboxes: list[list[bytes]] = [[] for _ in log.names]
