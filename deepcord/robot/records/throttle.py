@@ -5,8 +5,9 @@ from collections.abc import Collection
 
 from deepcord.network.rate import RateEstimator
 
-# In seconds. So much of the bandwidth may be saved up.
+# In seconds. So much of the bandwidth may be saved up, or that of the time between two updates.
 _BURST = 0.2
+_LONGEST_BURST = 0.5
 # In seconds. A robot that is held up asks again this often, as a probe or its answer may be lost.
 _PROBE_INTERVAL = 0.19
 # After fewer bytes a probe would cost too much. Without a backlog, it takes thrice as many.
@@ -27,7 +28,7 @@ class Throttle:
         # By neighbour, the time of the first probe since its last answer.
         self._asked: dict[int, float] = {}
         self._now, self._probed = 0.0, -math.inf
-        self._credit = self._most_credit = max(mtu, _BURST * bandwidth)
+        self._credit = max(mtu, _BURST * bandwidth)
         self._probes = self._burst = 0
 
     @property
@@ -51,7 +52,8 @@ class Throttle:
         self._links = {robot: self._links.get(robot) or RateEstimator() for robot in neighbours}
         self._asked = {robot: time for robot, time in self._asked.items() if robot in neighbours}
         step, self._now = now - self._now, now
-        most = min(max(2 * self._mtu, _BURST * self.rate), self._most_credit)
+        span = min(max(step, _BURST), _LONGEST_BURST)
+        most = min(max(2 * self._mtu, span * self.rate), max(self._mtu, span * self._bandwidth))
         self._credit = min(self._credit + step * self.rate, most)
 
     def spend(self, size: int) -> None:

@@ -41,6 +41,8 @@ class PeerLink:
 
     def flush(self, now: float) -> list[tuple[int, bytes]]:
         """Numbered datagrams. Their first byte asks for an answer."""
+        # A peer that owes nothing has no reason to speak, so that time is no silence.
+        self.heard = self.heard if self.is_waiting else now
         due = self._owes_receipt or self.is_waiting
         if not self.unsent and due and now - self._spoke >= self._interval:
             self.unsent = self.channel.flush()
