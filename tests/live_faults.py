@@ -7,8 +7,10 @@ import shutil
 import sqlite3
 from collections import defaultdict, deque
 from pathlib import Path
+from random import Random
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -16,6 +18,7 @@ from crew import key
 from teams import try_seeds
 
 import deepcord
+from deepcord.graph.names import key_name
 from deepcord.replay import Log
 from deepcord.robot.keys import ids_of, owner_named
 from deepcord.robot.records.topics import Topic
@@ -251,7 +254,8 @@ def _least(storm, readings):
 
 def check(seed):
     """The rule: nothing taken is lost, and once faults end the team settles, at the optimum."""
-    with TemporaryDirectory() as folder:
+    # Lives are drawn at random, and their order decides which way a restart goes.
+    with TemporaryDirectory() as folder, patch("secrets.randbelow", Random(seed).randrange):
         storm = Storm(seed, Path(folder))
         storm.run()
     kept, rejected, gone, estimates = [], [], [], {}
@@ -265,7 +269,8 @@ def check(seed):
             else:
                 (rejected if number in robot.rejected else kept).append(reading)
     for robot in storm.robots.values():
-        assert robot._records.stranded.tolist() == sorted(gone), "a closure went to the wrong life"
+        astray = [key_name(each) for each in set(robot._records.stranded.tolist()) ^ set(gone)]
+        assert not astray, f"on {robot.name}, the measurements {astray} went to the wrong life"
     graph, least = _least(storm, kept)
     poses = torch.stack([estimates[each] for each in graph.keys[: graph.pose_count].tolist()])
     cost, nearest = graph.cost(poses), reference_optimum(graph, graph.node_poses(poses))[1]
