@@ -243,7 +243,7 @@ class Exchange:
             ):
                 log = records.logs.get(author)
                 lacking = log is None or claim[1:] > (log.life, log.complete)
-                if lacking and author not in best and author != records.owner:
+                if lacking and claim.last and author not in best and author != records.owner:
                     best[author] = server, claim
         requests = []
         for author, (server, claim) in best.items():
@@ -251,7 +251,7 @@ class Exchange:
             if log is None or log.life < claim.life or author not in records.full:
                 gaps = list((log.covered if log else Spans()).gaps(claim.last))[:_GAPS_A_REQUEST]
                 # Any run of a new life shows whether the records of the old one still hold.
-                gaps = gaps or [(claim.last - 1, claim.last)] * (claim.last > 0)
+                gaps = gaps or [(claim.last - 1, claim.last)]
                 requests += [Request(server, author, *gap) for gap in gaps]
         self._last["asked"] = self.elapsed if requests else self._last["asked"]
         return requests

@@ -110,8 +110,9 @@ class RecordStore:
         return [*((label, b"") for label in self._status - standing), *wanted.items()]
 
     def holdings(self) -> list[Holding]:
-        held = (Holding(author, log.life, log.complete) for author, log in self.logs.items())
-        return [holding for holding in held if holding.last]
+        """Also of a log that lacks its beginning, or its author could not learn to outlive it."""
+        logs = self.logs.items()
+        return [Holding(author, log.life, log.complete) for author, log in logs if log.highest]
 
     def numbered(self, records: Iterable[Change]) -> Run:
         """The run that would add these labels and bodies to the own log, but for repeats."""
