@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install data train sweep eval bench test lint
+.PHONY: help install data train sweep eval bench gpu-check test lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -33,6 +33,11 @@ eval: $(STAMP) ## Compare solvers; ARGS="evaluation=cost" passes Hydra overrides
 
 bench: $(STAMP) ## Measure speed and scale on one core; ARGS="--parts peer rounds" picks parts
 	OMP_NUM_THREADS=1 $(BIN)/python -m deepcord.evaluation.bench $(ARGS)
+
+gpu-check: $(STAMP) ## On a CUDA device: test, train briefly, and compare a step with the CPU's
+	$(BIN)/pytest -m cuda -n 4 --dist=load tests/training
+	$(BIN)/deepcord-train experiment=smoke trainer=gpu logger=csv
+	$(BIN)/python -m deepcord.evaluation.bench --device cuda --output outputs/gpu
 
 # With glibc, keeping freed memory spares the tests many page faults.
 test: export MALLOC_MMAP_THRESHOLD_ = 1000000000

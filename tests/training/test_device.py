@@ -1,4 +1,4 @@
-"""Every recipe on the stand-in for a GPU."""
+"""Every recipe on the stand-in for a GPU, and on a real one if there is one."""
 
 import json
 import subprocess
@@ -6,10 +6,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from recipes import HARMLESS, configure
+from recipes import HARMLESS, configure, smoke
 from torch.utils import backend_registration
 
 from deepcord import configs
+from deepcord.policy.storage import load_policy
 from deepcord.training.run import train
 
 CAN_STAND_IN = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
@@ -45,6 +46,32 @@ def measured():
 def test_a_recipe_trains_on_the_device_as_it_does_on_the_host(name, measured, tmp_path):
     on_host = train(configure(tmp_path, "~logger", *RECIPES[name].split()))
     assert measured[name]["loss"] == pytest.approx(on_host.loss_after, rel=1e-2)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_trains_on_cuda_as_it_does_on_the_host(name, tmp_path):
+    on_host, on_cuda = (
+        train(configure(tmp_path / each, "~logger", f"trainer={each}", *RECIPES[name].split()))
+        for each in ("cpu", "gpu")
+    )
+    assert on_cuda.loss_before == pytest.approx(on_host.loss_before, rel=1e-4)
+    assert on_cuda.loss_after == pytest.approx(on_host.loss_after, rel=1e-2)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(("first", "second"), [("gpu", "cpu"), ("cpu", "gpu")])
+def test_a_run_resumes_on_the_other_device(first, second, tmp_path):
+    begun = train(smoke(tmp_path / "a", f"trainer={first}", "trainer.max_epochs=1"))
+    ended = train(smoke(tmp_path / "b", f"trainer={second}", f"resume={begun.checkpoint}"))
+    assert ended.loss_after < begun.loss_before
+    assert all(weight.is_cpu for weight in load_policy(ended.policies[0]).parameters())
+
+
+@pytest.mark.cuda
+def test_cuda_trains_in_mixed_precision(tmp_path):
+    outcome = train(smoke(tmp_path, "trainer=gpu", "+trainer.precision=bf16-mixed"))
+    assert outcome.loss_after < outcome.loss_before
 
 
 def test_a_round_of_the_default_recipe_is_cheap(measured):
