@@ -8,7 +8,6 @@ import torch
 import deepcord
 from deepcord.graph.models import under_full_model
 from deepcord.replay import Log, Radio, RobotTeam
-from deepcord.replay.protocol import TICK, Tick
 from deepcord.solvers.central import reference_optimum
 
 # A long tick, so that waiting for a lull takes few updates.
@@ -55,13 +54,9 @@ def finished(graph):
 
 def settled(log, contacts=None, seconds=120, radio=None, stride=STRIDE, **options):
     """A team that has had all of the log, and has come to rest. `contacts` takes the second."""
-    team, count = RobotTeam(log, radio or Radio(), **options), len(log.names)
-    for tick in range(0, round(seconds / TICK), stride):
-        near = ~np.eye(count, dtype=bool) if contacts is None else contacts(round(tick * TICK))
-        team.step(Tick(tick, np.arange(log.graph.edge_count * (not tick)), near))
-        if all(robot.settled for robot in team.robots):
-            return team
-    raise AssertionError("the team has not settled")
+    team = RobotTeam(log, radio or Radio(), **options)
+    assert team.settle(seconds, contacts, stride), "the team has not settled"
+    return team
 
 
 def excess(graph, robots):

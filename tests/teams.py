@@ -1,6 +1,5 @@
 """A team of agents in one process, on a clock and a radio that the test controls."""
 
-import sys
 from dataclasses import replace
 from functools import partial
 
@@ -11,15 +10,14 @@ from deepcord import Agent
 from deepcord.deployment.share import shares_of
 from deepcord.graph import Partition
 from deepcord.graph.starts import chordal_start
+from deepcord.replay import Airwaves, Radio
 
 TICK = 0.025
+PERFECT = Radio(loss=0, bandwidth=1e12, mtu=2**16)
 
 
 class Bench:
-    """`carry(sender, receiver, packet)` gives the delay in ticks of each copy that arrives.
-
-    Robust robots screen their closures if they have no `start`, or a `suspicious` one.
-    """
+    """Robust robots screen their closures if they have no `start`, or a `suspicious` one."""
 
     def __init__(
         self,
@@ -31,6 +29,7 @@ class Bench:
         folder=None,
         periods=None,
         tick=TICK,
+        radio=PERFECT,
         **settings,
     ):
         self.tick_seconds = tick
@@ -38,8 +37,7 @@ class Bench:
         self.shares = shares_of(graph, self.partition, start, suspicious)
         self.folder, self.periods = folder, periods or {}
         self.settings = {"patience": 2.0, **settings}
-        self.tick, self.agents, self.in_flight = 0, {}, {}
-        self.carry = lambda sender, receiver, packet: [0]
+        self.air, self.agents = Airwaves(radio, len(self.shares), tick), {}
         for robot in range(len(self.shares)):
             if robot not in absent:
                 self.launch(robot)
@@ -54,18 +52,17 @@ class Bench:
         return self.agents[robot]
 
     def advance(self):
-        for receiver, packet in self.in_flight.pop(self.tick, []):
-            if receiver in self.agents:
-                self.agents[receiver].receive(packet)
-        for robot, agent in self.agents.items():
-            if not agent.done and self.tick % self.periods.get(robot, 1) == 0:
+        for robot in range(len(self.shares)):
+            packets, agent = self.air.arrivals(robot), self.agents.get(robot)
+            for packet in packets if agent else ():
+                agent.receive(packet)
+            if agent and not agent.done and self.tick % self.periods.get(robot, 1) == 0:
                 self.post(robot, agent.update())
-        self.tick += 1
+        self.air.advance()
 
     def post(self, sender, packets):
         for receiver, packet in packets:
-            for delay in self.carry(sender, receiver, packet):
-                self.in_flight.setdefault(self.tick + 1 + delay, []).append((receiver, packet))
+            self.air.send(sender, receiver, packet)
 
     def run(self, until=None, ticks=6000):
         until = until or (lambda: all(agent.done for agent in self.agents.values()))
@@ -78,6 +75,10 @@ class Bench:
     def idle(self, seconds):
         end = self.tick + seconds / self.tick_seconds
         return self.run(lambda: self.tick >= end)
+
+    @property
+    def tick(self):
+        return self.air.tick
 
     @property
     def seconds(self):
@@ -109,28 +110,13 @@ KINDS = {
 }
 
 
-def lossy(seed, drop=0.1, delay=4, repeat=0.05):
-    generator = np.random.default_rng(seed)
-
-    def carry(sender, receiver, packet):
-        copies = generator.choice(3, p=[drop, 1 - drop - repeat, repeat])
-        return generator.integers(0, delay + 1, copies).tolist()
-
-    return carry
+def lossy(seed):
+    return Radio(delay=4, repeats=0.05, seed=seed).chance()
 
 
-def thin(bench, bandwidth, mtu, drop, seed=0, buffer_seconds=2.0):
-    """A radio that carries one packet at a time on each link, and drops those that do not fit."""
-    generator, free = np.random.default_rng(seed), {}
-
-    def carry(sender, receiver, packet):
-        begins = max(bench.seconds, free.get((sender, receiver), 0.0))
-        if len(packet) > mtu or begins - bench.seconds > buffer_seconds:
-            return []
-        free[sender, receiver] = ends = begins + len(packet) / bandwidth
-        return [int((ends - bench.seconds) / bench.tick_seconds)] * (generator.random() >= drop)
-
-    return carry
+def holders(bench):
+    """The robots that hold the whole team's verdict."""
+    return [robot for robot, agent in bench.agents.items() if agent._completion._is_final]
 
 
 def spoiled(graph, gross=False):
@@ -148,16 +134,3 @@ def spoiled(graph, gross=False):
     )
     factors = replace(graph.factors, measurements=measurements)
     return replace(graph, factors=factors, information=None), false.tolist()
-
-
-def try_seeds(check):
-    """Those that the command line gives as a range."""
-    seeds, broken = range(*map(int, sys.argv[1:])), 0
-    for seed in seeds:
-        try:
-            check(seed)
-        except AssertionError as error:
-            broken += 1
-            print(f"seed {seed}: {str(error)[:600]}", flush=True)
-    print(f"{broken} of {len(seeds)} seeds broke the rule.")
-    sys.exit(broken > 0)

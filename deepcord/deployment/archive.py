@@ -14,7 +14,7 @@ from safetensors.numpy import save
 from deepcord.errors import InputError
 from deepcord.io.atomic import write_bytes
 
-VERSIONS = {"robot": 3, "checkpoint": 2}
+VERSIONS = {"robot": 3, "checkpoint": 3}
 Arrays = Mapping[str, NDArray[Any]]
 
 

@@ -1,9 +1,11 @@
 """When each neighbour was last heard, and how long one is worth waiting for."""
 
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 
-_MARGIN, _REMEMBERED = 3, 16
+# The patience grows to this many times the longest of so many absences.
+_MARGIN = 3
+_REMEMBERED = 16
 
 
 class Attendance:
@@ -17,12 +19,11 @@ class Attendance:
         patience: the seconds without a packet after which a neighbour is not waited for.
     """
 
-    def __init__(self, peers: Iterable[int], patience: float, clock: Callable[[], float]) -> None:
+    def __init__(self, peers: Iterable[int], patience: float) -> None:
         self.patience = self._usual = patience
-        self._clock = clock
-        self._heard = dict.fromkeys(peers, -float("inf"))
+        self._quiet = dict.fromkeys(peers, 0.0)
+        self._heard: dict[int, float] = {}
         self._late: set[int] = set()
-        self._met: set[int] = set()
         self._absences: deque[float] = deque(maxlen=_REMEMBERED)
 
     @property
@@ -30,25 +31,28 @@ class Attendance:
         """By how much the patience has grown."""
         return self.patience - self._usual
 
-    def open(self) -> None:
-        """Start the neighbours' time to answer."""
-        self._heard = dict.fromkeys(self._heard, self._clock())
+    @property
+    def contacts(self) -> set[int]:
+        """The neighbours that have been heard, and are still waited for."""
+        return {peer for peer in self._heard if self._quiet[peer] <= self.patience}
 
-    def hear(self, peer: int) -> None:
-        absence, self._heard[peer] = self._quiet_for(peer), self._clock()
-        if self._usual < absence < float("inf"):
-            # How late a robot was switched on says nothing about its radio.
-            self._absences.extend([absence] * (peer in self._met))
-            if peer in self._late:
-                self.patience = _MARGIN * max(self._absences)
-            self._late.add(peer)
-        self._met.add(peer)
+    @property
+    def away(self) -> set[int]:
+        return {peer for peer, quiet in self._quiet.items() if quiet > self._usual}
 
-    def away(self, peer: int) -> bool:
-        return self._quiet_for(peer) > self._usual
+    @property
+    def expects_strangers(self) -> bool:
+        """Whether a neighbour has not answered yet, and still may."""
+        return bool(self._quiet.keys() - self._heard.keys() - self.away)
 
-    def lost(self, peer: int) -> bool:
-        return self._quiet_for(peer) > self.patience
-
-    def _quiet_for(self, peer: int) -> float:
-        return self._clock() - self._heard[peer]
+    def watch(self, heard: Mapping[int, float], now: float) -> None:
+        """`heard` has the time of each neighbour's latest packet. The robot began at time 0."""
+        for peer, time in heard.items():
+            if (absence := time - self._heard.get(peer, 0.0)) > self._usual:
+                # How late a robot was switched on says nothing about its radio.
+                self._absences.extend([absence] * (peer in self._heard))
+                if peer in self._late:
+                    self.patience = _MARGIN * max(self._absences)
+                self._late.add(peer)
+        self._heard = dict(heard)
+        self._quiet = {peer: now - heard.get(peer, 0.0) for peer in self._quiet}

@@ -1,7 +1,6 @@
 """What a robot keeps on disk, to carry on after a restart."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
@@ -15,6 +14,7 @@ from deepcord.deployment.archive import read_archive, write_archive
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
 from deepcord.io.atomic import check_writable
+from deepcord.network.wire.header import SESSION_BYTES
 from deepcord.solvers.aligned.placement import UNPLACED
 
 _KIND, _REMEDY = "checkpoint", "Remove it to start afresh."
@@ -28,7 +28,8 @@ class Checkpoint:
         poses: [V, size, size] its own poses, and then its ghosts.
         placed, frame: as in `AlignedState`.
         tolerance: to which the leader has judged these poses to be converged, if it has.
-        rejected: [E] with a robust verdict, the edges that it leaves out.
+        session: the number of the session that gave that verdict.
+        rejected: [E] the edges that a robust robot leaves out.
     """
 
     round: int
@@ -36,13 +37,15 @@ class Checkpoint:
     placed: Tensor
     frame: int = UNPLACED
     tolerance: float | None = None
+    session: int = 0
     rejected: Tensor | None = None
 
     def save(self, path: Path, share: Share) -> None:
         header = {"owner": [share.team, share.robot], "round": self.round, "frame": self.frame}
+        verdict = {"tolerance": self.tolerance, "session": self.session}
         arrays = {"poses": self.poses.numpy(), "placed": self.placed.numpy()}
         arrays |= {} if self.rejected is None else {"rejected": self.rejected.numpy()}
-        write_archive(path, _KIND, header | {"tolerance": self.tolerance}, arrays)
+        write_archive(path, _KIND, header | verdict, arrays)
 
     @classmethod
     def load(cls, path: Path, share: Share) -> "Checkpoint":
@@ -56,6 +59,7 @@ class Checkpoint:
             {name: array.shape for name, array in arrays.items()} == shapes
             and np.isfinite(arrays["poses"]).all()
             and all(isinstance(header.get(name), int) for name in ("round", "frame"))
+            and (session := header.get("session", 0)) in range(256**SESSION_BYTES)
             and isinstance(tolerance := header.get("tolerance"), float | None)
         ):
             raise InputError(f"the contents of {path} do not fit together. {_REMEDY}")
@@ -64,7 +68,7 @@ class Checkpoint:
             torch.tensor(arrays["placed"]).bool(),
         )
         rejected = torch.tensor(arrays["rejected"]).bool() if "rejected" in arrays else None
-        return cls(header["round"], poses, placed, header["frame"], tolerance, rejected)
+        return cls(header["round"], poses, placed, header["frame"], tolerance, session, rejected)
 
 
 class CheckpointFile:
@@ -88,12 +92,12 @@ class CheckpointFile:
             return None
         return Checkpoint.load(self._path, self._share)
 
-    def write(self, make: Callable[[], Checkpoint], now: float) -> None:
+    def write(self, checkpoint: Checkpoint, now: float) -> None:
         self.written, self.error = now, None
         if self._path is None:
             return
         try:
-            make().save(self._path, self._share)
+            checkpoint.save(self._path, self._share)
         except (OSError, InputError) as error:
             reason = error.strerror if isinstance(error, OSError) else str(error).rstrip(".")
             self.error = f"cannot write the checkpoint {self._path}: {reason}."

@@ -10,6 +10,7 @@ from deepcord.deployment.checkpoint import Checkpoint
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
 from deepcord.network.links import check_capacity
+from deepcord.robot.refining.session import check_reach
 from deepcord.solvers import Solver
 from deepcord.solvers.catalog import stack_for
 from deepcord.solvers.method import Method
@@ -66,19 +67,15 @@ class Settings(Method):
             alone=alone,
             bandwidth=each_round,
         )
-        if solver.reach.hops > 1:
-            raise InputError(
-                f"this policy reads {solver.reach.hops} hops of the graph, and a robot's file "
-                "holds one. Leave out the policy, or use an adaptive or compact one."
-            )
+        check_reach(solver)
         return solver
 
     def accepts_verdict_of(self, saved: Checkpoint) -> bool:
         same_kind = self.rounds is None and self.is_robust == (saved.rejected is not None)
         return same_kind and saved.tolerance is not None and saved.tolerance <= self.tolerance
 
-    def tag(self, share: Share, moving: bool, coarse: bool) -> bytes:
+    def tag(self, share: Share, moving: bool) -> bytes:
         """Four bytes that are equal for robots that can work together, however that was spelt."""
-        switches = self.lockstep, self.is_robust, self.rounds is None, moving, coarse
+        switches = self.lockstep, self.is_robust, self.rounds is None, moving, self.has_two_levels
         shared = share.team, *map(bool, switches)
         return hashlib.sha256(repr(shared).encode()).digest()[:4]

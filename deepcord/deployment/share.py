@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,10 @@ from deepcord.errors import InputError, check_count
 from deepcord.graph import FactorGraph, Partition
 from deepcord.groups import group_named
 from deepcord.io.atomic import write_bytes
+from deepcord.io.keys import numbered_keys
 from deepcord.io.results_folder import robot_stems
 from deepcord.linalg.adjacency import label_components
+from deepcord.robot.keys import owners_of
 from deepcord.solvers.starts import Outset, outset_of
 
 SUFFIX = ".deepcord"
@@ -60,6 +63,12 @@ class Share:
     def stem(self) -> str:
         """What the names of this robot's files begin with."""
         return robot_stems(self.partition.names)[self.robot]
+
+    @cached_property
+    def owners(self) -> list[int]:
+        """By robot number, what stands for each robot in packets and records."""
+        robots = np.arange(len(self.partition))
+        return owners_of(numbered_keys(robots, 0 * robots)).tolist()
 
     @property
     def neighbours(self) -> list[int]:

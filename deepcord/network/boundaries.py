@@ -85,10 +85,6 @@ class BoundaryWriter:
         self._start = None if start is None or not quantize else host_array(start)
         self._tracks = [self._new_track(rows) for rows in self._rows]
 
-    def forget(self, link: int) -> None:
-        """Begin again with a neighbour that has restarted."""
-        self._tracks[link] = self._new_track(self._rows[link])
-
     def heard(self, link: int, stamp: int, holds: int) -> None:
         """Take in the two stamps of a boundary that has come from the link's other end."""
         track = self._tracks[link]

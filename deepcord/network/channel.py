@@ -31,22 +31,14 @@ class Channel:
     """
 
     def __init__(self, lockstep: bool, mtu: int | None, thin: bool = False) -> None:
-        self._lockstep, self._mtu, self.thin = lockstep, mtu, thin
+        self._lockstep, self.thin = lockstep, thin
         self._room = (mtu or MOST_BYTES) - HEADER_BYTES - MOST_RECEIPT_BYTES
         self._outbox = Outbox(self._room - MOST_PIECE_OVERHEAD)
         self._inbox = Inbox(lockstep)
         self._unsent: dict[Hashable, Note] = {}
-        self._lasting: dict[Hashable, Note] = {}
         self._turn = self._sequence = self._heard = self._echoed = self._overtaken = 0
         self._unechoed: deque[int] = deque()
         self._mending = self.lossy = False
-
-    def renewed(self) -> "Channel":
-        """The channel to a neighbour that has restarted, and so knows nothing."""
-        channel = Channel(self._lockstep, self._mtu, self.thin)
-        for note in (self._lasting | self._unsent).values():
-            channel.post(note)
-        return channel
 
     @property
     def lag(self) -> int:
@@ -65,29 +57,15 @@ class Channel:
         return not self._outbox.unconfirmed
 
     @property
-    def owes(self) -> bool:
-        """Whether the next turn would repeat a piece that is known to be lost."""
-        return bool(self._outbox.due(self._turn + 1, self._echoed, insistence=0))
-
-    @property
     def blocked(self) -> bool:
         """Whether a piece is lost again and again, while other packets get through."""
         return any(each.losses >= _BLOCKED_LOSSES for each in self._outbox.unconfirmed)
 
     def post(self, note: Note) -> None:
         self._unsent[note.topic] = note
-        if note.lasting:
-            self._lasting[note.topic] = note
 
-    def flush(
-        self, boundary: tuple[bytes, Any] | None = None, idle: bool = False
-    ) -> list[Datagram]:
-        """One turn's packets, at least one. `boundary` is its bytes, and what they stand for.
-
-        An `idle` turn sends a receipt and nothing else.
-        """
-        if idle:
-            return self._packed([])
+    def flush(self, boundary: tuple[bytes, Any] | None = None) -> list[Datagram]:
+        """One turn's packets, at least one. `boundary` is its bytes, and what they stand for."""
         self._turn += 1
         fresh: list[Unconfirmed] = []
         parcels: list[tuple[Hashable, bytes, Any]] = []
@@ -117,14 +95,11 @@ class Channel:
             self._overtaken = self._turn
         self._heard = max(self._heard, datagram.sequence)
         self._outbox.confirm(datagram.expected, datagram.beyond)
-        self._echoed = max(self._echoed, self.echoed_by(datagram))
+        echoed = self._sequence - (self._sequence - datagram.heard) % HEARD_MODULUS
+        self._echoed = max(self._echoed, echoed)
         while self._unechoed and self._unechoed[0] <= self._echoed:
             self._unechoed.popleft()
         return messages
-
-    def echoed_by(self, datagram: Datagram) -> int:
-        """The sequence number of the newest packet that its receipt names."""
-        return self._sequence - (self._sequence - datagram.heard) % HEARD_MODULUS
 
     def _insistence(self) -> float:
         if self._lockstep:

@@ -56,10 +56,6 @@ class Routed:
     def topic(self) -> Hashable:
         return type(self).__name__, self.origin, self.destination
 
-    @property
-    def lasting(self) -> bool:
-        return False
-
     def write_route(self, writer: Writer) -> None:
         writer.counts(self.origin, self.destination, self.stamp, self.taken, self.epoch)
 

@@ -8,10 +8,14 @@ Packet = TypeVar("Packet")
 
 
 class Pacer(Generic[Packet]):
-    """A packet leaves when the link has had the time to carry it, and all those before it."""
+    """A packet leaves when the link has had the time to carry it, and all those before it.
+
+    Attributes:
+        backlog: the bytes that are waiting.
+    """
 
     def __init__(self, bandwidth: float | None) -> None:
-        self._bandwidth = bandwidth
+        self._bandwidth, self.backlog = bandwidth, 0
         self._queue: deque[tuple[int, Packet]] = deque()
         # When the first packet in the queue has its turn.
         self._begins = -math.inf
@@ -20,14 +24,11 @@ class Pacer(Generic[Packet]):
     def busy(self) -> bool:
         return bool(self._queue)
 
-    def adjust(self, bandwidth: float | None, resume: float) -> None:
-        """Change the bandwidth, for waiting packets too, and carry nothing until `resume`."""
-        self._bandwidth, self._begins = bandwidth, max(self._begins, resume)
-
     def add(self, packet: Packet, size: int, now: float) -> None:
         if not self._queue:
             self._begins = max(self._begins, now)
         self._queue.append((size, packet))
+        self.backlog += size
 
     def release(self, now: float) -> list[Packet]:
         released = []
@@ -36,5 +37,7 @@ class Pacer(Generic[Packet]):
             if ends > now:
                 break
             self._begins = ends
-            released.append(self._queue.popleft()[1])
+            size, packet = self._queue.popleft()
+            self.backlog -= size
+            released.append(packet)
         return released

@@ -58,16 +58,13 @@ class RateEstimator:
     jitter and a constant delay are no sign of a queue. Only differences of delays count, so the
     two clocks need not agree, and it does not matter how long a report takes.
 
-    Args:
-        most: a rate never to exceed.
-
     Attributes:
         rate: the bytes to send in a second, or None for no limit.
         resume: the time until which to send nothing, so that the queue drains.
     """
 
-    def __init__(self, most: float | None = None) -> None:
-        self.rate = self._most = most
+    def __init__(self) -> None:
+        self.rate: float | None = None
         self.resume = self._cut = -math.inf
         self._measured = math.inf
         self._unreported: OrderedDict[int, tuple[int, float]] = OrderedDict()
@@ -148,7 +145,5 @@ class RateEstimator:
 
     def _probe(self, seconds: float) -> None:
         doublings = (seconds / _PROBE_SECONDS) ** 2
-        if doublings > math.log2(_MOST_GAIN):
-            self.rate = self._most
-        else:
-            self.rate = min(_BACKOFF * self._measured * 2**doublings, self._most or math.inf)
+        limited = doublings <= math.log2(_MOST_GAIN) and self._measured < math.inf
+        self.rate = _BACKOFF * self._measured * 2**doublings if limited else None

@@ -1,6 +1,5 @@
 """The clock, the contacts and the scores of a replay, for any kind of team."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -11,8 +10,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from deepcord import choices
-from deepcord.errors import InputError, require_count
+from deepcord.errors import InputError
 from deepcord.graph.alignment import trajectory_error
 from deepcord.replay.log import Log
 
@@ -21,33 +19,6 @@ _LONGEST_SECONDS = 7 * 24 * 3600
 
 Indices = NDArray[np.int64]
 Contacts = NDArray[np.bool_]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Radio:
-    """A broadcast link.
-
-    Attributes:
-        reach: the distance within which two robots hear each other.
-        loss: the chance that a packet is lost in range, for each receiver.
-        bandwidth: what a robot sends beyond this many bytes a second is lost, tick by tick.
-        mtu: longer packets are lost.
-        buffer: the seconds for which packets beyond the bandwidth queue, before they are lost.
-    """
-
-    reach: float = choices.REACH
-    loss: float = choices.LOSS
-    bandwidth: float = choices.LIVE_BANDWIDTH
-    mtu: int = choices.MTU
-    buffer: float = 0.0
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        if not (self.reach >= 0 and 0 <= self.loss <= 1 and 0 < self.bandwidth < math.inf):
-            raise InputError(
-                "range must be from 0, loss from 0 to 1, and bandwidth finite and above 0."
-            )
-        require_count("seed", self.seed, 0)
 
 
 class Tick(NamedTuple):

@@ -13,7 +13,8 @@ from deepcord.graph.names import factor_name, node_name
 from deepcord.io.results_folder import REPORT_FILE, SUMMARY_FILE, replace_results, trajectory_files
 from deepcord.io.tum import tum_lines
 from deepcord.replay.log import Log
-from deepcord.replay.protocol import REUNION_TICKS, TICK, Playback, Radio
+from deepcord.replay.protocol import REUNION_TICKS, TICK, Playback
+from deepcord.replay.radio import Radio
 from deepcord.replay.team import RobotTeam
 from deepcord.report.film import film_page
 

@@ -1,8 +1,7 @@
 """Live robots on a simulated radio."""
 
-import math
 import time
-from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.replay.log import Call, Log
-from deepcord.replay.protocol import TICK, Contacts, Indices, Radio, Tick
+from deepcord.replay.protocol import TICK, Contacts, Indices, Tick
+from deepcord.replay.radio import Airwaves, Radio
 from deepcord.robot import Robot
 from deepcord.robot.arrays import find
 
@@ -26,28 +26,40 @@ class RobotTeam:
     """
 
     def __init__(self, log: Log, radio: Radio, **options: Any) -> None:
-        self._log, self._radio, self._random = log, radio, np.random.default_rng(radio.seed)
+        self._log, self._air = log, Airwaves(radio, len(log.names), TICK)
         options = {"bandwidth": radio.bandwidth, "mtu": radio.mtu} | options
         self.options: dict[str, Any] = options | {"group": log.graph.group, "landmarks": "#"}
         self.robots = [Robot(name, **self.options) for name in log.names]
         self.seconds, self.updates = np.zeros(len(log.names)), list[float]()
-        self._inboxes: list[list[bytes]] = [[] for _ in log.names]
-        self._queues = [deque[bytes]() for _ in log.names]
-        # By robot, the bytes of its queue's first packet that have left already.
-        self._begun = [0.0 for _ in log.names]
         # By robot and measurement number: a factor, or ~node for the survey of a fixed node.
         self._given: list[list[int]] = [[] for _ in log.names]
 
     def step(self, tick: Tick) -> None:
-        log, inboxes = self._log, self._inboxes
-        self._inboxes = [[] for _ in log.names]
+        log, air = self._log, self._air
         surveys = [] if tick.number else log.surveys()
-        for index, inbox in enumerate(inboxes):
+        for index in range(len(self.robots)):
             own = {~node: call for node, maker, call in surveys if maker == index}
             due = tick.due[log.makers[tick.due] == index].tolist()
             self._given[index] += [*own, *due]
             calls = [*own.values(), *map(log.call, due)]
-            self._broadcast(index, self._serve(index, calls, inbox, tick.now), tick.contacts)
+            for packet in self._serve(index, calls, air.arrivals(index), tick.now):
+                air.send(index, None, packet)
+        air.advance(tick.contacts.item)
+
+    def settle(
+        self, seconds: float, contacts: Callable[[float], Contacts] | None = None, stride: int = 1
+    ) -> bool:
+        """Give the robots the whole log at once, and say whether they settle in so many seconds.
+
+        `contacts` takes the time, or else all are in range. They update every `stride` ticks.
+        """
+        everyone = np.ones((len(self.robots),) * 2, dtype=bool)
+        for tick in range(0, round(seconds / TICK), stride):
+            near = everyone if contacts is None else contacts(tick * TICK)
+            self.step(Tick(tick, np.arange(0 if tick else self._log.graph.edge_count), near))
+            if all(robot.settled for robot in self.robots):
+                return True
+        return False
 
     @property
     def rejected(self) -> NDArray[np.bool_]:
@@ -73,21 +85,6 @@ class RobotTeam:
         self.seconds[index] += time.process_time() - began
         self.updates.append(seconds)
         return packets
-
-    def _broadcast(self, sender: int, packets: list[bytes], contacts: Contacts) -> None:
-        """Even on the thinnest link, a tick has room for one packet."""
-        radio, queue = self._radio, self._queues[sender]
-        room = max(radio.bandwidth * (TICK + radio.buffer), radio.mtu) - sum(map(len, queue))
-        for packet in packets:
-            room -= len(packet)
-            queue += [packet] * (len(packet) <= radio.mtu and room >= 0)
-        budget = self._begun[sender] + radio.bandwidth * TICK if radio.buffer else math.inf
-        while queue and len(queue[0]) <= budget:
-            budget -= len(packet := queue.popleft())
-            heard = contacts[sender] & (self._random.random(len(contacts)) >= radio.loss)
-            for receiver in np.flatnonzero(heard):
-                self._inboxes[receiver].append(packet)
-        self._begun[sender] = budget if queue else 0.0
 
 
 def served(

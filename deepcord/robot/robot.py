@@ -22,7 +22,7 @@ from deepcord.groups import Group
 from deepcord.io.atomic import write_bytes
 from deepcord.io.intake import Ends, Intake
 from deepcord.io.keys import name_of
-from deepcord.network.wire import Envelope, Fault
+from deepcord.network.wire.header import HEAD_BYTES
 from deepcord.policy import Policy
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import WORLD, owner_named
@@ -97,14 +97,13 @@ class Robot(Intake):
         self._name, self._owner = name, owner_named(name)
         self._geometry = geometry = Geometry(self._group)
         self._records = RecordStore(self._owner, geometry, capacity)
-        bandwidth = _check(team, bandwidth, mtu, effort, capacity)
+        _check(team, bandwidth, mtu, effort, capacity)
         # A subclass of str, such as NumPy's or an enum, has another `repr` for the same name.
         self._team = team = str.__str__(team)
         tag = hashlib.sha256(repr((team, self._group.name)).encode()).digest()[:4]
-        envelope = Envelope(tag, secret, mtu := min(mtu, packets.MOST_BYTES))
-        least = packets.HEAD_BYTES + packets.RUN_BYTES + self._records.codec.longest
-        require_count("mtu", mtu, envelope.overhead + least)
-        self._exchange = Exchange(self._records, envelope, bandwidth, mtu)
+        self._exchange = Exchange(self._records, tag, secret, bandwidth, mtu)
+        least = HEAD_BYTES + packets.RUN_BYTES + self._records.codec.longest
+        require_count("mtu", mtu, self._exchange.envelope.overhead + least)
         self._measurements = Measurements(self._owner, geometry, landmarks)
         self._bindings = Bindings(self._measurements, self._records, self._publish)
         self._tracker = Tracker(
@@ -230,7 +229,7 @@ class Robot(Intake):
     @property
     def dropped(self) -> dict[str, int]:
         """How many packets were refused, by cause."""
-        return {fault.value: self._exchange.dropped[fault] for fault in Fault}
+        return self._exchange.dropped_by_cause
 
     @property
     def warnings(self) -> list[str]:
@@ -260,7 +259,7 @@ class Robot(Intake):
         self._tracker.work(exchange.has_company, exchange.level, self._refiner.pauses_tracking)
         if self._persistence is not None:
             self._persistence.tend(self._exchange.elapsed, self._tracker.belief)
-        return [(None, packet) for packet in self._exchange.send()]
+        return [(None, packet) for _, packet in self._exchange.send()]
 
     def backup(self, path: str | PathLike[str]) -> None:
         """Copy the storage to one file, which a robot can resume from.
@@ -305,11 +304,9 @@ class Robot(Intake):
 
     def _publish(self, changes: list[Change]) -> bool:
         run = self._records.numbered(changes)
-        if run.entries:
-            if self._persistence is not None and not self._persistence.save(run):
-                return False
-            self._records.take(run, self._records.news_in(run))
-            self._exchange.offer(run)
+        if run.entries and self._persistence is not None and not self._persistence.save(run):
+            return False
+        self._exchange.publish(run)
         return True
 
     def _newest(self, column: str) -> Tensor:
@@ -321,8 +318,7 @@ class Robot(Intake):
             raise DeepCordError(f"robot {self._name} is closed. Make a new one.")
 
 
-def _check(team: str, bandwidth: float | None, mtu: int, effort: float, capacity: int) -> float:
-    """The bandwidth as a number."""
+def _check(team: str, bandwidth: float | None, mtu: int, effort: float, capacity: int) -> None:
     if not isinstance(team, str):
         raise InputError(f"team must be a string, not {team!r}.")
     require_count("mtu", mtu, 1)
@@ -331,4 +327,3 @@ def _check(team: str, bandwidth: float | None, mtu: int, effort: float, capacity
     for name, value in (("bandwidth", bandwidth), ("effort", effort)):
         if not isinstance(value, Real) or not value > 0:
             raise InputError(f"{name} must be a number above 0, not {value!r}.")
-    return min(float(bandwidth), 1e12)

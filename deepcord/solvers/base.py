@@ -119,6 +119,11 @@ class Solver(ABC, Generic[AnyState]):
         """Whether robots begin in frames of their own, and so do not know their ghosts' start."""
         return False
 
+    @property
+    def sends_velocities(self) -> bool:
+        """Whether its boundary poses travel with their velocities."""
+        return False
+
     @abstractmethod
     def init(self, views: Views, start: Tensor) -> AnyState:
         """The state before the first round, from the [V, size, size] start of the views' nodes."""

@@ -82,6 +82,10 @@ class Layer(Solver[AnyLayerState], Generic[AnyLayerState]):
     def aligns(self) -> bool:
         return self.inner.aligns
 
+    @property
+    def sends_velocities(self) -> bool:
+        return self.inner.sends_velocities
+
     def init(self, views: Views, start: Tensor) -> AnyLayerState:
         return self.join(views, start, 0)
 

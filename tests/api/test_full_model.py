@@ -76,7 +76,7 @@ def test_robots_that_only_ranges_join_need_no_start(group):
 def test_agents_align_by_messages_and_own_their_landmarks(graph, tmp_path):
     graph = graph("SE2")
     bench = Bench(graph, absent=range(3))
-    bench.shares, bench.carry = deepcord.split(graph, tmp_path), lossy(0)
+    bench.shares, bench.air.fate = deepcord.split(graph, tmp_path), lossy(0)
     agents = [bench.launch(robot) for robot in range(3)]
     assert bench.run().statuses == {"converged"}
     order = np.concatenate([agent.landmark_keys for agent in agents]).argsort()

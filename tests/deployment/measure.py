@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 from crew import finished, settled
 from fleet import Fleet, Relay, wait_until
-from teams import Bench, thin
+from teams import Bench
 
 import deepcord
 from deepcord import choices
@@ -49,8 +49,8 @@ def radio(graph, optimum):
     for told in ({"bandwidth": BANDWIDTH}, {}):
         seconds, sizes = [], []
         for seed in range(RADIO_SEEDS):
-            bench = Bench(graph, patience=choices.PATIENCE, robust=False, **told)
-            bench.carry = thin(bench, BANDWIDTH, choices.MTU, drop=0.1, seed=seed)
+            link = Radio(bandwidth=BANDWIDTH, buffer=2.0, seed=seed)
+            bench = Bench(graph, patience=choices.PATIENCE, robust=False, radio=link, **told)
             results = [agent.summary() for agent in bench.run(ticks=10**5).agents.values()]
             seconds.append(max(result["seconds"] for result in results))
             sizes.append(sum(result["bytes_sent"] for result in results) / 1000)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from teams import KINDS, Bench, lossy, spoiled, thin
+from teams import KINDS, Bench, lossy, spoiled
 
 import deepcord
 from deepcord import InputError, Status
@@ -15,6 +15,7 @@ from deepcord.graph.alignment import in_frame_of
 from deepcord.graph.starts import chordal_start, tree_start
 from deepcord.policy import Policy
 from deepcord.policy.compact import CompactPolicy
+from deepcord.replay import Radio
 from deepcord.solvers.starts import outset_of
 
 
@@ -76,7 +77,7 @@ def test_lockstep_survives_loss_unchanged_and_stops_with_the_simulator():
     graph = team_graph()
     simulated = deepcord.solve(graph)
     bench = Bench(graph, simulated.start, lockstep=True, patience=30)
-    bench.carry = lossy(0)
+    bench.air.fate = lossy(0)
     assert_optimal(bench.run())
     assert bench.cost == pytest.approx(simulated.cost, rel=1e-6)
     assert max(agent.round for agent in bench.agents.values()) == simulated.rounds
@@ -119,7 +120,7 @@ def test_robust_lockstep_rejects_what_the_simulator_does():
 @pytest.mark.parametrize("kind", KINDS)
 def test_free_running_at_different_speeds_over_a_bad_radio(kind):
     bench = KINDS[kind](team_graph(robots=4), periods={1: 3, 2: 7})
-    bench.carry = lossy(1)
+    bench.air.fate = lossy(1)
     assert_optimal(bench.run())
     assert bench.agents[0].steps > 2 * bench.agents[2].steps
     for agent in bench.agents.values():
@@ -130,8 +131,8 @@ def test_a_team_finds_the_rate_of_a_thin_radio():
     graph = deepcord.generate("grid", poses=1000, robots=3, seed=1)
     efforts = []
     for told in ({"bandwidth": 10_000}, {}):
-        bench = Bench(graph, patience=10, robust=False, **told)
-        bench.carry = thin(bench, 10_000, 1400, drop=0.1)
+        radio = Radio(bandwidth=10_000, buffer=2.0)
+        bench = Bench(graph, patience=10, robust=False, radio=radio, **told)
         assert_optimal(bench.run())
         efforts.append([bench.seconds, sum(agent.bytes_sent for agent in bench.agents.values())])
     assert (np.divide(efforts[1], efforts[0]) < 1.5).all()
@@ -147,7 +148,7 @@ def test_both_ends_of_a_slow_link_see_that_it_is_late():
 
     graph = team_graph("SE2", robots=2)
     bench = Bench(graph, tree_start(graph), periods={1: 3}, policy=Watching(), rounds=200)
-    bench.carry = lambda sender, receiver, packet: [12 * sender]
+    bench.air.fate = lambda sender, receiver, packet: [12 * sender]
     bench.run(lambda: min(map(len, ages.values())) > 30)
     assert min(min(seen[20:30]) for seen in ages.values()) >= 2
 
@@ -183,7 +184,7 @@ def test_a_killed_robot_carries_on_from_its_checkpoint(tmp_path, kind, lockstep,
 
     def is_time():
         # The solver's own, since `poses` holds a correction back until the whole team has it.
-        poses_by_round[before.round] = before._estimator.state.poses
+        poses_by_round[before.round] = before._estimator.standing.poses[: len(before.keys)]
         return before.steps == 14
 
     bench.run(is_time)
@@ -223,15 +224,22 @@ def test_a_robust_team_survives_a_restart(tmp_path, shared_start):
 
 @pytest.mark.parametrize(("lockstep", "cut"), [(False, {0, 1}), (True, {1, 2})])
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_cut_link_is_made_up_for_once_restored(kind, lockstep, cut):
+def test_a_cut_link_is_named_and_a_third_robot_relays_for_it(kind, lockstep, cut):
     graph = deepcord.generate("grid", poses=64, robots=3, seed=2)
     bench = KINDS[kind](graph, lockstep=lockstep, patience=1, rate=20)
     bench.run(lambda: bench.agents[0].steps == 7)
-    whole, bench.carry = bench.carry, lambda *route: [] if set(route[:2]) == cut else [0]
-    bench.idle(7)
-    assert bench.statuses == {None}
-    assert bench.shares[max(cut)].name in bench.agents[min(cut)].missing
-    bench.carry = whole
+    bench.air.fate = lambda *route: [] if set(route[:2]) == cut else [0]
+    bench.run(lambda: bench.shares[max(cut)].name in bench.agents[min(cut)].missing)
+    assert_optimal(bench.run())
+
+
+@pytest.mark.parametrize("lockstep", [False, True])
+def test_a_team_that_was_cut_in_two_goes_on_once_it_is_whole(lockstep):
+    bench = Bench(team_graph("SE2", 4), lockstep=lockstep, patience=1)
+    bench.run(lambda: bench.agents[0].steps == 7)
+    whole, bench.air.fate = bench.air.fate, lambda *way: [0] * (way[0] // 2 == way[1] // 2)
+    assert bench.idle(12).statuses == {None} and bench.agents[0].missing == ["c", "d"]
+    bench.air.fate = whole
     assert_optimal(bench.run())
 
 
@@ -261,7 +269,7 @@ def test_robots_that_spell_the_same_settings_differently_are_one_team():
 
 def test_a_neighbour_whose_bodies_never_arrive_does_not_hold_a_robot_for_ever():
     bench = Bench(team_graph("SE2"), lockstep=True, absence=1)
-    bench.carry = lambda sender, _, packet: [] if sender == 2 and len(packet) > 32 else [0]
+    bench.air.fate = lambda sender, _, packet: [] if sender == 2 and len(packet) > 32 else [0]
     assert bench.run().statuses == {Status.INCOMPLETE}
 
 

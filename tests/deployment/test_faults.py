@@ -2,20 +2,18 @@
 
 import errno
 import os
-from dataclasses import replace
 from functools import cache
 from unittest.mock import MagicMock
 
-import faults
 import pytest
 import torch
-from teams import KINDS, Bench, lossy, spoiled
+from faults import agents as faults
+from teams import KINDS, Bench, holders, lossy, spoiled
 
 import deepcord
 from deepcord import Status
 from deepcord.deployment.attendance import Attendance
 from deepcord.deployment.driving import drive
-from deepcord.network.wire import Flag, Header
 
 
 @cache
@@ -24,23 +22,13 @@ def team_graph():
     return graph, deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
 
 
-def header_of(packet):
-    """Of a packet without a secret, which has a version and a tag before it."""
-    return Header.split(packet[5:])[0]
-
-
 def full_disk(_):
     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 
-@pytest.mark.parametrize("seed", [*range(6), 57, 99])
+@pytest.mark.parametrize("seed", range(12))
 def test_a_team_that_says_converged_is_and_says_so_in_time(seed):
-    faults.check(seed, shared_start=False)
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_a_robust_team_with_a_shared_start_keeps_that_rule_too(seed):
-    faults.check(seed, shared_start=True)
+    faults.check(seed)
 
 
 @pytest.mark.parametrize("victim", range(3))
@@ -48,16 +36,9 @@ def test_a_robust_team_with_a_shared_start_keeps_that_rule_too(seed):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_robot_killed_as_the_leader_concludes_takes_part_again(kind, victim, away, tmp_path):
     graph, optimum = team_graph()
-    bench, concluded = KINDS[kind](graph, folder=tmp_path), []
-    path = tmp_path / f"{victim}.checkpoint"
+    bench, path = KINDS[kind](graph, folder=tmp_path), tmp_path / f"{victim}.checkpoint"
     early = bench.run(path.exists) and path.read_bytes()
-
-    def carry(sender, receiver, packet):
-        concluded.extend([sender] * (Flag.CONVERGED in header_of(packet).flags))
-        return [0]
-
-    bench.carry = carry
-    bench.run(lambda: concluded)
+    bench.run(lambda: holders(bench))
     del bench.agents[victim]
     path.write_bytes(early)
     bench.idle(away).launch(victim)
@@ -80,29 +61,12 @@ def test_a_robot_killed_with_the_verdict_stands_by_it_after_the_others_have_left
 def test_a_verdict_stands_when_a_robot_never_returns():
     graph, optimum = team_graph()
     bench = Bench(graph, timeout=3, absence=3)
-    bench.run(lambda: any(agent._radio.spread for agent in bench.agents.values()))
-    victim = next(robot for robot, agent in bench.agents.items() if not agent._radio.spread)
+    bench.run(lambda: holders(bench))
+    victim = min(bench.agents.keys() - holders(bench))
     lost = bench.agents.pop(victim)
     assert bench.run().statuses == {Status.CONVERGED}
     bench.agents[victim] = lost
     assert bench.cost == pytest.approx(optimum, rel=1e-4)
-
-
-@pytest.mark.parametrize("victim", range(3))
-def test_a_cluster_has_one_frame_after_a_robust_restart(victim, tmp_path):
-    graph, _ = spoiled(deepcord.generate("grid", poses=125, robots=3, seed=1, loop_density=3))
-    bench = Bench(graph, folder=tmp_path, robust=True)
-
-    def frames(robot):
-        return bench.agents[robot]._estimator.state.member._clustering.frames
-
-    bench.run(lambda: bench.agents[victim].steps == 30)
-    known = {cluster: frame.tolist() for cluster, frame in frames(victim).items()}
-    bench.launch(victim)
-    assert bench.run().statuses == {Status.CONVERGED}
-    for robot in bench.agents:
-        for cluster, frame in frames(robot).items():
-            assert known.setdefault(cluster, frame.tolist()) == frame.tolist()
 
 
 def test_a_checkpoint_that_cannot_be_written_is_named_and_stops_nothing(tmp_path, monkeypatch):
@@ -150,8 +114,8 @@ def test_a_team_whose_rounds_take_seconds_stops(settings):
 
 def test_a_robot_stopped_before_the_verdict_has_spread_keeps_its_checkpoint(tmp_path):
     bench = Bench(team_graph()[0], folder=tmp_path)
-    bench.run(lambda: any(agent._radio.spread for agent in bench.agents.values()))
-    robot, agent = next(pair for pair in bench.agents.items() if pair[1]._radio.spread)
+    bench.run(lambda: holders(bench))
+    agent = bench.agents[robot := holders(bench)[0]]
     agent.stop()
     agent.save(tmp_path)
     assert agent.status is Status.INTERRUPTED and bench.launch(robot).resumed
@@ -165,38 +129,36 @@ def test_with_default_settings_a_team_that_meets_in_pairs_converges(robots, robu
 def test_a_team_whose_poses_never_arrive_does_not_say_converged():
     graph = deepcord.generate("grid", poses=216, robots=2, seed=1, loop_density=3)
     bench = Bench(graph, graph.poses, levels=1, quantize=False)
-    bench.carry = lambda *route: [0] * (len(route[2]) <= 1200)
+    bench.air.fate = lambda *route: [0] * (len(route[2]) <= 1200)
     assert bench.idle(8).statuses == {None}
     assert [agent.blocked for agent in bench.agents.values()] == [["b"], ["a"]]
 
 
 def test_a_verdict_is_waited_for_on_a_slow_link():
-    bench, lives = Bench(faults.team_graph(3, False, 0), patience=10, tick=0.2), set()
-
-    def carry(sender, receiver, packet):
-        lives.add(header_of(packet).incarnation)
-        return [20 * ({sender, receiver} == {0, 2})]
-
-    bench.carry = carry
-    assert bench.run().statuses == {Status.CONVERGED} and len(lives) == 3
+    bench = Bench(faults.team_graph(3, False, 0), patience=10, tick=0.2)
+    bench.air.fate = lambda sender, receiver, packet: [20 * ({sender, receiver} == {0, 2})]
+    bench.run(lambda: holders(bench))
+    sessions = [agent._completion.courier.session for agent in bench.agents.values()]
+    assert bench.run().statuses == {Status.CONVERGED}
+    assert sessions == [agent._completion.courier.session for agent in bench.agents.values()]
 
 
 def test_the_length_of_a_late_start_does_not_count_as_an_absence():
-    now = [0.0]
-    attendance = Attendance([1], 10.0, lambda: now[0])
-    attendance.open()
-    for now[0] in (600.0, 615.0):
-        attendance.hear(1)
+    attendance = Attendance([1], 10.0)
+    for now in (600.0, 615.0):
+        attendance.watch({1: now}, now)
     assert attendance.patience == 45
 
 
-def test_a_packet_from_a_life_that_was_never_met_does_not_shut_out_the_present_one():
+def test_a_packet_from_an_earlier_life_does_not_shut_out_the_present_one():
     graph, optimum = team_graph()
-    bench = Bench(graph)
-    victim = bench.run(lambda: bench.agents[0].steps == 8).agents[0]
-    present = Header.split(bench.agents[1]._radio.links[0].greeting(0))[0]
-    stray = replace(present, incarnation=b"old", echo=victim._radio._incarnation)
-    assert victim.receive(victim._radio._envelope.seal(stray.before(b"")))
+    bench, early = Bench(graph), []
+    bench.air.fate = lambda sender, to, packet: early.extend([packet] * (to == 0)) or [0]
+    bench.run(lambda: bench.agents[0].steps == 8).air.fate = lambda *_: [0]
+    bench.launch(1)
+    bench.run(lambda: bench.agents[1].steps == 8)
+    for packet in early:
+        bench.agents[0].receive(packet)
     assert bench.run().statuses == {Status.CONVERGED}
     assert bench.cost == pytest.approx(optimum, rel=1e-4)
 
@@ -204,7 +166,7 @@ def test_a_packet_from_a_life_that_was_never_met_does_not_shut_out_the_present_o
 def test_a_radio_that_drops_long_packets_works_by_default_and_is_named_otherwise():
     graph = deepcord.generate("grid", poses=343, robots=3, seed=1, loop_density=3)
     fitting, unlimited = Bench(graph), Bench(graph, mtu=60_000)
-    fitting.carry = unlimited.carry = lambda *route: [0] * (len(route[2]) <= 1400)
+    fitting.air.fate = unlimited.air.fate = lambda *route: [0] * (len(route[2]) <= 1400)
     assert fitting.run().statuses == {Status.CONVERGED}
     unlimited.run(lambda: any(agent.blocked for agent in unlimited.agents.values()))
     assert unlimited.statuses == {None}
@@ -219,6 +181,6 @@ def test_a_thin_lossy_link_is_never_given_more_than_it_carries():
         assert len(packet) <= 256 and total <= 1000 * bench.seconds + 256
         return radio(sender, receiver, packet)
 
-    bench.carry = carry
+    bench.air.fate = carry
     assert bench.run().statuses == {Status.CONVERGED}
     assert bench.cost == pytest.approx(optimum, rel=1e-4)

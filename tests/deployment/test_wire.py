@@ -1,7 +1,6 @@
 """Every note that a team sends comes back from its bytes, and bad packets change nothing."""
 
 import zlib
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -15,13 +14,13 @@ from deepcord.network.wire import (
     MOST_BYTES,
     Datagram,
     Envelope,
-    Header,
     Piece,
     Writer,
     decode,
     encode,
 )
 from deepcord.network.wire.tables import pack_table
+from deepcord.robot.records import packets as payloads
 
 SECRET = b"32 bytes, the same for the team."
 
@@ -31,18 +30,36 @@ def graph():
     return deepcord.generate("grid", group="SE2", poses=64, robots=2, seed=0, loop_density=2)
 
 
+def link_of(bench, robot):
+    (link,) = bench.agents[robot]._completion.courier.session.links.values()
+    return link
+
+
+def opened(agent, packet):
+    """Its datagram, if any, and a function that seals another in its place."""
+    envelope = agent._exchange.envelope
+    payload = envelope.open(packet)
+    part = payloads.parsed(payload).relayed
+
+    def sealed(data, **changes):
+        other = payloads.Relayed(part.header._replace(**changes), data)
+        return envelope.seal(payload[: -part.size] + payloads.part_bytes(other))
+
+    return part, sealed
+
+
 def test_every_kind_of_note_comes_back_from_its_bytes(monkeypatch):
     bench, kinds = Bench(graph(), robust=True, rounds=25), set()
     post = channel.Channel.post
 
     def checked(self, note):
-        (sender,) = (r for r, a in bench.agents.items() if a._radio.links[1 - r].channel is self)
-        layout = bench.agents[1 - sender]._radio._codec.layouts[sender]
+        (sender,) = (robot for robot in (0, 1) if link_of(bench, robot).channel is self)
+        layout = link_of(bench, 1 - sender).layout
         assert encode(decode(encode(note), layout, 30)) == encode(note)
         kinds.update(type(each).__name__ for each in (note, getattr(note, "note", note)))
         post(self, note)
 
-    bench.run(lambda: all(agent._begun for agent in bench.agents.values()))
+    bench.run(lambda: all(agent._completion.courier.session for agent in bench.agents.values()))
     monkeypatch.setattr(channel.Channel, "post", checked)
     bench.run()
     assert kinds >= {"Answer", "Labels", "Placed", "Report", "Roster", "Weights", "WeightsTaken"}
@@ -56,7 +73,7 @@ def recording(bench):
         packets.extend([packet] if receiver == 0 else [])
         return [0]
 
-    bench.carry = carry
+    bench.air.fate = carry
     return packets
 
 
@@ -66,53 +83,43 @@ def test_bad_packets_are_counted_by_cause_and_change_nothing():
     packets, agent = recording(bench), bench.agents[0]
     bench.run(lambda: agent.steps == 5)
     last = max(packets[:-2], key=len)
-    envelope = agent._radio._envelope
-    header, body = Header.split(envelope.open(last))
-    fresh = replace(header, sequence=1000)
-    newer = b"\x04" + last[1:-4]
+    envelope, (part, sealed) = agent._exchange.envelope, opened(agent, last)
+    payload, newer = envelope.open(last), b"\x04" + last[1:-4]
 
     def carrying(parcel):
         datagram = Datagram(0, 0, 0, 0, 0, [Piece(500, 0, True, bytes(parcel))])
-        return envelope.seal(fresh.before(datagram.encode()))
+        return sealed(datagram.encode(), sequence=1000)
 
     def boundary_with(number):
-        writer, nodes = Writer(), agent._radio._codec.layouts[1].nodes
+        writer, nodes = Writer(), link_of(bench, 0).layout.nodes
         writer.counts(0, 0, 0, 0, 0, 0)
         return carrying(writer.data + pack_table(np.full((nodes, 3), number)).tobytes())
 
-    impossible = [
-        fresh.before(b"")[:-1],
-        fresh.before(body[:-1]),
-        fresh.before(body + b"\xff"),
-        fresh.before(b""),
-        replace(fresh, sender=5).before(body),
-        replace(fresh, receiver=1).before(body),
-        replace(fresh, stamp=2**31).before(body),
-        fresh.before(Datagram(0, 0, 10**6, 0, 0, []).encode()),
-    ]
+    bodies = part.data[:-1], part.data + b"\xff", b"", Datagram(0, 0, 10**6, 0, 0, []).encode()
+    impossible = [sealed(body, sequence=1000) for body in bodies]
+    impossible += sealed(part.data, origin=5), envelope.seal(b"z\0" + payload[2:])
     bad = {
-        "malformed": [b"", last[:-1], carrying(b"\x63"), *map(envelope.seal, impossible)],
+        "malformed": [b"", last[:-1], carrying(b"\x63"), *impossible],
         "oversized": [bytes(MOST_BYTES + 1)],
         "non_finite": [boundary_with(np.nan), boundary_with(np.inf)],
         "replayed": [last],
-        "unauthentic": [Envelope(last[1:5], SECRET).seal(fresh.before(body))],
-        "other_team": [Envelope(b"else").seal(fresh.before(body))],
+        "unauthentic": [Envelope(last[1:5], SECRET).seal(payload)],
+        "other_team": [Envelope(b"else").seal(payload)],
         "other_version": [newer + zlib.crc32(newer).to_bytes(4)],
     }
-    assert [packet for listed in bad.values() for packet in listed if agent.receive(packet)] == []
-    assert agent.dropped == {cause: len(listed) for cause, listed in bad.items()}
+    for packet in (packet for listed in bad.values() for packet in listed):
+        agent.receive(packet)
     assert bench.run().poses.equal(clean.poses)
+    assert agent.dropped == {cause: len(listed) for cause, listed in bad.items()}
 
 
 def test_a_recording_of_an_earlier_run_changes_nothing():
-    earlier = Bench(graph())
+    earlier, bench = (Bench(graph(), lockstep=True) for _ in range(2))
     packets = recording(earlier)
     earlier.run()
-    bench = Bench(graph())
-    agent = bench.agents[0]
-    assert sum(map(agent.receive, packets)) <= 2
-    assert agent.dropped["replayed"] >= len(packets) - 2
-    assert bench.run().poses.equal(earlier.poses)
+    for packet in packets:
+        bench.agents[0].receive(packet)
+    assert bench.run().statuses == {Status.CONVERGED} and bench.poses.equal(earlier.poses)
 
 
 def test_with_a_secret_a_team_takes_the_same_steps_and_drops_copies_and_changes(tmp_path):
@@ -139,10 +146,10 @@ def test_with_a_secret_a_restarted_robot_ignores_a_recording_and_rejoins():
     bench = Bench(team, secret=SECRET)
     packets = recording(bench)
     bench.run(lambda: bench.agents[0].steps == 10)
-    agent, bench.carry = bench.launch(0), lossy(0)
+    agent, bench.air.fate = bench.launch(0), lossy(0)
     for packet in packets:
         agent.receive(packet)
-    assert agent._radio.newest == 0
+    assert len(agent._exchange._records.logs) == 1
     assert len(agent.update()) == len(agent.share.neighbours)
     assert bench.run().statuses == {Status.CONVERGED}
     assert bench.cost == pytest.approx(deepcord.solve(team, solver="central").cost, rel=1e-3)
@@ -166,14 +173,14 @@ def test_a_secret_needs_room_in_the_packets():
 @pytest.mark.parametrize("seed", range(3))
 def test_damage_that_passes_the_checksum_never_breaks_an_agent(seed):
     bench, generator = Bench(graph(), robust=True, rounds=60), np.random.default_rng(seed)
-    receive, envelope = bench.agents[0].receive, bench.agents[0]._radio._envelope
+    receive = bench.agents[0].receive
 
     def damaged_first(packet):
-        header, body = Header.split(envelope.open(packet))
-        for _ in range(3 * bool(body)):
-            changed = bytearray(body)
-            changed[generator.integers(len(body))] = generator.integers(256)
-            receive(envelope.seal(header.before(bytes(changed))))
+        part, sealed = opened(bench.agents[0], packet)
+        for _ in range(3 * bool(part)):
+            changed = bytearray(part.data)
+            changed[generator.integers(len(changed))] = generator.integers(256)
+            receive(sealed(bytes(changed)))
         return receive(packet)
 
     bench.agents[0].receive = damaged_first

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from crew import excess, finished, settled
-from live_faults import check
+from faults.robots import check
 
 import deepcord
 from deepcord.robot.geometry import Geometry
@@ -70,6 +70,6 @@ def test_a_rise_is_what_a_factor_adds_to_the_least_cost():
             assert rise == pytest.approx(added, rel=0.02)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 320, 496])
+@pytest.mark.parametrize("seed", range(4))
 def test_random_faults_on_a_growing_graph(seed):
     check(seed)

@@ -10,8 +10,8 @@ from deepcord.network.wire import Envelope, PacketError
 from deepcord.robot.keys import owner_named
 from deepcord.robot.records import packets
 from deepcord.robot.records.decoding import decoded
-from deepcord.robot.records.exchange import MOST_TEAMMATES
 from deepcord.robot.records.logs import Spans
+from deepcord.robot.records.store import MOST_TEAMMATES
 from deepcord.robot.records.topics import Record, RecordCodec, Topic, rounded
 from deepcord.robot.tracking import solving
 

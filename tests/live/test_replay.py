@@ -12,8 +12,8 @@ import deepcord
 from deepcord.cli import main
 from deepcord.evaluation.experiment import evaluate
 from deepcord.evaluation.live.baselines import Baseline
-from deepcord.replay import Log, Radio, RobotTeam, play, read_log
-from deepcord.replay.protocol import REUNION_TICKS, Tick, Timeline
+from deepcord.replay import Airwaves, Log, Radio, RobotTeam, play, read_log
+from deepcord.replay.protocol import REUNION_TICKS, TICK, Tick, Timeline
 from deepcord.replay.results import save_replay, summary_of
 from deepcord.synthetic.missions import mission
 
@@ -82,10 +82,21 @@ def test_contacts_follow_the_true_positions_of_the_newest_poses():
 
 
 def test_the_radio_loses_what_is_too_long_too_much_or_out_of_range():
-    team = RobotTeam(Log.of(*mission(**MISSION)), Radio(loss=0, bandwidth=5000, mtu=400))
-    contacts = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]], dtype=bool)
-    team._broadcast(0, [bytes(size) for size in (401, 400, 199, 1)], contacts)
-    assert [[*map(len, inbox)] for inbox in team._inboxes] == [[], [400, 199], []]
+    air = Airwaves(Radio(loss=0, bandwidth=5000, mtu=400), 3, TICK)
+    for size in (401, 400, 400, 201, 200, 1):
+        air.send(0, None, bytes(size))
+    air.advance(lambda sender, receiver: receiver < 2)
+    assert [[*map(len, air.arrivals(robot))] for robot in range(3)] == [[], [400, 400, 200], []]
+
+
+def test_a_radio_with_a_buffer_queues_for_each_receiver():
+    air, heard = Airwaves(Radio(loss=0, bandwidth=500, mtu=100, buffer=0.4), 3, TICK), []
+    for receiver in [1] * 5 + [2]:
+        air.send(0, receiver, bytes(100))
+    for _ in range(5):
+        air.advance()
+        heard.append([len(air.arrivals(robot)) for robot in (1, 2)])
+    assert heard == [[1, 1], [1, 0], [1, 0], [0, 0], [0, 0]]
 
 
 def test_gossip_counts_a_broadcast_once_and_relays_it():

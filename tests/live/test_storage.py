@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 from crew import Air, close, driven, key, planar
-from live_faults import FullDisk
+from faults.robots import FullDisk
 
 from deepcord import DeepCordError, InputError, Robot
 from deepcord.robot.storage.database import StorageError

@@ -118,10 +118,3 @@ def test_repeats_back_off_and_a_link_that_drops_long_packets_is_noticed():
     pair.ends[0].post(Text(bytes(5000)))
     assert pair.run(100).ends[0].blocked and not pair.ends[1].blocked
     assert sum(size > 4000 for size in pair.sizes) < 20
-
-
-def test_a_neighbour_that_restarts_is_told_the_lasting_notes_again():
-    pair = Pair(lambda _: [0])
-    pair.ends[0].post(Text(b"a"))
-    pair.ends = [pair.run(5).ends[0].renewed(), Channel(False, 300)]
-    assert pair.run(5).received == [encode(Text(b"a"))] * 2

@@ -5,34 +5,31 @@ import heapq
 import numpy as np
 import pytest
 
-from deepcord.network.pacer import Pacer
 from deepcord.network.rate import RateEstimator, arrival_stamp
 
 TICK, SIZE, OFFERED = 0.02, 1000, 50_000
 
 
-def run(capacity, delay=lambda now: 0.0, *, drop=0.1, jitter=0.0, looks=1, most=None, seconds=90):
+def run(capacity, delay=lambda now: 0.0, *, drop=0.1, jitter=0.0, looks=1, seconds=90):
     """[ticks, 2] the allowed rate, and the seconds of queue, as a sender offers OFFERED a second.
 
     The receiver looks every `looks` ticks. Its clock is offset and drifts, and its stamps wrap.
     """
-    estimator, pacer = RateEstimator(most), Pacer(most)
+    estimator = RateEstimator()
     generator, flying, reports, trace = np.random.default_rng(0), [], [], []
-    free = looked = newest = waiting = 0
-    for tick in range(1, round(seconds / TICK)):
-        now = tick * TICK
-        if waiting < 3:
-            pacer.add(tick, SIZE, now)
-            waiting += 1
-        for sequence in pacer.release(now):
-            waiting -= 1
+    free = looked = newest = credit = 0
+    for sequence in range(1, round(seconds / TICK)):
+        now = sequence * TICK
+        credit += TICK * min(estimator.rate or OFFERED, OFFERED) * (now >= estimator.resume)
+        if credit >= SIZE:
+            credit -= SIZE
             estimator.sent(sequence, SIZE, now)
             if free - now < 2:
                 free = max(free, now) + SIZE / capacity(now)
                 if generator.random() >= drop:
                     arrival = free + delay(now) + jitter * generator.random()
                     heapq.heappush(flying, (arrival, sequence))
-        if tick % looks == 0:
+        if sequence % looks == 0:
             clock, before = 1000 + 1.0001 * now, newest
             while flying and flying[0][0] <= now:
                 newest = max(newest, heapq.heappop(flying)[1])
@@ -41,17 +38,15 @@ def run(capacity, delay=lambda now: 0.0, *, drop=0.1, jitter=0.0, looks=1, most=
             looked = clock
         while reports and reports[0][0] <= now:
             estimator.arrived(*heapq.heappop(reports)[1:], now)
-            pacer.adjust(estimator.rate, estimator.resume)
         trace.append((estimator.rate or np.inf, max(free - now, 0)))
     return np.array(trace)
 
 
-@pytest.mark.parametrize("most", [None, 40_000])
 @pytest.mark.parametrize(
     ("capacity", "delay"), [(3000, 0), (10_000, 0), (10_000, 1), (30_000, 0.1)]
 )
-def test_a_thin_link_is_kept_busy_with_a_short_queue(capacity, delay, most):
-    rates, queues = run(lambda now: capacity, lambda now: delay, most=most)[500:].T
+def test_a_thin_link_is_kept_busy_with_a_short_queue(capacity, delay):
+    rates, queues = run(lambda now: capacity, lambda now: delay)[500:].T
     assert np.median(rates) == pytest.approx(capacity, rel=0.25)
     assert queues.mean() < 0.2 + SIZE / capacity and queues.max() < 2
 
@@ -62,7 +57,6 @@ def test_a_thin_link_is_kept_busy_with_a_short_queue(capacity, delay, most):
 )
 def test_loss_delay_jitter_and_a_slow_receiver_set_no_limit(link):
     assert np.isinf(run(lambda now: 1e6, **link)[:, 0]).all()
-    assert set(run(lambda now: 1e6, most=20_000, **link)[:, 0]) == {20_000}
 
 
 def test_more_may_be_under_way_only_as_packets_arrive_promptly():

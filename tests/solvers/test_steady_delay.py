@@ -60,6 +60,6 @@ def test_a_team_converges_under_a_steady_delay(problem):
 
 def test_free_running_agents_converge_under_a_steady_delay(problem):
     bench = Bench(problem.graph, problem.start, patience=10.0)
-    bench.carry = lambda sender, receiver, packet: [2]
+    bench.air.fate = lambda sender, receiver, packet: [2]
     assert bench.run(ticks=400).statuses == {deepcord.Status.CONVERGED}
     assert bench.cost / reference_optimum(problem.graph, problem.start)[1] - 1 < 1e-6

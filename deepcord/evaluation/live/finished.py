@@ -10,13 +10,12 @@ from deepcord.graph import FactorGraph
 from deepcord.graph.models import under_full_model
 from deepcord.policy import tuned_schedule
 from deepcord.replay import Log, Radio, RobotTeam
-from deepcord.replay.protocol import Tick
 from deepcord.solvers.central import reference_optimum
 
 COLUMNS = ["excess", "rejected", "rounds", "fixed gains"]
 COLUMNS += ["kB", "kB, agents", "seconds", "seconds, agents"]
 
-_MOST_TICKS = 600
+_MOST_SECONDS = 120
 
 
 def compared(graph: FactorGraph, robots: int) -> list[str]:
@@ -44,9 +43,6 @@ def _rounds(team: RobotTeam) -> str:
 
 
 def _settled(log: Log, **options: Any) -> RobotTeam:
-    team, near = RobotTeam(log, Radio(loss=0), **options), ~np.eye(len(log.names), dtype=bool)
-    for tick in range(_MOST_TICKS):
-        team.step(Tick(tick, np.arange(0 if tick else log.graph.edge_count), near))
-        if all(robot.settled for robot in team.robots):
-            break
+    team = RobotTeam(log, Radio(loss=0), **options)
+    team.settle(_MOST_SECONDS)
     return team

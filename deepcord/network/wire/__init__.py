@@ -4,7 +4,7 @@ from deepcord.network.wire.boundary import Boundary
 from deepcord.network.wire.datagram import Datagram, Piece
 from deepcord.network.wire.envelope import MOST_BYTES, Envelope
 from deepcord.network.wire.fields import Fault, Layout, PacketError, Reader, Writer, require
-from deepcord.network.wire.header import HEADER_BYTES, Flag, Header
+from deepcord.network.wire.header import HEADER_BYTES, Header
 from deepcord.network.wire.note import Note, decode, encode
 
 __all__ = [
@@ -14,7 +14,6 @@ __all__ = [
     "Datagram",
     "Envelope",
     "Fault",
-    "Flag",
     "Header",
     "Layout",
     "Note",

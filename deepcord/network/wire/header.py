@@ -1,62 +1,43 @@
-"""The 21 bytes with which an agent's packet begins, inside its envelope."""
+"""What stands before a datagram, so that robots can relay it to the right session."""
 
 import struct
-from dataclasses import dataclass
-from enum import IntFlag
+from typing import NamedTuple
 
 from deepcord.network.wire.envelope import PLAIN_OVERHEAD
-from deepcord.network.wire.fields import require
+from deepcord.network.wire.fields import Cursor
 
-_FIELDS = struct.Struct("<BHH3s3sIIH")
-# With the envelope of a team that has no secret.
-HEADER_BYTES = _FIELDS.size + PLAIN_OVERHEAD
+SESSION_BYTES = 4
+MOST_HOPS = 127
+# Every payload begins with its sender, and a digest of the records which that holds.
+HEAD_BYTES = 5
 
-
-class Flag(IntFlag):
-    """Why the sender has stopped, if it has."""
-
-    NONE = 0
-    FINISHED = 1  # It has taken all its rounds, or has converged.
-    CONVERGED = 2
-    LEAVING = 4  # It has stopped for another reason.
-    GAVE_UP = 8  # That reason is a robot that stayed missing.
+# Of fixed width, so that the simulator can count a packet's bytes without building it.
+_FIELDS = struct.Struct(f"<{SESSION_BYTES}sHHHIB")
+# Of a packet with one datagram, in a team that has no secret. One byte says that a header follows.
+HEADER_BYTES = PLAIN_OVERHEAD + HEAD_BYTES + 1 + _FIELDS.size
 
 
-@dataclass(frozen=True)
-class Header:
-    """Whom a packet is from and for, and where its sender stands.
+class Header(NamedTuple):
+    """A datagram's way from `origin` to `destination`.
 
     Attributes:
-        incarnation: drawn anew whenever the sender starts.
-        echo: the receiver's incarnation, as far as the sender knows it.
-        sequence: counts the sender's packets on this link.
-        stamp: the sender's round.
-        spread: with CONVERGED, the number of hops within which the sender knows every robot to
-            have converged, plus 1.
-        arrival: without CONVERGED, and in the same two bytes, the `arrival_stamp` of the newest
-            packet in the receipt.
+        via: the robot that is to take it or pass it on.
+        sequence: counts the origin's datagrams to that destination.
+        waiting: whether the origin asks for an answer.
     """
 
-    flags: Flag
-    sender: int
-    receiver: int
-    incarnation: bytes
-    echo: bytes
+    session: bytes
+    origin: int
+    destination: int
+    via: int
     sequence: int
-    stamp: int
-    spread: int = 0
-    arrival: int = 0
+    hops: int
+    waiting: bool
 
-    def before(self, body: bytes) -> bytes:
-        """The envelope's payload."""
-        *fields, spread, arrival = vars(self).values()
-        return _FIELDS.pack(*fields, spread if Flag.CONVERGED in self.flags else arrival) + body
+    def encode(self) -> bytes:
+        return _FIELDS.pack(*self[:-2], 2 * self.hops + self.waiting)
 
     @classmethod
-    def split(cls, payload: bytes) -> tuple["Header", bytes]:
-        """A payload's header and body, or `PacketError`."""
-        require(len(payload) >= _FIELDS.size)
-        flags, *fields, last = _FIELDS.unpack_from(payload)
-        require(flags < 2 * max(Flag))
-        fields += (last, 0) if flags & Flag.CONVERGED else (0, last)
-        return cls(Flag(flags), *fields), payload[_FIELDS.size :]
+    def read(cls, cursor: Cursor) -> "Header":
+        *fields, last = _FIELDS.unpack(cursor.take(_FIELDS.size))
+        return cls._make([*fields, last // 2, bool(last % 2)])

@@ -29,11 +29,6 @@ class Note(ABC):
         """A note replaces the one before it on the same topic."""
         return self.kind
 
-    @property
-    def lasting(self) -> bool:
-        """Whether it is said again to a neighbour that restarts."""
-        return True
-
     @abstractmethod
     def write(self, writer: Writer) -> None:
         """Write every field, without loss."""

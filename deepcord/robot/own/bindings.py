@@ -64,7 +64,8 @@ class Bindings:
             # The first stands at the first pose, so that every pose has one at or before it.
             key = earlier if self._steps == 1 else later
             number = self._checksum % 2**_FINGERPRINT_BITS
-            self._unsaid.append(self._change(Record(Topic.FINGERPRINT, second=key, number=number)))
+            record = Record(Topic.FINGERPRINT, second=key, number=number)
+            self._unsaid.append(self._records.change(record))
 
     def _due(self) -> Iterator[Change]:
         """A closure takes the first fingerprint at or after its pose, and until then the last."""
@@ -84,8 +85,4 @@ class Bindings:
         free = ~np.isin(ids, records.stranded) | (renumbered & np.isin(owners, gapless))
         for row in np.flatnonzero(provisional & free & (owners_of(stops[before]) == owners)):
             key, number = int(stops[chosen[row]]), int(numbers[chosen[row]])
-            yield self._change(Record(Topic.BINDING, int(ids[row]), key, number))
-
-    def _change(self, record: Record) -> Change:
-        codec, owner = self._records.codec, self._records.owner
-        return codec.label(owner, record), codec.body(owner, record)
+            yield records.change(Record(Topic.BINDING, int(ids[row]), key, number))

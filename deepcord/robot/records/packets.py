@@ -1,23 +1,21 @@
-"""The packets of live robots. Each stands by itself, and is meant for all in range."""
+"""The payloads of robots' packets. Each stands by itself."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from deepcord.io.keys import is_owner
 from deepcord.network.rate import NO_STAMP
+from deepcord.network.wire.envelope import PLAIN_OVERHEAD
 from deepcord.network.wire.fields import Cursor, Writer, require
+from deepcord.network.wire.header import HEAD_BYTES, HEADER_BYTES, Header
 from deepcord.robot.records.logs import Entry, Origin
 
 MOST_BYTES = 2**16
-# Of the sender and the digest, and the most of a run beside its records.
-HEAD_BYTES, RUN_BYTES = 5, 21
+# The most of a run beside its records.
+RUN_BYTES = 21
 # The most that an origin adds to a run.
 ORIGIN_BYTES = 12
 MOST_LIFE = 2**48 - 1
-
-SESSION_BYTES, MOST_HOPS = 4, 127
-# The most that `Relayed` takes beside its data.
-RELAYED_BYTES = 16 + SESSION_BYTES
 
 _HOLDING, _REQUEST, _RUN, _RELAYED, _RUN_WITH_ORIGIN, _PROBE = range(6)
 
@@ -51,15 +49,15 @@ class Run(NamedTuple):
 
 
 class Relayed(NamedTuple):
-    """A datagram of a session's link, which the robot `via` is to take or pass on."""
+    """A datagram of a session, which ends its packet. `of_round` is only for the sender's count."""
 
-    session: bytes
-    origin: int
-    destination: int
-    via: int
-    hops: int
-    sequence: int
+    header: Header
     data: bytes
+    of_round: bool = False
+
+    @property
+    def size(self) -> int:
+        return HEADER_BYTES - PLAIN_OVERHEAD - HEAD_BYTES + len(self.data)
 
 
 class Probe(NamedTuple):
@@ -79,18 +77,14 @@ class Packet:
     holdings: list[Holding] = field(default_factory=list)
     requests: list[Request] = field(default_factory=list)
     runs: list[Run] = field(default_factory=list)
-    relayed: list[Relayed] = field(default_factory=list)
     probes: list[Probe] = field(default_factory=list)
+    relayed: Relayed | None = None
 
 
 def part_bytes(part: Holding | Request | Run | Relayed | Probe) -> bytes:
-    writer = Writer()
     if isinstance(part, Relayed):
-        writer.counts(_RELAYED)
-        writer.data += b"".join(robot.to_bytes(2) for robot in part[1:4]) + part.session
-        writer.counts(part.hops, part.sequence)
-        writer.blob(part.data)
-        return bytes(writer.data)
+        return bytes([_RELAYED]) + part.header.encode() + part.data
+    writer = Writer()
     origin = part.origin if isinstance(part, Run) else None
     plain = {Holding: _HOLDING, Request: _REQUEST, Run: _RUN, Probe: _PROBE}[type(part)]
     writer.counts(plain if origin is None else _RUN_WITH_ORIGIN)
@@ -126,12 +120,10 @@ def parsed(payload: bytes) -> Packet:
     cursor = Cursor(payload)
     packet = Packet(_robot(cursor), cursor.take(3))
     while not cursor.exhausted:
-        part, author = cursor.count(_PROBE), _robot(cursor)
-        if part == _RELAYED:
-            way, session = (_robot(cursor), _robot(cursor)), cursor.take(SESSION_BYTES)
-            counts = cursor.count(MOST_HOPS), cursor.count()
-            packet.relayed.append(Relayed(session, author, *way, *counts, cursor.blob()))
-            continue
+        if (part := cursor.count(_PROBE)) == _RELAYED:
+            packet.relayed = Relayed(Header.read(cursor), cursor.rest())
+            break
+        author = _robot(cursor)
         if part == _PROBE:
             packet.probes.append(Probe(author, cursor.count(), cursor.count()))
             continue

@@ -17,6 +17,7 @@ from deepcord.robot.records.logs import Entry, Log, Origin
 from deepcord.robot.records.packets import MOST_LIFE, Holding, Run
 from deepcord.robot.records.topics import Record, RecordCodec, Topic
 
+MOST_TEAMMATES = 255
 # A life's low bits are random, so that two lives of one robot differ.
 _LIFE_STEP, _LEAST_LIFE = 2**21, 2**14
 
@@ -39,7 +40,10 @@ class RecordStore:
         unsaved: the labels that have changed, by author, until a reader clears this.
     """
 
-    def __init__(self, owner: int, geometry: Geometry, capacity: int) -> None:
+    def __init__(
+        self, owner: int, geometry: Geometry, capacity: int, most_teammates: int = MOST_TEAMMATES
+    ) -> None:
+        self.most_teammates = most_teammates
         self.owner, self.codec, self._capacity = owner, RecordCodec(geometry.group), capacity
         self.logs = {owner: Log(_life_after(-1))}
         self.heard, self.said = Summaries(geometry), Summaries(geometry)
@@ -98,14 +102,24 @@ class RecordStore:
         """The life and serial number of the newest record of a robot's summary."""
         return self.logs[author].life, self._revisions.get(author, 0)
 
+    def numbers(self, topic: Topic) -> dict[int, int]:
+        """By teammate, the number in its one record of this topic."""
+        heard = self.heard[topic]
+        return dict(zip(heard.authors.tolist(), heard.numbers.tolist(), strict=True))
+
+    def change(self, record: Record, precision: float = 1.0) -> Change:
+        """What puts a record into the robot's own log."""
+        return self.codec.label(self.owner, record), self.codec.body(self.owner, record, precision)
+
+    def withdrawal(self, record: Record) -> Change:
+        return self.codec.label(self.owner, record), b""
+
     def status(self, contacts: Iterable[int] | None, anew: bool) -> list[Change]:
         """The records that say that the robot is ready among `contacts`, or with None, is not."""
-        codec, owner, wanted = self.codec, self.owner, {}
-        for robot in contacts or ():
-            record = Record(Topic.CONTACT, second=robot << INDEX_BITS)
-            wanted[codec.label(owner, record)] = codec.body(owner, record)
-        if wanted and (anew or self.ready(owner) is None):
-            wanted[self._ready] = codec.body(owner, Record(Topic.READY, number=self.own.complete))
+        records = [Record(Topic.CONTACT, second=robot << INDEX_BITS) for robot in contacts or ()]
+        if records and (anew or self.ready(self.owner) is None):
+            records.append(Record(Topic.READY, number=self.own.complete))
+        wanted = dict(map(self.change, records))
         standing = {*wanted, *[self._ready] * (contacts is not None and not anew)}
         return [*((label, b"") for label in self._status - standing), *wanted.items()]
 

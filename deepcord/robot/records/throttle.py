@@ -5,6 +5,8 @@ from collections.abc import Collection
 
 from deepcord.network.rate import RateEstimator
 
+# In bytes a second.
+UNLIMITED = 1e12
 # In seconds. So much of the bandwidth may be saved up, or that of the time between two updates.
 _BURST = 0.2
 _LONGEST_BURST = 0.5
@@ -27,6 +29,7 @@ class Throttle:
         self._links: dict[int, RateEstimator] = {}
         # By neighbour, the time of the first probe since its last answer.
         self._asked: dict[int, float] = {}
+        self._heeded: list[RateEstimator] = []
         self._now, self._probed = 0.0, -math.inf
         self._credit = max(mtu, _BURST * bandwidth)
         self._probes = self._burst = 0
@@ -34,13 +37,18 @@ class Throttle:
     @property
     def rate(self) -> float:
         """In bytes a second, that of the slowest link."""
-        return min([self._bandwidth, *(link.rate or math.inf for link in self._heeded())])
+        return min([self._bandwidth, *(link.rate or math.inf for link in self._heeded)])
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether a rate has been given or found."""
+        return self.rate < UNLIMITED
 
     @property
     def is_open(self) -> bool:
         """Whether a packet of any length may leave."""
         return self._credit >= self._mtu and all(
-            self._burst <= link.allowance and self._now >= link.resume for link in self._heeded()
+            self._burst <= link.allowance and self._now >= link.resume for link in self._heeded
         )
 
     @property
@@ -52,6 +60,8 @@ class Throttle:
         self._links = {robot: self._links.get(robot) or RateEstimator() for robot in neighbours}
         self._asked = {robot: time for robot, time in self._asked.items() if robot in neighbours}
         step, self._now = now - self._now, now
+        since, asked = now - _ANSWER_TIME, self._asked
+        self._heeded = [x for robot, x in self._links.items() if asked.get(robot, since) >= since]
         span = min(max(step, _BURST), _LONGEST_BURST)
         most = min(max(2 * self._mtu, span * self.rate), max(self._mtu, span * self._bandwidth))
         self._credit = min(self._credit + step * self.rate, most)
@@ -79,7 +89,3 @@ class Throttle:
         if robot in self._links:
             self._links[robot].arrived(probe, stamp, self._now)
             self._asked.pop(robot, None)
-
-    def _heeded(self) -> list[RateEstimator]:
-        since, asked = self._now - _ANSWER_TIME, self._asked
-        return [link for robot, link in self._links.items() if asked.get(robot, since) >= since]

@@ -58,6 +58,12 @@ class Topic(IntEnum):
     """`number` is a checksum of the author's odometry up to its pose `second`."""
     BINDING = 11
     """The closure with the id `first` needs a path with the fingerprint `number` at `second`."""
+    VERDICT = 12
+    """The author's graph is finished, and the session `number` has brought it to rest."""
+    OBJECTION = 13
+    """The author lacks the result of the session `number`, of which a teammate has the verdict."""
+    ENDING = 14
+    """The author has stopped, with the status `number`."""
 
 
 class Record(NamedTuple):
@@ -84,6 +90,9 @@ FIELDS = {
     Topic.READY: ([], ["number"]),
     Topic.FINGERPRINT: (["second"], ["number"]),
     Topic.BINDING: (["first"], ["second", "number"]),
+    Topic.VERDICT: ([], ["number"]),
+    Topic.OBJECTION: (["number"], ["kind"]),
+    Topic.ENDING: ([], ["number"]),
 }
 
 

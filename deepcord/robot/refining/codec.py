@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from deepcord.graph import Batch
+from deepcord.graph import Batch, Views
 from deepcord.network import NOTHING, Packets
 from deepcord.network.boundaries import BoundaryReader
 from deepcord.network.wire import Boundary, Layout, Note, encode
@@ -14,46 +14,37 @@ from deepcord.solvers import Solver
 from deepcord.solvers.driver import writer_for
 
 
-class Codec:
-    """Encodes one robot's boundary poses as the simulator does, and decodes its neighbours'.
+def layouts_of(solver: Solver[Any], views: Views, coarse: bool) -> dict[int, Layout]:
+    """By neighbour, what its messages must look like."""
+    layouts, team = {}, int(views.team_sizes[0])
+    for link, peer in enumerate(views.link_peer.tolist()):
+        nodes = int(views.ghost_offsets[link + 1] - views.ghost_offsets[link])
+        edges = int(((views.edge_link == link) & ~views.edge_owned).sum())
+        layouts[peer] = Layout(views.group, team, nodes, edges, solver.sends_velocities, coarse)
+    return layouts
 
-    Attributes:
-        moving, coarse: as in `Layout`.
-        layouts: by neighbour.
-    """
+
+class Codec:
+    """Encodes one robot's boundary poses as the simulator does, and decodes its neighbours'."""
 
     def __init__(self, solver: Solver[Any], batch: Batch, lockstep: bool) -> None:
         self._views = views = batch.views
         self._links = {peer: link for link, peer in enumerate(views.link_peer.tolist())}
-        state = solver.init(views, batch.start)
-        self.moving = solver.send(state).velocities is not None
-        self.coarse = state.since_correction is not None
-        self.layouts = {peer: self._layout(link) for peer, link in self._links.items()}
         self._writer, self._lockstep = writer_for(solver, batch, lockstep), lockstep
-        self._ghosts, self._shared_start = batch.start[views.own_count :], not solver.aligns
+        self._ghosts, self._moving = batch.start[views.own_count :], solver.sends_velocities
         self._readers: dict[int, BoundaryReader] = {}
-        self._newest: dict[int, int] = {}
-        for peer in self._links:
-            self.forget(peer)
-
-    def forget(self, peer: int) -> None:
-        """Begin again with a neighbour, since one of the two has restarted."""
-        link = self._links[peer]
-        start = self._ghosts[self._rows(link)] if self._shared_start else None
-        self._writer.forget(link)
-        self._readers[peer], self._newest[peer] = BoundaryReader(self._views.group, start), NOTHING
+        for peer, link in self._links.items():
+            start = None if solver.aligns else self._ghosts[self._rows(link)]
+            self._readers[peer] = BoundaryReader(views.group, start)
+        self._newest = dict.fromkeys(self._links, NOTHING)
 
     def notes(self, packets: Packets, peer: int) -> Sequence[Note]:
         return packets.notes.get(self._links[peer], ())
 
-    @torch.no_grad()
     def boundaries(self, packets: Packets, peers: Sequence[int]) -> dict[int, bytes]:
-        if not peers:
-            return {}
         written, _ = self._writer.write(packets, [self._links[peer] for peer in peers])
         return {peer: encode(written[self._links[peer]]) for peer in peers}
 
-    @torch.no_grad()
     def arrivals(self, messages: Mapping[int, Sequence[Note | Boundary]]) -> Packets:
         """One round's input, from the messages of each neighbour that was heard."""
         views, poses = self._views, self._ghosts.clone()
@@ -77,15 +68,9 @@ class Codec:
                 labels[:, link] = each.stamp, each.epoch, each.placement
                 if each.velocities is not None:
                     velocities[rows], steps[link] = torch.from_numpy(each.velocities), each.step
-        if not self.moving:
+        if not self._moving:
             return Packets(labels[0], labels[1], labels[2], poses, notes=notes)
         return Packets(labels[0], labels[1], labels[2], poses, velocities, steps, notes)
 
     def _rows(self, link: int) -> slice:
         return slice(*self._views.ghost_offsets[link : link + 2])
-
-    def _layout(self, link: int) -> Layout:
-        views, rows = self._views, self._rows(link)
-        edges = int(((views.edge_link == link) & ~views.edge_owned).sum())
-        team, nodes = int(views.team_sizes[0]), int(rows.stop - rows.start)
-        return Layout(views.group, team, nodes, edges, self.moving, self.coarse)

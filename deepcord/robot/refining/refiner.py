@@ -1,21 +1,19 @@
-"""Decides when a robot refines, and carries the packets of that."""
+"""Decides when a tracking robot refines."""
 
 import math
-from contextlib import suppress
-from itertools import filterfalse
 
 import numpy as np
 import torch
 
-from deepcord.errors import InputError
-from deepcord.network.wire import HEADER_BYTES, PacketError
+from deepcord.choices import PATIENCE
 from deepcord.robot.geometry import Geometry
-from deepcord.robot.records.exchange import PATIENCE, Exchange
-from deepcord.robot.records.packets import MOST_HOPS, RELAYED_BYTES, Relayed
+from deepcord.robot.records.exchange import Exchange
 from deepcord.robot.records.store import Publish, RecordStore
 from deepcord.robot.records.topics import Topic
-from deepcord.robot.refining.session import Session
-from deepcord.robot.refining.snapshot import Snapshot, routes_of, snapshot_of
+from deepcord.robot.refining.courier import Courier
+from deepcord.robot.refining.refinement import Refinement
+from deepcord.robot.refining.session import check_reach
+from deepcord.robot.refining.snapshot import Snapshot, snapshot_of
 from deepcord.robot.tracking.tracker import Tracker
 from deepcord.solvers.catalog import stack_for
 from deepcord.solvers.method import Method
@@ -25,8 +23,6 @@ from deepcord.threads import torch_threads
 _DRIVING_RATE = 250.0
 # In seconds. Before the first round, tracking goes on if a peer is silent for longer.
 _HELD_UP = 3.0
-# In seconds. A peer that is in contact and silent for so long is not in the session.
-_STALLED = 2 * PATIENCE
 # In seconds, after the solver has given up.
 _RETRY = 60.0
 
@@ -50,17 +46,13 @@ class Refiner:
         tracker: Tracker,
         publish: Publish,
     ) -> None:
-        if (hops := stack_for(method, lockstep=True, align=False).reach.hops) > 1:
-            raise InputError(
-                f"this policy reads {hops} hops of the graph, and a robot holds one. "
-                "Leave out the policy, or use an adaptive one."
-            )
+        check_reach(stack_for(method, lockstep=True, align=False))
         self._geometry, self._method, self._records = geometry, method, records
         self._exchange, self._tracker, self._publish = exchange, tracker, publish
-        self._session: Session | None = None
+        self._courier = Courier(records, exchange)
+        self._refinement: Refinement | None = None
         self._snapshot: Snapshot | None = None
         self._refined: Snapshot | None = None
-        self._routes: dict[int, int] = {}
         self._announced: object = None
         self._reviewed, self._heard_by, self._solves = (b"", False), 0, 0
         self._name: bytes | None = None
@@ -70,29 +62,33 @@ class Refiner:
     @property
     def is_done(self) -> bool:
         """Whether the estimate is the optimum of all that the robots in contact hold."""
-        snapshot, session = self._snapshot, self._session
+        snapshot, refinement = self._snapshot, self._refinement
         if snapshot is None or self._reviewed[0] != self._records.digest:
             return False
         if self._is_optimal:
-            return session is None or session.is_confirmed
+            return refinement is None or (refinement.over and refinement.session.is_confirmed)
         return len(snapshot.members) == 1 and self._tracker.is_final(self._records.changes)
 
     @property
     def pauses_tracking(self) -> bool:
         """Tracking would undo a result, and is wasted while the rounds go on."""
-        session, now = self._session, self._exchange.elapsed
-        if session is None or session.over:
+        if self._refinement is None or self._refinement.over:
             return self._is_optimal
-        return session.silence(now) < (PATIENCE if session.rounds else _HELD_UP) or self._is_optimal
+        session, now = self._refinement.session, self._exchange.elapsed
+        return session.silence(now) < (PATIENCE if session.steps else _HELD_UP) or self._is_optimal
 
     def work(self) -> None:
-        now = self._exchange.elapsed
+        now, courier = self._exchange.elapsed, self._courier
         self._announce(now)
-        self._review(now)
+        self._review()
+        carried = courier.carried
         with torch_threads(1), torch.no_grad():
             self._begin(now)
-            self._carry(now)
+            courier.deliver()
             self._run(now)
+        courier.dispatch()
+        if (carried := courier.carried - carried) and not self._tracker.is_standing:
+            self._free_at = max(self._free_at, now) + carried / _DRIVING_RATE
 
     @property
     def _is_optimal(self) -> bool:
@@ -109,31 +105,30 @@ class Refiner:
         if anew := self._announced != structure:
             ready = self._can_afford(now) and tracker.is_calm and now >= self._retry_at
         else:
-            ready = self._can_afford(now) or bool(self._session or self._refined)
+            ready = self._can_afford(now) or bool(self._refinement or self._refined)
         ready &= (tracker.has_summed and not tracker.overloaded) or not contacts
         if self._publish(self._records.status(contacts if ready else None, anew)):
             self._announced = structure if ready else None
 
-    def _review(self, now: float) -> None:
+    def _review(self) -> None:
         """Find the snapshot that the records name, and drop what belongs to another."""
         records, ready = self._records, self._announced == self._tracker.structure
         if self._reviewed != (records.digest, ready):
-            self._reviewed, self._routes = (records.digest, ready), routes_of(records)
+            self._reviewed = records.digest, ready
             self._snapshot = snapshot_of(records) if ready else None
-        snapshot, session = self._snapshot, self._session
+        snapshot, refinement = self._snapshot, self._refinement
         if (name := None if snapshot is None else snapshot.session) != self._name:
             self._name, self._heard_by = name, records.changes
         if snapshot is not None and not self._is_optimal:
             self._refined = None
-        if session is not None and (name != session.name or session.silence(now) > _STALLED):
-            self._session, began = None, session.snapshot
-            # Peers may have finished, or may not have noticed. A new record makes all start again.
-            if not session.over and all(records.ready(m) == began.ready[m] for m in began.members):
-                self._announced = None
+        renews = self._courier.leave_unless_in(snapshot, PATIENCE)
+        if refinement is not None and self._courier.session is None:
+            self._refinement = None
+            self._announced = None if renews and not refinement.over else self._announced
 
     def _begin(self, now: float) -> None:
         snapshot, tracker, records = self._snapshot, self._tracker, self._records
-        if snapshot is None or self._session or self._announced is None or self._is_optimal:
+        if snapshot is None or self._refinement or self._announced is None or self._is_optimal:
             return
         if len(snapshot.members) == 1 or not self._can_afford(now):
             return
@@ -142,52 +137,19 @@ class Refiner:
             return
         assert tracker.outcome is not None
         public = np.concatenate(records.heard[Topic.POSE][1:3])
-        self._session = Session(
-            self._geometry,
-            self._method,
-            snapshot,
-            records.owner,
-            tracker.outcome,
-            public,
-            mtu=self._exchange.relayed_room + HEADER_BYTES,
-            now=now,
+        session = self._courier.join(snapshot, lockstep=True)
+        self._refinement = Refinement(
+            session, self._geometry, self._method, records.owner, tracker.outcome, public
         )
 
-    def _carry(self, now: float) -> None:
-        session = self._session
-        for each in self._exchange.collect():
-            if each.destination != self._records.owner:
-                self._send(each._replace(hops=each.hops + 1))
-            elif session is not None and each.session == session.name:
-                with suppress(PacketError):
-                    session.receive(each.origin, each.sequence, each.data, now)
-
     def _run(self, now: float) -> None:
-        if (session := self._session) is None:
+        if (refinement := self._refinement) is None or refinement.over:
             return
-        rounds, was_over = session.rounds, session.over
-        try:
-            session.advance()
-        except PacketError:
-            session.over = True
-        self.rounds += session.rounds - rounds
-        if session.over and not was_over:
-            self._conclude(session, now)
-        owner = self._records.owner
-        for peer in filterfalse(self._exchange.is_congested, session.snapshot.peers):
-            for sequence, data in session.flush(peer, now):
-                self._send(Relayed(session.name, owner, peer, peer, 0, sequence, data))
-
-    def _conclude(self, session: Session, now: float) -> None:
-        if session.result is None:
+        session, steps = refinement.session, refinement.session.steps
+        refinement.advance()
+        self.rounds += session.steps - steps
+        if refinement.result is not None:
+            self._tracker.take_optimum(*refinement.result, tight=not session.snapshot.is_whole)
+            self._refined, self._solves = session.snapshot, self._tracker.solves
+        elif refinement.over:
             self._announced, self._retry_at = None, now + _RETRY
-            return
-        self._tracker.take_optimum(*session.result, tight=not session.snapshot.is_whole)
-        self._refined, self._solves = session.snapshot, self._tracker.solves
-
-    def _send(self, message: Relayed) -> None:
-        if message.destination in self._routes and message.hops <= MOST_HOPS:
-            self._exchange.relay(message._replace(via=self._routes[message.destination]))
-            seconds = (len(message.data) + RELAYED_BYTES) / _DRIVING_RATE
-            if not self._tracker.is_standing:
-                self._free_at = max(self._free_at, self._exchange.elapsed) + seconds

@@ -1,203 +1,141 @@
-"""One run of the solver on one snapshot, in lockstep, so that delay and loss do not change it."""
+"""One run of the solver among the members of one snapshot."""
 
-from collections.abc import Generator
+from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
-from deepcord import choices
+from deepcord.errors import InputError
 from deepcord.graph import Batch
-from deepcord.network.wire import (
-    Boundary,
-    Layout,
-    Note,
-    Reader,
-    Writer,
-    decode,
-    encode,
-    require,
-)
-from deepcord.robot.arrays import Array, Keys, find, selected, stacked
-from deepcord.robot.geometry import Geometry
+from deepcord.groups import Group
+from deepcord.network import NOTHING, Packets
+from deepcord.network.wire import Layout
 from deepcord.robot.refining.codec import Codec
-from deepcord.robot.refining.link import PeerLink
-from deepcord.robot.refining.share import KeyedFactors, contribution, problem_of, touching
+from deepcord.robot.refining.link import Link
 from deepcord.robot.refining.snapshot import Snapshot
-from deepcord.robot.tracking.solving import Outcome
-from deepcord.solvers.catalog import stack_for
-from deepcord.solvers.method import Method
-
-Waiting = Generator[None, None, dict[int, bytes]]
+from deepcord.solvers import Solver, State, Status
 
 
-class Refined(NamedTuple):
-    """The optimum's [n, size, size] nodes, as far as the robot moves or sees them."""
-
-    keys: Keys
-    poses: Array
+def check_reach(solver: Solver[Any]) -> None:
+    if (hops := solver.reach.hops) > 1:
+        raise InputError(
+            f"this policy reads {hops} hops of the graph, and a robot holds one. "
+            "Leave out the policy, or use an adaptive one."
+        )
 
 
 class Session:
-    """Peers trade the factors that they share, then their start, and then take rounds.
+    """A link to each peer, and the simulator's rounds over those.
+
+    In lockstep, delay and loss do not change the rounds. Otherwise each robot keeps its own pace.
 
     Attributes:
-        rounds: how many the robot has taken.
-        over: whether it has taken its last.
-        result: the optimum, unless the solver gave up.
+        links: by peer.
+        state: the solver's, once the rounds have begun.
+        steps: how many rounds the robot has taken.
+        status: why it has taken its last, if it has.
     """
 
+    state: State
+
     def __init__(
-        self,
-        geometry: Geometry,
-        method: Method,
-        snapshot: Snapshot,
-        owner: int,
-        outcome: Outcome,
-        public: Keys,
-        *,
-        mtu: int,
-        now: float,
+        self, snapshot: Snapshot, group: Group, *, lockstep: bool, mtu: int, now: float
     ) -> None:
-        self.snapshot, self.name = snapshot, snapshot.session
-        self._geometry, self._method, self._owner = geometry, method, owner
-        self._links = {peer: PeerLink(mtu, now) for peer in snapshot.peers}
-        self._layout = Layout(geometry.group, len(snapshot.members), 0, 0, False, False)
-        self._steps = self._run(outcome, public)
-        self.rounds, self.over = 0, False
-        self.result: Refined | None = None
+        self.snapshot, self.name, self._lockstep = snapshot, snapshot.session, lockstep
+        self.layout = Layout(group, len(snapshot.members), 0, 0, False, False)
+        self.links = {peer: Link(self.layout, lockstep, mtu, now) for peer in snapshot.peers}
+        self._neighbours: dict[int, Link] = {}
+        self.steps = self.round = 0
+        self.status: Status | None = None
 
     @property
     def is_confirmed(self) -> bool:
-        """Whether the peers have all that they need of this robot."""
-        return self.over and all(link.channel.is_confirmed for link in self._links.values())
+        """Whether the peers have all that this robot has sent."""
+        return all(link.channel.is_confirmed for link in self.links.values())
 
     def silence(self, now: float) -> float:
         """For how long the quietest peer that this robot waits for has not been heard."""
-        awaited = (link for link in self._links.values() if link.is_waiting)
+        awaited = (link for link in self.links.values() if link.is_waiting)
         return now - min((link.heard for link in awaited), default=now)
 
-    def receive(self, peer: int, sequence: int, data: bytes, now: float) -> None:
-        """Raises `PacketError`, and then nothing has changed."""
-        require(peer in self._links)
-        self._links[peer].take(Reader(data, self._layout, 0), sequence, now)
+    def expect(self, layouts: dict[int, Layout], robots: Sequence[int]) -> None:
+        """Accept rounds from the neighbours in `layouts`, whose numbers index `robots`."""
+        self._robots, links = robots, self.links
+        self._neighbours = {n: links[robots[n]] for n in layouts if robots[n] in links}
+        for number, link in self._neighbours.items():
+            link.layout = layouts[number]
 
-    def advance(self) -> None:
-        """Take a round if every peer's part of it has come. Raises `PacketError` for a bad one."""
-        if not self.over:
-            self.over = next(self._steps, True) is True
+    @torch.no_grad()
+    def begin(self, solver: Solver[Any], batch: Batch, state: State, most_steps: int) -> None:
+        """Send the first round's messages, once `expect` has named the neighbours."""
+        self._solver, self._codec = solver, Codec(solver, batch, self._lockstep)
+        self.state, self._most_steps = state, most_steps
+        self._conclude()
 
-    def flush(self, peer: int, now: float) -> list[tuple[int, bytes]]:
-        """The datagrams for one peer, each after its sequence number."""
-        return self._links[peer].flush(now)
+    @torch.no_grad()
+    def step(self, excused: Collection[int] = ()) -> bool:
+        """Take a round unless a peer holds it up. The `excused` ones have taken their last."""
+        links = {n: link for n, link in self._neighbours.items() if self._robots[n] not in excused}
+        for number, link in self._neighbours.items():
+            link.awaited = number in links and not self.status and link.holds_up(self.round)
+        if self.status or any(link.awaited for link in links.values()):
+            self._tell([n for n, link in links.items() if self._lacks_boundary(link)])
+            return False
+        # A Lamport clock: the next round is max(this one + 1, the newest heard).
+        round_ = max([self.round, *(link.newest - 1 for link in links.values())])
+        state = self.state if round_ == self.round else self.state.at_round(round_)
+        state = self._solver.step(state, self._arrivals(round_))
+        if not state.poses.isfinite().all():
+            self.status = Status.DIVERGED
+            return False
+        self.state, self.round, self.steps = state, state.round, self.steps + 1
+        self._conclude(excused)
+        return True
 
-    def _run(self, outcome: Outcome, public: Keys) -> Generator[None, None, None]:
-        if (refined := (yield from self._optimum(outcome, public))) is not None:
-            self.result = yield from self._with_landmarks(refined)
-
-    def _optimum(self, outcome: Outcome, public: Keys) -> Generator[None, None, Refined | None]:
-        geometry, snapshot, members = self._geometry, self.snapshot, self.snapshot.members
-        factors = yield from self._shared(
-            contribution(geometry, outcome, snapshot, self._owner, public)
-        )
-        problem = problem_of(geometry, factors, snapshot, outcome)
-        robot = members.index(self._owner)
-        if robot not in problem.partition.owners:
-            return Refined(problem.graph.keys[:0], geometry.identity(0))
-        batch = yield from self._started(Batch.of([problem], robot=robot))
-        views = batch.views
-        solver = stack_for(self._method, lockstep=True, align=False, alone=not views.link_count)
-        codec, state = Codec(solver, batch, lockstep=True), solver.init(views, batch.start)
-        peers = {members[number]: number for number in codec.layouts}
-        while True:
-            packets = solver.send(state)
-            for number, boundary in codec.boundaries(packets, [*codec.layouts]).items():
-                writer = Writer()
-                for part in (*map(encode, codec.notes(packets, number)), boundary):
-                    writer.blob(part)
-                self._links[members[number]].say(bytes(writer.data))
-            if state.converged or state.round >= choices.ROUND_CAP:
-                break
-            yield
-            parcels = yield from self._parcels([*peers])
-            messages = {
-                number: _messages(parcels[peer], codec.layouts[number], state.round)
-                for peer, number in peers.items()
-            }
-            state = solver.step(state, codec.arrivals(messages))
-            self.rounds += 1
-            if not state.poses.isfinite().all():
-                return None
-        known = ~views.anchors.numpy()
-        poses = torch.cat([state.estimate, state.working_poses[views.own_count :]]).numpy()
-        return Refined(views.keys[known], poses[known]) if state.converged else None
-
-    def _with_landmarks(self, refined: Refined) -> Generator[None, None, Refined]:
-        """Every robot shows all landmarks, so their holders tell everyone where they ended."""
-        group, keys, holders = self._geometry.group, self.snapshot.landmarks, self.snapshot.holders
-        if self._owner in holders:
-            places = find(refined.keys, keys)
-            rows = np.flatnonzero((holders == self._owner) & (places >= 0))
-            (writer := Writer()).counts(0, len(rows))
-            writer.integers(rows)
-            writer.floats(group.pack(torch.from_numpy(refined.poses[places[rows]])))
-            for link in self._links.values():
-                link.say(bytes(writer.data))
-        for holder in set(holders.tolist()) - {self._owner}:
-            # Parcels of rounds may come first. They never begin with a zero.
-            while (parcel := (yield from self._parcels([holder]))[holder])[:1] != bytes(1):
-                pass
-            reader = Reader(parcel[1:], self._layout, 0)
-            rows = reader.integers(reader.count(len(keys)), least=0, most=len(keys) - 1)
-            poses = group.unpack(reader.poses(len(rows))).numpy()
-            refined = stacked(refined, Refined(keys[rows], poses))
-        return refined
-
-    def _shared(self, own: KeyedFactors) -> Generator[None, None, KeyedFactors]:
-        """All factors on the robot's nodes. Both ends of one take it as it was sent."""
-        geometry, snapshot = self._geometry, self.snapshot
-        parts = [selected(own, ~touching(own, snapshot, snapshot.peers))]
-        parcels = []
-        for peer, link in self._links.items():
-            selected(own, touching(own, snapshot, [peer])).write(geometry, writer := Writer())
-            parcels.append(bytes(writer.data))
-            link.say(parcels[-1])
-        parcels += (yield from self._parcels([*self._links])).values()
-        for parcel in parcels:
-            parts += KeyedFactors.read(geometry, Reader(parcel, self._layout, 0))
-        factors = stacked(*parts)
-        return selected(factors, touching(factors, snapshot, [self._owner]))
-
-    def _started(self, batch: Batch) -> Generator[None, None, Batch]:
-        """With the poses on each link as their holder has them, and equal at both ends."""
-        views, group, start = batch.views, self._geometry.group, batch.start.clone()
-        packed = group.pack(start[views.shared])
-        start[views.shared] = group.unpack(packed)
-        peers = [self.snapshot.members[number] for number in views.link_peer.tolist()]
-        require(self._links.keys() >= set(peers))
-        for link, peer in enumerate(peers):
-            (writer := Writer()).floats(packed[views.shared_link == link])
-            self._links[peer].say(bytes(writer.data))
-        parcels = yield from self._parcels(peers)
-        for link, peer in enumerate(peers):
-            rows = views.own_count + np.arange(*views.ghost_offsets[link : link + 2])
-            start[rows] = group.unpack(Reader(parcels[peer], self._layout, 0).poses(len(rows)))
-        return replace(batch, start=start)
-
-    def _parcels(self, peers: list[int]) -> Waiting:
-        links = [self._links[peer] for peer in peers]
-        for link in links:
-            link.awaited = True
-        while not all(link.parcels for link in links):
-            yield
-        for link in links:
+    def end(self, status: Status) -> None:
+        self.status = self.status or status
+        for link in self.links.values():
             link.awaited = False
-        return {peer: self._links[peer].parcels.popleft() for peer in peers}
 
+    def _arrivals(self, round_: int) -> Packets:
+        taken = {number: link.take(round_) for number, link in self._neighbours.items()}
+        arrivals = self._codec.arrivals({n: each for n, each in taken.items() if each is not None})
+        if self._lockstep:
+            return arrivals
+        stamped = zip(self.state.views.link_peer.tolist(), arrivals.stamps.tolist(), strict=True)
+        stamps = [x if x == NOTHING else self._neighbours[n].dated(x, round_) for n, x in stamped]
+        return replace(arrivals, stamps=np.array(stamps, dtype=np.int64))
 
-def _messages(parcel: bytes, layout: Layout, round_: int) -> list[Note | Boundary]:
-    reader, messages = Reader(parcel, layout, round_), []
-    while not reader.exhausted:
-        messages.append(decode(reader.blob(), layout, round_))
-    return messages
+    def _conclude(self, excused: Collection[int] = ()) -> None:
+        """A robot that has the verdict still passes it on, and one out of rounds says no more."""
+        if self.state.converged or self._members_have_settled():
+            self.status = Status.CONVERGED
+        elif self.steps >= self._most_steps:
+            self.status = Status.ROUND_LIMIT
+            return
+        self._packets = packets = self._solver.send(self.state)
+        numbers = [n for n in self._neighbours if self._robots[n] not in excused]
+        for number in numbers:
+            for note in self._codec.notes(packets, number):
+                self._neighbours[number].channel.post(note)
+        self._tell(numbers)
+
+    def _members_have_settled(self) -> bool:
+        """With part of the team away, the leader can say no more than that."""
+        member = self.state.member
+        if member is None or member.verdict is None or member.router.topology is None:
+            return False
+        reached = len(member.router.topology.members)
+        return member.verdict.settled and reached == len(self.snapshot.members) < self.snapshot.size
+
+    def _lacks_boundary(self, link: Link) -> bool:
+        return not self.status and link.told < self.round and link.channel.wants_boundary
+
+    def _tell(self, numbers: list[int]) -> None:
+        links = self._neighbours
+        wanting = [n for n in numbers if self._lockstep or links[n].channel.wants_boundary]
+        boundaries = self._codec.boundaries(self._packets, wanting) if wanting else {}
+        for number in numbers:
+            links[number].tell(self.round, boundaries.get(number))

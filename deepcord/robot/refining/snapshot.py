@@ -2,13 +2,14 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from deepcord.network.wire.header import SESSION_BYTES
 from deepcord.robot.arrays import Keys, find, looked_up, stacked
 from deepcord.robot.keys import WORLD, owners_of
-from deepcord.robot.records.packets import SESSION_BYTES
 from deepcord.robot.records.store import RecordStore
 from deepcord.robot.records.topics import Topic
 
@@ -18,29 +19,37 @@ Mark = tuple[int, int]
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """All robots with a summary, as their records stand.
+    """The team, as its records stand.
 
     Attributes:
         members: those in contact, ascending. Each brings its own measurements, and the first
             also the summaries of the rest.
-        ready: the marks of the records by which any of them has said that it is ready.
-        revisions: the marks of their newest summaries.
+        ready: the marks of the records by which any robot has said that it is ready.
+        size: how many robots the session's graph is shared among. Only an agent's has absent ones.
         peers: the members that may share a factor with this robot, or a landmark's place.
+        revisions: the marks of all robots' newest summaries.
         landmarks, holders: the landmarks that members have seen, and the member that moves each.
     """
 
     members: tuple[int, ...]
     ready: Mapping[int, Mark]
-    revisions: Mapping[int, Mark]
+    size: int
     peers: tuple[int, ...]
-    landmarks: Keys
-    holders: Keys
+    revisions: Mapping[int, Mark] = field(default_factory=dict)
+    landmarks: Keys = field(default_factory=lambda: np.zeros(0, np.uint64))
+    holders: Keys = field(default_factory=lambda: np.zeros(0, np.uint64))
 
     @property
     def is_whole(self) -> bool:
+        """Whether no member has to bring another robot's summary."""
         return len(self.members) == len(self.revisions)
 
     @property
+    def number(self) -> int:
+        """The session's name, as a record holds it."""
+        return int.from_bytes(self.session)
+
+    @cached_property
     def session(self) -> bytes:
         """A name that changes with any member's measurements, and with any summary that counts."""
         marks = {**self.revisions, **{member: self.ready.get(member) for member in self.members}}
@@ -80,18 +89,23 @@ def routes_of(records: RecordStore) -> dict[int, int]:
     return routes
 
 
-def snapshot_of(records: RecordStore) -> Snapshot | None:
-    """None while any robot in contact is not ready."""
-    contacts, reached = records.contacts, routes_of(records).keys()
+def in_contact(records: RecordStore) -> tuple[set[int], dict[int, Mark]] | None:
+    """The robots that contacts lead to, and all marks of readiness. None until those are ready."""
+    contacts, reached = records.contacts, set(routes_of(records))
     ready = {robot: mark for robot in records.logs if (mark := records.ready(robot)) is not None}
     heard = set[int]().union(*(contacts.get(robot, ()) for robot in reached))
-    if heard and not heard | reached <= ready.keys():
+    return None if heard and not heard | reached <= ready.keys() else (reached, ready)
+
+
+def snapshot_of(records: RecordStore) -> Snapshot | None:
+    """Among robots that track. None while any in contact is not ready."""
+    if (found := in_contact(records)) is None:
         return None
+    reached, ready = found
     revisions = {robot: mark for robot in records.logs if (mark := records.revision(robot))[1]}
     members = tuple(sorted(reached & revisions.keys()))
     if records.owner not in members or len(members) == 1:
-        nothing = np.zeros(0, np.uint64)
-        return Snapshot((records.owner,), ready, revisions, (), nothing, nothing)
+        return Snapshot((records.owner,), ready, 1, (), revisions)
 
     sides, topics = (records.said, records.heard), (Topic.SHARED, Topic.CONDENSED)
     factors = stacked(*(side[topic] for side in sides for topic in topics))
@@ -103,7 +117,7 @@ def snapshot_of(records: RecordStore) -> Snapshot | None:
     pairs = np.column_stack([makers, _holders_of(ends, members, landmarks, holders)])[ends != WORLD]
     peers = {*pairs[(pairs == records.owner).any(1)].ravel().tolist(), *holders.tolist()}
     peers = (set(members) if records.owner in holders else peers) - {records.owner}
-    return Snapshot(members, ready, revisions, tuple(sorted(peers)), landmarks, holders)
+    return Snapshot(members, ready, len(members), (*sorted(peers),), revisions, landmarks, holders)
 
 
 def _member_for(robots: Keys, members: tuple[int, ...]) -> Keys:

@@ -60,7 +60,7 @@ class Editor:
         )
         old = looked_up(said.matrices, find(said.firsts, interior.keys[frames]), 0.0)
         for row in frames[_have_drifted(old, interior.noise[frames])]:
-            yield self._change(
+            yield self._records.change(
                 Record(Topic.STEP, int(interior.keys[row]), matrix=interior.noise[row])
             )
 
@@ -79,7 +79,7 @@ class Editor:
             )
             deviation = float(interior.noise[frame].diagonal().min()) ** 0.5
             if _are_sendable(values):
-                yield self._change(record, _MEASUREMENT_PRECISION * deviation / 4 or 1.0)
+                yield self._records.change(record, _MEASUREMENT_PRECISION * deviation / 4 or 1.0)
 
     def deviations(self, interior: Interior) -> Iterator[Change]:
         ends = interior.segment_ends
@@ -87,7 +87,7 @@ class Editor:
         new = ~np.isin(frames, self._records.said[Topic.DEVIATION].firsts)
         for key, spread in zip(frames[new].tolist(), interior.deviations(ends[new]), strict=True):
             if np.isfinite(spread).all():
-                yield self._change(Record(Topic.DEVIATION, key, matrix=spread))
+                yield self._records.change(Record(Topic.DEVIATION, key, matrix=spread))
 
     def condensed(self, interior: Interior) -> Iterator[Change]:
         """The condensed factors, and the offsets of the links between successive public poses."""
@@ -96,7 +96,7 @@ class Editor:
         unmatched = {pair: place for place, pair in enumerate(_pairs(old))}
         places = np.array([unmatched.pop(pair, -1) for pair in _pairs(fresh)], dtype=np.int64)
         for pair in unmatched:
-            yield self._withdrawal(Record(Topic.CONDENSED, *pair))
+            yield self._records.withdrawal(Record(Topic.CONDENSED, *pair))
         places[looked_up(old.kinds, places, -1) != fresh.kinds] = -1
         means = looked_up(old.measurements, places, fresh.means)
         information = looked_up(old.matrices, places, 0.0)
@@ -124,19 +124,19 @@ class Editor:
         numbers = np.flatnonzero(table["shared"][:count])
         rejected, before = np.intersect1d(rejected, numbers), said[Topic.REJECTED].numbers
         for number in np.setdiff1d(rejected, before).tolist():
-            yield self._change(Record(Topic.REJECTED, number=number))
+            yield self._records.change(Record(Topic.REJECTED, number=number))
         for number in np.setdiff1d(before, rejected).tolist():
-            yield self._withdrawal(Record(Topic.REJECTED, number=number))
+            yield self._records.withdrawal(Record(Topic.REJECTED, number=number))
         for number in np.setdiff1d(numbers, said[Topic.SHARED].numbers).tolist():
             first, second, kind = (int(table[c][number]) for c in ("firsts", "seconds", "kinds"))
             (values,) = self._values(table["measurements"][number][None], kind)
             matrix = table["information"][number]
             record = Record(Topic.SHARED, first, second, number, kind, values, matrix)
-            yield self._change(record, _MEASUREMENT_PRECISION * _least_deviation(matrix))
+            yield self._records.change(record, _MEASUREMENT_PRECISION * _least_deviation(matrix))
 
     def wanted(self, keys: Keys) -> Iterator[Change]:
         for key in np.setdiff1d(keys, self._records.said[Topic.WANTED].seconds).tolist():
-            yield self._change(Record(Topic.WANTED, second=key))
+            yield self._records.change(Record(Topic.WANTED, second=key))
 
     def _bounded(self, estimate: CondensedFactors, means: Array) -> Array:
         """The means, no further from the factors' poses in the `estimate` than noise could explain.
@@ -183,17 +183,11 @@ class Editor:
             topic = Topic.CONDENSED if row < count else Topic.OFFSET
             if _are_sendable(values):
                 record = Record(topic, *ends, kind=kind, values=values, matrix=matrix)
-                yield self._change(record, _PRECISION * self._tolerance * _least_deviation(matrix))
+                precision = _PRECISION * self._tolerance * _least_deviation(matrix)
+                yield self._records.change(record, precision)
 
     def _values(self, elements: Array, kind: int = POSE_KIND) -> list[list[float]]:
         return KINDS[kind].values(self._geometry.group, torch.from_numpy(elements)).tolist()
-
-    def _change(self, record: Record, precision: float = 1.0) -> Change:
-        codec, owner = self._records.codec, self._records.owner
-        return codec.label(owner, record), codec.body(owner, record, precision)
-
-    def _withdrawal(self, record: Record) -> Change:
-        return self._records.codec.label(self._records.owner, record), b""
 
 
 def _pairs(factors: Columns | CondensedFactors) -> Iterator[tuple[int, int]]:

@@ -38,10 +38,6 @@ class Placed(Note, kind=5):
     def topic(self) -> Hashable:
         return self.note.topic
 
-    @property
-    def lasting(self) -> bool:
-        return self.note.lasting
-
     def write(self, writer: Writer) -> None:
         writer.counts(self.frame - WORLD)
         write_note(writer, self.note)

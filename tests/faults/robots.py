@@ -1,11 +1,8 @@
-"""Teams of live robots on a growing graph, under faults that a seed decides.
-
-PYTHONPATH=tests python tests/live_faults.py 0 100    # tries these seeds, and lists any that fail
-"""
+"""Live robots on a growing graph."""
 
 import shutil
 import sqlite3
-from collections import defaultdict, deque
+from collections import deque
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
@@ -15,16 +12,16 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from crew import key
-from teams import try_seeds
 
 import deepcord
 from deepcord.graph.names import key_name
-from deepcord.replay import Log
+from deepcord.replay import Airwaves, Log
 from deepcord.robot.keys import ids_of, owner_named
 from deepcord.robot.records.topics import Topic
 from deepcord.robot.storage.database import StorageError
 from deepcord.solvers.central import reference_optimum
 from deepcord.synthetic.missions import mission
+from faults import Weather
 
 # In seconds.
 TICK = 0.5
@@ -111,8 +108,9 @@ class Storm:
         self.options = {"group": "SE2", "robust": self.robust}
         if random.random() < 0.25:
             self.options |= {"mtu": 200, "bandwidth": 1000}
-        self.loss, self.delay = random.choice([0, 0.1, 0.3]), int(random.integers(4))
-        self.kills, self.cuts, self.full_disks = (self._spells(most, count) for most in (3, 4, 2))
+        self.weather = Weather(seed, random, count, POSES / TICK, longest=55)
+        self.air = Airwaves(self.weather.radio, count, TICK)
+        self.air.fate = self.weather.fate
         self.reborn = int(random.integers(count)) if random.random() < 0.4 else None
         self.rebirth = int(random.integers(5, POSES - 15))
         readings = readings_of(self.log, random)
@@ -120,7 +118,10 @@ class Storm:
         self.robots, self.disks, self.taken = {}, {}, [[] for _ in range(count)]
         # What each backup holds, and for each life of `reborn`, whether it is before the rebirth.
         self.backups, self.early = {}, {}
-        self.flying, self.tick = defaultdict(deque), 0
+
+    @property
+    def tick(self):
+        return self.air.tick
 
     def is_gone(self, reading):
         """Whether it touches a pose from before the rebirth."""
@@ -133,16 +134,6 @@ class Storm:
     def give(self, reading, taker):
         keys = {name: self.key_of(*pose) for name, pose in reading.poses.items()}
         getattr(taker, f"add_{reading.method}")(**keys, **reading.arguments)
-
-    def _spells(self, most, robots):
-        """Each has its first and last tick, and two robots."""
-        firsts = self.random.integers(POSES / TICK, size=self.random.integers(most + 1))
-        lasts = (firsts + np.exp(self.random.uniform(0, 4, len(firsts)))).clip(max=POSES / TICK + 9)
-        pairs = (self.random.permutation(robots)[:2].tolist() for _ in firsts)
-        return list(zip(firsts, lasts, pairs, strict=True))
-
-    def _during(self, spells):
-        return [pair for first, last, pair in spells if first <= self.tick < last]
 
     def _launch(self, index):
         path = self.folder / f"{index}.robot"
@@ -197,21 +188,14 @@ class Storm:
                 self.taken[index].append(due[0])
             due.popleft()
 
-    def _carry(self, sender, packet):
-        for receiver in set(range(len(self.due))) - {sender}:
-            cut = any({sender, receiver} == set(pair) for pair in self._during(self.cuts))
-            for _ in range(1 + (self.random.random() < 0.05)):
-                if not cut and self.random.random() >= self.loss:
-                    arrival = self.tick + 1 + self.random.integers(self.delay + 1)
-                    damaged = packet[: -1 if self.random.random() < 0.02 else None]
-                    self.flying[arrival, receiver].append(damaged)
-
     def step(self):
         if self.reborn is not None and self.tick * TICK == self.rebirth:
             self._begin_anew(self.reborn)
-        dead = {robot for robot, _ in self._during(self.kills)}
+        weather = self.weather
+        weather.tick = self.tick
+        dead = weather.victims(weather.kills)
         for index in range(len(self.due)):
-            inbox = self.flying.pop((self.tick, index), ())
+            inbox = self.air.arrivals(index)
             if index in dead:
                 if index in self.robots:
                     self._kill(index)
@@ -219,21 +203,23 @@ class Storm:
             if index not in self.robots:
                 self._launch(index)
             robot = self.robots[index]
-            self.disks[index].full = index in {robot for robot, _ in self._during(self.full_disks)}
+            self.disks[index].full = index in weather.victims(weather.full_disks)
             for packet in inbox:
-                robot.receive(packet)
+                robot.receive(weather.damaged(packet))
             self._feed(index, robot)
             for _, packet in robot.update(self.tick * TICK):
-                self._carry(index, packet)
+                self.air.send(index, None, packet)
             if index == self.reborn:
                 self.early[robot._records.own.life] = self.tick * TICK < self.rebirth
             if self.random.random() < 0.03:
                 robot.backup(self.folder / f"{index}.backup")
                 self.backups[index] = [*self.taken[index]]
-        self.tick += 1
+        self.air.advance()
 
     def run(self):
-        while self.tick < POSES / TICK + 20 or not all(r.settled for r in self.robots.values()):
+        while self.tick <= self.weather.calm_from or not all(
+            r.settled for r in self.robots.values()
+        ):
             assert self.tick * TICK < POSES + RECOVERY_SECONDS, "not settled in time"
             self.step()
         for robot in self.robots.values():
@@ -280,7 +266,3 @@ def check(seed):
     clean = [reading for reading in kept if not reading.false]
     allowed = _least(storm, clean)[1] + GROSS * (len(kept) - len(clean))
     assert least < allowed + 1e-6, "kept a gross outlier"
-
-
-if __name__ == "__main__":
-    try_seeds(check)

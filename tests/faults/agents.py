@@ -1,24 +1,24 @@
-"""Whole teams of agents on a virtual clock, under faults that a seed decides.
-
-PYTHONPATH=tests python tests/faults.py 0 500    # tries these seeds, and lists any that fail
-"""
+"""Agents on a finished graph."""
 
 import errno
 from functools import cache
 from itertools import combinations
 from pathlib import Path
+from random import Random
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import numpy as np
-from teams import TICK, Bench, lossy, spoiled, try_seeds
+from teams import TICK, Bench, holders, spoiled
 
 import deepcord
 from deepcord import Status, choices
 from deepcord.deployment import checkpoint
 from deepcord.graph.starts import chordal_start
+from faults import Weather
 
-PATIENCE, TIMEOUT, FAULTY_SECONDS, RECOVERY_SECONDS = 1.0, 12.0, 8.0, 90.0
+# In seconds.
+PATIENCE, TIMEOUT, FAULTY_SECONDS, RECOVERY_SECONDS = 1.0, 12.0, 8.0, 300.0
 TEAM_SIZES, MOST_TRUE_REJECTED = (2, 2, 2, 3, 3, 3, 3, 4, 4, 5), 2
 
 
@@ -35,11 +35,11 @@ class Storm:
 
     One kill in two waits for the first verdict, since that is when a restart does most harm.
 
-    Odd seeds have false closures. With a `shared_start`, robust robots go straight to work, as they
+    Odd seeds have false closures. With a shared start, robust robots go straight to work, as they
     do by default. Otherwise they first screen and align, or on even seeds trust everything.
     """
 
-    def __init__(self, seed, folder, shared_start):
+    def __init__(self, seed, folder):
         self.random = random = np.random.default_rng(seed)
         self.spoiled, self.robots = bool(seed % 2), int(random.choice(TEAM_SIZES))
         self.shape = int(random.integers(3))
@@ -49,7 +49,7 @@ class Storm:
             settings |= {"mtu": 256, "bandwidth": 20_000}
         periods = {robot: int(random.integers(1, 4)) for robot in range(self.robots)}
         start = self.graph.ground_truth if random.random() < 0.25 else None
-        if not shared_start:
+        if seed // 2 % 2:
             settings |= {"robust": self.spoiled, "suspicious": True}
         elif start is None:
             start = chordal_start(team_graph(self.robots, False, self.shape))
@@ -63,35 +63,21 @@ class Storm:
             absence=TIMEOUT,
             **settings,
         )
-        self.kills, self.cuts = self._spells(3), self._spells(2)
-        self.full_disks, self.short_only = self._spells(1), self._spells(1)
+        half = FAULTY_SECONDS / 2 / TICK
+        self.weather = Weather(seed, random, self.robots, half, longest=half)
+        self.short_only = self.weather.spells(1)
         self.slow_pair = set(random.permutation(self.robots)[:2].tolist())
         self.slowness = 8 * int(random.random() < 0.1)
         self.ambush = int(random.integers(self.robots)) if random.random() < 0.5 else None
         self.returns = {}
         self.calm_from = FAULTY_SECONDS
-        drop, delay = random.choice([0, 0.1, 0.3]), int(random.integers(5))
-        self._stormy, self._calm = lossy(seed, drop, delay), lossy(seed, drop / 10, delay)
-        self.bench.carry = self._carry
+        self.bench.air.fate = self._fate
 
-    def _spells(self, most):
-        """Each has its first and last tick, and two robots."""
-        count = self.random.integers(most + 1)
-        firsts = self.random.integers(FAULTY_SECONDS / 2 / TICK, size=count)
-        lengths = np.exp(self.random.uniform(0, np.log(FAULTY_SECONDS / 2 / TICK), count))
-        pairs = (self.random.permutation(self.robots)[:2].tolist() for _ in range(count))
-        return list(zip(firsts, firsts + lengths.astype(int), pairs, strict=True))
-
-    def _during(self, spells):
-        return [pair for first, last, pair in spells if first <= self.bench.tick < last]
-
-    def _carry(self, sender, receiver, packet):
-        cut = any({sender, receiver} == set(pair) for pair in self._during(self.cuts))
-        radio = self._stormy if self.bench.tick < FAULTY_SECONDS / TICK else self._calm
-        if cut or (len(packet) > 100 and self._during(self.short_only)):
+    def _fate(self, sender, receiver, packet):
+        if len(packet) > 100 and self.weather.during(self.short_only):
             return []
         slowness = self.slowness * ({sender, receiver} == self.slow_pair)
-        return [delay + slowness for delay in radio(sender, receiver, packet)]
+        return [delay + slowness for delay in self.weather.fate(sender, receiver, packet)]
 
     def _kill(self, robot, until):
         agent = self.bench.agents.get(robot)
@@ -102,10 +88,11 @@ class Storm:
 
     def _strike(self):
         bench = self.bench
-        for first, last, (robot, _) in self.kills:
+        self.weather.tick = bench.tick
+        for first, last, (robot, _) in self.weather.kills:
             if first == bench.tick:
                 self._kill(robot, last)
-        if self.ambush is not None and any(a._radio.spread for a in bench.agents.values()):
+        if self.ambush is not None and holders(bench):
             self._kill(self.ambush, bench.tick + int(self.random.integers(1, 2 * PATIENCE / TICK)))
             self.ambush = None
         for robot in [robot for robot, tick in self.returns.items() if tick <= bench.tick]:
@@ -116,7 +103,7 @@ class Storm:
         write = checkpoint.write_archive
 
         def write_unless_full(*arguments):
-            if self._during(self.full_disks):
+            if self.weather.during(self.weather.full_disks):
                 raise OSError(errno.ENOSPC, "No space left on device")
             write(*arguments)
 
@@ -130,10 +117,10 @@ class Storm:
         return self.bench
 
 
-def check(seed, shared_start):
+def check(seed):
     """The rule: a team that says `converged` is at the optimum, and says so once faults end."""
-    with TemporaryDirectory() as folder:
-        storm = Storm(seed, Path(folder), shared_start)
+    with TemporaryDirectory() as folder, patch("secrets.randbelow", Random(seed).randrange):
+        storm = Storm(seed, Path(folder))
         bench = storm.run()
     assert bench.statuses == {Status.CONVERGED}, bench.statuses
     graph, kept = storm.graph, np.ones(storm.graph.edge_count, dtype=bool)
@@ -153,10 +140,6 @@ def in_pairs(robots, robust):
     graph = team_graph(robots, False, 0)
     bench = Bench(graph, patience=choices.PATIENCE, robust=robust, tick=2.0)
     pairs = [set(pair) for pair in combinations(range(robots), 2)]
-    bench.carry = lambda *route: [0] * (set(route[:2]) == pairs[bench.tick // 50 % len(pairs)])
+    bench.air.fate = lambda *route: [0] * (set(route[:2]) == pairs[bench.tick // 50 % len(pairs)])
     assert bench.run(ticks=200_000).statuses == {Status.CONVERGED}
     return bench.cost / deepcord.solve(graph, solver="central", robust=False).cost
-
-
-if __name__ == "__main__":
-    try_seeds(lambda seed: [check(seed, shared_start) for shared_start in (False, True)])
