@@ -16,11 +16,10 @@ from deepcord.graph.names import node_name
 from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import chordal_start
 from deepcord.io.information import isotropic_information
-from deepcord.linalg import factorize
+from deepcord.linalg import REGULARIZATION, factorize
 from deepcord.linalg.adjacency import label_components
 from deepcord.solution import Solution
 from deepcord.solvers import Run, Status
-from deepcord.solvers.base import REGULARIZATION
 from deepcord.solvers.method import Method
 from deepcord.solvers.robust import suspect_edges
 from deepcord.solvers.starts import Outset, contested_poses

@@ -18,6 +18,7 @@ from deepcord.groups import Group
 # Wide enough for matrices printed with three decimals, and far below a transposed pose.
 _OFF_GROUP_TOLERANCE = 1e-2
 _ASYMMETRY = 1e-5
+_ROUNDING = 1e-14
 
 
 def edge_keys(edges: Any) -> NDArray[np.uint64]:
@@ -40,6 +41,8 @@ def elements(group: Group, values: Any, count: int, name: str) -> Tensor:
     expected = (count, group.size, group.size)
     if matrices.shape != expected:
         raise InputError(f"{name} must have shape {expected}, not {tuple(matrices.shape)}.")
+    if _are_exact(group, matrices):
+        return matrices
     projected = group.normalize(matrices)
     given, near = matrices.numpy(), projected.numpy()
     with np.errstate(all="ignore"):
@@ -53,6 +56,14 @@ def elements(group: Group, values: Any, count: int, name: str) -> Tensor:
             "Pass homogeneous matrices with the translation in the last column."
         )
     return projected
+
+
+def _are_exact(group: Group, matrices: Tensor) -> bool:
+    """Whether exp(log(X)) gives each X back. To ask takes a tenth of the time of a projection."""
+    origins = torch.from_numpy(np.tile(np.eye(group.size), (len(matrices), 1, 1)))
+    given = matrices.numpy()
+    again = group.retract(origins, group.difference(origins, matrices)).numpy()
+    return bool((np.abs(again - given) <= _ROUNDING * np.abs(given).max(1, keepdims=True)).all())
 
 
 def weights(group: Group, values: Any, count: int) -> Tensor:
@@ -75,11 +86,13 @@ def information(values: Any, count: int, size: int, name: str = "information") -
     given = finite(values, name)
     if given.shape not in ((size, size), (count, size, size)):
         raise InputError(f"{name} must have shape {(count, size, size)}, not {tuple(given.shape)}.")
-    matrices = np.broadcast_to(given.numpy(), (count, size, size))
-    limit = _ASYMMETRY * np.abs(matrices).max((1, 2))
-    if len(bad := np.flatnonzero(np.abs(matrices - matrices.mT).max((1, 2)) > limit)):
-        raise InputError(f"{name}[{bad[0]}] is not symmetric. Give the whole matrix.")
-    return torch.from_numpy(np.ascontiguousarray((matrices + matrices.mT) / 2))
+    matrices = given.numpy().reshape(-1, size, size)
+    symmetric = (matrices + matrices.mT) / 2
+    if not np.array_equal(symmetric, matrices):
+        limit = _ASYMMETRY * np.abs(matrices).max((1, 2))
+        if len(bad := np.flatnonzero(np.abs(matrices - matrices.mT).max((1, 2)) > limit)):
+            raise InputError(f"{name}[{bad[0]}] is not symmetric. Give the whole matrix.")
+    return torch.from_numpy(symmetric.repeat(count if given.ndim == 2 else 1, axis=0))
 
 
 def per_node(values: Any, keys: NDArray[np.uint64], name: str) -> NDArray[Any]:
@@ -105,7 +118,7 @@ def finite(values: Any, name: str) -> Tensor:
         array = np.array(_plain(values), dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
-    if not (are_finite := np.isfinite(np.atleast_1d(array))).all():
-        bad = np.argwhere(~are_finite)
+    if not np.isfinite(array).all():
+        bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
         raise InputError(f"{name}[{bad[0, 0]}] holds NaN or infinity. Correct or remove it.")
     return torch.from_numpy(array)

@@ -44,7 +44,7 @@ def free_nodes(graph: FactorGraph, nodes: Tensor) -> Mask:
         return loose[bodies]
     joints = factors.select(torch.from_numpy(between))
     fit = BodyFit(joints.scaled(1 / joints.weights.amax(1)), nodes, bodies, loose, 1)
-    matrix = fit.linearized(fit.frames)[0]
+    matrix = fit.linearized(fit.frames).hessian
     diagonal = matrix.blocks[: matrix.pattern.size].diagonal(dim1=1, dim2=2).clone()
     factor = factorize(matrix.damp_(_SHIFT))
     motion = torch.from_numpy(np.random.default_rng(0).standard_normal(diagonal.shape))

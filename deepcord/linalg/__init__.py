@@ -10,11 +10,12 @@ from deepcord.linalg.contraction import Contraction
 from deepcord.linalg.elimination import Elimination, Reduction
 from deepcord.linalg.host import device_tensor, host_array
 from deepcord.linalg.implicit import solve
-from deepcord.linalg.matrix import BlockMatrix
+from deepcord.linalg.matrix import REGULARIZATION, BlockMatrix
 from deepcord.linalg.pattern import BlockPattern
 from deepcord.linalg.tridiagonal import TridiagonalPreconditioner
 
 __all__ = [
+    "REGULARIZATION",
     "BlockMatrix",
     "BlockPattern",
     "Contraction",

@@ -14,6 +14,9 @@ from deepcord.errors import InputError
 from deepcord.linalg.host import host_array
 from deepcord.linalg.pattern import BlockPattern
 
+# Relative to the diagonal. The softest mode of a chain of n poses is near n^-4, and must survive.
+REGULARIZATION = 1e-13
+
 
 @dataclass(frozen=True, eq=False)
 class BlockMatrix:

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 from deepcord.network.inbox import Decoder, Inbox
-from deepcord.network.outbox import Outbox, Unconfirmed
+from deepcord.network.outbox import LONGEST_PAUSE, Outbox, Unconfirmed
 from deepcord.network.wire import HEADER_BYTES, MOST_BYTES, Datagram, Note, Piece, encode, require
 from deepcord.network.wire.datagram import HEARD_MODULUS, MOST_PIECE_OVERHEAD, MOST_RECEIPT_BYTES
 
@@ -63,6 +63,10 @@ class Channel:
 
     def post(self, note: Note) -> None:
         self._unsent[note.topic] = note
+
+    def pause(self) -> None:
+        """Let the time pass for which any piece rests between its repeats."""
+        self._turn += LONGEST_PAUSE
 
     def flush(self, boundary: tuple[bytes, Any] | None = None) -> list[Datagram]:
         """One turn's packets, at least one. `boundary` is its bytes, and what they stand for."""

@@ -11,6 +11,7 @@ from deepcord.network.wire.datagram import RECEIPT_SPAN
 _EAGER_REPEATS = ((1400, 4), (MOST_BYTES, 2))
 _THIN_EAGER_REPEATS = ((256, 4),)
 _PAUSES = (1, 1, 1, 2, 4, 8)
+LONGEST_PAUSE = _PAUSES[-1]
 
 
 @dataclass(eq=False, slots=True)

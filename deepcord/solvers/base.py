@@ -16,9 +16,6 @@ from deepcord.policy import Parameters
 if TYPE_CHECKING:
     from deepcord.solvers.team.member import Member
 
-# Relative to the diagonal. The softest mode of a chain of n poses is near n^-4, and must survive.
-REGULARIZATION = 1e-13
-
 
 @dataclass(frozen=True, eq=False)
 class Alignment:

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from deepcord.compiled import kernels_apply
 from deepcord.graph import Reach, Views
-from deepcord.linalg import BlockMatrix, device_tensor, host_array, solve
+from deepcord.linalg import REGULARIZATION, BlockMatrix, device_tensor, host_array, solve
 from deepcord.network import Packets
 from deepcord.policy import Observation, Parameters, Policy
 from deepcord.policy.stability import STALE_AGE, tracked_ages
 from deepcord.solvers import kernels
 from deepcord.solvers.autodiff import AUTODIFF, Autodiff
-from deepcord.solvers.base import REGULARIZATION, Solver, State
+from deepcord.solvers.base import Solver, State
 from deepcord.solvers.safeguard import Guard, calmed, checked_step, confine
 
 

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from deepcord.costs import linearize
 from deepcord.graph import Views
-from deepcord.linalg import BlockMatrix, solve
+from deepcord.linalg import REGULARIZATION, BlockMatrix, solve
 from deepcord.network import Packets
-from deepcord.solvers.base import REGULARIZATION, Solver, State
+from deepcord.solvers.base import Solver, State
 
 
 @dataclass(frozen=True)

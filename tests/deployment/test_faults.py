@@ -130,7 +130,7 @@ def test_a_team_whose_poses_never_arrive_does_not_say_converged():
     graph = deepcord.generate("grid", poses=216, robots=2, seed=1, loop_density=3)
     bench = Bench(graph, graph.poses, levels=1, quantize=False)
     bench.air.fate = lambda *route: [0] * (len(route[2]) <= 1200)
-    assert bench.idle(8).statuses == {None}
+    assert bench.idle(20).statuses == {None}
     assert [agent.blocked for agent in bench.agents.values()] == [["b"], ["a"]]
 
 

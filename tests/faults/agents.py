@@ -14,7 +14,8 @@ from teams import TICK, Bench, holders, spoiled
 import deepcord
 from deepcord import Status, choices
 from deepcord.deployment import checkpoint
-from deepcord.graph.starts import chordal_start
+from deepcord.graph import Partition
+from deepcord.solvers.starts import outset_of
 from faults import Weather
 
 # In seconds.
@@ -35,8 +36,8 @@ class Storm:
 
     One kill in two waits for the first verdict, since that is when a restart does most harm.
 
-    Odd seeds have false closures. With a shared start, robust robots go straight to work, as they
-    do by default. Otherwise they first screen and align, or on even seeds trust everything.
+    Odd seeds have false closures. Half of the teams have a start, as from `split --init`. The
+    others first screen and align, or on even seeds trust everything.
     """
 
     def __init__(self, seed, folder):
@@ -48,11 +49,10 @@ class Storm:
         if random.random() < 0.25:
             settings |= {"mtu": 256, "bandwidth": 20_000}
         periods = {robot: int(random.integers(1, 4)) for robot in range(self.robots)}
-        start = self.graph.ground_truth if random.random() < 0.25 else None
+        outset = outset_of(self.graph, Partition.of(self.graph), None, robust=True)
+        start, settings["suspicious"] = outset.problem.start, outset.suspicious
         if seed // 2 % 2:
-            settings |= {"robust": self.spoiled, "suspicious": True}
-        elif start is None:
-            start = chordal_start(team_graph(self.robots, False, self.shape))
+            start, settings["robust"] = None, self.spoiled
         self.bench = Bench(
             self.graph,
             start,

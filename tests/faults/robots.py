@@ -217,9 +217,8 @@ class Storm:
         self.air.advance()
 
     def run(self):
-        while self.tick <= self.weather.calm_from or not all(
-            r.settled for r in self.robots.values()
-        ):
+        robots = self.robots.values()
+        while self.tick <= self.weather.calm_from or not all(robot.settled for robot in robots):
             assert self.tick * TICK < POSES + RECOVERY_SECONDS, "not settled in time"
             self.step()
         for robot in self.robots.values():

@@ -11,14 +11,15 @@ from deepcord.costs import Factors, edge_costs, linearize
 from deepcord.costs.kinds import POSE, RANGE
 from deepcord.graph.factor_graph import FactorGraph
 from deepcord.graph.starts import tree_start
-from deepcord.linalg import BlockMatrix, BlockPattern, Contraction, factorize
+from deepcord.linalg import BlockPattern, Contraction
 from deepcord.linalg.adjacency import label_components
+from deepcord.linalg.levenberg_marquardt import Array, LevenbergMarquardt, Quadratic
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _TRIES, _ROUNDS, _FACTORS_A_PAIR = 16, 30, 24
-_FIRST_DAMPING, _LEAST_DAMPING, _SETTLED = 1e-4, 1e-12, 1e-3
+_FIRST_DAMPING, _SETTLED = 1e-4, 1e-3
 # A robust fit sets its weights this often, to Cauchy's at this many median costs.
 _REWEIGHTINGS, _CAUCHY_WIDTH = 5, 10.0
 
@@ -68,7 +69,7 @@ def thinned(labels: NDArray[np.int64], most: int) -> Mask:
 
 
 class BodyFit:
-    """Levenberg-Marquardt on the frames of copies of the bodies, which all take steps at once.
+    """Least squares over the frames of copies of the bodies, which all take steps at once.
 
     A part is a connected set of free bodies in one copy, and has a damping of its own.
     """
@@ -97,13 +98,13 @@ class BodyFit:
         self._contraction = Contraction(self._pattern, self._targets, plain=0)
         self._bases = group.transport(self._offsets[moves], group.identity())
 
-    def linearized(self, frames: Tensor) -> tuple[BlockMatrix, Tensor]:
-        """J^T J and J^T r over the twists of the free bodies."""
-        _, gradient, blocks = linearize(self._nodes(frames), self._factors, self._pattern)
+    def linearized(self, frames: Tensor) -> Quadratic:
+        """Over the twists of the free bodies."""
+        costs, gradient, blocks = linearize(self._nodes(frames), self._factors, self._pattern)
         forces = gradient.new_zeros(self._contraction.pattern.size, self._group.dof)
         pulls = (self._bases * gradient[..., None]).sum(1)
         forces.index_add_(0, torch.from_numpy(self._targets), pulls)
-        return self._contraction(blocks, self._bases), forces
+        return Quadratic(self._by_part(costs), forces, self._contraction(blocks, self._bases))
 
     def scattered(self) -> Tensor:
         """Frames that meet one factor of each body, at random in what that leaves open."""
@@ -128,23 +129,22 @@ class BodyFit:
         return torch.cat([self.frames[:count], tree_start(tree)[count:]])
 
     def improved(self, frames: Tensor, rounds: int) -> Tensor:
-        group, parts, costs = self._group, self._parts[self._moving], self._costs(frames)
-        damping = torch.full_like(costs, _FIRST_DAMPING)
+        rows = torch.from_numpy(np.flatnonzero(self._moving))
+        method = LevenbergMarquardt(
+            self._group,
+            self._parts[self._moving],
+            len(frames),
+            lambda moving: self.linearized(frames.index_copy(0, rows, moving)),
+            lambda moving: self._costs(frames.index_copy(0, rows, moving)),
+            least_share=_SETTLED,
+        )
+        iterate = method.begin(frames[rows], _FIRST_DAMPING)
         for _ in range(rounds):
-            matrix, forces = self.linearized(frames)
-            steps = factorize(matrix.damp_(damping[parts])).solve(forces)
-            trial = frames.clone()
-            trial[self._moving] = group.retract(frames[self._moving], -steps.nan_to_num(0.0))
-            reached = self._costs(trial)
-            better, settled = reached < costs, (reached - costs).abs() <= _SETTLED * costs
-            frames = trial.where(better[self._parts, None, None], frames)
-            costs = reached.where(better, costs)
-            damping = (damping * torch.where(better, 0.1, 30.0)).clamp(min=_LEAST_DAMPING)
-            if settled.all():
+            if (iterate := method.step(iterate)[0]).done.all():
                 break
-        return frames
+        return frames.index_copy(0, rows, iterate.poses)
 
-    def reweighted(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+    def reweighted(self, frames: Tensor) -> tuple[Tensor, Array]:
         """Frames that most factors agree on, and each part's loss, which grows as a logarithm."""
         measured, parts = self._factors, self._edge_parts
         counts = parts.bincount(minlength=len(frames))
@@ -157,12 +157,12 @@ class BodyFit:
             self._factors = measured.scaled(weights.nan_to_num(0.0))
             frames = self.improved(frames, _ROUNDS // _REWEIGHTINGS)
         self._factors, losses = measured, self._edge_costs(frames, measured).log1p()
-        return frames, losses.new_zeros(len(frames)).index_add(0, parts, losses)
+        return frames, self._by_part(losses)
 
-    def poses(self, frames: Tensor, losses: Tensor | None = None) -> Tensor:
+    def poses(self, frames: Tensor, losses: Array | None = None) -> Tensor:
         """All nodes, with each part as in its best copy, by cost or else by these `losses`."""
         count, losses = len(self._used), self._costs(frames) if losses is None else losses
-        best = losses.view(self._copies, count).argmin(0)[self._parts[:count]]
+        best = torch.from_numpy(losses).view(self._copies, count).argmin(0)[self._parts[:count]]
         chosen = frames[best * count + torch.arange(count)]
         slots = np.searchsorted(self._used, self._bodies).clip(max=count - 1)
         moved = (self._used[slots] == self._bodies) & self._moving[slots]
@@ -178,7 +178,8 @@ class BodyFit:
     def _edge_costs(self, frames: Tensor, factors: Factors) -> Tensor:
         return edge_costs(self._nodes(frames), factors).nan_to_num(torch.inf)
 
-    def _costs(self, frames: Tensor) -> Tensor:
-        """By part."""
-        costs = self._edge_costs(frames, self._factors)
-        return costs.new_zeros(len(frames)).index_add(0, self._edge_parts, costs)
+    def _costs(self, frames: Tensor) -> Array:
+        return self._by_part(self._edge_costs(frames, self._factors))
+
+    def _by_part(self, costs: Tensor) -> Array:
+        return costs.new_zeros(len(self.frames)).index_add(0, self._edge_parts, costs).numpy()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg.lapack import dpotrf
 
 from deepcord.costs.kinds import KINDS, POSITION, RANGE, Kind
 from deepcord.costs.kinds.custom import Custom
@@ -128,6 +129,8 @@ class Measurements:
 def _semidefinite(information: Array) -> Array:
     if np.abs(information).max() > _LARGEST_INFORMATION:
         raise InputError(f"the information is above {_LARGEST_INFORMATION:g}. Give more noise.")
+    if not dpotrf(information)[1]:
+        return information
     scales = np.sqrt(information.diagonal())
     units = np.outer(*[np.where(scales > 0, scales, 1.0)] * 2)
     values, vectors = np.linalg.eigh(information / units)

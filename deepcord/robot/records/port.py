@@ -29,6 +29,7 @@ _ALL_HOLDINGS = 3.0
 # Requests wait this many times as long as the link takes for one full packet.
 _PACKETS_A_RETRY = 3
 _GAPS_A_REQUEST = 8
+_HOLDINGS_A_GREETING = 8
 
 
 @dataclass
@@ -146,9 +147,10 @@ class Port:
         if (number := throttle.probe(waiting)) is not None:
             self._answers.append(packets.part_bytes(Probe(self._records.owner, number)))
         greeting = self._now - self._last["sent"] >= self._greeting + waiting * self.retry
-        if (self._answers and throttle.credit >= 0) or (
-            greeting and throttle.credit >= self._mtu / 2
-        ):
+        greeting &= throttle.credit >= self._mtu / 2
+        if greeting and not self.level:
+            self._answers += map(packets.part_bytes, self._unheard_of()[:_HOLDINGS_A_GREETING])
+        if greeting or (self._answers and throttle.credit >= 0):
             sent.append(self._sealed(self._answered()))
         return sent
 
@@ -170,6 +172,12 @@ class Port:
             return []
         before, self._announced = self._announced, set(self._records.holdings())
         return sorted(self._announced - before)
+
+    def _unheard_of(self) -> list[Holding]:
+        """What a neighbour may not know that it lacks, since an announcement can be lost."""
+        held = self._records.holdings()
+        known = [[each.holdings.get(x.author, ()) for each in self._present] for x in held]
+        return [x for x, claims in zip(held, known, strict=True) if min(claims) < x]
 
     def _requests(self) -> list[Request]:
         if self._now - self._last["asked"] < self.retry:

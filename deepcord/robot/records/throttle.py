@@ -14,6 +14,8 @@ _LONGEST_BURST = 0.5
 _PROBE_INTERVAL = 0.19
 # After fewer bytes a probe would cost too much. Without a backlog, it takes thrice as many.
 _PROBED_BYTES = 1000
+# In bytes a second. Traffic below this adds up to no burst, however often the robot updates.
+_HARMLESS_RATE = 1000
 # In seconds. A neighbour that leaves probes unanswered for longer may not hear the robot at all.
 _ANSWER_TIME = 3.0
 
@@ -30,7 +32,7 @@ class Throttle:
         # By neighbour, the time of the first probe since its last answer.
         self._asked: dict[int, float] = {}
         self._heeded: list[RateEstimator] = []
-        self._now, self._probed = 0.0, -math.inf
+        self._now, self._step, self._probed = 0.0, 0.0, -math.inf
         self._credit = max(mtu, _BURST * bandwidth)
         self._probes = self._burst = 0
 
@@ -59,7 +61,8 @@ class Throttle:
     def advance(self, now: float, neighbours: Collection[int]) -> None:
         self._links = {robot: self._links.get(robot) or RateEstimator() for robot in neighbours}
         self._asked = {robot: time for robot, time in self._asked.items() if robot in neighbours}
-        step, self._now = now - self._now, now
+        self._step = step = now - self._now
+        self._now = now
         since, asked = now - _ANSWER_TIME, self._asked
         self._heeded = [x for robot, x in self._links.items() if asked.get(robot, since) >= since]
         span = min(max(step, _BURST), _LONGEST_BURST)
@@ -76,7 +79,7 @@ class Throttle:
         held_up &= self._now - self._probed >= _PROBE_INTERVAL
         long = self._burst >= _PROBED_BYTES * (1 if waiting else 3)
         if not (long or (waiting and held_up)):
-            self._burst *= waiting
+            self._burst = max(self._burst - round(self._step * _HARMLESS_RATE) * (not waiting), 0)
             return None
         self._probes, self._probed = self._probes + 1, self._now
         for robot, link in self._links.items():

@@ -139,6 +139,7 @@ class Link:
         self.heard = self.heard if self.is_waiting else now
         due = self._owes_receipt or self.is_waiting
         if not self._unsent and due and now - self._spoke >= self._interval:
+            self.channel.pause()
             self._unsent = [(each, False) for each in self.channel.flush()]
             self._interval = min(_BACKING_OFF * self._interval, _LONGEST_INTERVAL)
         datagrams, self._unsent = self._unsent, []

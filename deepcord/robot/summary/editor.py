@@ -1,6 +1,7 @@
 """Which records a robot should add to its log: those that are new, and those that have drifted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -72,7 +73,8 @@ class Editor:
         listed &= looked_up(said.numbers, places, -1) == steps
         rows = np.flatnonzero(interior.public & ~listed)
         frames = interior.segments[rows]
-        offsets = self._values(self._geometry.between(odometry[frames], odometry[rows]))
+        relative = self._geometry.between(odometry[frames], odometry[rows])
+        offsets = self._values(relative, np.full(len(rows), POSE_KIND))
         for row, frame, values in zip(rows, frames, offsets, strict=True):
             record = Record(
                 Topic.POSE, int(keys[frame]), int(keys[row]), int(steps[row]), values=values
@@ -115,8 +117,8 @@ class Editor:
             means = balanced(geometry, interior, condensed, self._tolerance / 2)
             ends = (interior.poses[find(interior.keys, keys)] for keys in chain[:2])
             estimate = np.concatenate([fresh.means, geometry.between(*ends)])
-            means = self._bounded(condensed._replace(means=estimate), means)
-            yield from self._moved(condensed, means, renewed, slack.measurements)
+            bounded = partial(self._bounded, condensed._replace(means=estimate))
+            yield from self._moved(condensed, bounded(means), bounded, renewed, slack.measurements)
 
     def shared(self, measurements: Measurements, count: int, rejected: Indices) -> Iterator[Change]:
         """For the first `count` measurements."""
@@ -127,9 +129,10 @@ class Editor:
             yield self._records.change(Record(Topic.REJECTED, number=number))
         for number in np.setdiff1d(before, rejected).tolist():
             yield self._records.withdrawal(Record(Topic.REJECTED, number=number))
-        for number in np.setdiff1d(numbers, said[Topic.SHARED].numbers).tolist():
+        numbers = np.setdiff1d(numbers, said[Topic.SHARED].numbers)
+        measured = self._values(table["measurements"][numbers], table["kinds"][numbers])
+        for number, values in zip(numbers.tolist(), measured, strict=True):
             first, second, kind = (int(table[c][number]) for c in ("firsts", "seconds", "kinds"))
-            (values,) = self._values(table["measurements"][number][None], kind)
             matrix = table["information"][number]
             record = Record(Topic.SHARED, first, second, number, kind, values, matrix)
             yield self._records.change(record, _MEASUREMENT_PRECISION * _least_deviation(matrix))
@@ -156,13 +159,19 @@ class Editor:
         return np.where(points, twists[:, self._geometry.shifts_first], twists)
 
     def _moved(
-        self, condensed: CondensedFactors, means: Array, renewed: Mask, plain_links: Array
+        self,
+        condensed: CondensedFactors,
+        means: Array,
+        bounded: Callable[[Array], Array],
+        renewed: Mask,
+        plain_links: Array,
     ) -> Iterator[Change]:
         """A record for each factor whose mean has drifted, or whose information is new.
 
         Args:
             condensed: as last published: first k condensed factors, and then c chain links.
             means: [k + c, size, size] where each should be now.
+            bounded: keeps means near the estimate, which under-relaxation must not lag far behind.
             renewed: [k] the condensed factors that have new information.
             plain_links: [c, size, size] the links' relative poses without their offsets.
         """
@@ -175,19 +184,25 @@ class Editor:
         moving = selected(condensed, rows)
         gains = self._relaxation.gains([*_pairs(moving)], errors[rows], moving.information)
         means[rows] = geometry.retract(condensed.means[rows], gains[:, None] * moves[rows])
+        means = bounded(means)
         means[count:] = geometry.between(plain_links, means[count:])
-        for row in np.flatnonzero(stale):
+        rows = np.flatnonzero(stale)
+        for row, values in zip(rows, self._values(means[rows], condensed.kinds[rows]), strict=True):
             ends = int(condensed.firsts[row]), int(condensed.seconds[row])
             kind, matrix = int(condensed.kinds[row]), condensed.information[row]
-            (values,) = self._values(means[row][None], kind)
             topic = Topic.CONDENSED if row < count else Topic.OFFSET
             if _are_sendable(values):
                 record = Record(topic, *ends, kind=kind, values=values, matrix=matrix)
                 precision = _PRECISION * self._tolerance * _least_deviation(matrix)
                 yield self._records.change(record, precision)
 
-    def _values(self, elements: Array, kind: int = POSE_KIND) -> list[list[float]]:
-        return KINDS[kind].values(self._geometry.group, torch.from_numpy(elements)).tolist()
+    def _values(self, elements: Array, kinds: Indices) -> list[list[float]]:
+        values: dict[int, list[float]] = {}
+        for kind in np.unique(kinds).tolist():
+            rows = np.flatnonzero(kinds == kind)
+            packed = KINDS[kind].values(self._geometry.group, torch.from_numpy(elements[rows]))
+            values.update(zip(rows.tolist(), packed.tolist(), strict=True))
+        return [values[row] for row in range(len(kinds))]
 
 
 def _pairs(factors: Columns | CondensedFactors) -> Iterator[tuple[int, int]]:

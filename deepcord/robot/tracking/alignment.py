@@ -151,8 +151,8 @@ class _Bodies:
         free = np.isin(np.arange(labels.max() + 1), labels[moving])
         fit = BodyFit(factors, torch.from_numpy(self._poses), labels, free, _TRIES)
         frames = fit.improved(fit.scattered(), _SEARCH_STEPS)
-        copies = torch.arange(_TRIES).repeat_interleave(len(frames) // _TRIES)
-        found = [fit.poses(frames, (copies != copy).double()) for copy in range(_TRIES)]
+        copies = np.arange(_TRIES).repeat(len(frames) // _TRIES)
+        found = [fit.poses(frames, 1.0 * (copies != copy)) for copy in range(_TRIES)]
         costs = [float(edge_costs(poses, factors).sum()) for poses in found]
         return [poses.numpy() for poses in found], costs
 

@@ -1,4 +1,4 @@
-"""Gauss-Newton in steps that a caller can pause between, and what its factor says about edges."""
+"""A descent that a caller can pause between its steps, and what its factor says about edges."""
 
 from collections.abc import Generator
 from typing import NamedTuple, TypeVar
@@ -10,7 +10,8 @@ from torch import Tensor
 from deepcord.costs import Factors, edge_costs, linearize
 from deepcord.graph import FactorGraph
 from deepcord.graph.gauge import gauge_nodes
-from deepcord.linalg import BlockMatrix, BlockPattern, Factor, factorize
+from deepcord.linalg import REGULARIZATION, BlockMatrix, BlockPattern, Factor, factorize
+from deepcord.linalg.levenberg_marquardt import LevenbergMarquardt, Quadratic
 from deepcord.linalg.selected_inverse import inverse_blocks
 from deepcord.robot.arrays import Array, Indices, Mask, applied, mapped_zeros
 from deepcord.robot.geometry import Geometry
@@ -19,8 +20,8 @@ Result = TypeVar("Result")
 Work = Generator[float, None, Result]
 """Yields about how many seconds of one core each piece took. Those come from sizes, not a clock."""
 
-_LEAST_DAMPING, _DAMPING_STEP, _MOST_DAMPING = 1e-13, 1e3, 1e3
-_BACKTRACKS, _ROUNDING, _MOST_TURN = 5, 1e-12, 1.5
+# In radians. A node that turns further in one step may leave a whole turn in a loop, for good.
+_MOST_TURN = 1.5
 # A factor that alone holds a node has the leverage 1, and must not be divided by 0.
 _MOST_LEVERAGE = 1 - 1e-4
 # Not zero, so that a node which only rejected factors reach still has a place.
@@ -31,11 +32,16 @@ _CALL_SECONDS, _SECONDS_AN_ENTRY, _SECONDS_A_PRODUCT = 4e-4, 5e-8, 1.2e-10
 
 
 class Model(NamedTuple):
-    """The linear problem at `poses`: its factor, and its minimum [n, dof]."""
+    """The linear problem at `poses`: its factor, and its gradient [n, dof]."""
 
     poses: Array
     factor: Factor
-    twists: Array
+    gradient: Tensor
+
+    @property
+    def twists(self) -> Array:
+        """[n, dof] its minimum."""
+        return self.factor.solve(-self.gradient).numpy()
 
 
 class Fit(NamedTuple):
@@ -48,7 +54,7 @@ class Fit(NamedTuple):
 
 
 class Descent:
-    """Gauss-Newton on one graph. Anchors stay fixed, or a part's first pose if it has none."""
+    """Levenberg-Marquardt on one graph. Anchors stay fixed, or else a part's first pose."""
 
     def __init__(self, geometry: Geometry, graph: FactorGraph) -> None:
         self.geometry, self.graph, self.held = geometry, graph, gauge_nodes(graph)
@@ -72,36 +78,37 @@ class Descent:
     def minimum(self, start: Array, weights: Array, tolerance: float, steps: int) -> Work[Fit]:
         """It ends once a step promises less than `tolerance`, as a cost."""
         factors = self._weighted(weights)
-        poses, damping, model, converged = torch.from_numpy(start), _LEAST_DAMPING, None, False
-        for _ in range(steps):
+
+        def model(poses: Tensor) -> Quadratic:
             costs, gradient, blocks = linearize(poses, factors, self._pattern)
-            cost, seconds = float(costs.sum()), self.pass_seconds
-            enough = tolerance + _ROUNDING * cost
-            # The last factor can tell that a new one is not worth its time.
-            twists = (
-                None if model is None or damping > _LEAST_DAMPING else model.factor.solve(-gradient)
-            )
-            if twists is None or not -float((gradient * twists).sum()) <= enough:
-                # A factor is most of a robot's memory, so the old one goes first.
-                model = factor = None
-                factor = self._factorized(blocks, damping)
-                twists, seconds = factor.solve(-gradient), seconds + self._factor_seconds
-                model = Model(poses.numpy(), factor, twists.numpy())
-            promise = -float((gradient * twists).sum())
-            poses, reached = _searched(
-                poses, twists, factors, cost, 1 if promise <= enough else _BACKTRACKS
-            )
-            yield seconds
-            if converged := promise <= enough or damping >= _MOST_DAMPING:
+            hessian = BlockMatrix(self._pattern, blocks)
+            return Quadratic(costs.sum()[None].numpy(), gradient, hessian)
+
+        method = LevenbergMarquardt(
+            self.graph.group,
+            np.zeros(len(start), np.int64),
+            1,
+            model,
+            lambda poses: edge_costs(poses, factors).sum()[None].numpy(),
+            least_gain=tolerance,
+            most_turn=_MOST_TURN,
+            zeros=mapped_zeros,
+        )
+        iterate = method.begin(torch.from_numpy(start))
+        for _ in range(steps):
+            # A factor is most of a robot's memory, so the old one goes first.
+            before, factor = iterate.poses.numpy(), None
+            iterate, factor, gradient = method.step(iterate)
+            yield iterate.factorizations * (self.pass_seconds + self._factor_seconds)
+            if iterate.done.all():
                 break
-            damping *= 1 / _DAMPING_STEP if reached < cost else _DAMPING_STEP
-            damping = max(damping, _LEAST_DAMPING)
-        assert model is not None
-        return Fit(poses.numpy(), self.costs(poses.numpy()), model, converged)
+        assert factor is not None
+        poses, last = iterate.poses.numpy(), Model(before, factor, gradient)
+        return Fit(poses, self.costs(poses), last, bool(iterate.done.all()))
 
     def factor_at(self, poses: Array, weights: Array) -> Factor:
         blocks = linearize(torch.from_numpy(poses), self._weighted(weights), self._pattern).blocks
-        return self._factorized(blocks, _LEAST_DAMPING)
+        return factorize(BlockMatrix(self._pattern, blocks).damp_(REGULARIZATION), mapped_zeros)
 
     def rises(self, fit: Fit, chosen: Indices, kept: Mask) -> Work[Array]:
         """By how much the least cost with each chosen factor exceeds that without it.
@@ -110,7 +117,7 @@ class Descent:
         it would have if it came last. It all comes from one linear problem, since the difference of
         two nodes' large covariances would not survive a mismatch.
         """
-        (poses, factor, twists), geometry = fit.model, self.geometry
+        (poses, factor, _), twists, geometry = fit.model, fit.model.twists, self.geometry
         blocks = inverse_blocks(factor).numpy()
         blocks[: len(self.held)][self.held] = 0
         factors = self.graph.factors.select(torch.from_numpy(chosen))
@@ -130,9 +137,6 @@ class Descent:
         rises = costs - signs * (forces * applied(relative, pulls)).sum(1)
         return np.where(np.isfinite(rises), rises, costs)
 
-    def _factorized(self, blocks: Tensor, damping: float) -> Factor:
-        return factorize(BlockMatrix(self._pattern, blocks).damp_(damping), mapped_zeros)
-
     def _weighted(self, weights: Array) -> Factors:
         factors = self.graph.factors
         return factors.scaled(torch.from_numpy(weights)) if (weights != 1).any() else factors
@@ -146,17 +150,3 @@ def completed(work: Work[Result]) -> Result:
         except StopIteration as end:
             result: Result = end.value
             return result
-
-
-def _searched(
-    poses: Tensor, twists: Tensor, factors: Factors, cost: float, tries: int
-) -> tuple[Tensor, float]:
-    """The first of ever shorter steps that lowers the cost, or no step."""
-    # A node that turns far in one step may leave a whole turn in a loop, which is a local minimum.
-    twists = twists / (factors.group.distortion(twists).max() / _MOST_TURN).clamp(min=1)
-    for _ in range(tries):
-        moved = factors.group.retract(poses, twists)
-        if (reached := float(edge_costs(moved, factors).sum())) < cost:
-            return moved, reached
-        twists = twists / 3
-    return poses, cost

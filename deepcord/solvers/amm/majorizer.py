@@ -15,9 +15,8 @@ from torch import Tensor
 from deepcord.costs import linearize
 from deepcord.graph import Views
 from deepcord.groups.affine import affine
-from deepcord.linalg import BlockMatrix, factorize, solve
+from deepcord.linalg import REGULARIZATION, BlockMatrix, factorize, solve
 from deepcord.solvers.amm.polar import nearest_poses
-from deepcord.solvers.base import REGULARIZATION
 
 MAX_TRIES = 10
 

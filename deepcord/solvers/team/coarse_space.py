@@ -16,10 +16,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs.kinds.base import turning_axes
-from deepcord.linalg import BlockPattern, Contraction, Elimination, Reduction
+from deepcord.linalg import REGULARIZATION, BlockPattern, Contraction, Elimination, Reduction
 from deepcord.network.coarse_model import CoarseMatrix, CoarseModel
 from deepcord.solvers.autodiff import Autodiff
-from deepcord.solvers.base import REGULARIZATION
 from deepcord.solvers.team.clusters import Clustering
 from deepcord.solvers.team.local_view import LocalView
 from deepcord.solvers.team.voronoi import NO_CELL

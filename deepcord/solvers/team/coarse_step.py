@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from deepcord.groups import Group
-from deepcord.linalg import host_array, solve
+from deepcord.linalg import REGULARIZATION, host_array, solve
 from deepcord.network.coarse_model import CoarseModel
 from deepcord.network.rounding import rounded, sizes_of
 from deepcord.policy import CoarseGains, CoarseObservation, Policy
-from deepcord.solvers.base import REGULARIZATION
 from deepcord.solvers.team.coarse_problem import CoarseProblem
 from deepcord.solvers.team.mixing import Mixture, StepHistory
 from deepcord.solvers.team.options import TeamOptions
