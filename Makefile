@@ -37,7 +37,7 @@ bench: $(STAMP) ## Measure speed and scale on one core; ARGS="--parts peer round
 gpu-check: $(STAMP) ## On a CUDA device: test, train briefly, and compare a step with the CPU's
 	$(BIN)/pytest -m cuda -n 4 --dist=load tests/training
 	$(BIN)/deepcord-train experiment=smoke trainer=gpu logger=csv
-	$(BIN)/python -m deepcord.evaluation.bench --device cuda --output outputs/gpu
+	$(BIN)/python -m deepcord.training.gpu_check $(ARGS)
 
 # With glibc, keeping freed memory spares the tests many page faults.
 test: export MALLOC_MMAP_THRESHOLD_ = 1000000000

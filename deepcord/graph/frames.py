@@ -41,6 +41,11 @@ class OpenFrame(NamedTuple):
         pin = with_information(pin, precision * (self.axes @ self.axes.T)[None])[0]
         return replace(graph, factors=Factors.joined([graph.factors, pin]))
 
+    def pin_covariances(self, nodes: Tensor, members: Tensor, precision: float) -> Tensor:
+        """[k, dof, dof] what the pin adds at these members, which it moves as one body."""
+        motions = self.ties.group.transport(nodes[members], nodes[self.members[:1]]) @ self.axes
+        return motions @ motions.mT / precision
+
 
 def open_frames(graph: FactorGraph, nodes: Tensor) -> Iterator[OpenFrame]:
     """The parts whose priors leave some of their frame free, at these [n, size, size] nodes."""

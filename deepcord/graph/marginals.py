@@ -57,12 +57,8 @@ class Covariances(Mapping[int, Tensor]):
             raise InputError("the information is singular in double precision. Add a weak prior.")
         self._blocks = inverse_diagonal(factor)
         self._blocks[torch.from_numpy(held)] = 0
-        for members, _, axes in frames:
-            # A pin's own variance moves its whole part, and can be taken out exactly.
-            motions = (
-                graph.group.adjoint(graph.group.between(nodes[members], nodes[members[:1]])) @ axes
-            )
-            self._blocks[members] -= motions @ motions.mT / precision
+        for frame in frames:
+            self._blocks[frame.members] -= frame.pin_covariances(nodes, frame.members, precision)
         axis = translation_axis(graph.group)
         self._pose_count, self._shift = graph.pose_count, slice(axis, axis + graph.group.space_dim)
 

@@ -52,9 +52,7 @@ class Secant(NamedTuple):
 class Iterate(NamedTuple):
     """[n, size, size] poses, with each part's `damping` and whether it is `done`.
 
-    Attributes:
-        model: at those poses, if a step has needed it already.
-        factorizations: how many the step that led here took.
+    `model` is the one at those poses, if a step has needed it already.
     """
 
     poses: Tensor
@@ -62,7 +60,6 @@ class Iterate(NamedTuple):
     done: Mask
     model: Quadratic | None = None
     secants: tuple[Secant, ...] = ()
-    factorizations: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +76,7 @@ class LevenbergMarquardt:
         tolerance: a part is done once less than this fraction of its cost seems left to gain.
         least_gain, least_share: or once a step promises less than this cost or fraction.
         most_turn: in radians, of any pose in one step.
+        follows_valleys: whether a step that overshoots is corrected, with a second factor.
         zeros: allocates the factor.
     """
 
@@ -91,6 +89,7 @@ class LevenbergMarquardt:
     least_gain: float = 0.0
     least_share: float = _ROUNDING
     most_turn: float = math.inf
+    follows_valleys: bool = False
     zeros: Zeros = np.zeros
 
     def begin(self, poses: Tensor, damping: float = REGULARIZATION) -> Iterate:
@@ -106,9 +105,8 @@ class LevenbergMarquardt:
         promised = -self._dot(gradient, twists)
         at_rest = promised <= self.least_gain + self.least_share * cost
         at_rest |= self._dot(twists, twists) <= _NEGLIGIBLE_TWIST**2
-        poses, gain, extra = self._line_search(last, twists, cost, promised, at_rest)
+        poses, gain = self._line_search(last, twists, cost, promised, at_rest)
         moved = Iterate(poses, _next_damping(last.damping, gain), last.done | at_rest)
-        moved = moved._replace(factorizations=1 + extra)
         if moved.done.all():
             return moved, factor, gradient
 
@@ -166,8 +164,8 @@ class LevenbergMarquardt:
 
     def _line_search(
         self, last: Iterate, twists: Tensor, cost: Array, slope: Array, at_rest: Mask
-    ) -> tuple[Tensor, Array, bool]:
-        """The best poses found along `twists`, the longest step's gain, and if that factorised."""
+    ) -> tuple[Tensor, Array]:
+        """The best poses found along `twists`, and each part's gain with the longest step."""
 
         def attempt(length: Array) -> tuple[Tensor, Array]:
             moved = self.group.retract(last.poses, self._scaled(length, twists))
@@ -176,7 +174,7 @@ class LevenbergMarquardt:
         length, searching, poses, best = self._longest(twists), ~last.done, last.poses, cost
         (moved, reached), predicted = attempt(length), slope * length * (2 - length)
         overshot = searching & ~at_rest & ~(cost - reached > _GOOD_GAIN * predicted)
-        if overshot.any():
+        if self.follows_valleys and overshot.any():
             returned = self._back_in_the_valley(moved)
             better = overshot & ((lower := self.costs(returned)) < reached)
             moved, reached = self._chosen(better, returned, moved), np.where(better, lower, reached)
@@ -191,7 +189,7 @@ class LevenbergMarquardt:
             shrink = length * slope / (reached - cost + 2 * length * slope)
             length = length * np.nan_to_num(shrink).clip(0.1, 0.7)
             moved, reached = attempt(length)
-        return poses, gain, bool(overshot.any())
+        return poses, gain
 
     def _back_in_the_valley(self, poses: Tensor) -> Tensor:
         """The poses after a Gauss-Newton step.
@@ -201,7 +199,7 @@ class LevenbergMarquardt:
         """
         _, gradient, hessian = self.linearize(poses)
         twists = -factorize(hessian.damp_(REGULARIZATION), self.zeros).solve(gradient)
-        return self.group.retract(poses, self._scaled(self._longest(twists), twists))
+        return self.group.retract(poses, twists)
 
 
 def _next_damping(damping: Array, gain: Array) -> Array:

@@ -130,7 +130,7 @@ class Router:
             return False
         self._rosters[roster.origin] = roster
         if known is not None and known.joined != roster.joined and roster.origin in self._peers:
-            # A neighbour that has restarted also needs the rosters that it once passed on.
+            # A neighbour that begins again in another frame needs the rosters anew.
             self._outgoing[roster.origin] += self._rosters.values()
         # The origin's own neighbours get the roster from the origin itself.
         informed = {source, roster.origin} | (set() if source is None else roster.peers)

@@ -60,7 +60,9 @@ class Central(Solver[CentralState]):
             return views.sum_over_edges(edge_costs(poses, views.factors)).numpy()
 
         parts = views.own_view.numpy(), len(views)
-        return LevenbergMarquardt(views.group, *parts, model, costs, self.tolerance or 0.0)
+        return LevenbergMarquardt(
+            views.group, *parts, model, costs, self.tolerance or 0.0, follows_valleys=True
+        )
 
 
 def reference_optimum(graph: FactorGraph, start: Tensor) -> tuple[Tensor, float]:

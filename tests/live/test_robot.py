@@ -74,7 +74,7 @@ def test_a_robot_holds_one_factor_at_a_time(monkeypatch):
         return factor
 
     robot, air = driven("a", 40, robust=False), Air()
-    monkeypatch.setattr("deepcord.robot.tracking.descent.factorize", counted)
+    monkeypatch.setattr("deepcord.linalg.levenberg_marquardt.factorize", counted)
     monkeypatch.setattr("deepcord.robot.arrays._LEAST_MAPPED_BYTES", 1)
     for end in (20, 40):
         robot.add_between(key("a", 0), key("a", end), planar(end - 1, 3), NOISE)

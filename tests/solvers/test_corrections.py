@@ -63,8 +63,7 @@ def test_the_first_correction_comes_in_the_fourth_round():
 def test_robots_at_any_distance_from_the_leader_report_on_one_round(dense):
     with torch.no_grad():
         states = unroll(cord(SYNCHRONOUS, coarse_budget=50), [dense], [SYNCHRONOUS], 16)[1]
-    cycle = {member.reported for state in states[12:] for member in state.members}
-    assert len({taken % 4 for taken in cycle - {None}}) == 1
+    assert len({each.verdict.taken % 4 for state in states[12:] for each in state.members}) == 1
 
 
 @pytest.mark.parametrize("links", [SYNCHRONOUS, LOSSY], ids=["sync", "lossy"])

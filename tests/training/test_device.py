@@ -6,11 +6,14 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from recipes import HARMLESS, configure, smoke
 from torch.utils import backend_registration
 
 from deepcord import configs
+from deepcord.errors import DeepCordError
 from deepcord.policy.storage import load_policy
+from deepcord.training import gpu_check
 from deepcord.training.run import train
 
 CAN_STAND_IN = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
@@ -72,6 +75,18 @@ def test_a_run_resumes_on_the_other_device(first, second, tmp_path):
 def test_cuda_trains_in_mixed_precision(tmp_path):
     outcome = train(smoke(tmp_path, "trainer=gpu", "+trainer.precision=bf16-mixed"))
     assert outcome.loss_after < outcome.loss_before
+
+
+def test_the_gpu_check_compares_a_step_and_refuses_one_that_differs(monkeypatch):
+    small = "data.batch_size=1", "model.rounds=2", "policy.width=8", "policy.layers=1"
+    monkeypatch.setattr(gpu_check, "_FEW_ROUNDS", 1)
+    comparison, profile = gpu_check.measure("cpu", *small)
+    assert "gradients by 0.0e+00" in comparison.note and len(profile.rows) == 10
+    steps = {
+        name: gpu_check._Step(1.0, torch.tensor([1.0, x])) for name, x in (("a", 0), ("b", 0.1))
+    }
+    with pytest.raises(DeepCordError, match="does not compute what the host does"):
+        gpu_check._comparison(steps, 1)
 
 
 def test_a_round_of_the_default_recipe_is_cheap(measured):

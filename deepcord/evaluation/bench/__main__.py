@@ -7,7 +7,6 @@ import platform
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import asdict
 from functools import cache
 from importlib.metadata import version
@@ -19,7 +18,6 @@ import yaml
 
 from deepcord.errors import DeepCordError, InputError
 from deepcord.evaluation.bench import (
-    accelerator,
     cholesky,
     command,
     covariances,
@@ -59,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise InputError("the benchmark pins itself to a core, which needs Linux.")
         arguments.output.mkdir(parents=True, exist_ok=True)
         parts = {}
-        with nullcontext() if arguments.device else one_core():
+        with one_core():
             for name, part in _measure(arguments):
                 # A part that fails must not take the finished ones with it.
                 parts[name] = part
@@ -76,7 +74,6 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=PARTS, help="what to measure (all)")
     add("--against", type=Path, metavar="FOLDER", help="only time a step beside that release")
-    add("--device", help="only time a step on this accelerator, such as cuda, and on all cores")
     add("--graphs", nargs="+", metavar="NAME", help="only these graphs of the suite")
     add("--generated", action="store_true", help="use generated graphs even with DEEPCORD_DATA")
     add("--repeats", type=_at_least(1), default=3, help="keep the best of so many runs (3)")
@@ -97,9 +94,6 @@ def _at_least(least: int) -> Callable[[str], int]:
 def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
     if arguments.against:
         yield "step", step.measure(arguments.against)
-        return
-    if arguments.device:
-        yield from accelerator.measure(arguments.device)
         return
     graphs = cache(lambda: _graphs(arguments.graphs, arguments.generated))
     data = None if arguments.generated or arguments.graphs else _data_folder()
@@ -183,9 +177,7 @@ def _machine() -> str:
     used = [name for name in ("torch", "numba", "gtsam") if name in sys.modules]
     libraries = ", ".join(f"{name} {version(name)}" for name in used)
     processor = models[0] if models else platform.machine()
-    cores = len(os.sched_getaffinity(0))
-    cores_used = "one core" if cores == 1 else f"{cores} cores"
-    return f"{cores_used} of {processor}, with Python {platform.python_version()}, {libraries}"
+    return f"one core of {processor}, with Python {platform.python_version()}, {libraries}"
 
 
 if __name__ == "__main__":

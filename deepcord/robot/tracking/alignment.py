@@ -37,8 +37,8 @@ _FACTORS_A_PAIR = 24
 _MOST_LANDMARKS = 4
 # The cheapest other places, which each get a solve in which the paths may bend.
 _MOST_RIVALS = 3
-# Gauss-Newton steps of such a solve.
-_RIVAL_STEPS = 20
+# Steps of such a solve. One that is still sliding back to the estimate would pass for a place.
+_RIVAL_STEPS = 100
 # As a cost.
 _RIVAL_TOLERANCE = 0.01
 

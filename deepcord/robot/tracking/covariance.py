@@ -37,7 +37,5 @@ def marginal(geometry: Geometry, outcome: Outcome, key: int) -> Array:
         precision = float(graph.factors.information.max())
         pinned = Descent(geometry, frame.pinned(graph, nodes, precision))
         block = pinned.factor_at(poses, np.ones(graph.edge_count + 1)).solve(columns)[row].numpy()
-        # The pin's own variance moves its whole part, and can be taken out exactly.
-        motion = geometry.transport(poses[row], poses[frame.members[0]]) @ frame.axes.numpy()
-        block = block - motion @ motion.T / precision
+        block = block - frame.pin_covariances(nodes, torch.tensor([row]), precision)[0].numpy()
     return np.asarray(block + UNMEASURED * np.eye(dof) * (key in outcome.adrift))

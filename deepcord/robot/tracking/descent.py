@@ -99,7 +99,7 @@ class Descent:
             # A factor is most of a robot's memory, so the old one goes first.
             before, factor = iterate.poses.numpy(), None
             iterate, factor, gradient = method.step(iterate)
-            yield iterate.factorizations * (self.pass_seconds + self._factor_seconds)
+            yield self.pass_seconds + self._factor_seconds
             if iterate.done.all():
                 break
         assert factor is not None

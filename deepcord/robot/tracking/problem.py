@@ -16,6 +16,7 @@ from deepcord.robot.own.trajectory import NONE, Trajectory
 from deepcord.robot.records.columns import Columns, Summaries
 from deepcord.robot.records.topics import POSE_KIND, Topic
 from deepcord.robot.summary.chains import ChainLinks, guesses, links_of, with_offsets
+from deepcord.solvers.robust.standing import standing_of
 
 NO_ID = 0
 
@@ -23,8 +24,6 @@ NO_ID = 0
 _USUAL_GAP_WEIGHT = 5.5
 # A far longer gap may be a restart, and a first prior may have come before the receiver's lock.
 _RESTART_WEIGHT = 2.5
-# A gap is usual up to this many times the median between the robot's successive keys.
-_USUAL_GAPS = 10
 
 
 class Rows(NamedTuple):
@@ -118,10 +117,9 @@ def problem_of(
 
 def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
     """Odometry between consecutive indices is trusted, and so is a lone prior on a pose."""
-    table, presumed = measurements.table, _presumed_odometry(trajectory, len(measurements))
+    table, (trusted, presumed) = measurements.table, _odometry(measurements, trajectory)
     ends, kinds = (table["firsts"], table["seconds"]), table["kinds"]
     whole, priors = kinds == POSE_KIND, table["firsts"] == WORLD
-    trusted = whole & ~table["shared"] & (np.maximum(*ends) - np.minimum(*ends) == 1)
     # Teammates take each other's priors on trust, so none may give way to the others' alone.
     trusted |= whole & priors & (priors.sum() == 1)
     presumed[np.flatnonzero(whole & priors)[:1]] = _RESTART_WEIGHT
@@ -139,15 +137,15 @@ def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
     )
 
 
-def _presumed_odometry(trajectory: Trajectory, count: int) -> Array:
-    """[count] weights of the edges that placed a pose from the one before, or over a usual gap."""
-    keys, parents, placed_by = (trajectory.table[c] for c in ("keys", "parents", "placed_by"))
-    weights, rows = np.zeros(count), np.flatnonzero(parents != NONE)
-    if len(rows):
-        usual = keys[rows] - keys[parents[rows]] <= _USUAL_GAPS * np.median(np.diff(keys))
-        successive = parents[rows] == rows - 1
-        weights[placed_by[rows]] = np.where(usual, _USUAL_GAP_WEIGHT, _RESTART_WEIGHT * successive)
-    return weights
+def _odometry(measurements: Measurements, trajectory: Trajectory) -> tuple[Mask, Array]:
+    """By the rule of `solve`, the steps that are certain, and the weights of the presumed ones."""
+    table, keys = measurements.table, trajectory.table["keys"]
+    edges = find(keys, np.column_stack([table["firsts"], table["seconds"]]))
+    inner = (edges >= 0).all(1) & (table["kinds"] == POSE_KIND)
+    none, owners = np.zeros(len(edges), dtype=bool), np.zeros(len(keys), np.int64)
+    standing = standing_of(edges, inner, none, keys, owners, owners == 0, none)
+    weights = np.where(standing.chained, _USUAL_GAP_WEIGHT, _RESTART_WEIGHT)
+    return standing.certain.numpy(), weights * standing.presumed.numpy()
 
 
 def _shared(heard: Summaries) -> Rows:

@@ -47,14 +47,14 @@ class Standing:
     def in_graph(cls, graph: FactorGraph, partition: Partition | None = None) -> "Standing":
         owners = (partition or Partition.of(graph)).owners
         poses = np.arange(graph.node_count) < graph.pose_count
-        return _standing(graph.factors, graph.keys, owners, poses, graph.priors)
+        return _of_factors(graph.factors, graph.keys, owners, poses, graph.priors)
 
     @classmethod
     def in_view(cls, view: Views) -> "Standing":
         """As one robot finds it, in a batch of its view alone."""
         poses, priors = ~(view.anchors | view.points), view.anchors[view.factors.edges[:, 0]]
         links = np.append(np.full(view.own_count, -1), view.ghost_link.numpy())
-        return _standing(view.factors, view.keys, links, poses.numpy(), priors.numpy())
+        return _of_factors(view.factors, view.keys, links, poses.numpy(), priors.numpy())
 
     @property
     def believed(self) -> Tensor:
@@ -69,17 +69,22 @@ class Standing:
         return factors.rigid & ~(self.certain | self.chained | self.priors)
 
 
-def _standing(
-    factors: Factors,
+def _of_factors(factors: Factors, *columns: NDArray[Any]) -> Standing:
+    kinds = factors.of_kind(POSE).numpy(), factors.marked_doubtful.numpy()
+    return standing_of(factors.edges.numpy(), *kinds, *columns)
+
+
+def standing_of(
+    edges: NDArray[np.int64],
+    of_pose: NDArray[np.bool_],
+    doubtful: NDArray[np.bool_],
     keys: NDArray[np.uint64],
     owners: NDArray[np.int64],
     poses: NDArray[np.bool_],
     priors: NDArray[np.bool_],
 ) -> Standing:
-    """`owners` and the mask `poses` are by node."""
-    edges, of_pose = factors.edges.numpy(), factors.of_kind(POSE).numpy()
+    """`keys`, `owners` and the mask `poses` are by node, and the rest by edge."""
     gaps, inside = np.ptp(keys[edges], axis=1), np.equal(*owners[edges].T)
-    doubtful = factors.marked_doubtful.numpy()
 
     def in_a_row(*order: NDArray[Any]) -> NDArray[np.bool_]:
         places = np.argsort(np.lexsort((*order, ~poses)))

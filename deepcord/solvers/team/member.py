@@ -89,11 +89,6 @@ class Member:
         return self._outstanding is not None
 
     @property
-    def reported(self) -> int | None:
-        """The round whose poses the outstanding report describes."""
-        return None if self._outstanding is None else self._outstanding.report.taken
-
-    @property
     def may_reweight(self) -> bool:
         """False while a report that calls the robust weights final could stop the team."""
         return self._outstanding is None or self._outstanding.report.provisional

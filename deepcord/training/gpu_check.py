@@ -1,5 +1,6 @@
 """One training step on an accelerator and on all of the host's cores: agreement, time, profile."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,6 @@ from torch.nn.utils import parameters_to_vector
 from torch.profiler import profile
 
 from deepcord.errors import DeepCordError, InputError
-from deepcord.evaluation.bench.timing import Part, Ratio
 from deepcord.evaluation.table import Table
 from deepcord.training import Episode, unroll
 from deepcord.training.building import build
@@ -21,7 +21,6 @@ from deepcord.training.module import UnrolledSolver
 
 # The network is float32, and the two devices add in different orders.
 _AGREEMENT = 1e-3
-_AIM = 0.1
 # Enough to compile every kernel, and for a profile: all rounds do the same work.
 _FEW_ROUNDS = 5
 _PROFILED_OPERATORS = 10
@@ -36,7 +35,7 @@ class _Step:
     seconds: dict[str, float] = field(default_factory=dict)
 
 
-def measure(device: str, *overrides: str) -> Iterator[tuple[str, Part]]:
+def measure(device: str, *overrides: str) -> Iterator[Table]:
     """Take the first batch of `paper_se3` with the same weights on both. They must agree."""
     if device == "cuda" and not torch.cuda.is_available():
         raise InputError("there is no CUDA device, or this build of torch cannot use one.")
@@ -48,11 +47,11 @@ def measure(device: str, *overrides: str) -> Iterator[tuple[str, Part]]:
     moved = deepcopy(model).to(device)
     there, host = _warm_step(moved, episode.to(device)), _warm_step(model, episode)
     names = {card: there, f"{torch.get_num_threads()} processor threads": host}
-    yield "accelerator", _comparison(names, len(episode.problems))
-    yield "profile", _profile(moved, episode.to(device))
+    yield _comparison(names, len(episode.problems))
+    yield _profile(moved, episode.to(device))
 
 
-def _comparison(steps: dict[str, _Step], graphs: int) -> Part:
+def _comparison(steps: dict[str, _Step], graphs: int) -> Table:
     there, host = steps.values()
     loss = abs(there.loss / host.loss - 1)
     gradient = float((there.gradient - host.gradient).norm() / host.gradient.norm())
@@ -65,25 +64,23 @@ def _comparison(steps: dict[str, _Step], graphs: int) -> Part:
         for name, step in steps.items()
     ]
     columns = ["device", *(f"{phase}, s" for phase in host.seconds), "graphs a second"]
-    records = [{"device": name, "loss": step.loss, **step.seconds} for name, step in steps.items()]
     ours, theirs = totals.values()
-    ratio = Ratio("`paper_se3` step on the accelerator / on the host", ours / theirs, _AIM)
-    return Part(records, Table("A training step", columns, rows, note), [ratio])
+    note += f" The accelerator takes {theirs / ours:.1f} times as many graphs a second."
+    return Table("A training step", columns, rows, note)
 
 
-def _profile(model: UnrolledSolver, episode: Episode) -> Part:
+def _profile(model: UnrolledSolver, episode: Episode) -> Table:
     with profile() as profiler:
         _step(model, episode, _FEW_ROUNDS)
     operators = [each for each in profiler.key_averages() if each.key.startswith("aten::")]
     operators.sort(key=lambda each: (-each.self_device_time_total, -each.self_cpu_time_total))
-    records = [
-        {"operator": each.key, "calls": each.count, "seconds": each.self_device_time_total / 1e6}
+    rows = [
+        [f"`{each.key}`", str(each.count), f"{each.self_device_time_total / 1e3:.1f}"]
         for each in operators[:_PROFILED_OPERATORS]
     ]
-    rows = [[f"`{r['operator']}`", str(r["calls"]), f"{1e3 * r['seconds']:.1f}"] for r in records]
     busy = sum(each.self_device_time_total for each in operators) / 1e3
     note = f"A step of {_FEW_ROUNDS} rounds keeps the accelerator busy for {busy:.0f} ms in all."
-    return Part(records, Table("Dearest operators", ["operator", "calls", "ms"], rows, note))
+    return Table("Dearest operators", ["operator", "calls", "ms"], rows, note)
 
 
 def _warm_step(model: UnrolledSolver, episode: Episode) -> _Step:
@@ -109,3 +106,11 @@ def _step(model: UnrolledSolver, episode: Episode, rounds: int) -> _Step:
         slopes = torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)
     step.loss, step.gradient = loss.item(), parameters_to_vector(slopes).cpu()
     return step
+
+
+if __name__ == "__main__":
+    try:
+        for table in measure("cuda", *sys.argv[1:]):
+            print(table.markdown(), end="\n\n", flush=True)
+    except DeepCordError as error:
+        sys.exit(f"error: {error}")
