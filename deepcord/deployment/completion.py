@@ -192,10 +192,11 @@ class Completion:
         if self.courier.session is not None:
             self.courier.session.end(Status.CONVERGED)
         self._verdict, self._stepped = snapshot.number, self._exchange.elapsed
-        if len(snapshot.members) == snapshot.size:
-            self._estimator.conclude(float(self._settings.tolerance), snapshot.number)
+        is_whole = len(snapshot.members) == snapshot.size
+        tolerance = float(self._settings.tolerance) if is_whole else None
+        self._estimator.conclude(tolerance, snapshot.number)
         self._keep()
-        if not self._is_final:
+        if not is_whole:
             self._say(Topic.VERDICT, snapshot.number)
 
     def _await_the_team(self, now: float) -> None:

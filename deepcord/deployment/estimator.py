@@ -56,10 +56,15 @@ class Estimator:
         steering = [] if chosen is None else [chosen.mass, chosen.damping, chosen.step]
         self.history.append([self.standing.round, self.cost(), *map(float, steering)])
 
-    def conclude(self, tolerance: float, session: int) -> None:
-        """The team has converged in this session."""
-        poses = torch.cat([self.poses, self._nodes[len(self.poses) :]])
-        self.standing = replace(self.standing, poses=poses, tolerance=tolerance, session=session)
+    def conclude(self, tolerance: float | None, session: int) -> None:
+        """The leader has judged the poses with every correction, also any not yet published.
+
+        A `tolerance` says that it was of the whole team.
+        """
+        self.poses = self._nodes[: self.views.own_count]
+        self.standing = replace(
+            self.standing, poses=self._nodes, tolerance=tolerance, session=session
+        )
 
     def reopen(self) -> None:
         self.standing = replace(self.standing, tolerance=None)

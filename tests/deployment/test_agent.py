@@ -296,6 +296,35 @@ def test_lone_robots_single_poses_and_separate_maps(owners):
     assert_optimal(Bench(graph).run())
 
 
+def test_more_robots_than_letters_take_the_simulators_steps():
+    graph = deepcord.generate("random_walk", group="SE2", poses=140, robots=28, seed=0)
+    options = {"robust": False, "rounds": 3, "levels": 1}
+    bench = Bench(graph, tree_start(graph), lockstep=True, **options).run()
+    assert bench.cost == pytest.approx(deepcord.solve(graph, init="tree", **options).cost, rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_verdict_that_overtakes_a_correction_leaves_no_robot_behind(seed):
+    bench = Bench(loopy_graph(), periods={1: 3}, robust=False)
+    bench.air.fate = lossy(seed)
+    assert bench.run().cost == pytest.approx(optimum(bench.graph), rel=1e-6)
+    for agent in bench.agents.values():
+        state = agent._completion.courier.session.state
+        assert agent.poses.equal(state.working_poses[: len(agent.keys)])
+
+
+def test_quick_robots_that_have_taken_their_rounds_hold_up_no_slow_one():
+    bench = Bench(team_graph("SE2"), rounds=40, periods={1: 4}, patience=60).run(ticks=400)
+    assert [agent.steps for agent in bench.agents.values()] == [40] * 3
+    assert bench.statuses == {Status.ROUND_LIMIT}
+
+
+def test_robots_whose_only_link_works_one_way_do_not_say_converged():
+    bench = Bench(team_graph("SE2", 2), absence=1)
+    bench.air.fate = lambda sender, receiver, packet: [0] * sender
+    assert bench.run().statuses == {Status.INCOMPLETE}
+
+
 class FarSighted(Policy):
     reach = Reach(hops=2)
 
