@@ -104,7 +104,7 @@ class Agent:
 
     @property
     def round(self) -> int:
-        """The team's round, as this robot knows it."""
+        """The rounds of all sessions that the robot has been in."""
         return self._estimator.standing.round
 
     @property
@@ -162,10 +162,8 @@ class Agent:
         exchange.advance(self._clock())
         if not completion.done:
             completion.work()
-        ports = ((robot, exchange.ports[owner]) for owner, robot in self._numbers.items())
-        if completion.done:
-            return [(robot, port.farewell()) for robot, port in ports]
-        return [(robot, packet) for robot, port in ports for packet in port.send()]
+        packets = exchange.send(last=completion.done)
+        return [(self._numbers[owner], packet) for owner, packet in packets if owner is not None]
 
     def stop(self) -> None:
         """Stop now. The next `update` returns the packets that tell the neighbours."""

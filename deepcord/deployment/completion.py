@@ -26,7 +26,7 @@ _RETRY_INTERVAL = 0.5
 # A quick robot takes several rounds for each of a slow neighbour's.
 _FREE_RUNNING_CAP = 10 * choices.ROUND_CAP
 # A robot gives up after so many patiences without a round, and `absence` on top.
-_STALLED = 3
+_IDLE_PATIENCES = 3
 _STATUSES = tuple(Status)
 _FINISHED = (Status.CONVERGED, Status.ROUND_LIMIT)
 
@@ -59,8 +59,9 @@ class Completion:
         self.status: Status | None = None
         self.done, self.steps, self._renews = False, 0, False
         self.stopped = self._stepped = 0.0
-        # The session that the estimate is from, and the snapshot that the records name.
-        self._last: Snapshot | None = None
+        # Of the latest session as it began and as it stands, and the one that the records name.
+        self._began: Snapshot | None = None
+        self._present: Snapshot | None = None
         self._snapshot: Snapshot | None = None
         self._verdict = estimator.standing.session if self._is_final else None
         self._verdicts: dict[int, int] = {}
@@ -74,7 +75,7 @@ class Completion:
         if self.status is Status.CONVERGED:
             return set()
         absent = self._attendance.away | self._left
-        absent |= self._teammates - set(self._last.members) if self._last else set()
+        absent |= self._teammates - set(self._present.members) if self._present else set()
         content = (*_FINISHED, Status.INCOMPLETE)
         return {robot for robot in absent if self._endings.get(robot) not in content}
 
@@ -141,12 +142,10 @@ class Completion:
             return self.finish(Status.INCOMPLETE)
         self._publish(records.status(attendance.contacts - self._left, self._renews))
         self._read_records()
-        self._renews = courier.leave_unless_in(self._snapshot, attendance.patience)
-        session, last = courier.session, self._last
-        # In lockstep the verdict comes with the rounds, and so in the same one every time.
-        in_lockstep = session is not None and self._settings.lockstep
-        if last and self._verdict is None and not in_lockstep and last.number in self._decided:
-            self._conclude(last)
+        self._renews = courier.leave_unless_in(self._continued(), attendance.patience)
+        session = courier.session
+        if self._verdict is None and (decided := self._decided_elsewhere()) is not None:
+            self._conclude(decided)
         if self._is_final:
             return None
         self._object(None if session is None else session.snapshot.number)
@@ -156,9 +155,36 @@ class Completion:
             self._begin(self._snapshot)
         return None
 
+    def _continued(self) -> Snapshot | None:
+        """The snapshot to be in. A session outlasts robots that leave, and keeps what they said."""
+        session, snapshot = self.courier.session, self._snapshot
+        if session is None or snapshot is None or not session.steps:
+            return snapshot
+        # In lockstep, the last rounds of a robot that has ended may still be on their way.
+        members = set(snapshot.members).difference(() if self._settings.lockstep else self._endings)
+        began = session.snapshot.ready
+        if members - session.members or any(snapshot.ready.get(x) != began.get(x) for x in members):
+            return None
+        if members != session.members:
+            session.narrow(members)
+        self._present = snapshot
+        return session.snapshot
+
+    def _decided_elsewhere(self) -> Snapshot | None:
+        """The robot's own snapshot, if a teammate has the verdict of that."""
+        session, began, present = self.courier.session, self._began, self._present
+        if began is None or present is None:
+            return None
+        # In lockstep the verdict comes with the rounds, and so in the same one every time.
+        in_step = self._settings.lockstep and session and len(session.members) == len(began.members)
+        if began.is_whole and began.number in self._decided and not in_step:
+            return began
+        return present if session and not in_step and present.number in self._decided else None
+
     def _begin(self, snapshot: Snapshot) -> None:
         estimator, settings = self._estimator, self._settings
-        session, self._last = self.courier.join(snapshot, settings.lockstep), snapshot
+        session = self.courier.join(snapshot, settings.lockstep)
+        self._began = self._present = snapshot
         layouts = layouts_of(estimator.solver, estimator.views, settings.has_two_levels)
         session.expect(layouts, self._owners)
         cap = choices.ROUND_CAP if settings.lockstep else _FREE_RUNNING_CAP
@@ -169,18 +195,16 @@ class Completion:
 
     def _run(self, now: float) -> None:
         session, settings = self.courier.session, self._settings
-        # In lockstep, a peer's last rounds may still be on their way.
-        excused = () if settings.lockstep else self._endings
-        if session is not None and self._is_due(now) and session.step(excused):
+        if session is not None and self._is_due(now) and session.step():
             self.steps, self._stepped = self.steps + 1, now
             self._estimator.take(session.state, [*map(self._owners.index, session.links)])
             if session.status is None and now - self._file.written >= _CHECKPOINT_INTERVAL:
                 self._keep()
-        if session is not None and session.status is Status.CONVERGED:
-            self._conclude(session.snapshot)
+        if session is not None and self._present and session.status is Status.CONVERGED:
+            self._conclude(session.snapshot if session.state.converged else self._present)
         elif session is not None and session.status is not None:
             self.finish(session.status)
-        elif now - self._stepped > _STALLED * self._attendance.patience + settings.absence:
+        elif now - self._stepped > _IDLE_PATIENCES * self._attendance.patience + settings.absence:
             self.finish(Status.INCOMPLETE)
 
     def _is_due(self, now: float) -> bool:
@@ -192,11 +216,10 @@ class Completion:
         if self.courier.session is not None:
             self.courier.session.end(Status.CONVERGED)
         self._verdict, self._stepped = snapshot.number, self._exchange.elapsed
-        is_whole = len(snapshot.members) == snapshot.size
-        tolerance = float(self._settings.tolerance) if is_whole else None
+        tolerance = float(self._settings.tolerance) if snapshot.is_whole else None
         self._estimator.conclude(tolerance, snapshot.number)
         self._keep()
-        if not is_whole:
+        if not snapshot.is_whole:
             self._say(Topic.VERDICT, snapshot.number)
 
     def _await_the_team(self, now: float) -> None:
@@ -209,7 +232,7 @@ class Completion:
             if self._file.error:
                 # A verdict on disk must be the team's latest, since a restart would stand by it.
                 self._file.remove()
-            self.courier.session, self._last, self._renews = None, None, True
+            self.courier.session, self._began, self._renews = None, None, True
             return
         self._object(verdict)
         if self._file.error and now - self._file.written >= _RETRY_INTERVAL:

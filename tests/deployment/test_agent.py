@@ -312,10 +312,40 @@ def test_a_verdict_that_overtakes_a_correction_ends_on_the_corrected_poses():
     assert agent.poses.equal(session.state.poses)
 
 
-def test_quick_robots_that_have_taken_their_rounds_hold_up_no_slow_one():
-    bench = Bench(team_graph("SE2"), rounds=40, periods={1: 4}, patience=60).run(ticks=400)
-    assert [agent.steps for agent in bench.agents.values()] == [40] * 3
-    assert bench.statuses == {Status.ROUND_LIMIT}
+@pytest.mark.parametrize("lockstep", [False, True])
+def test_a_robot_that_is_behind_with_its_rounds_keeps_what_the_others_said(lockstep):
+    graph = team_graph("SE2")
+    bench = Bench(graph, rounds=60, lockstep=lockstep, periods={1: 8}, absent=[2] * lockstep)
+    if lockstep:
+        bench.run(lambda: bench.agents[1].round == 30).launch(2)
+    assert bench.run().statuses == {Status.ROUND_LIMIT} and not rejected_by(bench)
+    assert bench.cost == pytest.approx(optimum(graph), rel=3e-2)
+
+
+@pytest.mark.parametrize("lockstep", [False, True])
+@pytest.mark.parametrize("stopped", [False, True])
+def test_robots_that_leave_undo_nothing(lockstep, stopped):
+    bench = Bench(team_graph("SE2"), lockstep=lockstep, absence=1)
+    before = bench.run(lambda: bench.agents[1].steps == 16).cost
+    if stopped:
+        bench.agents[1].stop()
+        bench.post(1, bench.agents[1].update())
+    else:
+        bench.air.fate = lambda *_: []
+    assert bench.run().cost < 1.05 * before
+    for result in (bench.agents[robot].summary() for robot in (0, 2)):
+        assert (result["status"], result["rejected_edges"]) == ("incomplete", [])
+
+
+def test_the_verdict_of_a_robot_that_is_gone_is_not_taken_up_again():
+    bench = Bench(team_graph("SE2"), absent=[2])
+    bench.run(lambda: all(agent._completion._verdict for agent in bench.agents.values())).idle(0.2)
+    del bench.agents[1]
+    bench.launch(2)
+    log = bench.agents[0]._exchange._records.own
+    before = log.complete
+    bench.idle(3)
+    assert log.complete - before < 10
 
 
 def test_robots_whose_only_link_works_one_way_do_not_say_converged():

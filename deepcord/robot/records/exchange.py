@@ -141,9 +141,10 @@ class Exchange:
         """What has come for this robot to take or pass on, since the last call."""
         return [self._relayed.popleft() for _ in range(len(self._relayed))]
 
-    def send(self) -> list[tuple[int | None, bytes]]:
-        """Packets, each after its receiver."""
-        return [(to, packet) for to, port in self.ports.items() for packet in port.send()]
+    def send(self, last: bool = False) -> list[tuple[int | None, bytes]]:
+        """Packets, each after its receiver. The `last` ones do not wait for their turn."""
+        ports = self.ports.items()
+        return [(to, x) for to, port in ports for x in ([port.farewell()] if last else port.send())]
 
     def _take(self, run: Run, news: News, source: Port | None) -> None:
         """News goes straight on through the other ports, whose robots cannot have overheard it."""

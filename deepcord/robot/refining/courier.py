@@ -11,8 +11,8 @@ from deepcord.robot.records.store import RecordStore
 from deepcord.robot.refining.session import Session
 from deepcord.robot.refining.snapshot import Snapshot, routes_of
 
-# In patiences. A peer that is in contact and silent for so long is not in the session.
-_STALLED = 2
+# A peer that is in contact and silent for so long is not in the session.
+_SILENT_PATIENCES = 2
 
 
 class Courier:
@@ -52,7 +52,7 @@ class Courier:
         if (session := self.session) is None:
             return False
         named = snapshot is not None and snapshot.session == session.name
-        if named and session.silence(self._exchange.elapsed) <= _STALLED * patience:
+        if named and session.silence(self._exchange.elapsed) <= _SILENT_PATIENCES * patience:
             return False
         self.session, began = None, session.snapshot
         return all(self._records.ready(each) == began.ready.get(each) for each in began.members)
@@ -88,9 +88,9 @@ class Courier:
 
     def _hand_over(self, session: Session, header: Header, data: bytes) -> None:
         try:
-            require(header.origin in session.links)
-            link = session.links[header.origin]
-            link.receive(header, data, session.round, self._exchange.elapsed)
+            require(header.origin in session.snapshot.peers)
+            if (link := session.links.get(header.origin)) is not None:
+                link.receive(header, data, session.round, self._exchange.elapsed)
         except PacketError as error:
             self._exchange.dropped[error.fault] += 1
 

@@ -1,6 +1,6 @@
 """One run of the solver among the members of one snapshot."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,7 +32,7 @@ class Session:
     In lockstep, delay and loss do not change the rounds. Otherwise each robot keeps its own pace.
 
     Attributes:
-        links: by peer.
+        members, links: those that have not left, and by peer the links to them.
         state: the solver's, once the rounds have begun.
         steps: how many rounds the robot has taken.
         status: why it has taken its last, if it has.
@@ -46,7 +46,7 @@ class Session:
         self.snapshot, self.name, self._lockstep = snapshot, snapshot.session, lockstep
         self.layout = Layout(group, len(snapshot.members), 0, 0, False, False)
         self.links = {peer: Link(self.layout, lockstep, mtu, now) for peer in snapshot.peers}
-        self._neighbours: dict[int, Link] = {}
+        self.members, self._neighbours = set(snapshot.members), dict[int, Link]()
         self.steps = self.round = 0
         self.status: Status | None = None
 
@@ -75,11 +75,11 @@ class Session:
         self._conclude()
 
     @torch.no_grad()
-    def step(self, excused: Collection[int] = ()) -> bool:
-        """Take a round unless a peer holds it up. The `excused` ones have taken their last."""
-        links = {n: link for n, link in self._neighbours.items() if self._robots[n] not in excused}
-        for number, link in self._neighbours.items():
-            link.awaited = number in links and not self.status and link.holds_up(self.round)
+    def step(self) -> bool:
+        """Take a round unless a peer holds it up."""
+        links = self._neighbours
+        for link in links.values():
+            link.awaited = not self.status and link.holds_up(self.round)
         if self.status or any(link.awaited for link in links.values()):
             self._tell([n for n, link in links.items() if self._lacks_boundary(link)])
             return False
@@ -91,8 +91,14 @@ class Session:
             self.status = Status.DIVERGED
             return False
         self.state, self.round, self.steps = state, state.round, self.steps + 1
-        self._conclude(excused)
+        self._conclude()
         return True
+
+    def narrow(self, members: set[int]) -> None:
+        """Carry on among these. The others' poses stay as they were last heard."""
+        self.members, robots = members, self._robots
+        self.links = {peer: link for peer, link in self.links.items() if peer in members}
+        self._neighbours = {n: x for n, x in self._neighbours.items() if robots[n] in members}
 
     def end(self, status: Status) -> None:
         self.status = self.status or status
@@ -108,7 +114,7 @@ class Session:
         stamps = [x if x == NOTHING else self._neighbours[n].dated(x, round_) for n, x in stamped]
         return replace(arrivals, stamps=np.array(stamps, dtype=np.int64))
 
-    def _conclude(self, excused: Collection[int] = ()) -> None:
+    def _conclude(self) -> None:
         """A robot that has the verdict still passes it on, and one out of rounds says no more."""
         if self.state.converged or self._members_have_settled():
             self.status = Status.CONVERGED
@@ -116,11 +122,10 @@ class Session:
             self.status = Status.ROUND_LIMIT
             return
         self._packets = packets = self._solver.send(self.state)
-        numbers = [n for n in self._neighbours if self._robots[n] not in excused]
-        for number in numbers:
+        for number, link in self._neighbours.items():
             for note in self._codec.notes(packets, number):
-                self._neighbours[number].channel.post(note)
-        self._tell(numbers)
+                link.channel.post(note)
+        self._tell([*self._neighbours])
 
     def _members_have_settled(self) -> bool:
         """With part of the team away, the leader can say no more than that."""
@@ -128,7 +133,7 @@ class Session:
         if member is None or member.verdict is None or member.router.topology is None:
             return False
         reached = len(member.router.topology.members)
-        return member.verdict.settled and reached == len(self.snapshot.members) < self.snapshot.size
+        return member.verdict.settled and reached == len(self.members) < self.snapshot.size
 
     def _lacks_boundary(self, link: Link) -> bool:
         return not self.status and link.told < self.round and link.channel.wants_boundary

@@ -41,8 +41,8 @@ class Snapshot:
 
     @property
     def is_whole(self) -> bool:
-        """Whether no member has to bring another robot's summary."""
-        return len(self.members) == len(self.revisions)
+        """Whether all robots that are known to have a part in the graph are members."""
+        return len(self.members) == max(self.size, len(self.revisions))
 
     @property
     def number(self) -> int:
