@@ -10,4 +10,4 @@ live:
   longer: 10
   sample: 2  # robots whose time and memory are measured
   efforts: [0.003, 0.01, 0.03, 0.1]
-  also: {manhattan/manhattan.g2o: 3}  # finished graphs beyond the suite, and their robots
+  also: {manhattan/manhattan.g2o: 3}  # finished graphs beyond the suite, also driven, and their robots

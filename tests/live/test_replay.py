@@ -12,6 +12,7 @@ import deepcord
 from deepcord.cli import main
 from deepcord.evaluation.experiment import evaluate
 from deepcord.evaluation.live.baselines import Baseline
+from deepcord.evaluation.live.finished import driven
 from deepcord.replay import Airwaves, Log, Radio, RobotTeam, play, read_log
 from deepcord.replay.protocol import REUNION_TICKS, TICK, Tick, Timeline
 from deepcord.replay.results import save_replay, summary_of
@@ -195,6 +196,13 @@ def test_the_experiment_makes_its_tables(tmp_path):
     assert float(row["covariance"]) == pytest.approx(1, abs=0.3)
     assert all(float(cell) > 0 for cell in teams.rows[0][:2])
     assert efforts.rows[0][0] == "0.1" and float(efforts.rows[0][2]) == pytest.approx(1, abs=0.2)
+
+
+def test_a_finished_graph_can_be_driven_a_pose_at_a_time():
+    graph = deepcord.generate("grid", group="SE2", poses=120, robots=2)
+    worst, seconds, excess, rejected = driven(graph, 2)
+    assert 0 < int(worst) < 1000 and 0 < int(seconds) < 60 and float(excess) < 1e-6
+    assert rejected == "0"
 
 
 def test_a_partial_ground_truth_scores_the_poses_that_it_has(tmp_path):

@@ -136,7 +136,7 @@ class _Experiment:
         yield _table("Effort", "effort", columns, rows, note, mean=False)
 
     def finished(self) -> Iterator[Table]:
-        settings, rows = self.settings, []
+        settings, rows, driven = self.settings, [], []
         named = [
             (name, graph, settings.default_robots)
             for name, graph in suite_graphs(settings, self.note)[0]
@@ -145,7 +145,8 @@ class _Experiment:
         for name, robots in self.options.also.items() if settings.data_dir else ():
             path = Path(settings.data_dir or "", name)
             if path.is_file() and (not settings.graphs or path.stem in settings.graphs):
-                named.append((path.stem, load(path), robots))
+                named.append((path.stem, graph := load(path), robots))
+                driven.append([path.stem, *finished.driven(graph, robots)])
         for name, graph, robots in named:
             rows.append([name, *finished.compared(graph, robots)])
             self.progress(" ".join(rows[-1]))
@@ -154,6 +155,8 @@ class _Experiment:
             "loss. Excess is (cost - optimum) / optimum. Bytes and seconds are the team's sums."
         )
         yield Table("Finished graphs", ["graph", *finished.COLUMNS], rows, note)
+        note = "Each robot gets a pose in every tick. The cost is that of the edges given so far."
+        yield Table("A pose at a time", ["graph", *finished.DRIVEN_COLUMNS], driven, note)
 
     def _logs(self) -> Iterator[tuple[str, Log]]:
         settings, options = self.settings, self.options
