@@ -142,6 +142,10 @@ class Tracker:
         nodes = self.belief.nodes
         places, refined = find(nodes.keys, keys), nodes.poses.copy()
         refined[places[places >= 0]] = poses[places >= 0]
+        # A solve during the rounds may have taken in newer odometry, which must follow the result.
+        (trajectory := self.trajectory).adopt(keys, poses)
+        own = find(nodes.keys, trajectory.table["keys"])
+        refined[own[own >= 0]] = trajectory.table["estimates"][own >= 0]
         self.adopt(self.belief._replace(nodes=nodes._replace(poses=refined)))
         self._job, self._optimal = None, _TIGHTEST if tight else _LOOSEST
         self.solves, self._relaxation = self.solves + 1, UnderRelaxation()
