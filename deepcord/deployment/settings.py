@@ -66,6 +66,8 @@ class Settings(Method):
             screen=screen,
             alone=alone,
             bandwidth=each_round,
+            # In lockstep no report is late, so the simulator's clusters serve on any link.
+            may_be_thin=each_round is None and not self.lockstep,
         )
         check_reach(solver)
         return solver

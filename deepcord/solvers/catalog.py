@@ -55,8 +55,9 @@ def stack_for(
     screen: bool = False,
     alone: bool = False,
     bandwidth: float | None = None,
+    may_be_thin: bool = False,
 ) -> Solver[Any]:
-    """Like `solver_for`, for a batch of one robot."""
+    """Like `solver_for`, for a batch of one robot. `may_be_thin` is that of `TeamOptions`."""
     if (method.is_robust or align) and method.solver in ("amm", "robo"):
         raise InputError(
             f"{method.solver} can neither reject outliers nor align frames. "
@@ -76,6 +77,7 @@ def stack_for(
             tolerance=tolerance,
             quantize=method.quantizes,
             bandwidth=bandwidth,
+            may_be_thin=may_be_thin,
         )
         solver = Team(solver, options)
     if method.is_robust:

@@ -15,6 +15,7 @@ from deepcord.graph.alignment import in_frame_of
 from deepcord.graph.starts import chordal_start, tree_start
 from deepcord.policy import Policy
 from deepcord.policy.compact import CompactPolicy
+from deepcord.policy.fixed_gains import FixedGains
 from deepcord.replay import Radio
 from deepcord.solvers.starts import outset_of
 
@@ -136,6 +137,19 @@ def test_a_team_finds_the_rate_of_a_thin_radio():
         assert_optimal(bench.run())
         efforts.append([bench.seconds, sum(agent.bytes_sent for agent in bench.agents.values())])
     assert (np.divide(efforts[1], efforts[0]) < 1.5).all()
+
+
+def test_fine_clusters_need_a_link_that_is_known_to_carry_them():
+    graph = deepcord.generate("grid", poses=1000, robots=3, seed=1)
+
+    def clusters(fineness, **told):
+        gains = {"rate": 0.9, "ramp": 8, "prediction": 0, "gain": 1, "momentum": 0, "mixing": 1}
+        policy = FixedGains(**gains, fineness=fineness)
+        bench = Bench(graph, tree_start(graph), policy=policy, robust=False, **told)
+        bench.run(lambda: all(agent.steps > 8 for agent in bench.agents.values()))
+        return len(bench.agents[0]._completion.courier.session.state.member._clustering.frames)
+
+    assert clusters(8) == clusters(1) < clusters(8, bandwidth=1e9)
 
 
 def test_both_ends_of_a_slow_link_see_that_it_is_late():

@@ -62,6 +62,7 @@ class Clustering:
         self._listening = 0 if options.lockstep else policy.listening
         carried = _ROUNDS_FOR_A_MODEL * (options.bandwidth or math.inf) / _BYTES_A_NUMBER
         self._most_fineness = min(max(carried / model_numbers, 1), _MOST_FINENESS)
+        self._most_chosen = 1 if options.may_be_thin else self._most_fineness
         self._inter = (view.edges >= view.own_count).any(axis=1)
         lengths = np.where(self._inter, _INTER_LENGTH, _INTRA_LENGTH)
         lengths[view.slack] = _SLACK_LENGTH
@@ -126,7 +127,7 @@ class Clustering:
         if self._radius == _RADII[0]:
             return self._radius
         fineness = np.nan_to_num(self._policy.fineness(self._observe()), nan=1.0)
-        fineness = min(max(fineness, _LEAST_FINENESS), self._most_fineness)
+        fineness = min(max(fineness, _LEAST_FINENESS), self._most_chosen)
         if fineness == 1:
             return self._radius
         place = _RADII.index(self._radius)

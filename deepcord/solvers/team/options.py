@@ -23,6 +23,8 @@ class TeamOptions:
             passes through that.
         credit: how many whole reports a robot may be ahead of its budget.
         bandwidth: the bytes that a link carries in a round, which bounds a policy's fineness.
+        may_be_thin: the links have a rate that nobody has stated, so a policy cannot ask for finer
+            clusters than the budget's.
     """
 
     lockstep: bool
@@ -35,3 +37,4 @@ class TeamOptions:
     quantize: bool = False
     credit: float = 3.0
     bandwidth: float | None = None
+    may_be_thin: bool = False
