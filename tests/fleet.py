@@ -66,6 +66,12 @@ class Fleet:
         return json.loads(self.paths[robot].with_suffix(".json").read_text())
 
     def cost(self):
+        # The others would wait long for one that has failed, and hide its log.
+        def codes():
+            return [process.poll() for process in self.processes.values()]
+
+        wait_until(lambda: any(codes()) or None not in codes())
+        assert not any(codes()), [self.log(robot) for robot in self.processes]
         results = [self.result(robot) for robot in range(len(self.paths))]
         assert {result["status"] for result in results} == {"converged"}
         keys = np.array([key for result in results for key in result["keys"]], dtype=np.uint64)
