@@ -152,6 +152,19 @@ def test_fine_clusters_need_a_link_that_is_known_to_carry_them():
     assert clusters(8) == clusters(1) < clusters(8, bandwidth=1e9)
 
 
+def test_nobody_predicts_the_poses_of_a_robot_that_skips_rounds():
+    moving = {0: [], 1: []}
+
+    class Watching(CompactPolicy):
+        def forward(self, observation, memory):
+            moving[int(observation.views.robots[0])].append(bool(observation.ghost_velocity.any()))
+            return super().forward(observation, memory)
+
+    graph = team_graph("SE2", robots=2)
+    Bench(graph, tree_start(graph), periods={1: 4}, policy=Watching(), rounds=30).run()
+    assert not any(moving[0][10:]) and all(moving[1][2:6])
+
+
 def test_both_ends_of_a_slow_link_see_that_it_is_late():
     ages = {0: [], 1: []}
 

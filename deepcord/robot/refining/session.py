@@ -90,8 +90,9 @@ class Session:
         if not state.poses.isfinite().all():
             self.status = Status.DIVERGED
             return False
+        skipped = round_ > self.round
         self.state, self.round, self.steps = state, state.round, self.steps + 1
-        self._conclude()
+        self._conclude(skipped)
         return True
 
     def narrow(self, members: set[int]) -> None:
@@ -114,7 +115,7 @@ class Session:
         stamps = [x if x == NOTHING else self._neighbours[n].dated(x, round_) for n, x in stamped]
         return replace(arrivals, stamps=np.array(stamps, dtype=np.int64))
 
-    def _conclude(self) -> None:
+    def _conclude(self, skipped: bool = False) -> None:
         """A robot that has the verdict still passes it on, and one out of rounds says no more."""
         if self.state.converged or self._members_have_settled():
             self.status = Status.CONVERGED
@@ -122,6 +123,10 @@ class Session:
             self.status = Status.ROUND_LIMIT
             return
         self._packets = packets = self._solver.send(self.state)
+        if skipped and packets.velocities is not None:
+            # A slow robot's poses age by several rounds while it stands still. Peers that moved
+            # them on by a step in each would overshoot, and could make the team diverge.
+            self._packets = replace(packets, velocities=torch.zeros_like(packets.velocities))
         for number, link in self._neighbours.items():
             for note in self._codec.notes(packets, number):
                 link.channel.post(note)
