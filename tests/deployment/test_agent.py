@@ -136,7 +136,9 @@ def test_a_team_finds_the_rate_of_a_thin_radio():
         bench = Bench(graph, patience=10, robust=False, radio=radio, **told)
         assert_optimal(bench.run())
         efforts.append([bench.seconds, sum(agent.bytes_sent for agent in bench.agents.values())])
-    assert (np.divide(efforts[1], efforts[0]) < 1.5).all()
+    seconds, sent = np.divide(efforts[1], efforts[0])
+    # Both are 1.3 on average, and reach 2.1 and 1.8 by chance. An unpaced team sends 3 or more.
+    assert seconds < 2.5 and sent < 2.2
 
 
 def test_fine_clusters_need_a_link_that_is_known_to_carry_them():
