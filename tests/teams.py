@@ -1,12 +1,14 @@
 """A team of agents in one process, on a clock and a radio that the test controls."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
+import pytest
 import torch
 
-from deepcord import Agent
+import deepcord
+from deepcord import Agent, Status
 from deepcord.deployment.share import shares_of
 from deepcord.graph import Partition
 from deepcord.graph.starts import chordal_start
@@ -134,3 +136,28 @@ def spoiled(graph, gross=False):
     )
     factors = replace(graph.factors, measurements=measurements)
     return replace(graph, factors=factors, information=None), false.tolist()
+
+
+@cache
+def team_graph(group="SE3", robots=3):
+    return deepcord.generate("sphere", group=group, poses=30 * robots, robots=robots, seed=1)
+
+
+@cache
+def loopy_graph():
+    return deepcord.generate("grid", poses=125, robots=3, seed=1, loop_density=3)
+
+
+@cache
+def optimum(graph):
+    return deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
+
+
+def rejected_by(bench):
+    return sorted(e for agent in bench.agents.values() for e in agent.summary()["rejected_edges"])
+
+
+def assert_optimal(bench):
+    assert bench.statuses == {Status.CONVERGED}
+    assert bench.cost == pytest.approx(optimum(bench.graph), rel=1e-3)
+    assert not any(agent.missing for agent in bench.agents.values())

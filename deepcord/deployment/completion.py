@@ -255,7 +255,7 @@ class Completion:
         self.done |= late or (not running and self._exchange.level)
 
     def _object(self, session: int | None) -> None:
-        """To every verdict but that of this session."""
+        """Publish an objection to each known verdict, except that of `session`."""
         foreign = self._decided - {session}
         self._publish([self._records.change(Record(Topic.OBJECTION, number=x)) for x in foreign])
 

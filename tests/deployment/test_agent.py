@@ -1,196 +1,27 @@
 """Teams of transport-free agents, through loss, silence and restarts."""
 
 import json
-from functools import cache
 
 import numpy as np
 import pytest
 import torch
-from teams import KINDS, Bench, lossy, spoiled
+from teams import (
+    KINDS,
+    Bench,
+    assert_optimal,
+    loopy_graph,
+    lossy,
+    optimum,
+    rejected_by,
+    spoiled,
+    team_graph,
+)
 
 import deepcord
 from deepcord import InputError, Status
 from deepcord.graph import Reach
-from deepcord.graph.alignment import in_frame_of
-from deepcord.graph.starts import chordal_start, tree_start
+from deepcord.graph.starts import chordal_start
 from deepcord.policy import Policy
-from deepcord.policy.compact import CompactPolicy
-from deepcord.policy.fixed_gains import FixedGains
-from deepcord.replay import Radio
-from deepcord.solvers.starts import outset_of
-
-
-@cache
-def team_graph(group="SE3", robots=3):
-    return deepcord.generate("sphere", group=group, poses=30 * robots, robots=robots, seed=1)
-
-
-@cache
-def loopy_graph():
-    return deepcord.generate("grid", poses=125, robots=3, seed=1, loop_density=3)
-
-
-@cache
-def optimum(graph):
-    return deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
-
-
-def rejected_by(bench):
-    return sorted(e for agent in bench.agents.values() for e in agent.summary()["rejected_edges"])
-
-
-def bytes_of_rounds(bench):
-    return [agent.bytes_sent - agent.summary()["idle_bytes"] for agent in bench.agents.values()]
-
-
-def assert_optimal(bench):
-    assert bench.statuses == {Status.CONVERGED}
-    assert bench.cost == pytest.approx(optimum(bench.graph), rel=1e-3)
-    assert not any(agent.missing for agent in bench.agents.values())
-
-
-@pytest.mark.parametrize(
-    ("group", "options"),
-    [
-        ("SE3", {}),
-        ("SE3", {"robust": False}),
-        ("SE2", {"levels": 1}),
-        ("Sim3", {"solver": "cord", "levels": 2}),
-        ("SL4", {}),
-        ("SE3", {"solver": "dj"}),
-        ("SE3", {"quantize": False}),
-        ("SE3", {"mtu": 256}),
-        ("SE3", {"policy": CompactPolicy().eval()}),
-    ],
-)
-def test_lockstep_takes_the_simulators_steps_and_sends_its_bytes(group, options):
-    graph, options = team_graph(group), {"mtu": 1400} | options
-    simulated = deepcord.solve(graph, rounds=12, init="tree", **options)
-    bench = Bench(graph, tree_start(graph), lockstep=True, rounds=12, **options)
-    bench.run()
-    assert bench.statuses == {Status.ROUND_LIMIT}
-    assert bench.cost == pytest.approx(simulated.cost, rel=1e-9)
-    assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
-    assert all(agent.summary()["idle_bytes"] < 1000 for agent in bench.agents.values())
-
-
-def test_lockstep_survives_loss_unchanged_and_stops_with_the_simulator():
-    graph = team_graph()
-    simulated = deepcord.solve(graph)
-    bench = Bench(graph, simulated.start, lockstep=True, patience=30)
-    bench.air.fate = lossy(0)
-    assert_optimal(bench.run())
-    assert bench.cost == pytest.approx(simulated.cost, rel=1e-6)
-    assert max(agent.round for agent in bench.agents.values()) == simulated.rounds
-
-
-@pytest.mark.parametrize(("false_closures", "robust"), [(False, None), (True, None), (True, False)])
-def test_a_robot_alone_stops_with_the_simulator(false_closures, robust, tmp_path):
-    graph = deepcord.generate("grid", group="SE2", poses=100, robots=1, seed=1, loop_density=3)
-    graph, false = spoiled(graph, gross=True) if false_closures else (graph, [])
-    simulated = deepcord.solve(graph, robust=robust)
-    outset = outset_of(graph, simulated.partition, None, robust is None)
-    bench = Bench(
-        graph,
-        outset.problem.start,
-        suspicious=outset.suspicious,
-        folder=tmp_path,
-        lockstep=True,
-        robust=robust,
-    )
-    summary = bench.run().agents[0].summary()
-    assert (summary["status"], summary["round"]) == ("converged", simulated.rounds)
-    assert summary["cost"] == pytest.approx(simulated.cost, rel=1e-9)
-    assert summary["rejected_edges"] == (false if robust is None else None)
-    again = bench.launch(0)
-    assert bench.run().statuses == {Status.CONVERGED} and again.steps == 0
-
-
-def test_robust_lockstep_rejects_what_the_simulator_does():
-    graph, false = spoiled(loopy_graph())
-    simulated = deepcord.solve(graph, rounds=40, mtu=1400)
-    start = outset_of(graph, simulated.partition, None, robust=True).problem.start
-    bench = Bench(graph, start, suspicious=True, lockstep=True, rounds=40).run()
-    assert set(false) <= set(rejected_by(bench))
-    assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
-    aligned = in_frame_of(graph.group, bench.poses, simulated.poses)
-    torch.testing.assert_close(aligned, simulated.poses, rtol=0, atol=1e-6)
-    assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_free_running_at_different_speeds_over_a_bad_radio(kind):
-    bench = KINDS[kind](team_graph(robots=4), periods={1: 3, 2: 7})
-    bench.air.fate = lossy(1)
-    assert_optimal(bench.run())
-    assert bench.agents[0].steps > 2 * bench.agents[2].steps
-    for agent in bench.agents.values():
-        assert {fault for fault, count in agent.dropped.items() if count} == {"replayed"}
-
-
-def test_a_team_finds_the_rate_of_a_thin_radio():
-    graph = deepcord.generate("grid", poses=1000, robots=3, seed=1)
-    efforts = []
-    for told in ({"bandwidth": 10_000}, {}):
-        radio = Radio(bandwidth=10_000, buffer=2.0)
-        bench = Bench(graph, patience=10, robust=False, radio=radio, **told)
-        assert_optimal(bench.run())
-        efforts.append([bench.seconds, sum(agent.bytes_sent for agent in bench.agents.values())])
-    seconds, sent = np.divide(efforts[1], efforts[0])
-    # Both are 1.3 on average, and reach 2.1 and 1.8 by chance. An unpaced team sends 3 or more.
-    assert seconds < 2.5 and sent < 2.2
-
-
-def test_fine_clusters_need_a_link_that_is_known_to_carry_them():
-    graph = deepcord.generate("grid", poses=1000, robots=3, seed=1)
-
-    def clusters(fineness, **told):
-        gains = {"rate": 0.9, "ramp": 8, "prediction": 0, "gain": 1, "momentum": 0, "mixing": 1}
-        policy = FixedGains(**gains, fineness=fineness)
-        bench = Bench(graph, tree_start(graph), policy=policy, robust=False, **told)
-        bench.run(lambda: all(agent.steps > 8 for agent in bench.agents.values()))
-        return len(bench.agents[0]._completion.courier.session.state.member._clustering.frames)
-
-    assert clusters(8) == clusters(1) < clusters(8, bandwidth=1e9)
-
-
-def test_nobody_predicts_the_poses_of_a_robot_that_skips_rounds():
-    moving = {0: [], 1: []}
-
-    class Watching(CompactPolicy):
-        def forward(self, observation, memory):
-            moving[int(observation.views.robots[0])].append(bool(observation.ghost_velocity.any()))
-            return super().forward(observation, memory)
-
-    graph = team_graph("SE2", robots=2)
-    Bench(graph, tree_start(graph), periods={1: 4}, policy=Watching(), rounds=30).run()
-    assert not any(moving[0][10:]) and all(moving[1][2:6])
-
-
-def test_both_ends_of_a_slow_link_see_that_it_is_late():
-    ages = {0: [], 1: []}
-
-    class Watching(CompactPolicy):
-        def forward(self, observation, memory):
-            ages[int(observation.views.robots[0])].append(float(observation.link_age[0]))
-            return super().forward(observation, memory)
-
-    graph = team_graph("SE2", robots=2)
-    bench = Bench(graph, tree_start(graph), periods={1: 3}, policy=Watching(), rounds=200)
-    bench.air.fate = lambda sender, receiver, packet: [12 * sender]
-    bench.run(lambda: min(map(len, ages.values())) > 30)
-    assert min(min(seen[20:30]) for seen in ages.values()) >= 2
-
-
-def test_a_very_slow_robot_is_waited_for_and_never_missed():
-    bench, missed = Bench(team_graph("SE2"), periods={1: 40}), []
-
-    def finished():
-        missed.extend(name for agent in bench.agents.values() for name in agent.missing)
-        return all(agent.done for agent in bench.agents.values())
-
-    assert_optimal(bench.run(finished))
-    assert not missed
 
 
 @pytest.mark.parametrize("lockstep", [False, True])
@@ -325,13 +156,6 @@ def test_lone_robots_single_poses_and_separate_maps(owners):
     assert_optimal(Bench(graph).run())
 
 
-def test_more_robots_than_letters_take_the_simulators_steps():
-    graph = deepcord.generate("random_walk", group="SE2", poses=140, robots=28, seed=0)
-    options = {"robust": False, "rounds": 3, "levels": 1}
-    bench = Bench(graph, tree_start(graph), lockstep=True, **options).run()
-    assert bench.cost == pytest.approx(deepcord.solve(graph, init="tree", **options).cost, rel=1e-9)
-
-
 def test_a_verdict_that_overtakes_a_correction_ends_on_the_corrected_poses():
     bench = Bench(loopy_graph(), periods={1: 3}, robust=False)
     bench.air.fate, agent = lossy(0), bench.agents[0]
@@ -404,18 +228,3 @@ class FarSighted(Policy):
 def test_unusable_settings_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         Bench(team_graph(), **settings)
-
-
-def test_a_real_team_with_priors_and_times_matches_the_simulator(data_dir, tmp_path):
-    graph = deepcord.load(data_dir / "teams/cosmo/cosmo_kth_day_wifi.jrl")
-    simulated = deepcord.solve(graph, robust=True, rounds=15)
-    bench = Bench(graph, lockstep=True, robust=True, rounds=15)
-    bench.shares = deepcord.split(graph, tmp_path, init="chordal")
-    for robot in bench.agents:
-        bench.launch(robot)
-    torch.testing.assert_close(bench.run().poses, simulated.poses, rtol=0, atol=1e-6)
-    assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
-    simulated.save(tmp_path / "simulated")
-    bench.agents[1].save(tmp_path)
-    ours, theirs = (np.loadtxt(path) for path in tmp_path.rglob("robot_b.tum"))
-    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)

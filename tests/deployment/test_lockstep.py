@@ -1,0 +1,108 @@
+"""Agents in lockstep take the simulator's steps, and send its bytes."""
+
+import numpy as np
+import pytest
+import torch
+from teams import Bench, assert_optimal, loopy_graph, lossy, rejected_by, spoiled, team_graph
+
+import deepcord
+from deepcord import Status
+from deepcord.graph.alignment import in_frame_of
+from deepcord.graph.starts import tree_start
+from deepcord.policy.compact import CompactPolicy
+from deepcord.solvers.starts import outset_of
+
+
+def bytes_of_rounds(bench):
+    return [agent.bytes_sent - agent.summary()["idle_bytes"] for agent in bench.agents.values()]
+
+
+@pytest.mark.parametrize(
+    ("group", "options"),
+    [
+        ("SE3", {}),
+        ("SE3", {"robust": False}),
+        ("SE2", {"levels": 1}),
+        ("Sim3", {"solver": "cord", "levels": 2}),
+        ("SL4", {}),
+        ("SE3", {"solver": "dj"}),
+        ("SE3", {"quantize": False}),
+        ("SE3", {"mtu": 256}),
+        ("SE3", {"policy": CompactPolicy().eval()}),
+    ],
+)
+def test_lockstep_takes_the_simulators_steps_and_sends_its_bytes(group, options):
+    graph, options = team_graph(group), {"mtu": 1400} | options
+    simulated = deepcord.solve(graph, rounds=12, init="tree", **options)
+    bench = Bench(graph, tree_start(graph), lockstep=True, rounds=12, **options)
+    bench.run()
+    assert bench.statuses == {Status.ROUND_LIMIT}
+    assert bench.cost == pytest.approx(simulated.cost, rel=1e-9)
+    assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
+    assert all(agent.summary()["idle_bytes"] < 1000 for agent in bench.agents.values())
+
+
+def test_lockstep_survives_loss_unchanged_and_stops_with_the_simulator():
+    graph = team_graph()
+    simulated = deepcord.solve(graph)
+    bench = Bench(graph, simulated.start, lockstep=True, patience=30)
+    bench.air.fate = lossy(0)
+    assert_optimal(bench.run())
+    assert bench.cost == pytest.approx(simulated.cost, rel=1e-6)
+    assert max(agent.round for agent in bench.agents.values()) == simulated.rounds
+
+
+@pytest.mark.parametrize(("false_closures", "robust"), [(False, None), (True, None), (True, False)])
+def test_a_robot_alone_stops_with_the_simulator(false_closures, robust, tmp_path):
+    graph = deepcord.generate("grid", group="SE2", poses=100, robots=1, seed=1, loop_density=3)
+    graph, false = spoiled(graph, gross=True) if false_closures else (graph, [])
+    simulated = deepcord.solve(graph, robust=robust)
+    outset = outset_of(graph, simulated.partition, None, robust is None)
+    bench = Bench(
+        graph,
+        outset.problem.start,
+        suspicious=outset.suspicious,
+        folder=tmp_path,
+        lockstep=True,
+        robust=robust,
+    )
+    summary = bench.run().agents[0].summary()
+    assert (summary["status"], summary["round"]) == ("converged", simulated.rounds)
+    assert summary["cost"] == pytest.approx(simulated.cost, rel=1e-9)
+    assert summary["rejected_edges"] == (false if robust is None else None)
+    again = bench.launch(0)
+    assert bench.run().statuses == {Status.CONVERGED} and again.steps == 0
+
+
+def test_robust_lockstep_rejects_what_the_simulator_does():
+    graph, false = spoiled(loopy_graph())
+    simulated = deepcord.solve(graph, rounds=40, mtu=1400)
+    start = outset_of(graph, simulated.partition, None, robust=True).problem.start
+    bench = Bench(graph, start, suspicious=True, lockstep=True, rounds=40).run()
+    assert set(false) <= set(rejected_by(bench))
+    assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
+    aligned = in_frame_of(graph.group, bench.poses, simulated.poses)
+    torch.testing.assert_close(aligned, simulated.poses, rtol=0, atol=1e-6)
+    assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
+
+
+def test_more_robots_than_letters_take_the_simulators_steps():
+    graph = deepcord.generate("random_walk", group="SE2", poses=140, robots=28, seed=0)
+    options = {"robust": False, "rounds": 3, "levels": 1}
+    bench = Bench(graph, tree_start(graph), lockstep=True, **options).run()
+    assert bench.cost == pytest.approx(deepcord.solve(graph, init="tree", **options).cost, rel=1e-9)
+
+
+def test_a_real_team_with_priors_and_times_matches_the_simulator(data_dir, tmp_path):
+    graph = deepcord.load(data_dir / "teams/cosmo/cosmo_kth_day_wifi.jrl")
+    simulated = deepcord.solve(graph, robust=True, rounds=15)
+    bench = Bench(graph, lockstep=True, robust=True, rounds=15)
+    bench.shares = deepcord.split(graph, tmp_path, init="chordal")
+    for robot in bench.agents:
+        bench.launch(robot)
+    torch.testing.assert_close(bench.run().poses, simulated.poses, rtol=0, atol=1e-6)
+    assert rejected_by(bench) == np.flatnonzero(simulated.rejected).tolist()
+    simulated.save(tmp_path / "simulated")
+    bench.agents[1].save(tmp_path)
+    ours, theirs = (np.loadtxt(path) for path in tmp_path.rglob("robot_b.tum"))
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-5)
