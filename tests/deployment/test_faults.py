@@ -2,24 +2,17 @@
 
 import errno
 import os
-from functools import cache
 from unittest.mock import MagicMock
 
 import pytest
 import torch
 from faults import agents as faults
-from teams import KINDS, Bench, holders, lossy, spoiled
+from teams import KINDS, Bench, holders, lossy, optimum, spoiled, team_graph
 
 import deepcord
 from deepcord import Status
 from deepcord.deployment.attendance import Attendance
 from deepcord.deployment.driving import drive
-
-
-@cache
-def team_graph():
-    graph = deepcord.generate("sphere", group="SE2", poses=90, robots=3, seed=1)
-    return graph, deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
 
 
 def full_disk(_):
@@ -35,7 +28,7 @@ def test_a_team_that_says_converged_is_and_says_so_in_time(seed):
 @pytest.mark.parametrize("away", [0.0, 0.5, 5.0])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_robot_killed_as_the_leader_concludes_takes_part_again(kind, victim, away, tmp_path):
-    graph, optimum = team_graph()
+    graph = team_graph("SE2")
     bench, path = KINDS[kind](graph, folder=tmp_path), tmp_path / f"{victim}.checkpoint"
     early = bench.run(path.exists) and path.read_bytes()
     bench.run(lambda: holders(bench))
@@ -43,12 +36,12 @@ def test_a_robot_killed_as_the_leader_concludes_takes_part_again(kind, victim, a
     path.write_bytes(early)
     bench.idle(away).launch(victim)
     assert bench.run().statuses == {Status.CONVERGED}
-    assert bench.cost == pytest.approx(optimum, rel=1e-4)
+    assert bench.cost == pytest.approx(optimum(graph), rel=1e-4)
 
 
 @pytest.mark.parametrize("robust", [False, True])
 def test_a_robot_killed_with_the_verdict_stands_by_it_after_the_others_have_left(robust, tmp_path):
-    graph, _ = spoiled(team_graph()[0]) if robust else team_graph()
+    graph = spoiled(team_graph("SE2"))[0] if robust else team_graph("SE2")
     bench = Bench(graph, folder=tmp_path, robust=robust, timeout=3, absence=3).run()
     before, after = bench.agents[1], bench.launch(1)
     assert bench.run().statuses == {Status.CONVERGED} and after.poses.equal(before.poses)
@@ -59,18 +52,18 @@ def test_a_robot_killed_with_the_verdict_stands_by_it_after_the_others_have_left
 
 
 def test_a_verdict_stands_when_a_robot_never_returns():
-    graph, optimum = team_graph()
+    graph = team_graph("SE2")
     bench = Bench(graph, timeout=3, absence=3)
     bench.run(lambda: holders(bench))
     victim = min(bench.agents.keys() - holders(bench))
     lost = bench.agents.pop(victim)
     assert bench.run().statuses == {Status.CONVERGED}
     bench.agents[victim] = lost
-    assert bench.cost == pytest.approx(optimum, rel=1e-4)
+    assert bench.cost == pytest.approx(optimum(graph), rel=1e-4)
 
 
 def test_a_checkpoint_that_cannot_be_written_is_named_and_stops_nothing(tmp_path, monkeypatch):
-    graph, optimum = team_graph()
+    graph = team_graph("SE2")
     bench = Bench(graph, folder=tmp_path)
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full_disk)
@@ -78,12 +71,12 @@ def test_a_checkpoint_that_cannot_be_written_is_named_and_stops_nothing(tmp_path
     assert agent.checkpoint_error == (
         f"cannot write the checkpoint {tmp_path / '0.checkpoint'}: No space left on device."
     )
-    assert bench.run().cost == pytest.approx(optimum, rel=1e-4)
+    assert bench.run().cost == pytest.approx(optimum(graph), rel=1e-4)
     assert agent.checkpoint_error is None
 
 
 def test_a_result_that_cannot_be_saved_leaves_it_in_the_checkpoint(tmp_path, monkeypatch):
-    bench = Bench(team_graph()[0], folder=tmp_path)
+    bench = Bench(team_graph("SE2"), folder=tmp_path)
     agent = bench.run(lambda: bench.agents[0].status).agents[0]
     monkeypatch.setattr(os, "fsync", full_disk)
     transport = MagicMock(poll=lambda _: bench.advance() or [])
@@ -95,7 +88,7 @@ def test_a_result_that_cannot_be_saved_leaves_it_in_the_checkpoint(tmp_path, mon
 
 @pytest.mark.parametrize("from_start", [False, True])
 def test_an_incomplete_cost_leaves_out_the_edges_to_a_robot_never_heard(from_start):
-    graph, _ = team_graph()
+    graph = team_graph("SE2")
     bench = Bench(graph, graph.poses if from_start else None, absent=[2], absence=1).run()
     assert bench.statuses == {Status.INCOMPLETE}
     among = (graph.robots[graph.factors.edges] < 2).all(axis=1)
@@ -106,14 +99,14 @@ def test_an_incomplete_cost_leaves_out_the_edges_to_a_robot_never_heard(from_sta
 
 @pytest.mark.parametrize("settings", [{"lockstep": True, "periods": {1: 200}}, {"rate": 0.2}])
 def test_a_team_whose_rounds_take_seconds_stops(settings):
-    graph, optimum = team_graph()
+    graph = team_graph("SE2")
     bench = Bench(graph, patience=30, **settings).run(ticks=30_000)
     assert bench.statuses == {Status.CONVERGED}
-    assert bench.cost == pytest.approx(optimum, rel=1e-4)
+    assert bench.cost == pytest.approx(optimum(graph), rel=1e-4)
 
 
 def test_a_robot_stopped_before_the_verdict_has_spread_keeps_its_checkpoint(tmp_path):
-    bench = Bench(team_graph()[0], folder=tmp_path)
+    bench = Bench(team_graph("SE2"), folder=tmp_path)
     bench.run(lambda: holders(bench))
     agent = bench.agents[robot := holders(bench)[0]]
     agent.stop()
@@ -151,7 +144,7 @@ def test_the_length_of_a_late_start_does_not_count_as_an_absence():
 
 
 def test_a_packet_from_an_earlier_life_does_not_shut_out_the_present_one():
-    graph, optimum = team_graph()
+    graph = team_graph("SE2")
     bench, early = Bench(graph), []
     bench.air.fate = lambda sender, to, packet: early.extend([packet] * (to == 0)) or [0]
     bench.run(lambda: bench.agents[0].steps == 8).air.fate = lambda *_: [0]
@@ -160,7 +153,7 @@ def test_a_packet_from_an_earlier_life_does_not_shut_out_the_present_one():
     for packet in early:
         bench.agents[0].receive(packet)
     assert bench.run().statuses == {Status.CONVERGED}
-    assert bench.cost == pytest.approx(optimum, rel=1e-4)
+    assert bench.cost == pytest.approx(optimum(graph), rel=1e-4)
 
 
 def test_a_radio_that_drops_long_packets_works_by_default_and_is_named_otherwise():
@@ -173,7 +166,7 @@ def test_a_radio_that_drops_long_packets_works_by_default_and_is_named_otherwise
 
 
 def test_a_thin_lossy_link_is_never_given_more_than_it_carries():
-    graph, optimum = team_graph()
+    graph = team_graph("SE2")
     bench, radio, sent = Bench(graph, bandwidth=1000, mtu=256), lossy(0), {}
 
     def carry(sender, receiver, packet):
@@ -183,4 +176,4 @@ def test_a_thin_lossy_link_is_never_given_more_than_it_carries():
 
     bench.air.fate = carry
     assert bench.run().statuses == {Status.CONVERGED}
-    assert bench.cost == pytest.approx(optimum, rel=1e-4)
+    assert bench.cost == pytest.approx(optimum(graph), rel=1e-4)

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 import pytest
 from fleet import Fleet, Relay, make_certificate, tls_settings, wait_until
-from teams import spoiled
+from teams import optimum, spoiled
 
 import deepcord
 from deepcord.cli import main
@@ -18,10 +18,6 @@ from deepcord.deployment.endpoints import configure
 
 zenoh = pytest.importorskip("zenoh")
 UNHURRIED = ("--timeout=900", "--patience=900")
-
-
-def optimum(graph):
-    return deepcord.solve(graph, solver="central", tolerance=1e-10, robust=False).cost
 
 
 def test_lockstep_gives_the_simulators_cost_and_bytes(tmp_path, capsys):
