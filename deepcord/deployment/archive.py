@@ -3,19 +3,18 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
 from deepcord.errors import InputError
-from deepcord.io.atomic import write_bytes
+from deepcord.robot.storage.database import Arrays
 
-VERSIONS = {"robot": 3, "checkpoint": 3}
-Arrays = Mapping[str, NDArray[Any]]
+VERSION = 3
 
 
 def digest(header: Mapping[str, Any], arrays: Arrays) -> str:
@@ -25,14 +24,19 @@ def digest(header: Mapping[str, Any], arrays: Arrays) -> str:
     return hashed.hexdigest()
 
 
-def archived(kind: str, header: Mapping[str, Any], arrays: Arrays) -> bytes:
+def archived(header: Mapping[str, Any], arrays: Arrays) -> bytes:
+    """The content of a robot's file."""
     contiguous = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
-    described = {"version": VERSIONS[kind], "header": header, "digest": digest(header, contiguous)}
-    return save(contiguous, {f"deepcord_{kind}": json.dumps(described)})
+    described = {"version": VERSION, "header": header, "digest": digest(header, contiguous)}
+    return save(contiguous, {"deepcord_robot": json.dumps(described)})
 
 
-def write_archive(path: Path, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
-    write_bytes({path: [archived(kind, header, arrays)]})
+def is_archive(path: Path) -> bool:
+    """Whether JSON follows the first eight bytes, as in every safetensors file."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(9)[8:] == b"{"
+    # `read_archive` explains a file that cannot be read.
+    return True
 
 
 def read_archive(path: Path, kind: str, remedy: str) -> tuple[dict[str, Any], Arrays]:
@@ -44,7 +48,7 @@ def read_archive(path: Path, kind: str, remedy: str) -> tuple[dict[str, Any], Ar
             described, names = json.loads(file.metadata()[f"deepcord_{kind}"]), file.keys()
             arrays = {name: file.get_tensor(name) for name in names}
         version = described["version"]
-        readable = version in range(1, VERSIONS[kind] + 1)
+        readable = version in range(1, VERSION + 1)
         intact = readable and described["digest"] == digest(described["header"], arrays)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}. {remedy}") from None
@@ -53,7 +57,7 @@ def read_archive(path: Path, kind: str, remedy: str) -> tuple[dict[str, Any], Ar
     if not readable:
         raise InputError(
             f"{path} has {kind} format {version}, and this DeepCORD reads up to "
-            f"{VERSIONS[kind]}. Use the same version of DeepCORD throughout."
+            f"{VERSION}. Use the same version of DeepCORD throughout."
         )
     if not intact:
         raise InputError(f"{path} does not match its checksum. {remedy}")

@@ -1,7 +1,8 @@
-"""What a robot keeps on disk, to carry on after a restart."""
+"""What an agent keeps in a robot's `Storage`, to carry on after a restart."""
 
+import json
 import math
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,14 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepcord.deployment.archive import read_archive, write_archive
+from deepcord.deployment.archive import is_archive, read_archive
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
 from deepcord.io.atomic import check_writable
 from deepcord.network.wire.header import SESSION_BYTES
+from deepcord.robot.storage.database import REMEDY, Storage, check_unused
 from deepcord.solvers.aligned.placement import UNPLACED
-
-_KIND, _REMEDY = "checkpoint", "Remove it to start afresh."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,17 +41,25 @@ class Checkpoint:
     rejected: Tensor | None = None
 
     def save(self, path: Path, share: Share) -> None:
-        header = {"owner": [share.team, share.robot], "round": self.round, "frame": self.frame}
-        verdict = {"tolerance": self.tolerance, "session": self.session}
+        """Replace the file whole, so that no lock or log is ever left beside it."""
+        header = {name: getattr(self, name) for name in ("round", "frame", "tolerance", "session")}
         arrays = {"poses": self.poses.numpy(), "placed": self.placed.numpy()}
         arrays |= {} if self.rejected is None else {"rejected": self.rejected.numpy()}
-        write_archive(path, _KIND, header | verdict, arrays)
+        with closing(Storage(path, _identity(share), "draft")) as storage:
+            storage.save({}, {}, arrays=arrays | {"header": np.array(json.dumps(header))})
+            storage.backup(path)
 
     @classmethod
     def load(cls, path: Path, share: Share) -> "Checkpoint":
-        header, arrays = read_archive(path, _KIND, _REMEDY)
-        if header.get("owner") != [share.team, share.robot]:
-            raise InputError(f"{path} belongs to another robot or another graph. {_REMEDY}")
+        if is_archive(path):
+            # The format of earlier releases, which the next `save` replaces.
+            header, arrays = read_archive(path, "checkpoint", REMEDY)
+            if header.get("owner") != [share.team, share.robot]:
+                raise InputError(f"{path} is of another robot or graph. {REMEDY}")
+        else:
+            with closing(Storage(path, _identity(share), "read")) as storage, storage.reading():
+                arrays = dict(storage.arrays())
+                header = json.loads(arrays.pop("header").item())
         size, own = share.graph.group.size, int((share.partition.owners == share.robot).sum())
         shapes = {"poses": (share.graph.node_count, size, size), "placed": (own,)}
         shapes |= {"rejected": (share.graph.edge_count,)} if "rejected" in arrays else {}
@@ -62,7 +70,7 @@ class Checkpoint:
             and (session := header.get("session", 0)) in range(256**SESSION_BYTES)
             and isinstance(tolerance := header.get("tolerance"), float | None)
         ):
-            raise InputError(f"the contents of {path} do not fit together. {_REMEDY}")
+            raise InputError(f"the contents of {path} do not fit together. {REMEDY}")
         poses, placed = (
             torch.tensor(arrays["poses"]).double(),
             torch.tensor(arrays["placed"]).bool(),
@@ -86,6 +94,7 @@ class CheckpointFile:
         self.error: str | None = None
         if self._path is not None:
             check_writable(self._path)
+            check_unused(self._path)
 
     def read(self) -> Checkpoint | None:
         if self._path is None or not self._path.exists():
@@ -99,10 +108,16 @@ class CheckpointFile:
         try:
             checkpoint.save(self._path, self._share)
         except (OSError, InputError) as error:
-            reason = error.strerror if isinstance(error, OSError) else str(error).rstrip(".")
+            reason = getattr(error, "strerror", None) or str(error).rstrip(".")
             self.error = f"cannot write the checkpoint {self._path}: {reason}."
 
     def remove(self) -> None:
         if self._path is not None:
-            with suppress(OSError):
+            with suppress(OSError, InputError):
+                check_unused(self._path)
                 self._path.unlink()
+
+
+def _identity(share: Share) -> dict[str, str]:
+    """Its keys differ from a live robot's, so that neither takes the other's file."""
+    return {"agent": str(share.robot), "graph": share.team}

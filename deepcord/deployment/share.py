@@ -14,7 +14,7 @@ from torch import Tensor
 
 from deepcord.costs import Factors, cost_of
 from deepcord.costs.kinds import KINDS
-from deepcord.deployment.archive import Arrays, archived, digest, read_archive
+from deepcord.deployment.archive import archived, digest, read_archive
 from deepcord.errors import InputError, check_count
 from deepcord.graph import FactorGraph, Partition
 from deepcord.groups import group_named
@@ -23,12 +23,13 @@ from deepcord.io.keys import numbered_keys
 from deepcord.io.results_folder import robot_stems
 from deepcord.linalg.adjacency import label_components
 from deepcord.robot.keys import owners_of
+from deepcord.robot.storage.database import Arrays
 from deepcord.solvers.starts import Outset, outset_of
 
 SUFFIX = ".deepcord"
 # A cluster's id is 32 bits on the wire, of which 20 count within its robot.
 MOST_ROBOTS = 2048
-_KIND, _REMEDY = "robot", "Give one of the files that deepcord split wrote."
+_REMEDY = "Give one of the files that deepcord split wrote."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,7 +77,7 @@ class Share:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Share":
-        header, arrays = read_archive(Path(path), _KIND, _REMEDY)
+        header, arrays = read_archive(Path(path), "robot", _REMEDY)
         try:
             share = _assembled(header, arrays)
             if _consistent(share):
@@ -97,7 +98,7 @@ class Share:
             "suspicious": self.suspicious,
         }
         arrays = _arrays_of(self.graph, self.partition, self.start)
-        return archived(_KIND, header, {**arrays, "edge_ids": self.edge_ids})
+        return archived(header, {**arrays, "edge_ids": self.edge_ids})
 
 
 def split(

@@ -19,7 +19,6 @@ from deepcord import choices
 from deepcord.costs.kinds import Kind
 from deepcord.errors import DeepCordError, InputError, require_count
 from deepcord.groups import Group
-from deepcord.io.atomic import write_bytes
 from deepcord.io.intake import Ends, Intake
 from deepcord.io.keys import name_of
 from deepcord.network.wire.header import HEAD_BYTES
@@ -33,7 +32,7 @@ from deepcord.robot.records import packets
 from deepcord.robot.records.exchange import Exchange
 from deepcord.robot.records.store import Change, RecordStore
 from deepcord.robot.refining.refiner import Refiner
-from deepcord.robot.storage.database import Storage, check_unused
+from deepcord.robot.storage.database import Storage
 from deepcord.robot.storage.persistence import Persistence, Residual
 from deepcord.robot.tracking.alignment import aligned_with
 from deepcord.robot.tracking.covariance import newest_covariance
@@ -269,8 +268,7 @@ class Robot(Intake):
         self._require_open()
         if self._persistence is None:
             raise InputError("the robot has no storage to back up. Make it with storage=FILE.")
-        check_unused(Path(path))
-        write_bytes({Path(path): [self._persistence.snapshot(self._tracker.belief)]})
+        self._persistence.backup(Path(path), self._tracker.belief)
 
     def close(self) -> None:
         """Release the storage. A robot that is killed instead loses no measurement."""

@@ -59,7 +59,7 @@ def test_a_killed_robot_carries_on_from_its_checkpoint(tmp_path, kind, lockstep,
     assert len(list(tmp_path.glob("*.checkpoint"))) == 3
     for agent in bench.agents.values():
         agent.save(tmp_path)
-    assert not list(tmp_path.glob("*.checkpoint"))
+    assert {path.suffix for path in tmp_path.iterdir()} == {".tum", ".json"}
 
 
 @pytest.mark.parametrize("kind", KINDS)

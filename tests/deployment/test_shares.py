@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,10 +11,10 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 import deepcord
-from deepcord import Agent, InputError
+from deepcord import Agent, InputError, Robot
 from deepcord.cli import main
 from deepcord.deployment import Share
-from deepcord.deployment.archive import read_archive, write_archive
+from deepcord.deployment.archive import archived, read_archive
 
 
 @pytest.fixture(scope="module")
@@ -58,9 +59,8 @@ def test_unusable_files_are_explained(graph, tmp_path):
         described = json.loads(file.metadata()["deepcord_robot"])
     save_file(load_file(path), path, {"deepcord_robot": json.dumps({**described, "version": 4})})
     newer = path.read_bytes()
-    write_archive(path, "robot", header, {**arrays, "edges": arrays["edges"] + 1})
     for content, message in (
-        (path.read_bytes(), "do not fit together"),
+        (archived(header, {**arrays, "edges": arrays["edges"] + 1}), "do not fit together"),
         (newer, "format 4"),
         (whole[:-9], "damaged"),
         (b"VERTEX_SE2 0 0 0 0\n", "not a robot file"),
@@ -71,16 +71,45 @@ def test_unusable_files_are_explained(graph, tmp_path):
             Agent(path)
 
 
+def assert_refused(path, message, opening):
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=f"{path}.*{message}"):
+        opening()
+    assert path.read_bytes() == before
+
+
 def test_a_checkpoint_serves_its_own_robot_only(graph, tmp_path):
     first, second, _ = deepcord.split(graph, tmp_path)
-    checkpoint = tmp_path / "state"
-    Agent(first, checkpoint=checkpoint).stop()
+    other = deepcord.split(graph, tmp_path / "other", init="file")[0]
+    checkpoint = tmp_path / "state ?#%41"
+    idle, agent = (Agent(first, checkpoint=checkpoint) for _ in range(2))
+    assert not (idle.resumed or agent.resumed or checkpoint.exists())
+    agent.stop()
     assert Agent(first, checkpoint=checkpoint).resumed
-    with pytest.raises(InputError, match="another robot"):
-        Agent(second, checkpoint=checkpoint)
-    checkpoint.write_bytes(checkpoint.read_bytes()[:100])
-    with pytest.raises(InputError, match="start afresh"):
-        Agent(first, checkpoint=checkpoint)
+    checkpoint = checkpoint.rename(tmp_path / "state")
+    for share in (second, other):
+        assert_refused(checkpoint, "another robot", partial(Agent, share, checkpoint=checkpoint))
+    assert_refused(checkpoint, "another robot", lambda: Robot("a", group="SE2", storage=checkpoint))
+    whole = checkpoint.read_bytes()
+    pose = whole.index(np.float64(1).tobytes())
+    for content in (b"", whole[:100], whole[:-4096], whole[:pose] + b"\1" + whole[pose + 1 :]):
+        checkpoint.write_bytes(content)
+        assert_refused(checkpoint, "start afresh", lambda: Agent(first, checkpoint=checkpoint))
+
+
+def test_an_agent_leaves_a_live_robots_storage_and_its_log_alone(graph, tmp_path):
+    share, path, log = deepcord.split(graph, tmp_path)[0], tmp_path / "a", tmp_path / "a-wal"
+    early, opening = Agent(share, checkpoint=path), partial(Agent, share, checkpoint=path)
+    with Robot("a", group="SE2", storage=path):
+        assert_refused(path, "running", opening)
+        early.stop()
+        assert "running" in early.checkpoint_error
+        stale = log.read_bytes()
+    assert_refused(path, "another robot", opening)
+    path.unlink()
+    log.write_bytes(stale)
+    with pytest.raises(InputError, match="was killed"):
+        opening()
 
 
 def test_the_split_command_lists_neighbours(graph, tmp_path, capsys):

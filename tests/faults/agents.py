@@ -1,6 +1,7 @@
 """Agents on a finished graph."""
 
 import errno
+import os
 from functools import cache
 from itertools import combinations
 from pathlib import Path
@@ -13,7 +14,6 @@ from teams import TICK, Bench, holders, spoiled
 
 import deepcord
 from deepcord import Status, choices
-from deepcord.deployment import checkpoint
 from deepcord.graph import Partition
 from deepcord.solvers.starts import outset_of
 from faults import Weather
@@ -100,19 +100,19 @@ class Storm:
             bench.launch(robot)
 
     def run(self):
-        write = checkpoint.write_archive
+        sync = os.fsync
 
-        def write_unless_full(*arguments):
+        def sync_unless_full(descriptor):
             if self.weather.during(self.weather.full_disks):
                 raise OSError(errno.ENOSPC, "No space left on device")
-            write(*arguments)
+            sync(descriptor)
 
         def over():
             self._strike()
             assert self.bench.seconds < self.calm_from + RECOVERY_SECONDS, "not done in time"
             return not self.returns and all(agent.done for agent in self.bench.agents.values())
 
-        with patch.object(checkpoint, "write_archive", write_unless_full):
+        with patch.object(os, "fsync", sync_unless_full):
             self.bench.run(over, ticks=10**6)
         return self.bench
 

@@ -1,9 +1,11 @@
 """Files of every format version. They are never regenerated: a new version gets a new folder."""
 
 import json
+import os
 import shutil
 from itertools import count
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -11,7 +13,7 @@ from recipes import HARMLESS, smoke
 
 import deepcord
 from deepcord.deployment import Share
-from deepcord.deployment.checkpoint import Checkpoint
+from deepcord.deployment.checkpoint import Checkpoint, CheckpointFile
 from deepcord.policy.storage import load_card
 from deepcord.training.module import UnrolledSolver
 from deepcord.training.run import train
@@ -129,6 +131,31 @@ def test_an_agent_stands_by_the_verdict_in_its_checkpoint(tmp_path):
         agent.update()
     for key in ("status", "cost", "rejected_edges"):
         assert agent.summary()[key] == pytest.approx(json.loads(stored.read_text())[key])
+
+
+@pytest.mark.parametrize(
+    ("folder", "expected"),
+    [
+        ("v1", (4, 32767, None, 0, True)),
+        ("v2", (29, 0, 1e-6, 0, False)),
+        ("v3", (29, 0, 1e-6, 2**32 - 2, False)),
+        ("live_v2", (29, 0, 1e-6, 2**32 - 2, False)),
+    ],
+)
+def test_a_checkpoint_opens_whole_and_stays_until_it_is_replaced(folder, expected, tmp_path):
+    stored = V1.with_name(folder) / "robot_a.checkpoint"
+    path = Path(shutil.copy(stored, tmp_path))
+    file = CheckpointFile(path, Share.load(V1 / "robot_a.deepcord"))
+    old = file.read()
+    assert (old.round, old.frame, old.tolerance, old.session, old.rejected is None) == expected
+    with patch.object(os, "fsync", side_effect=OSError("full")):
+        file.write(old, 0.0)
+    assert file.error and path.read_bytes() == stored.read_bytes()
+    file.write(old, 0.0)
+    assert path.read_bytes().startswith(b"SQLite") and list(tmp_path.iterdir()) == [path]
+    torch.testing.assert_close(vars(file.read()), vars(old), rtol=0, atol=0)
+    with pytest.raises(deepcord.InputError, match="another robot"):
+        Checkpoint.load(Path(shutil.copy(stored, path)), Share.load(V1 / "robot_b.deepcord"))
 
 
 def test_a_graph_and_a_robots_file_under_the_full_model():

@@ -7,20 +7,24 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+from urllib.parse import quote
 
 import numpy as np
 from filelock import FileLock, Timeout
+from numpy.typing import NDArray
 
 from deepcord.errors import DeepCordError, InputError
-from deepcord.io.atomic import check_writable
+from deepcord.io.atomic import check_writable, write_bytes
 from deepcord.robot.records.logs import Entry, Log
 from deepcord.robot.records.packets import Run
-from deepcord.robot.tracking.belief import Belief, Nodes, Verdicts
 
 VERSION = 2
+REMEDY = "Name another file, or remove this one to start afresh."
+Arrays = Mapping[str, NDArray[Any]]
 
 _APPLICATION = int.from_bytes(b"DCRD")
+_MODES = {"hold": "mode=rwc", "read": "mode=ro&immutable=1", "draft": "mode=memory"}
 # These results of SQLite's blame the disk or the system, and not what the file holds.
 _SYSTEM_FAULTS = ("SQLITE_FULL", "SQLITE_IOERR", "SQLITE_CANTOPEN", "SQLITE_READONLY")
 _SCHEMA = (
@@ -40,30 +44,44 @@ class StorageError(DeepCordError, OSError):
 
 
 class Storage:
-    """Only one robot can have the file open. It must have been made for the same `identity`."""
+    """Measurements, records and named arrays. The file must have been made for this `identity`.
 
-    def __init__(self, path: str | PathLike[str], identity: Mapping[str, str]) -> None:
+    Args:
+        mode: "hold" writes in place, and shuts other robots out. "read" changes nothing, and
+            sees no write-ahead log. "draft" starts empty in memory, for `backup` to write.
+    """
+
+    def __init__(
+        self,
+        path: str | PathLike[str],
+        identity: Mapping[str, str],
+        mode: Literal["hold", "read", "draft"] = "hold",
+    ) -> None:
         self.path = Path(path)
         check_writable(self.path)
         with ExitStack() as stack, self.reading():
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            # SQLite's own lock is lost once the process closes any descriptor of the file.
-            stack.enter_context(FileLock(_beside(self.path, "-lock"), 0, thread_local=False))
+            if mode == "hold":
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                # SQLite's own lock is lost once the process closes any descriptor of the file.
+                stack.enter_context(FileLock(_beside(self.path, "-lock"), 0, thread_local=False))
+            uri = f"file:{quote(bytes(self.path.resolve()))}?{_MODES[mode]}"
             self._file = sqlite3.connect(
-                self.path, 0, isolation_level=None, check_same_thread=False
+                uri, 0, isolation_level=None, check_same_thread=False, uri=True
             )
             stack.callback(self._file.close)
-            self._open(dict(identity))
+            self._open(dict(identity), may_create=mode != "read")
             self._resources = stack.pop_all()
 
     def close(self) -> None:
         self._resources.close()
 
-    def snapshot(self) -> bytes:
-        """The whole database as one file, with all that is still in the write-ahead log."""
+    def backup(self, path: Path) -> None:
+        """Replace `path` in one step by the whole database, with its write-ahead log applied."""
+        check_unused(path)
         with self.reading(), closing(sqlite3.connect(":memory:")) as copy:
             self._file.backup(copy)
-            return copy.serialize()
+            content = copy.serialize()
+        write_bytes({path: [content]})
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -80,7 +98,7 @@ class Storage:
                 raise self._failure(error) from None
             raise InputError(
                 f"{self.path} is not a robot's storage, or is damaged ({error}). It was left as it "
-                "is. Name another file."
+                f"is. {REMEDY}"
             ) from None
 
     def measurements(self) -> Iterator[Any]:
@@ -96,14 +114,15 @@ class Storage:
             entries = [Entry(*row) for row in self._file.execute(query, (author,))]
             yield Run(author, life, 0, last, entries)
 
-    def belief(self) -> Belief | None:
+    def arrays(self) -> Arrays:
+        """Those last saved, if any."""
         if (blob := self._file.execute("SELECT belief FROM robot").fetchone()[0]) is None:
-            return None
+            return {}
         arrays = np.load(io.BytesIO(blob), allow_pickle=False)
-        nodes = Nodes(*(arrays[name] for name in Nodes._fields))
-        # Files of earlier releases have no thresholds. The first solve finds them.
-        columns = {"thresholds": np.zeros(len(arrays["ids"])), **arrays}
-        return Belief(nodes, Verdicts(*(columns[name] for name in Verdicts._fields)))
+        # A damaged header can stop NumPy short of an array's end, where its checksum is compared.
+        if arrays.zip.testzip() is not None:
+            raise ValueError("an array does not match its checksum")
+        return dict(arrays)
 
     def add_measurement(self, number: int, content: Any) -> None:
         with self._writing():
@@ -116,7 +135,7 @@ class Storage:
         logs: Mapping[int, Log],
         changed: Mapping[int, set[bytes]],
         more: Run | None = None,
-        belief: Belief | None = None,
+        arrays: Arrays | None = None,
     ) -> None:
         """In one transaction: the `changed` labels of the logs, and what else is given."""
         with self._writing():
@@ -126,9 +145,8 @@ class Storage:
                 self._put(Run(author, log.life, 0, log.complete, [log.newest[x] for x in labels]))
             if more is not None:
                 self._put(more)
-            if belief is not None:
-                blob, parts = io.BytesIO(), belief.nodes._asdict() | belief.verdicts._asdict()
-                np.savez(blob, **parts)
+            if arrays is not None:
+                np.savez(blob := io.BytesIO(), **dict[str, Any](arrays))
                 self._file.execute("UPDATE robot SET belief = ?", (blob.getvalue(),))
 
     def _put(self, run: Run) -> None:
@@ -139,10 +157,10 @@ class Storage:
         rows = [(run.author, entry.label, entry.serial, entry.body) for entry in run.entries]
         self._file.executemany("REPLACE INTO records VALUES (?, ?, ?, ?)", rows)
 
-    def _open(self, identity: dict[str, str]) -> None:
+    def _open(self, identity: dict[str, str], may_create: bool) -> None:
         execute = self._file.execute
         execute("PRAGMA locking_mode = EXCLUSIVE")
-        empty = not execute("SELECT 1 FROM sqlite_master").fetchone()
+        empty = may_create and not execute("SELECT 1 FROM sqlite_master").fetchone()
         if not empty:
             if execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
                 raise ValueError("another program made it")
@@ -151,7 +169,9 @@ class Storage:
             if (
                 found := json.loads(execute("SELECT identity FROM robot").fetchone()[0])
             ) != identity:
-                raise InputError(f"{self.path} is of {found}, and not {identity}. Name another.")
+                raise InputError(
+                    f"{self.path} is of another robot or graph: {found}, not {identity}. {REMEDY}"
+                )
         execute("PRAGMA journal_mode = WAL")
         execute("PRAGMA synchronous = FULL")
         if empty:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from deepcord.robot.own.measurements import Measurement, Measurements
 from deepcord.robot.records.packets import Run
 from deepcord.robot.records.store import RecordStore
 from deepcord.robot.storage.database import Storage, StorageError
-from deepcord.robot.tracking.belief import Belief
+from deepcord.robot.tracking.belief import Belief, Nodes, Verdicts
 
 Residual = Callable[..., Tensor]
 
@@ -45,11 +46,11 @@ class Persistence:
         records, kinds = self._records, dict[object, Kind]({kind.name: kind for kind in KINDS})
         with self._storage.reading():
             for name, first, second, measured, information in self._storage.measurements():
-                arrays = np.array(measured, np.float64), np.array(information, np.float64)
+                values = np.array(measured, np.float64), np.array(information, np.float64)
                 if (name := name if isinstance(name, str) else tuple(name)) not in kinds:
-                    kinds[name] = self._custom(tuple(name), *arrays)
+                    kinds[name] = self._custom(tuple(name), *values)
                 measurements.add(
-                    measurements.checked(Measurement(kinds[name], first, second, *arrays))
+                    measurements.checked(Measurement(kinds[name], first, second, *values))
                 )
             for run in self._storage.runs():
                 records.own.life = run.life if run.author == records.owner else records.own.life
@@ -57,10 +58,15 @@ class Persistence:
             records.unsaved.clear()
             if records.own.complete:
                 records.begin_life_after(records.own.life)
-            if (belief := self._storage.belief()) is not None:
+            if arrays := self._storage.arrays():
+                # Files of earlier releases have no thresholds. The first solve finds them.
+                columns = {"thresholds": np.zeros(len(arrays["ids"])), **arrays}
+                self._belief = Belief(
+                    Nodes(*(columns[name] for name in Nodes._fields)),
+                    Verdicts(*(columns[name] for name in Verdicts._fields)),
+                )
                 # Another release may have run the trials, so each rejection gets one more.
-                belief.verdicts.tried[:] = False
-            self._belief = belief
+                self._belief.verdicts.tried[:] = False
         return self._belief
 
     def keep(self, number: int, measurement: Measurement) -> None:
@@ -80,8 +86,9 @@ class Persistence:
 
     def save(self, run: Run | None = None, belief: Belief | None = None) -> bool:
         records = self._records
+        arrays = None if belief is None else belief.nodes._asdict() | belief.verdicts._asdict()
         try:
-            self._storage.save(records.logs, records.unsaved, run, belief)
+            self._storage.save(records.logs, records.unsaved, run, arrays)
         except StorageError as error:
             self.error = str(error)
             return False
@@ -95,10 +102,10 @@ class Persistence:
             self._saved = now
             self.save(belief=belief if fresh else None)
 
-    def snapshot(self, belief: Belief) -> bytes:
-        """The file's content. On a full disk it lacks only what the robot can get again."""
+    def backup(self, path: Path, belief: Belief) -> None:
+        """If the robot's own disk is full, the copy lacks only what it can get again."""
         self.save(belief=belief)
-        return self._storage.snapshot()
+        self._storage.backup(path)
 
     def close(self, belief: Belief) -> None:
         self.save(belief=belief)
