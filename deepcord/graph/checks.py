@@ -20,6 +20,8 @@ _OFF_GROUP_TOLERANCE = 1e-2
 _ASYMMETRY = 1e-5
 _ROUNDING = 1e-14
 
+Array = NDArray[np.float64]
+
 
 def edge_keys(edges: Any) -> NDArray[np.uint64]:
     """[m, 2] ids. They never pass through a float, which would round a symbol key."""
@@ -37,14 +39,18 @@ def edge_keys(edges: Any) -> NDArray[np.uint64]:
 
 def elements(group: Group, values: Any, count: int, name: str) -> Tensor:
     """[count, size, size] float64 matrices, projected onto the group."""
-    matrices = finite(values, name)
+    matrices = numbers(values, name)
     expected = (count, group.size, group.size)
     if matrices.shape != expected:
-        raise InputError(f"{name} must have shape {expected}, not {tuple(matrices.shape)}.")
-    if _are_exact(group, matrices):
-        return matrices
-    projected = group.normalize(matrices)
-    given, near = matrices.numpy(), projected.numpy()
+        raise InputError(f"{name} must have shape {expected}, not {matrices.shape}.")
+    return torch.from_numpy(projected(group, matrices, name))
+
+
+def projected(group: Group, given: Array, name: str) -> Array:
+    """The elements that finite [m, size, size] matrices stand for."""
+    if _are_exact(group, given):
+        return given
+    near = group.normalize(torch.from_numpy(given)).numpy()
     with np.errstate(all="ignore"):
         # A homography is defined up to a factor, so compare directions and leave the factor out.
         factor = (given * near).sum((1, 2)) / np.square(near).sum((1, 2))
@@ -55,15 +61,15 @@ def elements(group: Group, values: Any, count: int, name: str) -> Tensor:
             f"{name}[{int(strays[0])}] is not an element of {group.name}. "
             "Pass homogeneous matrices with the translation in the last column."
         )
-    return projected
+    return near
 
 
-def _are_exact(group: Group, matrices: Tensor) -> bool:
+def _are_exact(group: Group, given: Array) -> bool:
     """Whether exp(log(X)) gives each X back. To ask takes a tenth of the time of a projection."""
-    origins = torch.from_numpy(np.tile(np.eye(group.size), (len(matrices), 1, 1)))
-    given = matrices.numpy()
-    again = group.retract(origins, group.difference(origins, matrices)).numpy()
-    return bool((np.abs(again - given) <= _ROUNDING * np.abs(given).max(1, keepdims=True)).all())
+    origins = torch.from_numpy(np.eye(group.size)[None].repeat(len(given), 0))
+    again = group.retract(origins, group.difference(origins, torch.from_numpy(given))).numpy()
+    close = np.abs(again - given) <= _ROUNDING * np.abs(given).max(1, keepdims=True)
+    return bool(np.count_nonzero(close) == close.size)
 
 
 def weights(group: Group, values: Any, count: int) -> Tensor:
@@ -81,18 +87,21 @@ def weights(group: Group, values: Any, count: int) -> Tensor:
     return expanded
 
 
-def information(values: Any, count: int, size: int, name: str = "information") -> Tensor:
+def information(values: Any, count: int, size: int) -> Tensor:
+    return torch.from_numpy(symmetric(numbers(values, "information"), count, size, "information"))
+
+
+def symmetric(given: Array, count: int, size: int, name: str) -> Array:
     """[count, size, size] symmetric matrices, from those or from one for all."""
-    given = finite(values, name)
     if given.shape not in ((size, size), (count, size, size)):
-        raise InputError(f"{name} must have shape {(count, size, size)}, not {tuple(given.shape)}.")
-    matrices = given.numpy().reshape(-1, size, size)
-    symmetric = (matrices + matrices.mT) / 2
-    if not np.array_equal(symmetric, matrices):
+        raise InputError(f"{name} must have shape {(count, size, size)}, not {given.shape}.")
+    matrices = given.reshape(-1, size, size)
+    means = (matrices + matrices.mT) / 2
+    if np.count_nonzero(means != matrices):
         limit = _ASYMMETRY * np.abs(matrices).max((1, 2))
         if len(bad := np.flatnonzero(np.abs(matrices - matrices.mT).max((1, 2)) > limit)):
             raise InputError(f"{name}[{bad[0]}] is not symmetric. Give the whole matrix.")
-    return torch.from_numpy(symmetric.repeat(count if given.ndim == 2 else 1, axis=0))
+    return means.repeat(count if given.ndim == 2 else 1, axis=0)
 
 
 def per_node(values: Any, keys: NDArray[np.uint64], name: str) -> NDArray[Any]:
@@ -114,11 +123,15 @@ def _plain(values: Any) -> Any:
 
 
 def finite(values: Any, name: str) -> Tensor:
+    return torch.from_numpy(numbers(values, name))
+
+
+def numbers(values: Any, name: str) -> Array:
     try:
         array = np.array(_plain(values), dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
         raise InputError(f"{name}[{bad[0, 0]}] holds NaN or infinity. Correct or remove it.")
-    return torch.from_numpy(array)
+    return array

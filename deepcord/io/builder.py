@@ -15,6 +15,7 @@ from deepcord.costs.kinds import Kind
 from deepcord.costs.kinds.base import shifts
 from deepcord.costs.kinds.custom import Custom
 from deepcord.graph import FactorGraph, checks
+from deepcord.graph.checks import Array
 from deepcord.groups import Group
 from deepcord.io.collected import Collected
 from deepcord.io.intake import Ends, Intake, checked_key
@@ -27,8 +28,8 @@ class _Entry(NamedTuple):
 
     place: int
     ends: Ends
-    measured: Tensor
-    information: Tensor
+    measured: Array
+    information: Array
 
 
 class GraphBuilder(Intake):
@@ -56,7 +57,7 @@ class GraphBuilder(Intake):
 
     def add_pose(self, key: int, pose: ArrayLike, *, fixed: bool = False) -> None:
         """An estimate, which sets the frame of the solution. A `fixed` pose stays there."""
-        self._poses[checked_key(key)] = self._element(pose)
+        self._poses[checked_key(key)] = torch.from_numpy(self._element(pose))
         self._fixed |= {key} if fixed else set()
 
     def add_landmark(self, key: int, point: ArrayLike, *, fixed: bool = False) -> None:
@@ -68,7 +69,7 @@ class GraphBuilder(Intake):
         """`robots` names each pose's robot. Without it, symbol keys do, as in a file."""
         group, collected = self._group, Collected(self._group)
         for kind, entries in self._entries.items():
-            measured = torch.stack([each.measured for each in entries])
+            measured = torch.from_numpy(np.array([each.measured for each in entries]))
             if isinstance(kind, Custom):
                 rows = torch.arange(len(measured), dtype=measured.dtype)[:, None]
                 _collect(
@@ -85,7 +86,7 @@ class GraphBuilder(Intake):
         names, owners = np.unique(listed, return_inverse=True)
         return replace(graph, robots=graph.with_anchors(owners), robot_names=tuple(map(str, names)))
 
-    def _take(self, kind: Kind, ends: Ends, measured: Tensor, information: Tensor) -> None:
+    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Array) -> None:
         self._entries[kind].append(_Entry(self._count, ends, measured, information))
         self._count += 1
         for key, is_pose in zip(ends, (ends[0] != ends[1], kind.reads_rotation), strict=True):
@@ -98,7 +99,8 @@ class GraphBuilder(Intake):
 
 def _collect(collected: Collected, kind: Kind, measured: Tensor, entries: list[_Entry]) -> None:
     places, ends, _, information = zip(*entries, strict=True)
-    collected.add(kind, np.array(ends, dtype=np.uint64), measured, torch.stack(information), places)
+    noise = torch.from_numpy(np.array(information))
+    collected.add(kind, np.array(ends, dtype=np.uint64), measured, noise, places)
 
 
 def _keyed(elements: dict[int, Tensor]) -> KeyedPoses | None:

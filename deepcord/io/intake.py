@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import pad
 
 from deepcord.costs.kinds import BEARING, DIRECTION, POSE, POSITION, RANGE, Kind
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.costs.kinds.custom import Custom
 from deepcord.errors import InputError
 from deepcord.graph import checks
+from deepcord.graph.checks import Array
 from deepcord.graph.names import key_name
 from deepcord.groups import Group, group_named
 from deepcord.io.collected import inverted
@@ -34,7 +34,7 @@ class Intake(ABC):
         self._probed: dict[tuple[Callable[..., Tensor], int, bool], Custom] = {}
 
     @abstractmethod
-    def _take(self, kind: Kind, ends: Ends, measured: Tensor, information: Tensor) -> None:
+    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Array) -> None:
         """Keep a checked factor. `measured` is a group element, or the data of a `Custom`."""
 
     @abstractmethod
@@ -75,11 +75,11 @@ class Intake(ABC):
         """A pose's rotation matrix, with its noise in radians about the pose's own axes."""
         group, d = self._group, self._group.space_dim
         self._require(POSITION, "rotation priors")
-        matrix, pose = checks.finite(rotation, "rotation"), group.identity()
+        matrix, pose = checks.numbers(rotation, "rotation"), np.eye(group.size)
         if matrix.shape != (d, d):
-            raise InputError(f"rotation must have shape {(d, d)}, not {tuple(matrix.shape)}.")
+            raise InputError(f"rotation must have shape {(d, d)}, not {matrix.shape}.")
         pose[:d, :d] = matrix
-        axes = torch.eye(group.dof, dtype=pose.dtype)[turning_axes(group)][: d * (d - 1) // 2]
+        axes = np.eye(group.dof)[turning_axes(group).numpy()][: d * (d - 1) // 2]
         noise = axes.T @ _information(len(axes), covariance, information) @ axes
         self._add(POSE, (checked_key(key),) * 2, self._element(pose), noise)
 
@@ -169,28 +169,28 @@ class Intake(ABC):
             kind = replace(kind, size=kind.probed(self._group))
         elif kind.data.shape[1:] != numbers.shape:
             raise InputError(f"this residual's data have shape {tuple(kind.data.shape[1:])}.")
-        self._take(kind, ends, numbers, _information(kind.size, covariance, information))
+        self._take(kind, ends, numbers.numpy(), _information(kind.size, covariance, information))
         self._probed[residual, len(keys), on_point] = kind
 
-    def _add_values(self, kind: Kind, ends: Ends, values: Tensor, noise: Tensor) -> None:
+    def _add_values(self, kind: Kind, ends: Ends, values: Tensor, noise: Array) -> None:
         self._require(kind, f"factors of the kind {kind.name}")
-        self._add(kind, ends, kind.elements(self._group, values)[0], noise)
+        self._add(kind, ends, kind.elements(self._group, values).numpy()[0], noise)
 
-    def _add(self, kind: Kind, ends: Ends, measured: Tensor, noise: Tensor) -> None:
-        spare = kind.rows(self._group) - len(noise)
-        self._take(kind, ends, measured, pad(noise, (0, spare) * 2) if spare else noise)
+    def _add(self, kind: Kind, ends: Ends, measured: Array, noise: Array) -> None:
+        padded = np.zeros((kind.rows(self._group),) * 2)
+        padded[: len(noise), : len(noise)] = noise
+        self._take(kind, ends, measured, padded)
 
     def _require(self, kind: Kind, what: str) -> None:
         if not kind.fits(self._group):
             raise InputError(f"{self._group.name} has no {what}. Use SE3, or add_factor.")
 
-    def _element(self, matrix: ArrayLike | Tensor) -> Tensor:
-        given, shape = checks.finite(matrix, "pose"), (self._group.size,) * 2
+    def _element(self, matrix: ArrayLike) -> Array:
+        given, shape = checks.numbers(matrix, "pose"), (self._group.size,) * 2
         if given.shape != shape:
-            raise InputError(
-                f"a pose or measurement must have shape {shape}, not {tuple(given.shape)}."
-            )
-        return checks.elements(self._group, given[None], 1, "pose")[0]
+            raise InputError(f"a pose or measurement must have shape {shape}, not {given.shape}.")
+        element: Array = checks.projected(self._group, given[None], "pose")[0]
+        return element
 
     def _vector(self, values: ArrayLike | Tensor, name: str) -> Tensor:
         vector, d = checks.finite(values, name), self._group.space_dim
@@ -225,21 +225,22 @@ def _distance(distance: float) -> Tensor:
     return value.reshape(1, 1)
 
 
-def _information(size: int, covariance: Noise, information: Noise) -> Tensor:
+def _information(size: int, covariance: Noise, information: Noise) -> Array:
     if (covariance is None) == (information is None):
         raise InputError("give either a covariance or an information matrix.")
     name = "covariance" if information is None else "information"
-    given = checks.finite(covariance if information is None else information, name)
-    given = torch.diag(given.expand(size)) if given.shape in ((), (size,)) else given
+    given = checks.numbers(covariance if information is None else information, name)
+    given = np.diag(np.full(size, given)) if given.shape in ((), (size,)) else given
     if given.shape[-2:] != (size, size):
         raise InputError(
             f"{name} must be one number, {size} numbers, or have shape {(size, size)}."
         )
-    matrices = checks.information(given, 1, size, name)
+    matrices = checks.symmetric(given, 1, size, name)
     if information is None:
-        matrices, definite = inverted(matrices)
-        if not definite.all():
+        inverses, definite = inverted(torch.from_numpy(matrices))
+        matrices = inverses.numpy()
+        if not definite:
             raise InputError("the covariance is not positive definite. Correct it.")
-    elif (diagonal := matrices.numpy()[0].diagonal()).min() < 0 or not diagonal.any():
+    elif min(diagonal := matrices[0].diagonal().tolist()) < 0 or not any(diagonal):
         raise InputError("the information is negative or zero. Correct it.")
-    return matrices[0]
+    return matrices.reshape(size, size)

@@ -23,6 +23,7 @@ from deepcord.io.intake import Ends, Intake
 from deepcord.io.keys import name_of
 from deepcord.network.wire.header import HEAD_BYTES
 from deepcord.policy import Policy
+from deepcord.robot.arrays import Array
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import WORLD, owner_named
 from deepcord.robot.locking import synchronized
@@ -286,12 +287,12 @@ class Robot(Intake):
             storage.close()
             raise
 
-    def _take(self, kind: Kind, ends: Ends, measured: Tensor, information: Tensor) -> None:
+    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Array) -> None:
         self._require_open()
         if WORLD in ends:
             raise InputError("key 0 is not a symbol. Make it with deepcord.symbol.")
         first = WORLD if ends[0] == ends[1] else ends[0]
-        measurement = Measurement(kind, first, ends[1], measured.numpy(), information.numpy())
+        measurement = Measurement(kind, first, ends[1], measured, information)
         measurement = self._measurements.checked(measurement)
         if self._persistence is not None:
             self._persistence.keep(len(self._measurements), measurement)
