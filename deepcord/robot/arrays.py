@@ -2,6 +2,7 @@
 
 import math
 import mmap
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -31,6 +32,11 @@ class Table:
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self._columns[name][: self._count]
+
+    def since(self, start: int, *names: str) -> Iterator[tuple[Any, ...]]:
+        """Each row's number and values, as Python's numbers, which are quicker one at a time."""
+        columns = (self[name][start:].tolist() for name in names)
+        return zip(range(start, self._count), *columns, strict=True)
 
     def append(self, **values: Any) -> int:
         """The new row's number. Columns that are not named are zero."""

@@ -19,6 +19,7 @@ from deepcord.robot.records.topics import POSE_KIND, Record, Topic
 
 # Three bytes in a record.
 _FINGERPRINT_BITS = 21
+_ALL_KEYS = np.array([0, 2**64 - 1], np.uint64)
 
 
 class Bindings:
@@ -40,21 +41,17 @@ class Bindings:
 
     def _catch_up(self) -> None:
         """Fingerprints depend on the measurements alone, so the same ones give the same again."""
-        measurements, table, owner = (
-            self._measurements,
-            self._measurements.table,
-            self._records.owner,
-        )
-        for number in range(self._read, len(table)):
-            ends = sorted(int(table[column][number]) for column in ("firsts", "seconds"))
+        table, owner = self._measurements.table, self._records.owner
+        rows = table.since(self._read, "firsts", "seconds", "kinds", "shared")
+        for number, *ends, kind, shared in rows:
+            ends.sort()
             foreign = [key for key in ends if key != WORLD and owner_of(key) != owner]
-            if foreign and (table["shared"][number] or not measurements.is_landmark(foreign[0])):
+            if foreign and (shared or not self._measurements.is_landmark(foreign[0])):
                 self._closures.append(ids=ids_of(owner, np.array(number)), keys=foreign[0])
-            is_step = table["kinds"][number] == POSE_KIND and not foreign and ends[0] != WORLD
+            is_step = kind == POSE_KIND and not foreign and ends[0] != WORLD
             if is_step and ends[1] > self._newest:
-                self._extend(
-                    ends[0], ends[1], table["measurements"][number].astype("<f8").tobytes()
-                )
+                step = table["measurements"][number].astype("<f8").tobytes()
+                self._extend(ends[0], ends[1], step)
         self._read = len(table)
 
     def _extend(self, earlier: int, later: int, step: bytes) -> None:
@@ -73,16 +70,19 @@ class Bindings:
         held, said = records.heard[Topic.FINGERPRINT], records.said[Topic.BINDING]
         order = np.argsort(held.seconds)
         # With a key of no robot at either end, every pose has one on each side.
-        stops = np.pad(held.seconds[order], 1, constant_values=np.array([0, 2**64 - 1], np.uint64))
-        numbers, owners = np.pad(held.numbers[order], 1), owners_of(keys)
+        stops = np.concatenate([_ALL_KEYS[:1], held.seconds[order], _ALL_KEYS[1:]])
+        numbers, owners = np.concatenate([[0], held.numbers[order], [0]]), owners_of(keys)
         before = np.searchsorted(stops, keys, side="right") - 1
         chosen = before + ((stops[before] < keys) & (owners_of(stops[before + 1]) == owners))
         bound = looked_up(said.seconds, find(said.firsts, ids), WORLD)
         provisional = (bound < keys) & (bound != stops[chosen])
+        provisional &= owners_of(stops[before]) == owners
+        if not provisional.any():
+            return
         # A life whose keys begin after that fingerprint has not used any of the old ones again.
         gapless = [robot for robot, log in records.logs.items() if log.highest == log.complete]
         renumbered = owners_of(stops[np.searchsorted(stops, bound, side="right") - 1]) != owners
         free = ~np.isin(ids, records.stranded) | (renumbered & np.isin(owners, gapless))
-        for row in np.flatnonzero(provisional & free & (owners_of(stops[before]) == owners)):
+        for row in np.flatnonzero(provisional & free):
             key, number = int(stops[chosen[row]]), int(numbers[chosen[row]])
             yield records.change(Record(Topic.BINDING, int(ids[row]), key, number))

@@ -56,13 +56,13 @@ class Trajectory:
         Returns whether all of those were odometry to new poses, and the poses that have moved.
         """
         table, owner = self._measurements.table, self._measurements.owner
-        numbers, self._read = range(self._read, len(table)), len(table)
+        start, self._read = self._read, len(table)
         pending: set[int] = set()
-        for number in numbers:
-            ends = int(table["firsts"][number]), int(table["seconds"][number])
-            poses = [key for key in ends[: 1 + table["oriented"][number]] if owner_of(key) == owner]
+        rows = table.since(start, "firsts", "seconds", "kinds", "oriented")
+        for number, *ends, kind, oriented in rows:
+            poses = [key for key in ends[: 1 + oriented] if owner_of(key) == owner]
             pending.update(key for key in poses if key not in self.rows)
-            if table["kinds"][number] == POSE_KIND and (len(poses) == 2 or ends[0] == WORLD):
+            if kind == POSE_KIND and (len(poses) == 2 or ends[0] == WORLD):
                 earlier, later = sorted(ends)
                 if self._leads.get(later, (NONE,))[0] < earlier and later in poses:
                     self._leads[later] = earlier, number
@@ -73,7 +73,7 @@ class Trajectory:
         if len(moved):
             self._drifts.clear()
         led = [self._place(key) for key in sorted(pending.union(moved.tolist()))]
-        return len(led) == len(numbers) and all(led) and not len(moved), moved
+        return len(led) == len(table) - start and all(led) and not len(moved), moved
 
     def adopt(self, keys: Keys, poses: Array) -> None:
         """Take these estimates, and place the poses that they lack anew."""
@@ -126,8 +126,9 @@ class Trajectory:
         """Whether odometry led to the pose."""
         table, measured, row = self.table, self._measurements.table, len(self)
         earlier, number = self._leads.get(key, (WORLD, NONE))
-        parent, step = self.rows.get(earlier, NONE), self._geometry.identity(1)[0]
-        if parent != NONE:
+        if (parent := self.rows.get(earlier, NONE)) == NONE:
+            step = self._geometry.identity(1)[0]
+        else:
             step = measured["measurements"][number]
             step = step if measured["seconds"][number] == key else self._geometry.inverse(step)
         start = row - 1 if parent == NONE else parent
