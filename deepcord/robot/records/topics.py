@@ -152,30 +152,31 @@ def scale_of(code: Any) -> Any:
 def _write_values(writer: Writer, values: Sequence[float], precision: float) -> None:
     finest = _MANTISSA_BITS - math.frexp(max(map(abs, values)))[1]
     bits = min(max(1 - math.frexp(precision)[1], _COARSEST), finest, FINEST)
-    whole = (round(math.ldexp(value, bits)) for value in values)
-    writer.counts(bits, *(2 * abs(number) - (number < 0) for number in whole))
+    whole = [round(math.ldexp(value, bits)) for value in values]
+    writer.counts(bits, *[2 * abs(number) - (number < 0) for number in whole])
 
 
 def _coded(matrices: Array) -> tuple[Array, Array]:
     """The logarithms of the scales, and the Cholesky root of what is left, which keeps the rank."""
-    scales = np.sqrt(matrices.diagonal(axis1=1, axis2=2).clip(min=0))
-    octaves = np.log2(scales.clip(min=1e-30))
-    codes = (np.rint(octaves * _CODES_AN_OCTAVE) + _CODE_OF_ONE).clip(0, 2**16 - 1)
+    scales = np.sqrt(np.maximum(matrices.diagonal(0, -2, -1), 0.0))
+    octaves = np.log2(np.maximum(scales, 1e-30))
+    codes = (np.rint(octaves * _CODES_AN_OCTAVE) + _CODE_OF_ONE).clip(0.0, 2.0**16 - 1)
     units = np.where(codes > 0, scales, np.inf)
-    identity = np.eye(matrices.shape[-1])
-    correlations = np.where(identity, 1 + _JITTER, matrices / units[:, None] / units[..., None])
+    identity = np.eye(matrices.shape[-1], dtype=bool)
+    scaled = matrices / units[..., None, :] / units[..., None]
+    correlations = np.where(identity, 1 + _JITTER, scaled)
     try:
         roots = np.linalg.cholesky(correlations)
     except np.linalg.LinAlgError:
-        least = np.linalg.eigvalsh(correlations)[:, :1, None]
+        least = np.linalg.eigvalsh(correlations)[..., :1, None]
         roots = np.linalg.cholesky(correlations + (_JITTER - least.clip(max=0)) * identity)
-    roots = np.where(np.abs(roots) < _LEAST_ENTRY, 0, roots).clip(-1, 1)
+    roots = np.where(np.abs(roots) < _LEAST_ENTRY, 0.0, roots).clip(-1.0, 1.0)
     return codes, roots.astype(np.float16).astype(np.float64)
 
 
 def _matrix_bytes(matrix: Array) -> bytes:
-    (codes,), (root,) = _coded(matrix[None])
-    full = bool((root != np.eye(len(root))).any())
+    codes, root = _coded(matrix)
+    full = bool(np.count_nonzero(root != np.eye(len(root))))
     entries = root[_lower(len(root))].astype("<f2").tobytes()
     return bytes([full]) + codes.astype("<u2").tobytes() + entries * full
 
