@@ -1,10 +1,10 @@
 """Write files so that a failure leaves what was there before."""
 
-import gzip
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from deepcord.errors import InputError
@@ -23,13 +23,13 @@ def check_writable(path: Path) -> None:
 
 
 def write_files(contents: Mapping[Path, Iterable[str]], remove: Sequence[Path] = ()) -> None:
-    """Write each path's lines as UTF-8, in the manner of `write_bytes`."""
+    """Write each path's lines as UTF-8, gzipped if its name ends in .gz, by `write_bytes`."""
     encoded = {path: (f"{line}\n".encode() for line in lines) for path, lines in contents.items()}
-    write_bytes(encoded, remove)
+    write_bytes({p: _gzipped(x) if p.suffix == ".gz" else x for p, x in encoded.items()}, remove)
 
 
 def write_bytes(contents: Mapping[Path, Iterable[bytes]], remove: Sequence[Path] = ()) -> None:
-    """Write each path's chunks, gzipped if its name ends in .gz, and delete the files `remove`.
+    """Write each path's chunks, and delete the files `remove`.
 
     No file is replaced or deleted until all are safely on disk. Once this returns, the change
     outlasts a power cut.
@@ -47,11 +47,7 @@ def write_bytes(contents: Mapping[Path, Iterable[bytes]], remove: Sequence[Path]
             draft = target.with_name(f".{uuid.uuid4().hex}.part")
             drafts[draft] = target
             with draft.open("xb") as file:
-                if path.suffix == ".gz":
-                    with gzip.GzipFile("", "wb", fileobj=file, mtime=0) as packed:
-                        packed.writelines(encoded)
-                else:
-                    file.writelines(encoded)
+                file.writelines(encoded)
                 file.flush()
                 os.fsync(file.fileno())
             if target.exists():
@@ -69,6 +65,13 @@ def write_bytes(contents: Mapping[Path, Iterable[bytes]], remove: Sequence[Path]
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)
+
+
+def _gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    # The 16 asks for gzip's header.
+    packer = zlib.compressobj(wbits=16 + zlib.MAX_WBITS)
+    yield from map(packer.compress, chunks)
+    yield packer.flush()
 
 
 def _sync_folder(folder: Path) -> None:

@@ -155,7 +155,7 @@ def test_threads_that_add_update_read_and_back_up_at_once_lose_nothing(path, tmp
 
 
 def test_a_backup_is_one_file_with_the_teams_map(path, tmp_path):
-    b, air, copy = driven("b", 12, planar(3, 4)), Air(), tmp_path / "safe" / "copy"
+    b, air, copy = driven("b", 12, planar(3, 4)), Air(), tmp_path / "safe" / "copy.gz"
     with driven("a", 12, storage=path) as a:
         a.backup(copy)
         a.add_between(key("a", 2), key("b", 2), planar(), 0.01)

@@ -5,6 +5,8 @@ import pytest
 from crew import Air, key, planar
 
 from deepcord import Robot
+from deepcord.robot.tracking import judging
+from deepcord.robot.tracking.descent import Descent
 
 DEVIATIONS, LAP, STEPS = np.array([0.05, 0.05, 0.01]), 31, 92
 
@@ -45,6 +47,34 @@ def rejected_at_rest(robot):
 def test_verdicts_do_not_depend_on_the_scale_of_the_covariances(scale, false_at):
     robot, false = laps(scale, false_at)
     assert rejected_at_rest(robot) == false
+
+
+def test_false_closures_do_not_set_the_scale_though_they_are_half_of_all():
+    robot, random, false = Robot("a", group="SE2"), np.random.default_rng(0), []
+    for step in range(1, STEPS):
+        measure(robot, random, step - 1, step)
+    for step in range(LAP, STEPS):
+        measure(robot, random, step, step - LAP)
+        turn = random.uniform(0, 2 * np.pi)
+        error = planar(*random.uniform(2, 4) * np.array([np.cos(turn), np.sin(turn)]))
+        false.append(measure(robot, random, step, step - LAP, error=error))
+    assert rejected_at_rest(robot) == false
+
+
+def test_a_calm_map_is_judged_again_once_least_squares_shows_a_strain(monkeypatch):
+    judged, rises = [], Descent.rises
+    monkeypatch.setattr(judging, "_DEAR", 0.0)
+    monkeypatch.setattr(Descent, "rises", lambda *given: judged.append(1) or rises(*given))
+    (robot, _), random, air = laps(), np.random.default_rng(1), Air()
+    air.meet(robot)
+    judged.clear()
+    for step in (40, 50):
+        measure(robot, random, step, step - LAP)
+        air.meet(robot, seconds=1)
+    assert not judged
+    false = measure(robot, random, 61, 30, error=planar(2))
+    air.meet(robot, seconds=1)
+    assert robot.rejected == [false]
 
 
 def test_the_tail_of_true_errors_is_kept():

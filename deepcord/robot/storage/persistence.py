@@ -59,8 +59,9 @@ class Persistence:
             if records.own.complete:
                 records.begin_life_after(records.own.life)
             if arrays := self._storage.arrays():
-                # Files of earlier releases have no thresholds. The first solve finds them.
-                columns = {"thresholds": np.zeros(len(arrays["ids"])), **arrays}
+                # Files of earlier releases lack these, and the first solves find them.
+                blank = np.zeros(len(arrays["ids"]))
+                columns = {"thresholds": blank, "contradicted": blank > 0, **arrays}
                 self._belief = Belief(
                     Nodes(*(columns[name] for name in Nodes._fields)),
                     Verdicts(*(columns[name] for name in Verdicts._fields)),

@@ -65,6 +65,7 @@ class Descent:
         self.factor_bytes = 8 * int(panels.block_starts[-1]) * geometry.dof**2
         self.pass_seconds = _CALL_SECONDS + _SECONDS_AN_ENTRY * graph.edge_count * geometry.dof**2
         self._factor_seconds = _SECONDS_A_PRODUCT * float(products) * geometry.dof**3
+        self.rise_seconds = self.pass_seconds + 3 * self._factor_seconds
 
     def costs(self, poses: Array) -> Array:
         return edge_costs(torch.from_numpy(poses), self.graph.factors).numpy()
@@ -133,7 +134,7 @@ class Descent:
         signs = np.where(kept[chosen], -_MOST_LEVERAGE, 1.0)
         system = np.eye(geometry.dof) + signs[:, None, None] * stiffness @ relative
         pulls = torch.linalg.solve_ex(torch.from_numpy(system), torch.from_numpy(forces))[0].numpy()
-        yield self.pass_seconds + 3 * self._factor_seconds
+        yield self.rise_seconds
         rises = costs - signs * (forces * applied(relative, pulls)).sum(1)
         return np.where(np.isfinite(rises), rises, costs)
 

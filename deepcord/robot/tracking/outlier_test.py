@@ -9,11 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 
-from deepcord.io.keys import INDEX_BITS
-from deepcord.linalg.adjacency import label_components
-from deepcord.robot.arrays import Array, Indices, Mask
+from deepcord.robot.arrays import Array, Mask
 from deepcord.robot.keys import owners_of
 from deepcord.robot.tracking.descent import GROSS_COST, Descent, Fit, Work
 from deepcord.robot.tracking.problem import Rows
@@ -50,12 +47,6 @@ _NEARBY = 30
 _NEAR_MISS = 10.0
 # A factor agrees with a move that leaves only this share of its cost.
 _RELIEF = 0.05
-# An audit leaves out one in so many bundles at a time.
-_FOLDS = 3
-# In indices, between the ends of one bundle's factors.
-_TOGETHER = 3
-_LARGEST_BUNDLE = 8
-_NO_BUNDLE = -1
 # Factors in series rise equally. Those within this share of the worst count as such.
 _IN_SERIES = 0.8
 # A threshold allows for a rare large error. As a witness, each factor counts for this share of it.
@@ -75,6 +66,7 @@ class OutlierTest:
 
     Args:
         foreign: [m] the measurements of teammates.
+        contradicted: [m] the closures that failed the last screening. They get no trial.
         least: [m] no threshold falls below these.
 
     Attributes:
@@ -86,13 +78,14 @@ class OutlierTest:
         descent: Descent,
         rows: Rows,
         foreign: Mask,
+        contradicted: Mask,
         scale: Thresholds,
         least: Array,
         tolerance: float,
     ) -> None:
         self._descent, self._rows, self._tolerance = descent, rows, tolerance
         self._scale, self._least, self.thresholds = scale, least, np.full(len(least), scale.stated)
-        self._fences = self.thresholds
+        self._fences, self._contradicted = self.thresholds, contradicted
         self._deference = np.where(foreign, np.where(rows.doubted, 1 / _DEFERENCE, _DEFERENCE), 1)
         self._votes, self._presumed = _VOTE * np.maximum(rows.presumed, 1), rows.presumed > 0
         self._refutable = rows.judged | self._presumed
@@ -102,15 +95,14 @@ class OutlierTest:
     def penalties(self) -> Array:
         return self._deference * np.maximum(self._votes, 1) * self.thresholds
 
-    def ruling(self, poses: Array, kept: Mask, tried: Mask, audit: bool) -> Work[Ruling]:
-        """Updates `tried`. An `audit` also looks for kept factors that vouch for each other."""
+    def ruling(self, poses: Array, kept: Mask, tried: Mask, confirmed: Mask | None) -> Work[Ruling]:
+        """Updates `tried`. In an audit, a screening has just `confirmed` these closures."""
         ruling = yield from self._settled(poses, kept, estimating=True)
-        bundles = _bundles(self._rows, ruling.kept) if audit else np.zeros(0, np.int64)
-        for fold in np.unique(bundles[bundles != _NO_BUNDLE] % _FOLDS):
-            chosen = np.where(bundles % _FOLDS == fold, bundles, _NO_BUNDLE)
-            ruling = yield from self._audited(ruling, chosen)
-        if audit and self._presumed.any():
+        if confirmed is not None:
+            passed = (ruling.kept | confirmed) & ~self._contradicted
+            ruling = yield from self._afresh(ruling, passed, tried)
             ruling = yield from self._challenged(ruling, np.zeros_like(kept), self._presumed)
+            kept = ruling.kept
         tried &= ~ruling.kept
         ruling = yield from self._relocated(ruling, tried)
         for _ in range(_TRIALS):
@@ -123,8 +115,9 @@ class OutlierTest:
             if not ruling.kept[seed] and self._is_promising(ruling, seed):
                 ruling = yield from self._trial(ruling, seed, tried)
             tried &= ~ruling.kept
-        if audit or (kept & ~ruling.kept).any():
-            ruling = yield from self._unwound(ruling, tried)
+        if (kept & ~ruling.kept).any():
+            ruling = yield from self._afresh(ruling, ruling.kept, tried)
+        tried |= self._contradicted & ~ruling.kept
         return ruling
 
     def _fit(self, start: Array, kept: Mask, tolerance: float, steps: int) -> Work[Fit]:
@@ -159,35 +152,24 @@ class OutlierTest:
             poses, kept = fit.poses, kept ^ changes
         return ruling
 
-    def _unwound(self, ruling: Ruling, tried: Mask) -> Work[Ruling]:
-        """A factor that was kept for a while may have left a whole turn in a loop.
+    def _afresh(self, ruling: Ruling, kept: Mask, tried: Mask) -> Work[Ruling]:
+        """Solve from the odometry with these factors, and keep the cheaper map.
 
-        No descent takes that out, so one that begins at the odometry gets a chance.
+        A factor that was kept for a while may have left a whole turn in a loop, which no descent
+        takes out. And false ones that vouch for each other give way only together.
         """
-        descent, kept = self._descent, ruling.kept
-        start = recomposed(descent.graph, ruling.fit.poses, kept)
+        start = recomposed(self._descent.graph, ruling.fit.poses, kept)
         fit = yield from self._fit(start, kept, _TRIAL_TOLERANCE, STEPS)
         worthwhile = _VOTE * min(self.penalties.min(), self._scale.stated)
-        if not (ruling.fit.costs - fit.costs)[kept].sum() > worthwhile:
+        if (kept == ruling.kept).all() and not (ruling.fit.costs - fit.costs)[
+            kept
+        ].sum() > worthwhile:
+            return ruling
+        rival = yield from self._settled(fit.poses, kept)
+        if not self._total(rival) < self._total(ruling) - worthwhile:
             return ruling
         tried[:] = False
-        return (yield from self._settled(fit.poses, kept))
-
-    def _audited(self, ruling: Ruling, bundles: Indices) -> Work[Ruling]:
-        """Leave these bundles out, and drop those that the rest of the map then speaks against.
-
-        Leaving out one factor shows nothing while another beside it holds the map in the same way.
-        """
-        out = np.flatnonzero(bundles != _NO_BUNDLE)
-        rest, descent = ruling.kept & (bundles == _NO_BUNDLE), self._descent
-        fit = yield from self._fit(ruling.fit.poses, rest, np.inf, 1)
-        rises = yield from descent.rises(fit, out, rest)
-        ratios = rises / np.bincount(bundles[out], _VOTE * self.penalties[out])[bundles[out]]
-        suspects = bundles[out][np.argsort(-ratios)[: (ratios > 1).sum()]]
-        for bundle in [*dict.fromkeys(suspects.tolist())][:_TRIALS]:
-            rival = yield from self._settled(ruling.fit.poses, ruling.kept & (bundles != bundle))
-            ruling = min(ruling, rival, key=self._total)
-        return ruling
+        return rival
 
     def _relocated(self, ruling: Ruling, tried: Mask) -> Work[Ruling]:
         """Move the map to the priors that are grossly off, if they outweigh those that hold it.
@@ -209,7 +191,7 @@ class OutlierTest:
         return ruling
 
     def _next_seed(self, ruling: Ruling, tried: Mask) -> int | None:
-        for seed in np.flatnonzero(~ruling.kept & ~tried).tolist():
+        for seed in np.flatnonzero(~ruling.kept & ~tried & ~self._contradicted).tolist():
             tried[seed] = True
             if self._is_promising(ruling, seed) or self._allies(ruling, seed).sum() > 1:
                 return int(seed)
@@ -217,7 +199,7 @@ class OutlierTest:
 
     def _is_promising(self, ruling: Ruling, seed: int) -> bool:
         """Whether a rejected factor is a near miss, or has another rejected one beside it."""
-        rows, rejected = self._rows, ~ruling.kept
+        rows, rejected = self._rows, ~ruling.kept & ~self._contradicted
         pairs = np.sort(np.column_stack([rows.firsts, rows.seconds]), axis=1)
         ends, own = pairs[rejected], pairs[seed]
         near = np.maximum(ends, own) - np.minimum(ends, own) <= _NEARBY
@@ -240,12 +222,13 @@ class OutlierTest:
         Of several factors in series, the one with the lowest penalty gives way.
         """
         kept, descent = ruling.kept | support, self._descent
-        suspects = np.flatnonzero(ruling.kept & among)
+        if not len(suspects := np.flatnonzero(ruling.kept & among)):
+            return ruling
         fit = yield from self._fit(ruling.fit.poses, kept, np.inf, 1)
         rises = yield from descent.rises(fit, suspects, kept)
-        penalties, worst = self.penalties[suspects], rises.max(initial=0)
+        penalties, worst = self.penalties[suspects], rises.max()
         ratios = np.where(rises >= _IN_SERIES * worst, rises / penalties, 0)
-        if not ratios.max(initial=0) > 1:
+        if not ratios.max() > 1:
             return ruling
         kept[suspects[ratios.argmax()]] = False
         rival = yield from self._settled(ruling.fit.poses, kept)
@@ -276,18 +259,3 @@ class OutlierTest:
     def _total(self, ruling: Ruling) -> float:
         """Without deference, or the authors of two rival groups would each wait for the other."""
         return float(np.where(ruling.kept, ruling.fit.costs, self._votes * self._fences).sum())
-
-
-def _bundles(rows: Rows, kept: Mask) -> Indices:
-    """[m] labels of the small groups of kept factors that join nearly the same two nodes."""
-    members = np.flatnonzero(rows.judged & kept)
-    ends = np.sort(np.column_stack([rows.firsts, rows.seconds])[members], axis=1)
-    owners, indices = np.divmod(ends, np.uint64(2**INDEX_BITS))
-    tree = KDTree(np.column_stack([2.0 * _TOGETHER * owners, indices]))
-    labels = label_components(
-        len(members), tree.query_pairs(_TOGETHER, np.inf, output_type="ndarray")
-    )
-    sizes, bundles = np.bincount(labels)[labels], np.full(len(kept), _NO_BUNDLE)
-    small = (sizes > 1) & (sizes <= _LARGEST_BUNDLE)
-    bundles[members[small]] = np.unique(labels[small], return_inverse=True)[1]
-    return bundles

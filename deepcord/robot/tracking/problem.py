@@ -32,6 +32,7 @@ class Rows(NamedTuple):
     Attributes:
         ids: a measurement's author and number, in the form of a key. `NO_ID` in a summary's factor.
         authors: the robot whose measurement or summary it is.
+        chained: whether dead reckoning follows it.
         judged: whether it may be an outlier.
         presumed: 0, or else it counts until closures that agree outweigh this many of them.
         doubted: whether the teammate that made it holds it to be one.
@@ -44,6 +45,7 @@ class Rows(NamedTuple):
     information: Array
     ids: Keys
     authors: Keys
+    chained: Mask
     judged: Mask
     presumed: Array
     doubted: Mask
@@ -107,7 +109,9 @@ def problem_of(
     usable &= np.isin(rows.seconds, poses) | (on_point & np.isin(rows.seconds, points))
 
     chain = stacked(links, guessed)
-    rows = stacked(selected(rows, usable), _trusted(chain, np.full(len(chain.firsts), POSE_KIND)))
+    chained = np.arange(len(chain.firsts)) < len(links.firsts)
+    along = _trusted(chain, np.full(len(chained), POSE_KIND))._replace(chained=chained)
+    rows = stacked(selected(rows, usable), along)
     led = own["parents"] != NONE
     parents = np.where(led, own["keys"][own["parents"]], np.uint64(WORLD))
     motions = np.where(led[:, None, None], own["steps"], own["estimates"])
@@ -117,7 +121,7 @@ def problem_of(
 
 def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
     """Odometry between consecutive indices is trusted, and so is a lone prior on a pose."""
-    table, (trusted, presumed) = measurements.table, _odometry(measurements, trajectory)
+    table, (trusted, chained, presumed) = measurements.table, _odometry(measurements, trajectory)
     ends, kinds = (table["firsts"], table["seconds"]), table["kinds"]
     whole, priors = kinds == POSE_KIND, table["firsts"] == WORLD
     # Teammates take each other's priors on trust, so none may give way to the others' alone.
@@ -131,21 +135,22 @@ def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
         table["information"],
         ids,
         owners_of(ids),
+        chained,
         ~trusted & (presumed == 0),
         presumed * ~trusted,
         np.zeros_like(trusted),
     )
 
 
-def _odometry(measurements: Measurements, trajectory: Trajectory) -> tuple[Mask, Array]:
-    """By the rule of `solve`, the steps that are certain, and the weights of the presumed ones."""
+def _odometry(measurements: Measurements, trajectory: Trajectory) -> tuple[Mask, Mask, Array]:
+    """By the rule of `solve`: the certain steps, the chained ones, and presumed ones' weights."""
     table, keys = measurements.table, trajectory.table["keys"]
     edges = find(keys, np.column_stack([table["firsts"], table["seconds"]]))
     inner = (edges >= 0).all(1) & (table["kinds"] == POSE_KIND)
     none, owners = np.zeros(len(edges), dtype=bool), np.zeros(len(keys), np.int64)
     standing = standing_of(edges, inner, none, keys, owners, owners == 0, none)
     weights = np.where(standing.chained, _USUAL_GAP_WEIGHT, _RESTART_WEIGHT)
-    return standing.certain.numpy(), weights * standing.presumed.numpy()
+    return standing.certain.numpy(), standing.chained.numpy(), weights * standing.presumed.numpy()
 
 
 def _shared(heard: Summaries) -> Rows:
@@ -165,7 +170,7 @@ def _trusted(factors: Columns | ChainLinks, kinds: Indices) -> Rows:
     no = np.zeros(len(kinds), dtype=bool)
     ids = np.full(len(kinds), NO_ID, np.uint64)
     columns = factors.firsts, factors.seconds, kinds, factors.measurements, information
-    return Rows(*columns, ids, authors, no, np.zeros(len(kinds)), no)
+    return Rows(*columns, ids, authors, no, no, np.zeros(len(kinds)), no)
 
 
 def _graph(

@@ -17,7 +17,8 @@ from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import owners_of
 from deepcord.robot.tracking.belief import Belief, Verdicts
 from deepcord.robot.tracking.descent import Descent, Work
-from deepcord.robot.tracking.outlier_test import STEPS, OutlierTest
+from deepcord.robot.tracking.judging import Calm, Occasion, judged
+from deepcord.robot.tracking.outlier_test import STEPS
 from deepcord.robot.tracking.problem import NO_ID, LocalProblem, Rows
 from deepcord.robot.tracking.start import (
     carried_over,
@@ -25,7 +26,6 @@ from deepcord.robot.tracking.start import (
     place_loose_bodies,
     rigid_bodies,
 )
-from deepcord.robot.tracking.thresholds import Thresholds
 
 MOST_FACTOR_BYTES = 2**30
 
@@ -60,6 +60,7 @@ class Outcome:
     undefined: Keys
     barred: Keys
     unfinished: bool
+    calm: Calm | None
     # By key, as far as they have been asked for. A navigation stack asks often between two solves.
     covariances: dict[int, Array] = field(default_factory=dict)
     aligned: dict[int, set[int]] = field(default_factory=dict)
@@ -73,8 +74,7 @@ def solved(
     tolerance: float,
     *,
     robust: bool,
-    audit: bool,
-    settling: bool,
+    occasion: Occasion,
     barred: Keys,
 ) -> Work[Outcome]:
     """Solve once. Without `robust`, only measurements that their authors reject are left out.
@@ -104,15 +104,15 @@ def solved(
     placing = _PLACING_SECONDS * bool((evidence != nodes.evidence).any())
     yield _SET_UP_PASSES * descent.pass_seconds + placing
 
-    thresholds, start = np.zeros(len(kept)), descent.costs(nodes.poses)
+    contradicted = looked_up(before.verdicts.contradicted, places, False)
+    thresholds = looked_up(before.verdicts.thresholds, places, 0.0)
+    verdicts = Verdicts(rows.ids, kept, tried, rows.doubted, contradicted, thresholds)
+    start, calm = descent.costs(nodes.poses), None
     if judging:
-        scale = Thresholds(graph, rows, nodes.poses[: graph.pose_count][~teammates])
-        # Without news a threshold only rises, or it and a verdict could take turns for ever.
-        least = settling * looked_up(before.verdicts.thresholds, places, 0)
-        test = OutlierTest(descent, rows, owners_of(rows.ids) != owner, scale, least, tolerance)
-        kept |= (places < 0) & (start < test.penalties)
-        fit, kept, _ = yield from test.ruling(nodes.poses, kept, tried, audit)
-        thresholds = test.thresholds
+        fit, verdicts, calm = yield from judged(
+            descent, rows, nodes.poses, verdicts, places < 0, owner, tolerance, occasion
+        )
+        kept, tried = verdicts.kept, verdicts.tried
     else:
         fit = yield from descent.minimum(nodes.poses, np.ones(len(kept)), tolerance, STEPS)
     gaining = fit.costs[kept].sum() < (1 - _LEAST_GAIN) * start[kept].sum()
@@ -123,7 +123,7 @@ def solved(
         if not descending and not blocking.any():
             blocking = ~np.isfinite(descent.costs(geometry.retract(fit.poses, fit.model.twists)))
         if (blocking := blocking & (rows.kinds >= len(KINDS))).any():
-            again = partial(solved, robust=robust, audit=audit, settling=settling)
+            again = partial(solved, robust=robust, occasion=occasion)
             barred = np.append(barred, rows.ids[blocking])
             return (yield from again(geometry, given, before, owner, tolerance, barred=barred))
     if not defined.all():
@@ -134,7 +134,6 @@ def solved(
     # Each change of frame would otherwise multiply the distance from the group.
     poses = geometry.normalize(_in_team_frame(graph, fit.poses, adrift))
     nodes = nodes._replace(poses=poses, bodies=rigid_bodies(graph, kept))
-    verdicts = Verdicts(rows.ids, kept, tried, rows.doubted, thresholds)
     accepted = graph if kept.all() else problem.only(kept).graph
     belief = Belief(nodes, selected(verdicts, rows.ids != NO_ID))
     return Outcome(
@@ -149,6 +148,7 @@ def solved(
         given.rows.ids[undefined],
         barred,
         bool(unfinished),
+        calm,
     )
 
 

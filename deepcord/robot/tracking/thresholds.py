@@ -26,11 +26,15 @@ _FALSE_ALARMS = 1e-4
 class Thresholds:
     """Compares each judged factor with its like. `path` has the robot's own poses, in order.
 
+    The [m] closures that the screening has `contradicted` do not set the scale. Nor does their
+    error pass for a slip where nothing sets one.
+
     Attributes:
         stated: the threshold if the covariances are right.
     """
 
-    def __init__(self, graph: FactorGraph, rows: Rows, path: Array) -> None:
+    def __init__(self, graph: FactorGraph, rows: Rows, path: Array, contradicted: Mask) -> None:
+        self._credible = ~contradicted[rows.judged]
         self._judged, self._dof = rows.judged, graph.group.dof
         self.stated, information = STATED * self._dof, rows.information[rows.judged]
         factors, poses = graph.factors.select(torch.from_numpy(rows.judged)), torch.from_numpy(path)
@@ -62,7 +66,7 @@ class Thresholds:
         errors = np.where(kept, rises**2 / costs.clip(min=_UNCHECKED), costs)
         near = errors < self._gross
         bounds = np.where(near, self._gross, self._gross.clip(max=self.stated))
-        checked = rises > _UNCHECKED
+        checked = (rises > _UNCHECKED) & self._credible
         plausible = checked & (rises < bounds.clip(min=self.stated))
         if plausible.sum() < _LEAST_SAMPLE:
             # After much drift, all true closures are far off too.
@@ -77,7 +81,7 @@ class Thresholds:
             drifts = np.where(near, np.inf, max(noise, 1) * self._drifts)
             return np.maximum([most.clip(max=drifts), most], self._floors)
 
-        limits = np.tile(self._slips.clip(min=self.stated), (2, 1))
+        limits = np.tile((self._slips * self._credible).clip(min=self.stated), (2, 1))
         if plausible.sum() >= _LEAST_SAMPLE:
             # Other kinds may show that covariances are too small, but not that they are too large.
             limits = limits.clip(min=limits_among(checked))

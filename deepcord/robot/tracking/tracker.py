@@ -18,8 +18,10 @@ from deepcord.robot.records.topics import Topic
 from deepcord.robot.summary.condense import interior_of
 from deepcord.robot.summary.editor import Editor
 from deepcord.robot.summary.relaxation import UnderRelaxation
+from deepcord.robot.tracking.audits import Audits
 from deepcord.robot.tracking.belief import Belief
 from deepcord.robot.tracking.descent import Work
+from deepcord.robot.tracking.judging import Occasion
 from deepcord.robot.tracking.lull import Lull
 from deepcord.robot.tracking.problem import problem_of
 from deepcord.robot.tracking.solving import Outcome, OverloadError, solved
@@ -27,7 +29,11 @@ from deepcord.threads import torch_threads
 
 # In deviations of the noise that the data show. The tolerance halves in every few quiet seconds.
 _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
-_COST_SHARE, _GROWTH_AN_AUDIT = 1e-2, 1.1
+_COST_SHARE = 1e-2
+# Teammates' records come in bursts. A solve waits until none has added this share for a while.
+_BURST = 0.05
+# In seconds.
+_BURST_PAUSE = 0.5
 # In seconds. It gives the teammates time to answer.
 _SUMMARY_INTERVAL = 0.9
 # In seconds. On a poor link, summaries that only refine the last would keep the team from agreeing.
@@ -72,13 +78,14 @@ class Tracker:
         self._now, self._news, self._credit = 0.0, 0.0, _MOST_CREDIT
         self._seen = self._solved_seen = (0, 0)
         self._solved_changes, self._summed = 0, (0, 0, _LOOSEST)
-        self._stale, self.solves, self._audited, self._audited_at_rest = False, 0, 0, 0
+        self._stale, self.solves, self._audits = False, 0, Audits(effort)
         self._relaxation, self._summed_at = UnderRelaxation(), -_SUMMARY_INTERVAL
         self._closing, self._moving = Lull(), Lull()
         self._loop_news = self._solved_loop_news = 0
         self._findings: Hashable = None
         self._summed_structure: Hashable = None
         self._finalizing = self._final = False
+        self._solve_at = self._spent = 0.0
         # The tolerance of the summary, while the estimate is a refined one.
         self._optimal: float | None = None
 
@@ -157,6 +164,8 @@ class Tracker:
         records, _ = self._records, self.trajectory
         self._credit = min(_MOST_CREDIT, self._credit + (now - self._now) * min(self._effort, 1e6))
         self._now, seen = now, (len(self._measurements), records.additions)
+        if self.solves and seen[1] - self._seen[1] > _BURST * sum(self._seen):
+            self._solve_at = now + _BURST_PAUSE
         self._news, self._seen = (self._news if seen == self._seen else now), seen
         self._loop_news += not np.array_equal(self._stranded, records.stranded)
         self._stranded = records.stranded
@@ -177,7 +186,7 @@ class Tracker:
         if refined:
             self._solved_changes = self._records.changes
         if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
-            solving = not paused and self._wants_solving()
+            solving = not paused and self._now >= self._solve_at and self._wants_solving()
             summing = has_company and self._now - self._summed_at >= self._summary_interval(level)
             if solving or (summing and refined >= paused and self._wants_summing()):
                 self._job = self._next_job(solving, summing)
@@ -188,6 +197,7 @@ class Tracker:
                     seconds = next(self._job, None)
                     self._job = None if seconds is None else self._job
                     self._credit -= seconds or 0.0
+                    self._spent += seconds or 0.0
 
     @property
     def _tolerance(self) -> float:
@@ -242,7 +252,10 @@ class Tracker:
             self._stale |= outcome.unfinished
             self._undefined, self._barred = self._own_numbers(outcome.undefined), outcome.barred
             self.faulty.update(self._undefined.tolist())
-            self._findings = self.rejected.tobytes(), self._undefined.tobytes(), requested
+            # A user's own factor waits for a teammate's pose, and only then enters the summary.
+            inner = np.flatnonzero(~self._measurements.table["shared"][:count])
+            waiting = len(np.setdiff1d(inner, self._own_numbers(outcome.belief.verdicts.ids)))
+            self._findings = self.rejected.tobytes(), self._undefined.tobytes(), requested, waiting
         if summing:
             self._summed_at, tolerance = self._now, self._tolerance
             if all(map(self._publish, self._changes(count, poses, public, tolerance))):
@@ -254,29 +267,31 @@ class Tracker:
         if self.outcome is not None:
             self.outcome.factor = None
         final, size = self._finalizing or self.is_standing, sum(self._seen)
-        audit = size > (self._audited_at_rest if final else _GROWTH_AN_AUDIT * self._audited)
-        self._audited = size if audit else self._audited
-        self._audited_at_rest = size if final else self._audited_at_rest
+        in_doubt, spent = not self.belief.verdicts.kept.all(), self._spent
+        audit = self._audits.is_due(self._now, size, final, in_doubt)
         settling, self._optimal = self._solved_seen == self._seen, None
         self._solved_seen, self._solved_changes = self._seen, self._records.changes
         self._solved_loop_news, self._stale = self._loop_news, False
         self._final, self._finalizing = final, False
         enough = _COST_SHARE * (self._noise * (_TIGHTEST if final else self._tolerance)) ** 2
-        solve = partial(
-            solved, robust=self._robust, audit=audit, settling=settling, barred=self._barred
-        )
+        calm = None if final or audit or self.outcome is None else self.outcome.calm
+        solve = partial(solved, robust=self._robust, occasion=Occasion(audit, settling, calm))
 
         def among(heard: Summaries) -> Work[Outcome]:
             own = self._measurements, self.trajectory
             problem = problem_of(self._geometry, *own, heard, self._stranded)
-            return solve(self._geometry, problem, self.belief, self._records.owner, enough)
+            owner = self._records.owner
+            return solve(self._geometry, problem, self.belief, owner, enough, barred=self._barred)
 
         try:
             self.overloaded = False
-            return (yield from among(self._records.heard))
+            outcome = yield from among(self._records.heard)
         except OverloadError:
             self.overloaded = True
-            return (yield from among(Summaries(self._geometry)))
+            outcome = yield from among(Summaries(self._geometry))
+        if audit:
+            self._audits.note(self._now, size, final, self._spent - spent)
+        return outcome
 
     def _requested_keys(self) -> Keys:
         """All that teammates' factors name."""

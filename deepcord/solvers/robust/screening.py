@@ -1,6 +1,7 @@
 """Tests each loop closure against its nearest neighbours, around cycles closed by odometry."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -62,6 +63,30 @@ def screen(loops: Factors, odometry: Odometry) -> Screening:
     return Screening(
         inconsistency.nan_to_num(0.0).masked_fill(alone, torch.inf), core, scores.isnan()
     )
+
+
+class Suspicions(NamedTuple):
+    """[m] each edge's `Screening.inconsistency`, and the closures that nothing confirms."""
+
+    inconsistency: Tensor
+    unconfirmed: Tensor
+
+
+def suspicions_of(
+    factors: Factors, places: Tensor, chained: Tensor, closures: Tensor
+) -> Suspicions:
+    """Screen the masked `closures` of a whole graph, against dead reckoning along the `chained`.
+
+    That goes from one place to the next, so the nodes' [n] `places` put each robot's in a row.
+    """
+    factors, scores = (
+        replace(factors, edges=places[factors.edges]),
+        factors.weights.new_zeros(len(factors)),
+    )
+    odometry = Odometry.of(factors.select(chained), len(places))
+    found, unconfirmed = screen(factors.select(closures), odometry), torch.zeros_like(closures)
+    scores[closures], unconfirmed[closures] = found.inconsistency, ~found.witnessed | found.untested
+    return Suspicions(scores, unconfirmed)
 
 
 def _alone(cycles: "_Cycles", dof: int) -> Tensor:

@@ -4,7 +4,6 @@ That decides only how a run begins, and what a user is warned of. Robots reach t
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,8 +20,7 @@ from deepcord.linalg.adjacency import label_components
 from deepcord.network import Links
 from deepcord.solvers.central import Central
 from deepcord.solvers.driver import run
-from deepcord.solvers.robust.odometry import Odometry
-from deepcord.solvers.robust.screening import screen
+from deepcord.solvers.robust.screening import Suspicions, suspicions_of
 from deepcord.solvers.robust.standing import Standing
 from deepcord.solvers.robust.threshold import ALARM, STATED, harmless_costs
 
@@ -35,13 +33,6 @@ _FAR_SHIFT, _FAR_TURN = 0.1, 0.5
 # for each closure. A loop counts for at least what its stated deviations explain.
 _MOST_RISE, _MOST_RISE_EACH = 25.0, 3.0
 _ROUGH_TOLERANCE, _MOST_STEPS = 1e-3, 10
-
-
-class Suspicions(NamedTuple):
-    """[m] each edge's `Screening.inconsistency`, and the closures that nothing confirms."""
-
-    inconsistency: Tensor
-    unconfirmed: Tensor
 
 
 def credible_edges(graph: FactorGraph) -> NDArray[np.bool_]:
@@ -64,15 +55,10 @@ def credible_edges(graph: FactorGraph) -> NDArray[np.bool_]:
 
 def _screened(graph: FactorGraph) -> Suspicions:
     standing, factors = Standing.in_graph(graph), graph.factors
-    closures, scores = standing.closures(factors), factors.weights.new_zeros(len(factors))
-    # Dead reckoning goes from one index to the next, so each robot's poses are put in a row.
     rows = np.argsort(np.argsort(Partition.of(graph).owners[: graph.pose_count], kind="stable"))
     places = torch.from_numpy(np.append(rows, np.arange(graph.pose_count, graph.node_count)))
-    factors = replace(factors, edges=places[factors.edges])
-    odometry = Odometry.of(factors.select(standing.chained), graph.node_count)
-    found, unconfirmed = screen(factors.select(closures), odometry), torch.zeros_like(closures)
-    scores[closures], unconfirmed[closures] = found.inconsistency, ~found.witnessed | found.untested
-    return Suspicions(scores, unconfirmed & ~standing.presumed)
+    found = suspicions_of(factors, places, standing.chained, standing.closures(factors))
+    return found._replace(unconfirmed=found.unconfirmed & ~standing.presumed)
 
 
 def _would_bend(graph: FactorGraph, suspicions: Suspicions) -> bool:
