@@ -56,7 +56,7 @@ def test_false_closures_do_not_set_the_scale_though_they_are_half_of_all():
     for step in range(LAP, STEPS):
         measure(robot, random, step, step - LAP)
         turn = random.uniform(0, 2 * np.pi)
-        error = planar(*random.uniform(2, 4) * np.array([np.cos(turn), np.sin(turn)]))
+        error = planar(*random.uniform(1, 4) * np.array([np.cos(turn), np.sin(turn)]))
         false.append(measure(robot, random, step, step - LAP, error=error))
     assert rejected_at_rest(robot) == false
 
