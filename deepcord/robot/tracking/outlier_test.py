@@ -161,9 +161,8 @@ class OutlierTest:
         start = recomposed(self._descent.graph, ruling.fit.poses, kept)
         fit = yield from self._fit(start, kept, _TRIAL_TOLERANCE, STEPS)
         worthwhile = _VOTE * min(self.penalties.min(), self._scale.stated)
-        if (kept == ruling.kept).all() and not (ruling.fit.costs - fit.costs)[
-            kept
-        ].sum() > worthwhile:
+        gain = (ruling.fit.costs - fit.costs)[kept].sum()
+        if (kept == ruling.kept).all() and not gain > worthwhile:
             return ruling
         rival = yield from self._settled(fit.poses, kept)
         if not self._total(rival) < self._total(ruling) - worthwhile:

@@ -29,6 +29,7 @@ from deepcord.threads import torch_threads
 
 # In deviations of the noise that the data show. The tolerance halves in every few quiet seconds.
 _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
+# A descent ends once a step promises less than this share of the squared tolerance.
 _COST_SHARE = 1e-2
 # Teammates' records come in bursts. A solve waits until none has added this share for a while.
 _BURST = 0.05
