@@ -60,7 +60,7 @@ def judged(
     """From the start `poses`, and verdicts on all m `rows`, of which the `new` have had none."""
     graph, (audit, settling, calm) = descent.graph, occasion
     hoped = before.kept | (new & ~rows.doubted)
-    if calm is not None and descent.rise_seconds >= _DEAR:
+    if calm is not None and descent.rise_seconds >= _DEAR and before.tried[~hoped].all():
         fit = yield from descent.minimum(poses, descent.weights(poses, hoped), tolerance, STEPS)
         if calm.allows(later := _calm(graph, fit, hoped, calm.threshold)):
             return fit, before._replace(kept=hoped), later

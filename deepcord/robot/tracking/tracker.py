@@ -187,6 +187,9 @@ class Tracker:
         if refined:
             self._solved_changes = self._records.changes
         if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
+            if self._now < self._solve_at and self._lacks_solve:
+                # A summary must not have a measurement that has not been judged.
+                return
             solving = not paused and self._now >= self._solve_at and self._wants_solving()
             summing = has_company and self._now - self._summed_at >= self._summary_interval(level)
             if solving or (summing and refined >= paused and self._wants_summing()):
