@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from crew import Air, key, planar
+from crew import Air, driven, key, planar
 
 from deepcord import Robot
-from deepcord.robot.tracking import judging
+from deepcord.robot.records.topics import Topic
+from deepcord.robot.tracking import judging, tracker
 from deepcord.robot.tracking.descent import Descent
 
 DEVIATIONS, LAP, STEPS = np.array([0.05, 0.05, 0.01]), 31, 92
@@ -111,3 +112,30 @@ def test_a_gross_error_must_be_one_that_drift_explains(miss, kept):
         robot.add_between(key("a", step - 1), key("a", step), planar(1), [0.04, 0.04, 1e-8])
     robot.add_between(key("a", STEPS - 1), key("a", step), planar(100 + miss), DEVIATIONS**2)
     assert rejected_at_rest(robot) == ([] if kept else [robot.measurement_count - 1])
+
+
+def test_a_calm_map_judges_a_closure_that_its_author_rejects_once(monkeypatch):
+    monkeypatch.setattr(judging, "_DEAR", 0.0)
+    a, b, air = driven("a", 20), driven("b", 20), Air()
+    for index in range(0, 20, 3):
+        b.add_between(key("b", index), key("a", index), planar(0, 1), 1e-3)
+    air.meet(a, b, seconds=3)
+    b.add_between(key("b", 5), key("a", 18), planar(3, 4, 1), 1e-3)
+    for step in range(20, 23):
+        a.add_between(key("a", step), key("a", step + 1), planar(1), 1e-3)
+        air.meet(a, b, seconds=1)
+    assert not a._tracker.outcome.unfinished and not a._tracker.belief.verdicts.kept.all()
+
+
+def test_a_closure_that_comes_during_a_burst_is_judged_before_it_is_summed_up(monkeypatch):
+    monkeypatch.setattr(tracker, "_BURST_PAUSE", 4.0)
+    a, b, air = driven("a", 60), driven("b", 200), Air()
+    air.meet(a, seconds=3)
+    air.meet(a, b, seconds=2)
+    for step in range(60, 80):
+        a.add_between(key("a", step), key("a", step + 1), planar(1), 1e-3)
+    a.add_between(key("a", 5), key("a", 55), planar(3, 5, 1), 1e-3)
+    for _ in range(5):
+        air.meet(a, b, seconds=1)
+        assert not len(b._records.heard[Topic.CONDENSED].firsts)
+    assert a.rejected == [80]
