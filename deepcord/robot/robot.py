@@ -43,7 +43,7 @@ from deepcord.robot.warnings import warnings_of
 from deepcord.solvers.method import Method
 
 # `settled` promises the cost to a millionth, and a stopping rule only estimates what is left.
-_TOLERANCE = 1e-7
+_TOLERANCE = 5e-7
 
 
 @synchronized
