@@ -42,9 +42,6 @@ from deepcord.robot.warm_up import warm_up
 from deepcord.robot.warnings import warnings_of
 from deepcord.solvers.method import Method
 
-# `settled` promises the cost to a millionth, and a stopping rule only estimates what is left.
-_TOLERANCE = 5e-7
-
 
 @synchronized
 class Robot(Intake):
@@ -112,8 +109,7 @@ class Robot(Intake):
         self._tracker = Tracker(
             geometry, self._measurements, self._records, self._publish, robust=robust, effort=effort
         )
-        method = Method(policy=policy, robust=False, tolerance=_TOLERANCE)
-        parts = self._records, self._exchange
+        method, parts = Method(policy=policy, robust=False), (self._records, self._exchange)
         self._refiner = Refiner(geometry, method, *parts, self._tracker, self._publish)
         warm_up(self._group, partial(Robot, group=self._group, effort=1.0))
         self._closed = False

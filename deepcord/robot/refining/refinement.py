@@ -74,7 +74,8 @@ class Refinement:
             return Refined(problem.graph.keys[:0], geometry.identity(0))
         batch = Batch.of([problem], robot=robot)
         views = batch.views
-        solver = stack_for(self._method, lockstep=True, align=False, alone=not views.link_count)
+        alone = not views.link_count
+        solver = stack_for(self._method, lockstep=True, align=False, alone=alone, strict=True)
         session.expect(layouts_of(solver, views, self._method.has_two_levels), snapshot.members)
         batch = yield from self._started(batch)
         session.begin(solver, batch, solver.init(views, batch.start), choices.ROUND_CAP)

@@ -96,8 +96,8 @@ class Leader:
         # A team that has settled around a cut link has more to do once that link is back.
         shape = {report.origin: report.peers for report in reports}
         if self._rule is None or shape != self._shape:
-            self._rule, self._shape = StoppingRule(self._options.tolerance), shape
-            self._settled = False
+            self._rule = StoppingRule(self._options.tolerance, self._options.strict)
+            self._shape, self._settled = shape, False
         decrement = None if self._step is None else self._step.decrement
         # A safeguarded robot alone takes Newton steps, so nothing is hidden from it.
         decrement = 0.0 if len(reports) == 1 and self._options.safeguard else decrement
