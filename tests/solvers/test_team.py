@@ -134,6 +134,13 @@ def test_a_steady_cost_is_not_convergence_while_the_map_is_bent():
     assert rule(100, 1.0, 0.0, 1e-9)
 
 
+def test_a_strict_rule_allows_for_what_the_coarse_level_cannot_see():
+    usual, strict = StoppingRule(1e-6), StoppingRule(1e-6, strict=True)
+    assert any(usual(k, 1.0, 0.0, 4e-8) for k in range(100))
+    assert not any(strict(k, 1.0, 0.0, 4e-8) for k in range(100))
+    assert strict(100, 1.0, 0.0, 1e-9)
+
+
 def test_gradients_reach_the_coarse_gains():
     problem = make_problem(topology="torus", poses=40, robots=3, noise=1e-3)
 
