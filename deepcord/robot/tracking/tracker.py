@@ -31,7 +31,8 @@ from deepcord.threads import torch_threads
 _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
 # A descent ends once a step promises less than this share of the squared tolerance.
 _COST_SHARE = 1e-2
-# Teammates' records come in bursts. A solve waits until none has added this share for a while.
+# Teammates' records come in bursts. A robot that has taken no measurement since its first solve is
+# in no hurry, and waits until no update has added this share for a while.
 _BURST = 0.05
 # In seconds.
 _BURST_PAUSE = 0.5
@@ -87,6 +88,7 @@ class Tracker:
         self._summed_structure: Hashable = None
         self._finalizing = self._final = False
         self._solve_at = self._spent = 0.0
+        self._first_solved: int | None = None
         # The tolerance of the summary, while the estimate is a refined one.
         self._optimal: float | None = None
 
@@ -165,7 +167,9 @@ class Tracker:
         records, _ = self._records, self.trajectory
         self._credit = min(_MOST_CREDIT, self._credit + (now - self._now) * min(self._effort, 1e6))
         self._now, seen = now, (len(self._measurements), records.additions)
-        if self.solves and seen[1] - self._seen[1] > _BURST * sum(self._seen):
+        if seen[0] != self._first_solved:
+            self._solve_at = now
+        elif seen[1] - self._seen[1] > _BURST * sum(self._seen):
             self._solve_at = now + _BURST_PAUSE
         self._news, self._seen = (self._news if seen == self._seen else now), seen
         self._loop_news += not np.array_equal(self._stranded, records.stranded)
@@ -187,9 +191,6 @@ class Tracker:
         if refined:
             self._solved_changes = self._records.changes
         if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
-            if self._now < self._solve_at and self._lacks_solve:
-                # A summary must not have a measurement that has not been judged.
-                return
             solving = not paused and self._now >= self._solve_at and self._wants_solving()
             summing = has_company and self._now - self._summed_at >= self._summary_interval(level)
             if solving or (summing and refined >= paused and self._wants_summing()):
@@ -251,6 +252,7 @@ class Tracker:
         if solving:
             requested = np.isin(own["keys"], self._requested_keys()).sum()
             outcome = self.outcome = yield from self._solve()
+            self._first_solved = self._first_solved or count
             self.solves += 1
             self.adopt(outcome.belief)
             self._stale |= outcome.unfinished
