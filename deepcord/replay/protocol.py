@@ -77,7 +77,7 @@ class Playback:
 class Timeline:
     """The ticks of a log, and then those of the reunion, in which all robots are in range."""
 
-    def __init__(self, log: Log, reach: float) -> None:
+    def __init__(self, log: Log, reach: float, reunion: int = REUNION_TICKS) -> None:
         assert log.graph.stamps is not None
         stamps = log.graph.stamps[: log.graph.pose_count]
         begins = min(stamps.min(), log.seconds.min())
@@ -88,11 +88,11 @@ class Timeline:
             np.ceil((times - begins) / TICK - 1e-5).astype(np.int64)
             for times in (log.seconds, stamps)
         )
-        self._log, self._reach = log, reach
+        self._log, self._reach, self._reunion = log, reach, reunion
         self.driving = int(max(self._due.max(), self._born.max())) + 1
 
     def __len__(self) -> int:
-        return self.driving + REUNION_TICKS
+        return self.driving + self._reunion
 
     def __iter__(self) -> Iterator[Tick]:
         log, apart = self._log, ~np.eye(len(self._log.names), dtype=bool)

@@ -43,7 +43,8 @@ def driven(graph: FactorGraph, robots: int) -> list[str]:
     owners = Partition.of(graph, cut).owners
     steps = np.arange(len(owners)) - np.unique(owners, return_index=True)[1][owners]
     log = Log.of(replace(graph, stamps=TICK * steps), robots=cut)
-    team, timeline, worst = RobotTeam(log, Radio(loss=0)), Timeline(log, np.inf), 0.0
+    team, worst = RobotTeam(log, Radio(loss=0)), 0.0
+    timeline = Timeline(log, np.inf, round(_MOST_SECONDS / TICK))
     for tick in timeline:
         team.step(tick)
         if tick.number % TICKS_A_SCORE == 0:
