@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from unittest.mock import MagicMock
 
 import pytest
+import wandb
 import yaml
 from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
@@ -59,7 +60,11 @@ def command(tmp_path, monkeypatch):
 
     def run(*overrides):
         monkeypatch.setattr(sys, "argv", ["deepcord-train", *overrides])
-        main()
+        try:
+            main()
+        finally:
+            # W&B's service writes a finished run's file in its own time. This waits for it.
+            wandb.teardown()
 
     return run
 
@@ -129,11 +134,8 @@ def test_the_command_line_of_an_agent_trains(file, command, tmp_path, monkeypatc
     for name, value in launch.call_args.kwargs["env"].items():
         monkeypatch.setenv(name, value)
     # W&B reads the environment once, when it is set up.
-    wandb_agent.wandb.teardown()
-    try:
-        command(*overrides, *BRIEF, "trainer.max_epochs=1", "~callbacks.figures")
-    finally:
-        wandb_agent.wandb.teardown()
+    wandb.teardown()
+    command(*overrides, *BRIEF, "trainer.max_epochs=1", "~callbacks.figures")
     (run,) = tmp_path.glob("outputs/sweep/sweep/trial/wandb/offline-run-*-trial")
     assert history(run)[sweep["metric"]["name"]]
 
