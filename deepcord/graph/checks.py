@@ -69,7 +69,7 @@ def _are_exact(group: Group, given: Array) -> bool:
     origins = torch.from_numpy(np.eye(group.size)[None].repeat(len(given), 0))
     again = group.retract(origins, group.difference(origins, torch.from_numpy(given))).numpy()
     close = np.abs(again - given) <= _ROUNDING * np.abs(given).max(1, keepdims=True)
-    return bool(np.count_nonzero(close) == close.size)
+    return bool(close.all())
 
 
 def weights(group: Group, values: Any, count: int) -> Tensor:
@@ -97,7 +97,7 @@ def symmetric(given: Array, count: int, size: int, name: str) -> Array:
         raise InputError(f"{name} must have shape {(count, size, size)}, not {given.shape}.")
     matrices = given.reshape(-1, size, size)
     means = (matrices + matrices.mT) / 2
-    if np.count_nonzero(means != matrices):
+    if (means != matrices).any():
         limit = _ASYMMETRY * np.abs(matrices).max((1, 2))
         if len(bad := np.flatnonzero(np.abs(matrices - matrices.mT).max((1, 2)) > limit)):
             raise InputError(f"{name}[{bad[0]}] is not symmetric. Give the whole matrix.")
@@ -131,7 +131,7 @@ def numbers(values: Any, name: str) -> Array:
         array = np.array(_plain(values), dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{name} must be a rectangular array of numbers.") from None
-    if np.count_nonzero(np.isfinite(array)) < array.size:
+    if not np.isfinite(array).all():
         bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
         raise InputError(f"{name}[{bad[0, 0]}] holds NaN or infinity. Correct or remove it.")
     return array

@@ -220,6 +220,14 @@ class FactorGraph:
         extended[ends[priors, 0]] = extended[ends[priors, 1]]
         return extended
 
+    def pieces(self, edges: NDArray[np.bool_]) -> NDArray[np.int64]:
+        """[m, 2] the parts that each edge joins, of the map that the masked `edges` hold together.
+
+        All priors lead to one world.
+        """
+        ends = self.factors.edges.numpy().clip(max=self.variable_count)
+        return label_components(self.variable_count + 1, ends[edges])[ends]
+
     def components(self) -> NDArray[np.int64]:
         """[n] the index of each node's connected component."""
         return label_components(self.node_count, self.factors.edges.numpy())

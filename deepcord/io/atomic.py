@@ -1,10 +1,10 @@
 """Write files so that a failure leaves what was there before."""
 
+import gzip
 import os
 import shutil
 import uuid
-import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from deepcord.errors import InputError
@@ -24,8 +24,13 @@ def check_writable(path: Path) -> None:
 
 def write_files(contents: Mapping[Path, Iterable[str]], remove: Sequence[Path] = ()) -> None:
     """Write each path's lines as UTF-8, gzipped if its name ends in .gz, by `write_bytes`."""
-    encoded = {path: (f"{line}\n".encode() for line in lines) for path, lines in contents.items()}
-    write_bytes({p: _gzipped(x) if p.suffix == ".gz" else x for p, x in encoded.items()}, remove)
+    encoded: dict[Path, Iterable[bytes]] = {}
+    for path, lines in contents.items():
+        chunks = (f"{line}\n".encode() for line in lines)
+        encoded[path] = (
+            [gzip.compress(b"".join(chunks), 6, mtime=0)] if path.suffix == ".gz" else chunks
+        )
+    write_bytes(encoded, remove)
 
 
 def write_bytes(contents: Mapping[Path, Iterable[bytes]], remove: Sequence[Path] = ()) -> None:
@@ -65,13 +70,6 @@ def write_bytes(contents: Mapping[Path, Iterable[bytes]], remove: Sequence[Path]
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)
-
-
-def _gzipped(chunks: Iterable[bytes]) -> Iterator[bytes]:
-    # The 16 asks for gzip's header.
-    packer = zlib.compressobj(wbits=16 + zlib.MAX_WBITS)
-    yield from map(packer.compress, chunks)
-    yield packer.flush()
 
 
 def _sync_folder(folder: Path) -> None:

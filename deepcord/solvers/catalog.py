@@ -56,9 +56,8 @@ def stack_for(
     alone: bool = False,
     bandwidth: float | None = None,
     may_be_thin: bool = False,
-    strict: bool = False,
 ) -> Solver[Any]:
-    """Like `solver_for`, for a batch of one robot. The last two are those of `TeamOptions`."""
+    """Like `solver_for`, for a batch of one robot. `may_be_thin` is that of `TeamOptions`."""
     if (method.is_robust or align) and method.solver in ("amm", "robo"):
         raise InputError(
             f"{method.solver} can neither reject outliers nor align frames. "
@@ -79,7 +78,6 @@ def stack_for(
             quantize=method.quantizes,
             bandwidth=bandwidth,
             may_be_thin=may_be_thin,
-            strict=strict,
         )
         solver = Team(solver, options)
     if method.is_robust:

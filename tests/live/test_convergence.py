@@ -9,10 +9,6 @@ from crew import excess, finished, settled
 from faults.robots import check
 
 import deepcord
-from deepcord.robot.geometry import Geometry
-from deepcord.robot.tracking.descent import Descent
-from deepcord.solvers.central import reference_optimum
-from deepcord.synthetic.missions import mission
 
 SMALL = {"poses": 75, "robots": 3, "noise": 0.3}
 
@@ -46,28 +42,6 @@ def test_odometry_that_measures_part_of_a_pose_is_completed_by_other_factors():
     information = factors.information * measured[:, None] * measured[..., None]
     graph = replace(log.graph, factors=replace(factors, information=information))
     assert abs(excess(graph, settled(replace(log, graph=graph)).robots)) < 1e-6
-
-
-def finish(work):
-    try:
-        while True:
-            next(work)
-    except StopIteration as end:
-        return end.value
-
-
-def test_a_rise_is_what_a_factor_adds_to_the_least_cost():
-    graph = mission(poses=300, robots=2, seed=1, noise=0.01, loop_density=2)[0]
-    descent, everything = Descent(Geometry(graph.group), graph), np.ones(graph.edge_count, bool)
-    poses, least = reference_optimum(graph, graph.ground_truth)
-    for factor in (300, graph.edge_count - 1):
-        others = np.arange(graph.edge_count) != factor
-        rest = graph.subgraph(np.ones(graph.node_count, dtype=bool), others)
-        added = least - reference_optimum(rest, poses)[1]
-        for kept in (everything, others):
-            fit = finish(descent.minimum(poses.numpy(), np.where(kept, 1, 1e-12), 1e-9, 20))
-            (rise,) = finish(descent.rises(fit, np.array([factor]), kept))
-            assert rise == pytest.approx(added, rel=0.02)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 327])

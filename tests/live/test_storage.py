@@ -12,6 +12,7 @@ from faults.robots import FullDisk
 
 from deepcord import DeepCordError, InputError, Robot
 from deepcord.robot.storage.database import StorageError
+from deepcord.robot.tracking.audits import Audits
 
 
 @pytest.fixture
@@ -217,10 +218,8 @@ def test_a_file_opens_under_the_other_setting_of_robust(path, robust):
 
 def test_stored_rejections_are_tried_again(path, monkeypatch):
     with monkeypatch.context() as patch, driven("a", 10, storage=path) as robot:
-        patch.setattr(
-            "deepcord.robot.tracking.outlier_test.OutlierTest._challenged",
-            lambda _, ruling, *__: same(ruling),
-        )
+        # With no audit, the first closure wins, as it may have in an earlier release.
+        patch.setattr(Audits, "is_due", lambda *_: False)
         for index, ahead in [(10, 50), *[(0, 0)] * 4]:
             robot.add_between(key("a", index), key("a", 1000), planar(ahead), 1e-4)
         Air().meet(robot, seconds=25)
@@ -228,9 +227,3 @@ def test_stored_rejections_are_tried_again(path, monkeypatch):
     with reopened(path) as again:
         Air().meet(again)
         assert again.rejected == [10] and close(again.newest_pose, planar(), 1e-3)
-
-
-def same(ruling):
-    """A search that finds nothing better, as an earlier release's may have."""
-    yield 0.0
-    return ruling

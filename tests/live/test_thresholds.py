@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from crew import Air, driven, key, planar
+from crew import Air, close, driven, key, planar
 
 from deepcord import Robot
 from deepcord.robot.records.topics import Topic
-from deepcord.robot.tracking import judging, tracker
-from deepcord.robot.tracking.descent import Descent
 
 DEVIATIONS, LAP, STEPS = np.array([0.05, 0.05, 0.01]), 31, 92
 
@@ -62,22 +60,6 @@ def test_false_closures_do_not_set_the_scale_though_they_are_half_of_all():
     assert rejected_at_rest(robot) == false
 
 
-def test_a_calm_map_is_judged_again_once_least_squares_shows_a_strain(monkeypatch):
-    judged, rises = [], Descent.rises
-    monkeypatch.setattr(judging, "_DEAR", 0.0)
-    monkeypatch.setattr(Descent, "rises", lambda *given: judged.append(1) or rises(*given))
-    (robot, _), random, air = laps(), np.random.default_rng(1), Air()
-    air.meet(robot)
-    judged.clear()
-    for step in (40, 50):
-        measure(robot, random, step, step - LAP)
-        air.meet(robot, seconds=1)
-    assert not judged
-    false = measure(robot, random, 61, 30, error=planar(2))
-    air.meet(robot, seconds=1)
-    assert robot.rejected == [false]
-
-
 def test_the_tail_of_true_errors_is_kept():
     robot, _ = laps()
     measure(robot, np.random.default_rng(0), 61, 30, error=planar(0.55), noise=0)
@@ -114,28 +96,21 @@ def test_a_gross_error_must_be_one_that_drift_explains(miss, kept):
     assert rejected_at_rest(robot) == ([] if kept else [robot.measurement_count - 1])
 
 
-def test_a_calm_map_judges_a_closure_that_its_author_rejects_once(monkeypatch):
-    monkeypatch.setattr(judging, "_DEAR", 0.0)
+def test_a_closure_that_its_author_rejects_is_left_out_by_teammates():
     a, b, air = driven("a", 20), driven("b", 20), Air()
     for index in range(0, 20, 3):
         b.add_between(key("b", index), key("a", index), planar(0, 1), 1e-3)
     air.meet(a, b, seconds=3)
     b.add_between(key("b", 5), key("a", 18), planar(3, 4, 1), 1e-3)
-    for step in range(20, 23):
-        a.add_between(key("a", step), key("a", step + 1), planar(1), 1e-3)
-        air.meet(a, b, seconds=1)
-    assert not a._tracker.outcome.unfinished and not a._tracker.belief.verdicts.kept.all()
-
-
-def test_a_closure_that_comes_during_a_burst_is_judged_before_it_is_summed_up(monkeypatch):
-    monkeypatch.setattr(tracker, "_BURST_PAUSE", 4.0)
-    a, b, air = driven("a", 60), driven("b", 200), Air()
-    air.meet(a, seconds=3)
     air.meet(a, b, seconds=2)
-    for step in range(60, 80):
-        a.add_between(key("a", step), key("a", step + 1), planar(1), 1e-3)
+    assert b.rejected == [27] and close(a.newest_pose, planar(20), 1e-3)
+
+
+def test_a_false_closure_never_enters_a_summary():
+    a, b, air = driven("a", 60), driven("b", 200), Air()
+    air.meet(a, b, seconds=2)
     a.add_between(key("a", 5), key("a", 55), planar(3, 5, 1), 1e-3)
     for _ in range(5):
         air.meet(a, b, seconds=1)
         assert not len(b._records.heard[Topic.CONDENSED].firsts)
-    assert a.rejected == [80]
+    assert a.rejected == [60]

@@ -128,17 +128,11 @@ def test_a_creeping_cost_is_not_convergence():
     assert not any(rule(k, 1 - 1e-7 * k, 0.0, None) for k in range(1000))
 
 
-def test_a_steady_cost_is_not_convergence_while_the_map_is_bent():
+@pytest.mark.parametrize("decrement", [1e-3, 4e-8], ids=["much", "more than clusters show"])
+def test_a_steady_cost_is_not_convergence_while_the_map_is_bent(decrement):
     rule = StoppingRule(1e-6)
-    assert not any(rule(k, 1.0, 0.0, 1e-3) for k in range(100))
+    assert not any(rule(k, 1.0, 0.0, decrement) for k in range(100))
     assert rule(100, 1.0, 0.0, 1e-9)
-
-
-def test_a_strict_rule_allows_for_what_the_coarse_level_cannot_see():
-    usual, strict = StoppingRule(1e-6), StoppingRule(1e-6, strict=True)
-    assert any(usual(k, 1.0, 0.0, 4e-8) for k in range(100))
-    assert not any(strict(k, 1.0, 0.0, 4e-8) for k in range(100))
-    assert strict(100, 1.0, 0.0, 1e-9)
 
 
 def test_gradients_reach_the_coarse_gains():

@@ -38,9 +38,7 @@ def robust_start(
     if joints is not None and joints.any() and _can_outvote(graph, joints):
         contested = pins | joints
     if not factors.of_kind(POSE).all():
-        loose = graph.with_edges(~contested)
-        poses, skeleton = skeleton_start(loose, pose_start)
-        poses = joined(loose, poses, skeleton.components(), robust=True)
+        poses = _voted(graph.with_edges(~contested), pose_start)
         kept = ~_gross(factors, edge_costs(poses, factors), torch.from_numpy(graph.priors)).numpy()
     obedient = completed_start(graph.with_edges(kept), pose_start)
     if not contested.any():
@@ -56,6 +54,21 @@ def unmet(factors: Factors, poses: Tensor, priors: Tensor, joints: Tensor) -> Te
     costs = edge_costs(poses, factors)
     outvoted = (priors & factors.rigid | joints) & ~(costs <= _UNMET * factors.group.dof)
     return outvoted | _gross(factors, costs, priors)
+
+
+def _voted(graph: FactorGraph, pose_start: PoseStart) -> Tensor:
+    """[n, size, size] with each rigid body where it meets the most of the sensors' factors."""
+    poses, skeleton = skeleton_start(graph, pose_start)
+    bodies, factors = skeleton.components(), graph.factors
+    poses = joined(graph, poses, bodies, robust=True)
+    # Fixes that repeat one value, as a receiver's (0, 0), can be most of all and yet not be met.
+    far = graph.priors & (edge_costs(poses, factors) > _GROSS_COST).numpy()
+    if not far.any():
+        return poses
+    held = bodies[factors.edges[:, 1].numpy()]
+    others = graph.with_edges(far | ~(graph.priors & np.isin(held, held[far])))
+    rivals = poses, joined(others, poses, bodies, robust=True)
+    return max(rivals, key=lambda x: (edge_costs(x, factors) <= _UNMET * graph.group.dof).sum())
 
 
 def _can_outvote(graph: FactorGraph, joints: Mask) -> bool:

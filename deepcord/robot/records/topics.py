@@ -176,7 +176,7 @@ def _coded(matrices: Array) -> tuple[Array, Array]:
 
 def _matrix_bytes(matrix: Array) -> bytes:
     codes, root = _coded(matrix)
-    full = bool(np.count_nonzero(root != np.eye(len(root))))
+    full = bool((root != np.eye(len(root))).any())
     entries = root[_lower(len(root))].astype("<f2").tobytes()
     return bytes([full]) + codes.astype("<u2").tobytes() + entries * full
 

@@ -75,7 +75,7 @@ class Refinement:
         batch = Batch.of([problem], robot=robot)
         views = batch.views
         alone = not views.link_count
-        solver = stack_for(self._method, lockstep=True, align=False, alone=alone, strict=True)
+        solver = stack_for(self._method, lockstep=True, align=False, alone=alone)
         session.expect(layouts_of(solver, views, self._method.has_two_levels), snapshot.members)
         batch = yield from self._started(batch)
         session.begin(solver, batch, solver.init(views, batch.start), choices.ROUND_CAP)

@@ -59,15 +59,12 @@ class Persistence:
             if records.own.complete:
                 records.begin_life_after(records.own.life)
             if arrays := self._storage.arrays():
-                # Files of earlier releases lack these, and the first solves find them.
-                blank = np.zeros(len(arrays["ids"]))
-                columns = {"thresholds": blank, "contradicted": blank > 0, **arrays}
+                # Files of earlier releases lack these. The first solve weighs everything anyway.
+                arrays.setdefault("costs", np.zeros(len(arrays["ids"])))
                 self._belief = Belief(
-                    Nodes(*(columns[name] for name in Nodes._fields)),
-                    Verdicts(*(columns[name] for name in Verdicts._fields)),
+                    Nodes(*(arrays[name] for name in Nodes._fields)),
+                    Verdicts(*(arrays[name] for name in Verdicts._fields)),
                 )
-                # Another release may have run the trials, so each rejection gets one more.
-                self._belief.verdicts.tried[:] = False
         return self._belief
 
     def keep(self, number: int, measurement: Measurement) -> None:

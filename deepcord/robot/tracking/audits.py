@@ -1,33 +1,25 @@
 """When a solve is an audit, which screens every closure and solves again from the odometry."""
 
-# While it drives, a robot audits once its graph has grown by this factor,
-_GROWTH = 1.1
-# and after so many seconds,
-_INTERVAL = 5.0
-# and for at most this share of its effort, since the estimate runs on odometry meanwhile.
-_SHARE = 0.05
-# Once something is rejected, the share is this, and this much growth waits for nothing.
-_SHARE_IN_DOUBT = 0.2
-_GROWTH_IN_DOUBT = 2.0
+# The most of its effort that a driving robot gives to audits, since it runs on odometry meanwhile.
+_SHARE = 0.2
+# A graph that has grown by this factor is audited at once.
+_GROWTH = 2.0
 
 
 class Audits:
-    """A graph's `size` is its count of measurements and records. A `final` solve is one at rest."""
+    """A graph's `size` is its count of measurements, and its `doubts` that of the rejected ones."""
 
     def __init__(self, effort: float) -> None:
-        self._effort, self._ended, self._seconds = effort, 0.0, 0.0
-        self._size = self._size_at_rest = 0
+        self._effort, self._free_at = effort, 0.0
+        self._size = self._doubts = 0
 
-    def is_due(self, now: float, size: int, final: bool, in_doubt: bool) -> bool:
-        if final:
-            return size > self._size_at_rest
-        pause = self._seconds / (self._effort * (_SHARE_IN_DOUBT if in_doubt else _SHARE))
-        hurried = in_doubt and size > _GROWTH_IN_DOUBT * self._size
-        return hurried or (
-            size > _GROWTH * self._size and now - self._ended >= max(pause, _INTERVAL)
-        )
+    def is_due(self, now: float, size: int, doubts: int, at_rest: bool) -> bool:
+        """A change of verdicts may be the first sign that something kept is false."""
+        if at_rest:
+            return size > self._size or doubts != self._doubts
+        return size > _GROWTH * self._size or (doubts != self._doubts and now >= self._free_at)
 
-    def note(self, now: float, size: int, final: bool, seconds: float) -> None:
+    def note(self, now: float, size: int, doubts: int, seconds: float) -> None:
         """An audit has ended, and took so many `seconds` of one core."""
-        self._size, self._size_at_rest = size, size if final else self._size_at_rest
-        self._ended, self._seconds = now, seconds
+        self._size, self._doubts = size, doubts
+        self._free_at = now + seconds / (self._effort * _SHARE)

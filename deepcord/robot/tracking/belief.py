@@ -29,18 +29,14 @@ class Verdicts(NamedTuple):
 
     Attributes:
         kept: whether it counts.
-        tried: whether a rejected one has had its chance to overturn others.
         doubted: what its author thought of it then.
-        contradicted: whether it failed the last screening.
-        thresholds: the rise up to which one of its kind was held to be true, or 0.
+        costs: at the end of the last solve that weighed it.
     """
 
     ids: Keys
     kept: Mask
-    tried: Mask
     doubted: Mask
-    contradicted: Mask
-    thresholds: Array
+    costs: Array
 
 
 class Belief(NamedTuple):
@@ -53,7 +49,7 @@ class Belief(NamedTuple):
     def empty(cls, geometry: Geometry) -> "Belief":
         keys, flags, counts = np.zeros(0, np.uint64), np.zeros(0, bool), np.zeros(0, np.int64)
         nodes = Nodes(keys, geometry.identity(0), flags, counts, counts)
-        return cls(nodes, Verdicts(keys, flags, flags, flags, flags, np.zeros(0)))
+        return cls(nodes, Verdicts(keys, flags, flags, np.zeros(0)))
 
     def without(self, robots: set[int], poses: Keys) -> "Belief":
         """Forget all of these robots, and where these poses are."""

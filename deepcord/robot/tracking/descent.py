@@ -1,4 +1,4 @@
-"""A descent that a caller can pause between its steps, and what its factor says about edges."""
+"""A descent that a caller can pause between its steps."""
 
 from collections.abc import Generator
 from typing import NamedTuple, TypeVar
@@ -12,8 +12,7 @@ from deepcord.graph import FactorGraph
 from deepcord.graph.gauge import gauge_nodes
 from deepcord.linalg import REGULARIZATION, BlockMatrix, BlockPattern, Factor, factorize
 from deepcord.linalg.levenberg_marquardt import LevenbergMarquardt, Quadratic
-from deepcord.linalg.selected_inverse import inverse_blocks
-from deepcord.robot.arrays import Array, Indices, Mask, applied, mapped_zeros
+from deepcord.robot.arrays import Array, Mask, mapped_zeros
 from deepcord.robot.geometry import Geometry
 
 Result = TypeVar("Result")
@@ -22,8 +21,6 @@ Work = Generator[float, None, Result]
 
 # In radians. A node that turns further in one step may leave a whole turn in a loop, for good.
 _MOST_TURN = 1.5
-# A factor that alone holds a node has the leverage 1, and must not be divided by 0.
-_MOST_LEVERAGE = 1 - 1e-4
 # Not zero, so that a node which only rejected factors reach still has a place.
 _REJECTED_WEIGHT = 1e-9
 # A thousand deviations off. No drift explains that, and even so low a weight would bend the map.
@@ -65,20 +62,21 @@ class Descent:
         self.factor_bytes = 8 * int(panels.block_starts[-1]) * geometry.dof**2
         self.pass_seconds = _CALL_SECONDS + _SECONDS_AN_ENTRY * graph.edge_count * geometry.dof**2
         self._factor_seconds = _SECONDS_A_PRODUCT * float(products) * geometry.dof**3
-        self.rise_seconds = self.pass_seconds + 3 * self._factor_seconds
 
     def costs(self, poses: Array) -> Array:
         return edge_costs(torch.from_numpy(poses), self.graph.factors).numpy()
 
-    def weights(self, poses: Array, kept: Mask) -> Array:
-        """[m] 1 for the kept factors, and next to nothing for the rest, however far off."""
-        if kept.all():
-            return np.ones(len(kept))
-        return np.where(kept, 1.0, _REJECTED_WEIGHT / np.fmax(self.costs(poses) / GROSS_COST, 1))
+    def weights(self, poses: Array, trust: Array | Mask) -> Array:
+        """[m] the `trust` in each factor. One with none gets next to nothing, however far off."""
+        if trust.all():
+            return trust.astype(np.float64)
+        return np.where(trust, trust, _REJECTED_WEIGHT / np.fmax(self.costs(poses) / GROSS_COST, 1))
 
-    def minimum(self, start: Array, weights: Array, tolerance: float, steps: int) -> Work[Fit]:
+    def minimum(
+        self, start: Array, trust: Array | Mask, tolerance: float, steps: int = 12
+    ) -> Work[Fit]:
         """It ends once a step promises less than `tolerance`, as a cost."""
-        factors = self._weighted(weights)
+        factors = self._weighted(self.weights(start, trust))
 
         def model(poses: Tensor) -> Quadratic:
             costs, gradient, blocks = linearize(poses, factors, self._pattern)
@@ -110,33 +108,6 @@ class Descent:
     def factor_at(self, poses: Array, weights: Array) -> Factor:
         blocks = linearize(torch.from_numpy(poses), self._weighted(weights), self._pattern).blocks
         return factorize(BlockMatrix(self._pattern, blocks).damp_(REGULARIZATION), mapped_zeros)
-
-    def rises(self, fit: Fit, chosen: Indices, kept: Mask) -> Work[Array]:
-        """By how much the least cost with each chosen factor exceeds that without it.
-
-        For one that is not `kept` this is its innovation, and for one that is, the innovation that
-        it would have if it came last. It all comes from one linear problem, since the difference of
-        two nodes' large covariances would not survive a mismatch.
-        """
-        (poses, factor, _), twists, geometry = fit.model, fit.model.twists, self.geometry
-        blocks = inverse_blocks(factor).numpy()
-        blocks[: len(self.held)][self.held] = 0
-        factors = self.graph.factors.select(torch.from_numpy(chosen))
-        (u, v), slots = factors.edges.numpy().T, self._pattern.slots.numpy()[chosen]
-        cross = np.where((u > v)[:, None, None], blocks[slots], blocks[slots].mT)
-        carry = geometry.transport(poses[v], poses[u])
-        coupling = carry @ (cross * (slots >= 0)[:, None, None])
-        relative = blocks[v] + carry @ blocks[u] @ carry.mT - coupling - coupling.mT
-        costs, forces, stiffness = geometry.terms(poses, factors)
-        moves = twists[v] - applied(carry, twists[u])
-        costs = costs + (moves * (2 * forces + applied(stiffness, moves))).sum(1)
-        forces = forces + applied(stiffness, moves)
-        signs = np.where(kept[chosen], -_MOST_LEVERAGE, 1.0)
-        system = np.eye(geometry.dof) + signs[:, None, None] * stiffness @ relative
-        pulls = torch.linalg.solve_ex(torch.from_numpy(system), torch.from_numpy(forces))[0].numpy()
-        yield self.rise_seconds
-        rises = costs - signs * (forces * applied(relative, pulls)).sum(1)
-        return np.where(np.isfinite(rises), rises, costs)
 
     def _weighted(self, weights: Array) -> Factors:
         factors = self.graph.factors

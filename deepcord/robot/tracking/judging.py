@@ -1,85 +1,144 @@
-"""A robust solve: least squares first, and the outlier test where that shows a need."""
+"""The outlier method of `solve`, on a robot's own measurements and its teammates' summaries."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from deepcord.graph import FactorGraph
+from deepcord.costs.information import with_information
+from deepcord.graph.placement import robust_start
 from deepcord.robot.arrays import Array, Mask
 from deepcord.robot.keys import owners_of
-from deepcord.robot.tracking.belief import Verdicts
 from deepcord.robot.tracking.descent import Descent, Fit, Work
-from deepcord.robot.tracking.outlier_test import STEPS, OutlierTest
 from deepcord.robot.tracking.problem import Rows
-from deepcord.robot.tracking.screening import screened
-from deepcord.robot.tracking.thresholds import Thresholds
+from deepcord.robot.tracking.start import recomposed
+from deepcord.solvers.robust.annealing import Annealing
+from deepcord.solvers.robust.screening import Suspicions, suspicions_of
+from deepcord.solvers.robust.suspects import passed_edges
+from deepcord.solvers.robust.threshold import Scales, gross_costs
 
-# In seconds. Rises that take less are worked out in every solve.
-_DEAR = 0.01
-# New loops may cost this many times as much as the others, and one threshold on top.
-_SPREAD = 1.5
-
-
-class Calm(NamedTuple):
-    """Of a solve that changed no verdict: its cost, its count of loops, and a usual threshold."""
-
-    cost: float
-    loops: int
-    threshold: float
-
-    def allows(self, later: "Calm") -> bool:
-        """Whether the cost has grown by no more than true loops explain."""
-        growth = max(later.loops / self.loops - 1, 0)
-        return later.cost <= self.cost * (1 + _SPREAD * growth) + self.threshold
+_SECONDS_A_CLOSURE = 1.5e-4
+# In passes over the factors: to find the scales, and to place the bodies of a start.
+_SCALE_PASSES, _START_PASSES = 2, 12
+# As a cost. Between two changes of the weights, a descent may leave this much to gain.
+_ROUGH = 0.1
 
 
-class Occasion(NamedTuple):
-    """How thorough a solve must be.
+class Ruling(NamedTuple):
+    """A fit and its verdicts.
 
     Attributes:
-        audit: screen every closure, and solve again from the odometry.
-        settling: nothing has come since the last solve.
-        calm: that solve's, if this one may trust its verdicts.
+        kept: [m] the factors that count.
+        thresholds: [m] where the costs of true ones end.
+        alarming: whether a factor is far beyond that, or beyond its stated deviations.
     """
 
-    audit: bool
-    settling: bool
-    calm: Calm | None
+    fit: Fit
+    kept: Mask
+    thresholds: Array
+    alarming: bool
 
 
-def judged(
-    descent: Descent,
-    rows: Rows,
-    poses: Array,
-    before: Verdicts,
-    new: Mask,
-    owner: int,
-    tolerance: float,
-    occasion: Occasion,
-) -> Work[tuple[Fit, Verdicts, Calm | None]]:
-    """From the start `poses`, and verdicts on all m `rows`, of which the `new` have had none."""
-    graph, (audit, settling, calm) = descent.graph, occasion
-    hoped = before.kept | (new & ~rows.doubted)
-    if calm is not None and descent.rise_seconds >= _DEAR and before.tried[~hoped].all():
-        fit = yield from descent.minimum(poses, descent.weights(poses, hoped), tolerance, STEPS)
-        if calm.allows(later := _calm(graph, fit, hoped, calm.threshold)):
-            return fit, before._replace(kept=hoped), later
+class OutlierTest:
+    """Judges the m `rows` of the robot `owner`, from the start `poses`."""
 
-    confirmed, contradicted = None, before.contradicted
-    if audit:
-        confirmed, contradicted = yield from screened(graph, rows)
-    path = poses[: graph.pose_count][owners_of(graph.keys[: graph.pose_count]) == owner]
-    scale, foreign = Thresholds(graph, rows, path, contradicted), owners_of(rows.ids) != owner
-    # Without news a threshold only rises, or it and a verdict could take turns for ever.
-    least = (settling and not audit) * before.thresholds
-    test = OutlierTest(descent, rows, foreign, contradicted, scale, least, tolerance)
-    kept, tried = before.kept | (new & (descent.costs(poses) < test.penalties)), before.tried.copy()
-    fit, kept, _ = yield from test.ruling(poses, kept, tried, confirmed)
-    verdicts = Verdicts(rows.ids, kept, tried, rows.doubted, contradicted, test.thresholds)
-    later = _calm(graph, fit, kept, float(np.median(test.thresholds)))
-    return fit, verdicts, later if (kept == hoped).all() and tried[~kept].all() else None
+    def __init__(
+        self, descent: Descent, rows: Rows, poses: Array, owner: int, tolerance: float
+    ) -> None:
+        graph, self._descent, self._rows, self._tolerance = descent.graph, descent, rows, tolerance
+        factors = with_information(graph.factors, torch.from_numpy(rows.information))[0]
+        self._graph, self._standing = replace(graph, factors=factors), rows.standing(graph.priors)
+        self._own = (owners_of(graph.keys) == owner) & ~graph.points
+        self._poses, self._path = poses, torch.from_numpy(poses[self._own])
+        closures = rows.judged & self._standing.closures(factors).numpy()
+        # As in the rounds, teammates screen the closures among themselves.
+        self._theirs = closures & ~self._own[factors.edges.numpy()].any(1)
+        self._ours = closures & ~self._theirs
+
+    def ruling(self, kept: Mask, new: Mask, costs: Array, audit: bool) -> Work[Ruling]:
+        """From the [m] last verdicts, the factors that await one, and the costs at the start.
+
+        The other rejected factors stay out, unless this is an `audit`.
+        """
+        gross = gross_costs(self._path, self._graph.factors, self._standing.priors).numpy()
+        weighed = kept | (~self._rows.doubted if audit else new)
+        # Least squares would give way to a gross error, so that one has to be drawn in.
+        believed = (kept | new) & (costs < gross) | self._standing.certain.numpy()
+        if audit:
+            ruling = yield from self._audited(believed, weighed, clean=bool((kept | new).all()))
+        else:
+            ruling = yield from self._annealed(self._poses, believed, weighed)
+        if (weighed & ~ruling.kept).any() and (ruling.fit.costs < gross)[~ruling.kept].all():
+            # The map may be clean, and then least squares raises no alarm and loses nothing.
+            weighed |= ruling.kept
+            ruling = yield from self._annealed(ruling.fit.poses, weighed, weighed)
+        return ruling
+
+    def _audited(self, believed: Mask, weighed: Mask, clean: bool) -> Work[Ruling]:
+        """The tracked map, or what `solve` finds from the odometry and the screened closures.
+
+        False closures that vouch for each other give way only together. And one that was kept for a
+        while may have left a whole turn in a loop, which no descent takes out.
+        """
+        standing, suspicions = self._standing, (yield from self._screened())
+        passed = passed_edges(self._graph, suspicions)
+        confirmed = self._ours & ~suspicions.unconfirmed.numpy() & passed
+        if clean and not (suspicions.inconsistency > 1).any():
+            hoped = believed | confirmed | self._theirs
+            ruling = yield from self._annealed(self._poses, hoped, weighed)
+            if ruling.kept.all() and not ruling.alarming:
+                return ruling
+        ruling = yield from self._annealed(self._poses, believed, weighed)
+        # A teammate's rejection stands, unless other closures speak for the measurement.
+        weighed = weighed | confirmed
+        passed &= weighed & (ruling.kept | ~self._theirs)
+        graph = replace(self._graph, poses=torch.from_numpy(ruling.fit.poses)).with_edges(passed)
+        start = robust_start(graph, recomposed, standing.joints.numpy()[passed])[0]
+        yield _START_PASSES * self._descent.pass_seconds
+        passed &= (standing.certain | ~standing.unmet(self._graph.factors, start)).numpy()
+        return _cheaper(ruling, (yield from self._annealed(start.numpy(), passed, weighed)))
+
+    def _screened(self) -> Work[Suspicions]:
+        factors, chained = self._graph.factors, self._standing.chained
+        on_chain = self._own | np.isin(np.arange(len(self._own)), factors.edges[chained].numpy())
+        tested = self._ours & on_chain[factors.edges.numpy()].all(1)
+        # A guessed pose is on no chain, and must not come between two that are.
+        places = torch.from_numpy(np.argsort(np.argsort(~on_chain, kind="stable")))
+        found = suspicions_of(factors, places, chained, torch.from_numpy(tested))
+        yield _SECONDS_A_CLOSURE * tested.sum()
+        untested = torch.from_numpy(self._ours & ~tested)
+        return found._replace(unconfirmed=found.unconfirmed | untested)
+
+    def _annealed(self, poses: Array, believed: Mask, weighed: Mask) -> Work[Ruling]:
+        """Verdicts on the `weighed` factors, of which the `believed` count from the start."""
+        among, weights = torch.from_numpy(weighed), believed.astype(np.float64)
+        factors, trust = self._graph.factors.select(among), torch.from_numpy(weights[weighed])
+        scales = Scales(factors, self._path, self._standing.select(among), trust > 0)
+        annealing = Annealing(scales, everything := among[among])
+        yield _SCALE_PASSES * self._descent.pass_seconds
+        fit = first = yield from self._descent.minimum(poses, weights, self._tolerance)
+        while True:
+            costs = torch.from_numpy(fit.costs[weighed])
+            if (after := annealing.review(costs, trust, everything, fit.converged)) is not None:
+                if annealing.decided and after.equal(trust):
+                    break
+                annealing.record(trust, after)
+                weights[weighed], trust = after.numpy(), after
+            tolerance = max(self._tolerance, _ROUGH * bool(trust.frac().any()))
+            fit = yield from self._descent.minimum(fit.poses, weights, tolerance)
+
+        def ruling(fit: Fit, kept: Mask) -> Ruling:
+            thresholds, costs = np.full(len(kept), np.inf), torch.from_numpy(fit.costs[weighed])
+            thresholds[weighed] = scales.of(costs).threshold.maximum(scales.floor).numpy()
+            return Ruling(fit, kept, thresholds, annealing.raises_alarm(costs, everything))
+
+        last = ruling(fit, weights > 0)
+        # The weights are right for a linear map. One that turns can give way to a larger rise.
+        return last if fit is first else _cheaper(last, ruling(first, believed))
 
 
-def _calm(graph: FactorGraph, fit: Fit, kept: Mask, threshold: float) -> Calm:
-    loops = max(int(kept.sum()) - graph.variable_count, 1)
-    return Calm(float(np.sum(fit.costs[kept])), loops, threshold)
+def _cheaper(ruling: Ruling, rival: Ruling) -> Ruling:
+    """By truncated least squares, in which a rejected factor costs its threshold."""
+    penalties, either = np.minimum(ruling.thresholds, rival.thresholds), ruling.kept | rival.kept
+    return min(ruling, rival, key=lambda x: np.where(x.kept, x.fit.costs, penalties)[either].sum())

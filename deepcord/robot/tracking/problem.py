@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from deepcord.costs.kinds import Kind
 from deepcord.graph import FactorGraph
@@ -16,14 +17,9 @@ from deepcord.robot.own.trajectory import NONE, Trajectory
 from deepcord.robot.records.columns import Columns, Summaries
 from deepcord.robot.records.topics import POSE_KIND, Topic
 from deepcord.robot.summary.chains import ChainLinks, guesses, links_of, with_offsets
-from deepcord.solvers.robust.standing import standing_of
+from deepcord.solvers.robust.standing import Standing, standing_of
 
 NO_ID = 0
-
-# In closures. Keyframes are often numbered by frame, so a usual gap is most likely odometry.
-_USUAL_GAP_WEIGHT = 5.5
-# A far longer gap may be a restart, and a first prior may have come before the receiver's lock.
-_RESTART_WEIGHT = 2.5
 
 
 class Rows(NamedTuple):
@@ -34,7 +30,7 @@ class Rows(NamedTuple):
         authors: the robot whose measurement or summary it is.
         chained: whether dead reckoning follows it.
         judged: whether it may be an outlier.
-        presumed: 0, or else it counts until closures that agree outweigh this many of them.
+        presumed: whether it counts until several others agree against it, as in `Standing`.
         doubted: whether the teammate that made it holds it to be one.
     """
 
@@ -47,8 +43,13 @@ class Rows(NamedTuple):
     authors: Keys
     chained: Mask
     judged: Mask
-    presumed: Array
+    presumed: Mask
     doubted: Mask
+
+    def standing(self, priors: Mask) -> Standing:
+        certain, joints = ~(self.judged | self.presumed), self.presumed & ~(self.chained | priors)
+        masks = certain, self.presumed, self.chained, joints, priors
+        return Standing(*map(torch.from_numpy, masks))
 
 
 class Steps(NamedTuple):
@@ -126,7 +127,7 @@ def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
     whole, priors = kinds == POSE_KIND, table["firsts"] == WORLD
     # Teammates take each other's priors on trust, so none may give way to the others' alone.
     trusted |= whole & priors & (priors.sum() == 1)
-    presumed[np.flatnonzero(whole & priors)[:1]] = _RESTART_WEIGHT
+    presumed = (presumed | whole & priors) & ~trusted
     ids = ids_of(measurements.owner, np.arange(len(table)))
     return Rows(
         *ends,
@@ -136,21 +137,20 @@ def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
         ids,
         owners_of(ids),
         chained,
-        ~trusted & (presumed == 0),
-        presumed * ~trusted,
+        ~(trusted | presumed),
+        presumed,
         np.zeros_like(trusted),
     )
 
 
-def _odometry(measurements: Measurements, trajectory: Trajectory) -> tuple[Mask, Mask, Array]:
-    """By the rule of `solve`: the certain steps, the chained ones, and presumed ones' weights."""
+def _odometry(measurements: Measurements, trajectory: Trajectory) -> tuple[Mask, Mask, Mask]:
+    """By the rule of `solve`: the certain steps, the chained ones, and the presumed ones."""
     table, keys = measurements.table, trajectory.table["keys"]
     edges = find(keys, np.column_stack([table["firsts"], table["seconds"]]))
     inner = (edges >= 0).all(1) & (table["kinds"] == POSE_KIND)
     none, owners = np.zeros(len(edges), dtype=bool), np.zeros(len(keys), np.int64)
     standing = standing_of(edges, inner, none, keys, owners, owners == 0, none)
-    weights = np.where(standing.chained, _USUAL_GAP_WEIGHT, _RESTART_WEIGHT)
-    return standing.certain.numpy(), standing.chained.numpy(), weights * standing.presumed.numpy()
+    return standing.certain.numpy(), standing.chained.numpy(), standing.presumed.numpy()
 
 
 def _shared(heard: Summaries) -> Rows:
@@ -170,7 +170,7 @@ def _trusted(factors: Columns | ChainLinks, kinds: Indices) -> Rows:
     no = np.zeros(len(kinds), dtype=bool)
     ids = np.full(len(kinds), NO_ID, np.uint64)
     columns = factors.firsts, factors.seconds, kinds, factors.measurements, information
-    return Rows(*columns, ids, authors, no, no, np.zeros(len(kinds)), no)
+    return Rows(*columns, ids, authors, no, no, no, no)
 
 
 def _graph(

@@ -14,11 +14,10 @@ from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.linalg import Factor
 from deepcord.robot.arrays import Array, Keys, Mask, find, looked_up, selected
 from deepcord.robot.geometry import Geometry
-from deepcord.robot.keys import owners_of
+from deepcord.robot.keys import WORLD, owners_of
 from deepcord.robot.tracking.belief import Belief, Verdicts
 from deepcord.robot.tracking.descent import Descent, Work
-from deepcord.robot.tracking.judging import Calm, Occasion, judged
-from deepcord.robot.tracking.outlier_test import STEPS
+from deepcord.robot.tracking.judging import OutlierTest
 from deepcord.robot.tracking.problem import NO_ID, LocalProblem, Rows
 from deepcord.robot.tracking.start import (
     carried_over,
@@ -31,6 +30,8 @@ MOST_FACTOR_BYTES = 2**30
 
 _SET_UP_PASSES, _LARGEST_COST, _LEAST_GAIN = 6, 1e100, 1e-6
 _PLACING_SECONDS = 0.02
+# A rejected factor is weighed again once the map has moved so that its cost falls to this share.
+_RELIEF = 0.25
 # In stated deviations. Records are rounded to more than the first.
 _LEAST_NOISE, _MOST_NOISE = 1e-3, 1e3
 
@@ -60,7 +61,6 @@ class Outcome:
     undefined: Keys
     barred: Keys
     unfinished: bool
-    calm: Calm | None
     # By key, as far as they have been asked for. A navigation stack asks often between two solves.
     covariances: dict[int, Array] = field(default_factory=dict)
     aligned: dict[int, set[int]] = field(default_factory=dict)
@@ -74,7 +74,7 @@ def solved(
     tolerance: float,
     *,
     robust: bool,
-    occasion: Occasion,
+    audit: bool,
     barred: Keys,
 ) -> Work[Outcome]:
     """Solve once. Without `robust`, only measurements that their authors reject are left out.
@@ -94,36 +94,35 @@ def solved(
         raise OverloadError
 
     places = find(before.verdicts.ids, rows.ids)
+    # A teammate's change of mind counts as news.
     known = (places >= 0) & (looked_up(before.verdicts.doubted, places, False) == rows.doubted)
-    judging, presumed = robust and rows.judged.any(), rows.presumed > 0
-    kept = ~((rows.judged | presumed) & judging) | looked_up(before.verdicts.kept, places, presumed)
-    tried = known & looked_up(before.verdicts.tried, places, False)
-    kept[merge_bodies(geometry, graph, nodes, ~rows.judged & kept)] = True
+    refutable = (rows.judged | rows.presumed) & robust
+    kept = ~refutable | (known & looked_up(before.verdicts.kept, places, False))
+    # Nothing speaks any longer against a rejected factor that alone joins two parts of the map.
+    new = ~kept & ~rows.doubted & (~known | np.not_equal(*graph.pieces(kept).T))
+    kept[merge_bodies(geometry, graph, nodes, kept | new, ~rows.judged)] = True
     evidence = nodes.evidence.copy()
-    kept &= place_loose_bodies(descent, nodes, kept | (places < 0), rows.judged & robust)
+    kept &= place_loose_bodies(descent, nodes, kept | new, rows.judged & robust)
     placing = _PLACING_SECONDS * bool((evidence != nodes.evidence).any())
     yield _SET_UP_PASSES * descent.pass_seconds + placing
 
-    contradicted = looked_up(before.verdicts.contradicted, places, False)
-    thresholds = looked_up(before.verdicts.thresholds, places, 0.0)
-    verdicts = Verdicts(rows.ids, kept, tried, rows.doubted, contradicted, thresholds)
-    start, calm = descent.costs(nodes.poses), None
-    if judging:
-        fit, verdicts, calm = yield from judged(
-            descent, rows, nodes.poses, verdicts, places < 0, owner, tolerance, occasion
-        )
-        kept, tried = verdicts.kept, verdicts.tried
+    start, weighed = descent.costs(nodes.poses), looked_up(before.verdicts.costs, places, 0.0)
+    if refutable.any():
+        test = OutlierTest(descent, rows, nodes.poses, owner, tolerance)
+        new |= ~kept & ~rows.doubted & (start < _RELIEF * weighed)
+        fit, kept, *_ = yield from test.ruling(kept, new, start, audit)
     else:
-        fit = yield from descent.minimum(nodes.poses, np.ones(len(kept)), tolerance, STEPS)
+        fit = yield from descent.minimum(nodes.poses, kept, tolerance)
     gaining = fit.costs[kept].sum() < (1 - _LEAST_GAIN) * start[kept].sum()
     descending = gaining and not fit.converged
-    unfinished = descending or (~kept & ~tried).any()
+    weighed = np.where(kept | new | audit, fit.costs, weighed)
+    unfinished = descending or (~rows.doubted & (fit.costs < _RELIEF * weighed)).any()
     if (rows.kinds >= len(KINDS)).any():
         blocking = ~_are_defined(geometry, graph.factors, fit.poses)
         if not descending and not blocking.any():
             blocking = ~np.isfinite(descent.costs(geometry.retract(fit.poses, fit.model.twists)))
         if (blocking := blocking & (rows.kinds >= len(KINDS))).any():
-            again = partial(solved, robust=robust, occasion=occasion)
+            again = partial(solved, robust=robust, audit=audit)
             barred = np.append(barred, rows.ids[blocking])
             return (yield from again(geometry, given, before, owner, tolerance, barred=barred))
     if not defined.all():
@@ -135,7 +134,9 @@ def solved(
     poses = geometry.normalize(_in_team_frame(graph, fit.poses, adrift))
     nodes = nodes._replace(poses=poses, bodies=rigid_bodies(graph, kept))
     accepted = graph if kept.all() else problem.only(kept).graph
-    belief = Belief(nodes, selected(verdicts, rows.ids != NO_ID))
+    belief = Belief(
+        nodes, selected(Verdicts(rows.ids, kept, rows.doubted, weighed), rows.ids != NO_ID)
+    )
     return Outcome(
         belief,
         accepted,
@@ -148,12 +149,16 @@ def solved(
         given.rows.ids[undefined],
         barred,
         bool(unfinished),
-        calm,
     )
 
 
 def _noise(rows: Rows, costs: Array, kept: Mask) -> float:
-    redundancy = (rows.information[kept & rows.judged].diagonal(axis1=1, axis2=2) > 0).sum()
+    redundancy = (
+        rows.information[kept & (rows.judged | rows.presumed & (rows.firsts == WORLD))].diagonal(
+            axis1=1, axis2=2
+        )
+        > 0
+    ).sum()
     variance = costs[kept & (rows.ids != NO_ID)].sum() / redundancy if redundancy else 1.0
     return float(np.sqrt(np.nan_to_num(variance, nan=1.0)).clip(_LEAST_NOISE, _MOST_NOISE))
 

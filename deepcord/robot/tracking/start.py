@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from deepcord.costs import Factors, edge_costs
+from deepcord.costs import edge_costs
 from deepcord.graph import FactorGraph
 from deepcord.graph.gauge import gauge_nodes
 from deepcord.graph.placement.joining import joined
@@ -49,12 +50,14 @@ def carried_over(geometry: Geometry, problem: LocalProblem, before: Nodes) -> No
     return Nodes(graph.keys, poses, graph.points, bodies, evidence)
 
 
-def merge_bodies(geometry: Geometry, graph: FactorGraph, nodes: Nodes, trusted: Mask) -> Indices:
-    """Move the bodies that whole-pose factors join into one frame, and return those it went by.
+def merge_bodies(
+    geometry: Geometry, graph: FactorGraph, nodes: Nodes, usable: Mask, trusted: Mask
+) -> Indices:
+    """Move the bodies that `usable` whole-pose factors join into one frame. Return those it took.
 
-    Of several such factors, the one that most others agree with decides.
+    Of several such factors, the one that most others agree with decides, and a `trusted` one first.
     """
-    edges, rigid, chosen = graph.factors.edges.numpy(), graph.factors.rigid.numpy(), []
+    edges, rigid, chosen = graph.factors.edges.numpy(), graph.factors.rigid.numpy() & usable, []
     while (crossing := rigid & (nodes.bodies[edges[:, 0]] != nodes.bodies[edges[:, 1]])).any():
         crossing &= trusted if (crossing & trusted).any() else True
         pairs = np.sort(nodes.bodies[edges[crossing]], axis=1)
@@ -93,12 +96,12 @@ def place_loose_bodies(descent: Descent, nodes: Nodes, kept: Mask, doubtful: Mas
         return kept
     # Landmarks go where the bodies that see them go.
     due |= graph.points & (due & ~graph.points).any()
-    nodes.poses[:], fitting = trimmed_fit(descent, nodes.poses, bodies, due, kept, doubtful)
+    nodes.poses[:], fitting = _trimmed_fit(descent, nodes.poses, bodies, due, kept, doubtful)
     nodes.evidence[due] = counts[due]
     return fitting
 
 
-def trimmed_fit(
+def _trimmed_fit(
     descent: Descent, poses: Array, bodies: Indices, movable: Mask, kept: Mask, doubtful: Mask
 ) -> tuple[Array, Mask]:
     """The poses with the `movable` nodes' bodies fitted to the `kept` factors, and those factors.
@@ -118,17 +121,15 @@ def trimmed_fit(
     return poses, kept
 
 
-def recomposed(graph: FactorGraph, poses: Array, kept: Mask) -> Array:
-    """The poses composed anew, along the kept whole-pose factors whose keys are closest.
+def recomposed(graph: FactorGraph) -> Tensor:
+    """The poses composed anew, along the factors whose keys are closest.
 
-    Each rigid body keeps one node where it was, so landmarks stay.
+    Each part keeps one node where it was, so landmarks stay.
     """
-    rigid = np.flatnonzero(graph.factors.rigid.numpy() & kept)
-    ends = np.sort(graph.keys[graph.factors.edges.numpy()[rigid]], axis=1)
-    order = np.argsort((ends[:, 1] - ends[:, 0]) * ~graph.priors[rigid], kind="stable")
-    skeleton = replace(graph, factors=graph.factors.select(torch.from_numpy(rigid[order])))
-    fixed = gauge_nodes(skeleton) | graph.points
-    return tree_start(replace(skeleton, poses=torch.from_numpy(poses), fixed=fixed)).numpy()
+    ends = np.sort(graph.keys[graph.factors.edges.numpy()], axis=1)
+    order = np.argsort((ends[:, 1] - ends[:, 0]) * ~graph.priors, kind="stable")
+    factors = graph.factors.select(torch.from_numpy(order))
+    return tree_start(replace(graph, factors=factors, fixed=gauge_nodes(graph) | graph.points))
 
 
 def rigid_bodies(graph: FactorGraph, kept: Mask) -> Indices:
@@ -136,18 +137,6 @@ def rigid_bodies(graph: FactorGraph, kept: Mask) -> Indices:
     edges = graph.factors.edges.numpy()[graph.factors.rigid.numpy() & kept]
     bodies = label_components(graph.node_count, edges)
     return np.where(np.isin(bodies, bodies[graph.anchors]), WORLD_BODY, bodies)
-
-
-def costs_if_met(geometry: Geometry, factors: Factors, poses: Array, met: int) -> Array:
-    """[m] the costs of whole-pose factors, after the rigid move of one end that meets `met`.
-
-    It is not known which of a factor's ends would move, so the better one counts.
-    """
-    firsts, seconds = poses[factors.edges.numpy().T]
-    move = firsts[met] @ factors.measurements[met].numpy() @ geometry.inverse(seconds[met])
-    apart = replace(factors, edges=torch.arange(2 * len(factors)).view(2, -1).T.contiguous())
-    tries = np.concatenate([firsts, move @ seconds]), np.concatenate([move @ firsts, seconds])
-    return np.fmin(*(edge_costs(torch.from_numpy(each), apart).numpy() for each in tries))
 
 
 def _best_joint(

@@ -21,7 +21,6 @@ from deepcord.robot.summary.relaxation import UnderRelaxation
 from deepcord.robot.tracking.audits import Audits
 from deepcord.robot.tracking.belief import Belief
 from deepcord.robot.tracking.descent import Work
-from deepcord.robot.tracking.judging import Occasion
 from deepcord.robot.tracking.lull import Lull
 from deepcord.robot.tracking.problem import problem_of
 from deepcord.robot.tracking.solving import Outcome, OverloadError, solved
@@ -31,11 +30,6 @@ from deepcord.threads import torch_threads
 _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
 # A descent ends once a step promises less than this share of the squared tolerance.
 _COST_SHARE = 1e-2
-# Teammates' records come in bursts. A robot that has taken no measurement since its first solve is
-# in no hurry, and waits until no update has added this share for a while.
-_BURST = 0.05
-# In seconds.
-_BURST_PAUSE = 0.5
 # In seconds. It gives the teammates time to answer.
 _SUMMARY_INTERVAL = 0.9
 # In seconds. On a poor link, summaries that only refine the last would keep the team from agreeing.
@@ -86,9 +80,10 @@ class Tracker:
         self._loop_news = self._solved_loop_news = 0
         self._findings: Hashable = None
         self._summed_structure: Hashable = None
-        self._finalizing = self._final = False
-        self._solve_at = self._spent = 0.0
-        self._first_solved: int | None = None
+        # How many own poses the teammates' records name, and how many the summary has answered.
+        self._requested = self._answered = 0
+        self._finalizing = self._final = self._has_company = False
+        self._spent = 0.0
         # The tolerance of the summary, while the estimate is a refined one.
         self._optimal: float | None = None
 
@@ -112,7 +107,7 @@ class Tracker:
     def structure(self) -> Hashable:
         """Changes with all that could move the optimum, which further odometry cannot."""
         _ = self.trajectory
-        return self._loop_news, self._findings
+        return self._loop_news, self._findings, self._requested
 
     @property
     def is_standing(self) -> bool:
@@ -167,10 +162,8 @@ class Tracker:
         records, _ = self._records, self.trajectory
         self._credit = min(_MOST_CREDIT, self._credit + (now - self._now) * min(self._effort, 1e6))
         self._now, seen = now, (len(self._measurements), records.additions)
-        if seen[0] != self._first_solved:
-            self._solve_at = now
-        elif seen[1] - self._seen[1] > _BURST * sum(self._seen):
-            self._solve_at = now + _BURST_PAUSE
+        if seen != self._seen:
+            self._requested = np.isin(self._trajectory.table["keys"], self._requested_keys()).sum()
         self._news, self._seen = (self._news if seen == self._seen else now), seen
         self._loop_news += not np.array_equal(self._stranded, records.stranded)
         self._stranded = records.stranded
@@ -187,12 +180,14 @@ class Tracker:
         `level` says that those have all that was said. While `paused` it solves nothing, and sums
         up only a refined estimate.
         """
-        refined = paused and self._optimal is not None
+        self._has_company, refined = has_company, paused and self._optimal is not None
         if refined:
             self._solved_changes = self._records.changes
         if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
-            solving = not paused and self._now >= self._solve_at and self._wants_solving()
+            solving = not paused and self._wants_solving()
             summing = has_company and self._now - self._summed_at >= self._summary_interval(level)
+            # Teammates wait for the poses that they have named, and a solve may take long.
+            solving &= not summing or self._answered == self._requested or self._lacks_solve
             if solving or (summing and refined >= paused and self._wants_summing()):
                 self._job = self._next_job(solving, summing)
         floor = max(0.0, self._credit - _MOST_AN_UPDATE)
@@ -214,9 +209,16 @@ class Tracker:
         return 1.0 if self.outcome is None else self.outcome.noise
 
     @property
+    def _is_at_rest(self) -> bool:
+        """Among teammates an audit waits for their session, as it would hold up their requests."""
+        dear = self._audits.is_due(self._now, sum(self._seen), _doubts(self.belief), True)
+        return self._finalizing or (self.is_standing and not (dear and self._has_company))
+
+    @property
     def _lacks_solve(self) -> bool:
+        doubtful = self._audits.is_due(self._now, 0, _doubts(self.belief), self._final)
         return bool(len(self.trajectory)) and (
-            self._stale or self._solved_loop_news != self._loop_news
+            doubtful or self._stale or self._solved_loop_news != self._loop_news
         )
 
     def _summary_interval(self, level: bool) -> float:
@@ -231,7 +233,7 @@ class Tracker:
     def _wants_solving(self) -> bool:
         records = self._records
         heard = (self._solved_changes, self._solved_seen[1]) != (records.changes, records.additions)
-        rough = not self._final and (self._finalizing or self.is_standing)
+        rough = not self._final and self._is_at_rest
         return self._lacks_solve or heard or rough
 
     def _wants_summing(self) -> bool:
@@ -239,20 +241,19 @@ class Tracker:
         frames = self.trajectory.table["frames"]
         return bool(len(frames)) and (
             (solves, frame) != (self.solves, frames[-1])
+            or self._answered != self._requested
             or self._tolerance < tolerance
             or self._relaxation.unfinished
         )
 
     def _next_job(self, solving: bool, summing: bool) -> Work[None]:
         count, poses, own = len(self._measurements), len(self.trajectory), self.trajectory.table
-        public = self._public_keys()
+        public, requested = self._public_keys(), self._requested
         named = np.append(public, self._measurements.table["seconds"])
         named = named[owners_of(named) == self._records.owner]
         self._awaited = np.setdiff1d(named, own["keys"]).tolist()
         if solving:
-            requested = np.isin(own["keys"], self._requested_keys()).sum()
             outcome = self.outcome = yield from self._solve()
-            self._first_solved = self._first_solved or count
             self.solves += 1
             self.adopt(outcome.belief)
             self._stale |= outcome.unfinished
@@ -261,27 +262,26 @@ class Tracker:
             # A user's own factor waits for a teammate's pose, and only then enters the summary.
             inner = np.flatnonzero(~self._measurements.table["shared"][:count])
             waiting = len(np.setdiff1d(inner, self._own_numbers(outcome.belief.verdicts.ids)))
-            self._findings = self.rejected.tobytes(), self._undefined.tobytes(), requested, waiting
+            self._findings = self.rejected.tobytes(), self._undefined.tobytes(), waiting
         if summing:
             self._summed_at, tolerance = self._now, self._tolerance
             if all(map(self._publish, self._changes(count, poses, public, tolerance))):
                 self._summed = self.solves, own["frames"][poses - 1], tolerance
-                self._summed_structure = self._solved_loop_news, self._findings
+                self._summed_structure = self._solved_loop_news, self._findings, requested
+                self._answered = requested
             yield _SUMMARY_SECONDS + _SECONDS_A_MEASUREMENT * count * self._geometry.dof**2
 
     def _solve(self) -> Work[Outcome]:
         if self.outcome is not None:
             self.outcome.factor = None
-        final, size = self._finalizing or self.is_standing, sum(self._seen)
-        in_doubt, spent = not self.belief.verdicts.kept.all(), self._spent
-        audit = self._audits.is_due(self._now, size, final, in_doubt)
-        settling, self._optimal = self._solved_seen == self._seen, None
+        final, size, spent = self._is_at_rest, sum(self._seen), self._spent
+        audit = self._audits.is_due(self._now, size, _doubts(self.belief), final)
+        self._optimal = None
         self._solved_seen, self._solved_changes = self._seen, self._records.changes
         self._solved_loop_news, self._stale = self._loop_news, False
         self._final, self._finalizing = final, False
         enough = _COST_SHARE * (self._noise * (_TIGHTEST if final else self._tolerance)) ** 2
-        calm = None if final or audit or self.outcome is None else self.outcome.calm
-        solve = partial(solved, robust=self._robust, occasion=Occasion(audit, settling, calm))
+        solve = partial(solved, robust=self._robust, audit=audit)
 
         def among(heard: Summaries) -> Work[Outcome]:
             own = self._measurements, self.trajectory
@@ -296,7 +296,7 @@ class Tracker:
             self.overloaded = True
             outcome = yield from among(Summaries(self._geometry))
         if audit:
-            self._audits.note(self._now, size, final, self._spent - spent)
+            self._audits.note(self._now, size, _doubts(outcome.belief), self._spent - spent)
         return outcome
 
     def _requested_keys(self) -> Keys:
@@ -331,3 +331,7 @@ class Tracker:
             *editor.shared(measurements, count, rejected),
             *editor.wanted(unknown),
         ]
+
+
+def _doubts(belief: Belief) -> int:
+    return int(np.count_nonzero(~belief.verdicts.kept))

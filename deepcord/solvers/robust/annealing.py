@@ -6,8 +6,6 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from deepcord.graph import Views
-from deepcord.solvers.robust.standing import Standing
 from deepcord.solvers.robust.threshold import ALARM, STATED, Scales
 
 # The weights change once an answer has moved the cost less than this, or after so many answers.
@@ -32,28 +30,25 @@ class Stage(IntEnum):
 class Annealing:
     """An edge's weight falls with its cost, and is in the end 1 up to a threshold and 0 beyond.
 
-    WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows if edges were
-    in doubt from the start, or the whole map is strained. It narrows Cauchy's loss from the worst
-    cost to a few typical ones, which frees the map from the outliers that it has given way to. WIDE
-    draws an edge back in if meeting it would raise the team's cost by less than the threshold,
-    however far off it starts. That is the test that a long loop needs, and that its residual cannot
-    give.
+    WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows if the whole
+    map is strained. It narrows Cauchy's loss from the worst cost to a few typical ones, which frees
+    the map from the outliers that it has given way to. WIDE draws an edge back in if meeting it
+    would raise the team's cost by less than the threshold, however far off it starts. That is the
+    test that a long loop needs, and that its residual cannot give.
 
     Attributes:
         beyond: [E] the edges that were last found above the threshold.
     """
 
-    def __init__(self, view: Views, poses: Tensor, standing: Standing, believed: Tensor) -> None:
-        """For one robot's view and own poses. The [E] edges not `believed` begin with no weight."""
-        self._certain, self._owned = standing.certain, view.edge_owned
-        self._scales = Scales(view, poses, standing, believed)
-        self._dof = view.group.dof
-        self._believed, self._floor = believed, self._scales.floor
+    def __init__(self, scales: Scales, owned: Tensor) -> None:
+        """The edges that the `scales` do not believe begin with no weight."""
+        self._scales, self._owned, self._dof = scales, owned, scales.dof
+        self._certain, self._believed, self._floor = scales.certain, scales.believed, scales.floor
         self._stage, self._changes = Stage.WATCHING, 0
         self._width = self._threshold = self._ceiling = torch.full_like(self._floor, math.inf)
         self._cost, self._waits, self._alarmed = math.inf, 0, True
-        self._flips = torch.zeros(len(believed), dtype=torch.int64)
-        self.beyond = ~believed
+        self._flips = torch.zeros(len(owned), dtype=torch.int64)
+        self.beyond = ~scales.believed
 
     @property
     def decided(self) -> bool:
@@ -70,7 +65,7 @@ class Annealing:
         costs = costs.nan_to_num(torch.inf, torch.inf)
         cost, watching = float((costs * trust).nansum()), self._stage is Stage.WATCHING
         calm = watching and bool(self._believed.all())
-        if calm and not self._raises_alarm(costs, judged):
+        if calm and not self.raises_alarm(costs, judged):
             self._cost, self._waits = cost, 0
             return trust
         steady = abs(cost - self._cost) <= (_SETTLED_COST if calm else _STEADY_COST) * cost
@@ -80,19 +75,20 @@ class Annealing:
         ):
             return None
         self._waits = 0
-        if watching and not calm and not self._raises_alarm(costs, judged):
+        if watching and not calm and not self.raises_alarm(costs, judged):
             self._believed = self._believed | judged | ~self._owned
             self.beyond = ~self._believed
             return self._believed.to(trust)
         if watching:
-            self._stage = Stage.WIDE if calm and not self._is_strained(costs) else Stage.TIGHT
+            self._stage = Stage.TIGHT if self._is_strained(costs) else Stage.WIDE
         return self._proposal(costs, trust)
 
     def record(self, before: Tensor, after: Tensor) -> None:
         """Note a change of the [E] weights that was carried out."""
         self._flips += (before != after) & (self._stage is Stage.SHARP)
 
-    def _raises_alarm(self, costs: Tensor, judged: Tensor) -> bool:
+    def raises_alarm(self, costs: Tensor, judged: Tensor) -> bool:
+        """Whether least squares will not do for the `judged` edges, at these [E] costs."""
         beyond = judged & ~self._certain & (costs > self._floor)
         if beyond.any():
             beyond &= (costs > ALARM * self._scales.of(costs).threshold) | costs.isinf()
@@ -115,14 +111,15 @@ class Annealing:
         # Outliers that pull on the map raise all costs, which must not make room for more of them.
         self._threshold = self._threshold.minimum(threshold)
         self.beyond, narrowing = self._exceeds(costs), False
+        weights = _testing_weights(self._threshold.maximum(self._floor) / costs)
         if self._stage is Stage.TIGHT:
             self._width = self._width.minimum(_TIGHT_RATIO * typical)
             self._ceiling = self._ceiling.minimum(worst) / _NARROWING
             spared = self._believed & (self._ceiling > self._width)
             widths = self._ceiling.where(spared, self._width).maximum(self._floor)
-            weights, narrowing = 1 / (1 + costs / widths), bool((spared & ~self._certain).any())
-        else:
-            weights = _testing_weights(self._threshold.maximum(self._floor) / costs)
+            cauchy, narrowing = 1 / (1 + costs / widths), bool((spared & ~self._certain).any())
+            # Cauchy's loss draws in a rise of four widths, so an edge in doubt may pull no harder.
+            weights = cauchy.where(self._believed, cauchy.minimum(weights))
         weights = weights.nan_to_num(0.0).masked_fill(self._certain, 1.0)
         weights = weights.div(_STEP).round().mul(_STEP)
         self._cost = float((costs * weights).nansum())

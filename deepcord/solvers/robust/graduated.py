@@ -13,6 +13,7 @@ from deepcord.solvers.base import State
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.annealing import Annealing
 from deepcord.solvers.robust.standing import Standing
+from deepcord.solvers.robust.threshold import Scales
 from deepcord.solvers.robust.weights import WeightExchange, edges_over
 from deepcord.solvers.team import TeamState
 from deepcord.solvers.team.member import Member
@@ -111,7 +112,9 @@ def _begun(views: Views, poses: Tensor) -> tuple[tuple[Annealing, ...], Tensor]:
     for view, nodes in map(views.single, range(len(views))):
         standing = Standing.in_view(view)
         believed = (view.edge_trust > 0) & ~standing.unmet(view.as_measured, poses[nodes])
-        annealings.append(Annealing(view, poses[nodes[: view.own_count]], standing, believed))
+        path = poses[nodes[: view.own_count]][~(view.anchors | view.points)[: view.own_count]]
+        scales = Scales(view.as_measured, path, standing, believed, view.edge_inter)
+        annealings.append(Annealing(scales, view.edge_owned))
     return tuple(annealings), torch.cat([~each.beyond for each in annealings]).to(poses)
 
 

@@ -60,6 +60,9 @@ class Standing:
     def believed(self) -> Tensor:
         return self.certain | self.presumed
 
+    def select(self, edges: Tensor) -> "Standing":
+        return Standing(*(mask[edges] for mask in vars(self).values()))
+
     def unmet(self, factors: Factors, poses: Tensor) -> Tensor:
         """The factors that a `robust_start` at `poses` has passed over."""
         return unmet(factors, poses, self.priors, self.joints)

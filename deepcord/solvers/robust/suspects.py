@@ -16,7 +16,6 @@ from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.placement.start import skeleton_start
 from deepcord.graph.starts import default_start
-from deepcord.linalg.adjacency import label_components
 from deepcord.network import Links
 from deepcord.solvers.central import Central
 from deepcord.solvers.driver import run
@@ -36,20 +35,21 @@ _ROUGH_TOLERANCE, _MOST_STEPS = 1e-3, 10
 
 
 def credible_edges(graph: FactorGraph) -> NDArray[np.bool_]:
-    """[m] the edges for a start: all, unless those that fail the screening could spoil it.
-
-    It then keeps only as many of those as hold the graph together, the least inconsistent first.
-    """
-    scores, unconfirmed = suspicions = _screened(graph)
+    """[m] the edges for a start: all, unless those that fail the screening could spoil it."""
+    suspicions = _screened(graph)
     if not _would_bend(graph, suspicions):
         return np.ones(graph.edge_count, dtype=bool)
-    credible, ends = (~unconfirmed & (scores <= 1)).numpy(), graph.factors.edges.numpy()
-    # All priors lead to one world.
-    ends = ends.clip(max=graph.variable_count)
-    pieces = label_components(graph.variable_count + 1, ends[credible])
+    return passed_edges(graph, suspicions)
+
+
+def passed_edges(graph: FactorGraph, suspicions: Suspicions) -> NDArray[np.bool_]:
+    """[m] those under no suspicion, and as many others as it takes to hold the graph together."""
+    scores, unconfirmed = suspicions
+    credible = (~unconfirmed & (scores <= 1)).numpy()
+    pieces = graph.pieces(credible)
     joined = DisjointSet(range(pieces.max() + 1))
     for edge in sorted(np.flatnonzero(~credible), key=scores.numpy().__getitem__):
-        credible[edge] = joined.merge(*pieces[ends[edge]].tolist())
+        credible[edge] = joined.merge(*pieces[edge].tolist())
     return credible
 
 

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from deepcord.costs import Factors
 from deepcord.costs.kinds import POSE
 from deepcord.costs.kinds.base import turning_axes
-from deepcord.graph import Views
 from deepcord.groups import Group
 from deepcord.solvers.robust.standing import Standing
 
@@ -34,6 +34,10 @@ _SLIP_TURN = 1 / 3
 _FAR = 1e50
 # An edge that costs less than this for each degree of freedom is within its stated deviations.
 _WITHIN_STATED = 5.0
+# An error of half the way across so many poses is gross.
+_GROSS_STRIDES = 10
+# The share of true closures that drift alone may take past the threshold.
+_FALSE_ALARMS = 1e-4
 
 
 def fence(costs: Tensor, dof: int) -> float:
@@ -61,27 +65,44 @@ class Scale(NamedTuple):
 
 
 class Scales:
-    """Compares each edge of one robot's view with those of its own kind that are `believed` [E].
+    """Compares each of one robot's E `factors` with those of its own kind that are `believed`.
 
     An edge's price is its cost and its part of odometry's. Where loops are few, odometry takes up
     nearly all of their error.
+
+    Args:
+        path: the robot's own poses, in order.
+        halved: [E] the edges of whose loops the robot holds only half.
 
     Attributes:
         floor: [E] the `harmless_costs`.
     """
 
-    def __init__(self, view: Views, poses: Tensor, standing: Standing, believed: Tensor) -> None:
-        path, factors = poses[~(view.anchors | view.points)[: view.own_count]], view.as_measured
+    def __init__(
+        self,
+        factors: Factors,
+        path: Tensor,
+        standing: Standing,
+        believed: Tensor,
+        halved: Tensor | None = None,
+    ) -> None:
+        self.dof, self.certain, self.believed = factors.group.dof, standing.certain, believed
         self.floor = harmless_costs(path, factors, standing.priors)
         slips = slip_costs(path, factors, standing.priors)
         # A stiff edge does not slip. It makes the others do so.
         self._slips = slips.clamp(max=slips.median())
-        self._dof, self._presumed = view.group.dof, standing.presumed & believed
+        self._presumed = standing.presumed & believed
         marked = factors.marked_doubtful[self._presumed, None]
         self._presumption = torch.where(marked, _DOUBTED_PRESUMPTION, _PRESUMPTION)
-        self._shares = 1 - 0.5 * view.edge_inter.double()
-        self._odometry = standing.believed & believed & ~standing.priors
-        self._sample = believed & ~standing.believed
+        halved = torch.zeros_like(believed) if halved is None else halved
+        self._shares = 1 - 0.5 * halved.double()
+        self._odometry = (standing.chained | standing.joints) & believed
+        ends = factors.edges[:, 1]
+        # A landmark goes where its only sighting puts it, which says nothing of the noise.
+        lone = (factors.edges.flatten().bincount()[ends] == 1) & ~(factors.rigid | halved)
+        self._sample = believed & ~standing.believed & ~lone
+        gross = gross_costs(path, factors, standing.priors)
+        self._gross = gross.masked_fill(believed | ~factors.rigid, torch.inf)
         classes = 2 * factors.kind_indices + standing.priors
         known, counts = classes[self._sample].unique(return_counts=True)
         large = known[counts >= _LEAST_SAMPLE] if len(known) > 1 else known[:0]
@@ -99,8 +120,15 @@ class Scales:
             rows[members] = self._row(costs[self._sample & members], bending)
         if count < _LEAST_SAMPLE:
             # So few edges show no scale. That leaves the stated one, and the size of an error.
-            least = self._slips.clamp(min=0 if count else STATED * self._dof)
+            least = self._slips.clamp(min=ALARM * STATED * self.dof)
             rows[:, 2] = rows[:, 2].maximum(least)
+        else:
+            # Only drift explains a true closure's gross error. That is a long sum: it has no tail.
+            noise = (rows[:, 0] / chdtri(self.dof, 0.5)).clamp(min=1)
+            drift = (noise * chdtri(self.dof, _FALSE_ALARMS)).masked_fill(
+                costs < self._gross, torch.inf
+            )
+            rows[:, 2] = rows[:, 2].minimum(drift)
         if self._presumed.any():
             steps = self._row(costs[self._odometry], 0.0)
             rows[self._presumed] = self._presumption * rows[self._presumed].maximum(steps)
@@ -114,7 +142,7 @@ class Scales:
         own = costs[costs.isfinite()]
         prices = own + bending if len(own) else costs.new_full((1,), bending)
         # Odometry's part is the same in all prices, which hides how widely the edges differ.
-        limit = max(fence(prices, self._dof), fence(own, self._dof) if len(own) else 0.0)
+        limit = max(fence(prices, self.dof), fence(own, self.dof) if len(own) else 0.0)
         return costs.new_tensor([prices.median(), prices.max(), limit])
 
 
@@ -129,6 +157,15 @@ def harmless_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None
     return rounding.maximum(
         slip_costs(poses, factors, priors).clamp(max=_WITHIN_STATED * factors.group.dof)
     )
+
+
+def gross_costs(poses: Tensor, factors: Factors, priors: Tensor) -> Tensor:
+    """[m] the cost of an error of five strides between `poses`, or of a third of a radian.
+
+    No error within the stated deviations is gross.
+    """
+    sparse = poses[:: min(_GROSS_STRIDES, max(len(poses) - 1, 1))]
+    return slip_costs(sparse, factors, priors).clamp(min=_WITHIN_STATED * factors.group.dof)
 
 
 def slip_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None) -> Tensor:

@@ -96,7 +96,7 @@ class Leader:
         # A team that has settled around a cut link has more to do once that link is back.
         shape = {report.origin: report.peers for report in reports}
         if self._rule is None or shape != self._shape:
-            self._rule = StoppingRule(self._options.tolerance, self._options.strict)
+            self._rule = StoppingRule(self._options.tolerance)
             self._shape, self._settled = shape, False
         decrement = None if self._step is None else self._step.decrement
         # A safeguarded robot alone takes Newton steps, so nothing is hidden from it.

@@ -23,7 +23,6 @@ class TeamOptions:
             passes through that.
         credit: how many whole reports a robot may be ahead of its budget.
         bandwidth: the bytes that a link carries in a round, which bounds a policy's fineness.
-        strict: stop only once the cost seems within `tolerance` of the optimum.
         may_be_thin: the links have a rate that nobody has stated, so a policy cannot ask for finer
             clusters than the budget's.
     """
@@ -39,4 +38,3 @@ class TeamOptions:
     credit: float = 3.0
     bandwidth: float | None = None
     may_be_thin: bool = False
-    strict: bool = False

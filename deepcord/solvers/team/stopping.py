@@ -4,7 +4,7 @@ from collections import deque
 
 _LEAST_REPORTS = 3
 # Clusters move rigidly, so the coarse decrement may show only this share of what is left to gain.
-_STRICT_SHARE = 1e-2
+_VISIBLE_SHARE = 1e-2
 
 
 class StoppingRule:
@@ -12,12 +12,12 @@ class StoppingRule:
 
     A small gradient is no evidence: a bent map has one at every robot. With one level, such a map
     still creeps, so the window is the latter half of the run and at least 30 rounds. With two, the
-    coarse decrement measures the bend directly, and a quarter of the run is enough. A `strict` rule
-    aims at a cost within `tolerance` of the optimum, which a few rounded reports cannot show.
+    coarse decrement measures the bend directly, and a quarter of the run is enough. That aims at a
+    cost within `tolerance` of the optimum, which a few rounded reports alone cannot show.
     """
 
-    def __init__(self, tolerance: float, strict: bool = False) -> None:
-        self._tolerance, self._share = tolerance, _STRICT_SHARE if strict else 1.0
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
         self._history: deque[tuple[int, float]] = deque()
         self._first_round: int | None = None
 
@@ -34,4 +34,4 @@ class StoppingRule:
             return False
         allowed = self._tolerance * cost + rounding
         steady = all(abs(earlier - cost) <= allowed for _, earlier in history)
-        return steady and (decrement or 0.0) <= self._share * self._tolerance * cost + rounding
+        return steady and (decrement or 0.0) <= _VISIBLE_SHARE * self._tolerance * cost + rounding
