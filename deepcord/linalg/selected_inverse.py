@@ -1,4 +1,4 @@
-"""Some blocks of H^-1, by Takahashi's recurrence on the pattern of the factor.
+"""The diagonal blocks of H^-1, by Takahashi's recurrence on the pattern of the factor.
 
 With M_k = L_kj L_jj^-1 over the rows k below column j, the inverse Z has
 Z_ij = -sum of Z_ik M_k, and Z_jj = L_jj^-T L_jj^-1 - sum of M_k^T Z_kj.
@@ -16,23 +16,10 @@ from deepcord.linalg.symbolic import Panels
 
 def inverse_diagonal(factor: Factor) -> Tensor:
     """[size, b, b], in a small multiple of the factorisation's time."""
-    return torch.from_numpy(
-        _inverted(factor)[factor.pattern.analysis.targets[: factor.pattern.size]]
-    )
-
-
-def inverse_blocks(factor: Factor) -> Tensor:
-    """[block_count, b, b] the inverse at every block that the pattern stores."""
-    analysis = factor.pattern.analysis
-    blocks = _inverted(factor)[analysis.targets]
-    return torch.from_numpy(np.where(analysis.flipped[:, None, None], blocks, blocks.mT))
-
-
-def _inverted(factor: Factor) -> np.ndarray:
     analysis, values = factor.pattern.analysis, factor.values.copy()
     tallest = int(np.diff(analysis.panels.row_starts).max(initial=0))
     _invert(static_size(values.shape[-1]), analysis.panels, tallest, values)
-    return values
+    return torch.from_numpy(values[analysis.targets[: factor.pattern.size]])
 
 
 @kernel

@@ -101,6 +101,7 @@ def test_only_a_doubtful_mark_lets_consecutive_odometry_lose(closures):
 FALSE_FIXES = {
     "the first is null": lambda index, _: [0, 0] if index == 0 else None,
     "null until the lock": lambda index, _: [0, 0] if index < 60 else None,
+    "null for most of the way": lambda index, _: [0, 0] if index < 120 else None,
     "multipath": lambda index, at: (
         at + np.array([25, (-1) ** (index // 10) * 20]) if index % 10 == 0 else None
     ),
@@ -128,6 +129,14 @@ def test_true_priors_outvote_a_false_one(robots):
     for index in range(20, 200, 20):
         laps.prior(index)
     laps.assert_solved(robots)
+
+
+@each_team
+def test_many_priors_show_their_own_scale(robots):
+    laps = Laps(200).odometry()
+    for index in range(0, 200, 4):
+        laps.prior(index)
+    laps.prior(102, laps.truth[102] @ pose(1.5, 0, 0)).assert_solved(robots)
 
 
 @pytest.fixture

@@ -169,6 +169,17 @@ def test_a_receivers_zeros_do_not_spoil_a_start_in_utm(names, nulls, pause):
     assert course.error(planar()) < 0.8
 
 
+def test_more_fixes_outvote_earlier_ones_that_fit_better():
+    course, shifted = Course("a"), range(10)
+    course.drive("a", range(1, RUN))
+    false = [course.fix("a", step, course.truth("a", step)[:2, 2] + [40, 0]) for step in shifted]
+    course.wait(3)
+    for step in range(10, RUN):
+        course.fix("a", step)
+        course.wait(step % 4 == 0)
+    assert course.settle() == [false]
+
+
 @pytest.mark.parametrize("wrong", [0, 4])
 def test_a_gross_prior_on_a_pose_is_outvoted(wrong):
     course = Course("a", world=UTM)

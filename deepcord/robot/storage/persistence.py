@@ -60,7 +60,7 @@ class Persistence:
                 records.begin_life_after(records.own.life)
             if arrays := self._storage.arrays():
                 # Files of earlier releases lack these. The first solve weighs everything anyway.
-                arrays.setdefault("costs", np.zeros(len(arrays["ids"])))
+                arrays = {"costs": np.zeros(len(arrays["ids"])), **arrays}
                 self._belief = Belief(
                     Nodes(*(arrays[name] for name in Nodes._fields)),
                     Verdicts(*(arrays[name] for name in Verdicts._fields)),

@@ -7,19 +7,19 @@ _GROWTH = 2.0
 
 
 class Audits:
-    """A graph's `size` is its count of measurements, and its `doubts` that of the rejected ones."""
+    """A graph's `size` is its count of measurements and records. `doubts` are the rejected ids."""
 
     def __init__(self, effort: float) -> None:
         self._effort, self._free_at = effort, 0.0
-        self._size = self._doubts = 0
+        self._size, self._doubts = 0, frozenset[int]()
 
-    def is_due(self, now: float, size: int, doubts: int, at_rest: bool) -> bool:
+    def is_due(self, now: float, size: int, doubts: frozenset[int], at_rest: bool) -> bool:
         """A change of verdicts may be the first sign that something kept is false."""
         if at_rest:
             return size > self._size or doubts != self._doubts
         return size > _GROWTH * self._size or (doubts != self._doubts and now >= self._free_at)
 
-    def note(self, now: float, size: int, doubts: int, seconds: float) -> None:
+    def note(self, now: float, size: int, doubts: frozenset[int], seconds: float) -> None:
         """An audit has ended, and took so many `seconds` of one core."""
         self._size, self._doubts = size, doubts
         self._free_at = now + seconds / (self._effort * _SHARE)

@@ -16,7 +16,7 @@ from deepcord.robot.tracking.start import recomposed
 from deepcord.solvers.robust.annealing import Annealing
 from deepcord.solvers.robust.screening import Suspicions, suspicions_of
 from deepcord.solvers.robust.suspects import passed_edges
-from deepcord.solvers.robust.threshold import Scales, gross_costs
+from deepcord.solvers.robust.threshold import STATED, Scales, gross_costs
 
 _SECONDS_A_CLOSURE = 1.5e-4
 # In passes over the factors: to find the scales, and to place the bodies of a start.
@@ -30,7 +30,7 @@ class Ruling(NamedTuple):
 
     Attributes:
         kept: [m] the factors that count.
-        thresholds: [m] where the costs of true ones end.
+        thresholds: [m] where the costs of true ones end, or NaN for one that was not weighed.
         alarming: whether a factor is far beyond that, or beyond its stated deviations.
     """
 
@@ -97,7 +97,7 @@ class OutlierTest:
         start = robust_start(graph, recomposed, standing.joints.numpy()[passed])[0]
         yield _START_PASSES * self._descent.pass_seconds
         passed &= (standing.certain | ~standing.unmet(self._graph.factors, start)).numpy()
-        return _cheaper(ruling, (yield from self._annealed(start.numpy(), passed, weighed)))
+        return self._cheaper(ruling, (yield from self._annealed(start.numpy(), passed, weighed)))
 
     def _screened(self) -> Work[Suspicions]:
         factors, chained = self._graph.factors, self._standing.chained
@@ -129,16 +129,21 @@ class OutlierTest:
             fit = yield from self._descent.minimum(fit.poses, weights, tolerance)
 
         def ruling(fit: Fit, kept: Mask) -> Ruling:
-            thresholds, costs = np.full(len(kept), np.inf), torch.from_numpy(fit.costs[weighed])
+            thresholds, costs = np.full(len(kept), np.nan), torch.from_numpy(fit.costs[weighed])
             thresholds[weighed] = scales.of(costs).threshold.maximum(scales.floor).numpy()
             return Ruling(fit, kept, thresholds, annealing.raises_alarm(costs, everything))
 
         last = ruling(fit, weights > 0)
         # The weights are right for a linear map. One that turns can give way to a larger rise.
-        return last if fit is first else _cheaper(last, ruling(first, believed))
+        return last if fit is first else self._cheaper(last, ruling(first, believed))
 
+    def _cheaper(self, ruling: Ruling, rival: Ruling) -> Ruling:
+        """By truncated least squares, in which a rejected factor costs its threshold.
 
-def _cheaper(ruling: Ruling, rival: Ruling) -> Ruling:
-    """By truncated least squares, in which a rejected factor costs its threshold."""
-    penalties, either = np.minimum(ruling.thresholds, rival.thresholds), ruling.kept | rival.kept
-    return min(ruling, rival, key=lambda x: np.where(x.kept, x.fit.costs, penalties)[either].sum())
+        A strained map raises its own thresholds, and a few factors that happen to fit lower them.
+        """
+        ours, theirs, either = ruling.thresholds, rival.thresholds, ruling.kept | rival.kept
+        between = np.sqrt(ours * theirs).clip(max=STATED * self._graph.group.dof)
+        penalties = np.fmax(np.fmin(ours, theirs), between)
+        totals = [np.where(x.kept, x.fit.costs, penalties)[either].sum() for x in (ruling, rival)]
+        return rival if totals[1] < totals[0] else ruling

@@ -73,7 +73,7 @@ class Tracker:
         self._awaited: list[int] = []
         self._now, self._news, self._credit = 0.0, 0.0, _MOST_CREDIT
         self._seen = self._solved_seen = (0, 0)
-        self._solved_changes, self._summed = 0, (0, 0, _LOOSEST)
+        self._solved_changes, self._summed = 0, (0, 0, 0, _LOOSEST)
         self._stale, self.solves, self._audits = False, 0, Audits(effort)
         self._relaxation, self._summed_at = UnderRelaxation(), -_SUMMARY_INTERVAL
         self._closing, self._moving = Lull(), Lull()
@@ -237,11 +237,10 @@ class Tracker:
         return self._lacks_solve or heard or rough
 
     def _wants_summing(self) -> bool:
-        solves, frame, tolerance = self._summed
+        *summed, tolerance = self._summed
         frames = self.trajectory.table["frames"]
         return bool(len(frames)) and (
-            (solves, frame) != (self.solves, frames[-1])
-            or self._answered != self._requested
+            summed != [self.solves, frames[-1], self._requested]
             or self._tolerance < tolerance
             or self._relaxation.unfinished
         )
@@ -264,11 +263,10 @@ class Tracker:
             waiting = len(np.setdiff1d(inner, self._own_numbers(outcome.belief.verdicts.ids)))
             self._findings = self.rejected.tobytes(), self._undefined.tobytes(), waiting
         if summing:
-            self._summed_at, tolerance = self._now, self._tolerance
+            self._summed_at, self._answered, tolerance = self._now, requested, self._tolerance
             if all(map(self._publish, self._changes(count, poses, public, tolerance))):
-                self._summed = self.solves, own["frames"][poses - 1], tolerance
+                self._summed = self.solves, own["frames"][poses - 1], requested, tolerance
                 self._summed_structure = self._solved_loop_news, self._findings, requested
-                self._answered = requested
             yield _SUMMARY_SECONDS + _SECONDS_A_MEASUREMENT * count * self._geometry.dof**2
 
     def _solve(self) -> Work[Outcome]:
@@ -333,5 +331,5 @@ class Tracker:
         ]
 
 
-def _doubts(belief: Belief) -> int:
-    return int(np.count_nonzero(~belief.verdicts.kept))
+def _doubts(belief: Belief) -> frozenset[int]:
+    return frozenset(belief.verdicts.ids[~belief.verdicts.kept].tolist())

@@ -91,7 +91,10 @@ class Scales:
         slips = slip_costs(path, factors, standing.priors)
         # A stiff edge does not slip. It makes the others do so.
         self._slips = slips.clamp(max=slips.median())
-        self._presumed = standing.presumed & believed
+        pins = standing.presumed & standing.priors
+        # So many priors on poses come from a sensor, and show its scale like any other.
+        presumed = standing.presumed & ~(pins & (pins.sum() >= _LEAST_SAMPLE))
+        self._presumed = presumed & believed
         marked = factors.marked_doubtful[self._presumed, None]
         self._presumption = torch.where(marked, _DOUBTED_PRESUMPTION, _PRESUMPTION)
         halved = torch.zeros_like(believed) if halved is None else halved
@@ -100,7 +103,7 @@ class Scales:
         ends = factors.edges[:, 1]
         # A landmark goes where its only sighting puts it, which says nothing of the noise.
         lone = (factors.edges.flatten().bincount()[ends] == 1) & ~(factors.rigid | halved)
-        self._sample = believed & ~standing.believed & ~lone
+        self._sample = believed & ~(standing.certain | presumed | lone)
         gross = gross_costs(path, factors, standing.priors)
         self._gross = gross.masked_fill(believed | ~factors.rigid, torch.inf)
         classes = 2 * factors.kind_indices + standing.priors
