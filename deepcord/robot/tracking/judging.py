@@ -16,7 +16,7 @@ from deepcord.robot.tracking.start import recomposed
 from deepcord.solvers.robust.annealing import Annealing
 from deepcord.solvers.robust.screening import Suspicions, suspicions_of
 from deepcord.solvers.robust.suspects import passed_edges
-from deepcord.solvers.robust.threshold import STATED, Scales, gross_costs
+from deepcord.solvers.robust.threshold import ALARM, STATED, Scales, gross_costs
 
 _SECONDS_A_CLOSURE = 1.5e-4
 # In passes over the factors: to find the scales, and to place the bodies of a start.
@@ -31,12 +31,14 @@ class Ruling(NamedTuple):
     Attributes:
         kept: [m] the factors that count.
         thresholds: [m] where the costs of true ones end, or NaN for one that was not weighed.
-        alarming: whether a factor is far beyond that, or beyond its stated deviations.
+        drifts: [m] the most that each may raise the cost, by `Scales.drift`.
+        alarming: whether a factor is far beyond its threshold, or beyond its stated deviations.
     """
 
     fit: Fit
     kept: Mask
     thresholds: Array
+    drifts: Array
     alarming: bool
 
 
@@ -70,10 +72,16 @@ class OutlierTest:
         else:
             ruling = yield from self._annealed(self._poses, believed, weighed)
         if (weighed & ~ruling.kept).any() and (ruling.fit.costs < gross)[~ruling.kept].all():
-            # The map may be clean, and then least squares raises no alarm and loses nothing.
-            weighed |= ruling.kept
-            ruling = yield from self._annealed(ruling.fit.poses, weighed, weighed)
+            return (yield from self._pardoned(ruling, weighed | ruling.kept))
         return ruling
+
+    def _pardoned(self, ruling: Ruling, weighed: Mask) -> Work[Ruling]:
+        """Least squares, if it raises no alarm: true errors have a tail, and none here is gross."""
+        fit = yield from self._descent.minimum(ruling.fit.poses, weighed, self._tolerance)
+        allowed = np.where(ruling.kept, ruling.fit.costs, ALARM * ruling.thresholds)[weighed].sum()
+        return (
+            ruling._replace(fit=fit, kept=weighed) if fit.costs[weighed].sum() < allowed else ruling
+        )
 
     def _audited(self, believed: Mask, weighed: Mask, clean: bool) -> Work[Ruling]:
         """The tracked map, or what `solve` finds from the odometry and the screened closures.
@@ -129,9 +137,12 @@ class OutlierTest:
             fit = yield from self._descent.minimum(fit.poses, weights, tolerance)
 
         def ruling(fit: Fit, kept: Mask) -> Ruling:
-            thresholds, costs = np.full(len(kept), np.nan), torch.from_numpy(fit.costs[weighed])
-            thresholds[weighed] = scales.of(costs).threshold.maximum(scales.floor).numpy()
-            return Ruling(fit, kept, thresholds, annealing.raises_alarm(costs, everything))
+            limits, costs = np.full((2, len(kept)), np.nan), torch.from_numpy(fit.costs[weighed])
+            found = torch.stack([scales.of(costs).threshold, scales.drift(costs)])
+            limits[:, weighed] = found.maximum(scales.floor).numpy()
+            return Ruling(
+                fit, kept, limits[0], limits[1], annealing.raises_alarm(costs, everything)
+            )
 
         last = ruling(fit, weights > 0)
         # The weights are right for a linear map. One that turns can give way to a larger rise.
@@ -145,5 +156,6 @@ class OutlierTest:
         ours, theirs, either = ruling.thresholds, rival.thresholds, ruling.kept | rival.kept
         between = np.sqrt(ours * theirs).clip(max=STATED * self._graph.group.dof)
         penalties = np.fmax(np.fmin(ours, theirs), between)
+        penalties = np.fmin.reduce([penalties, ruling.drifts, rival.drifts])
         totals = [np.where(x.kept, x.fit.costs, penalties)[either].sum() for x in (ruling, rival)]
         return rival if totals[1] < totals[0] else ruling

@@ -46,6 +46,7 @@ class Annealing:
         self._certain, self._believed, self._floor = scales.certain, scales.believed, scales.floor
         self._stage, self._changes = Stage.WATCHING, 0
         self._width = self._threshold = self._ceiling = torch.full_like(self._floor, math.inf)
+        self._drift = self._threshold
         self._cost, self._waits, self._alarmed = math.inf, 0, True
         self._flips = torch.zeros(len(owned), dtype=torch.int64)
         self.beyond = ~scales.believed
@@ -80,6 +81,8 @@ class Annealing:
             self.beyond = ~self._believed
             return self._believed.to(trust)
         if watching:
+            # While a neighbour's poses may lag, any error can look gross.
+            self._drift = self._scales.drift(costs) if at_rest else self._drift
             self._stage = Stage.TIGHT if self._is_strained(costs) else Stage.WIDE
         return self._proposal(costs, trust)
 
@@ -111,15 +114,16 @@ class Annealing:
         # Outliers that pull on the map raise all costs, which must not make room for more of them.
         self._threshold = self._threshold.minimum(threshold)
         self.beyond, narrowing = self._exceeds(costs), False
-        weights = _testing_weights(self._threshold.maximum(self._floor) / costs)
         if self._stage is Stage.TIGHT:
             self._width = self._width.minimum(_TIGHT_RATIO * typical)
             self._ceiling = self._ceiling.minimum(worst) / _NARROWING
             spared = self._believed & (self._ceiling > self._width)
             widths = self._ceiling.where(spared, self._width).maximum(self._floor)
-            cauchy, narrowing = 1 / (1 + costs / widths), bool((spared & ~self._certain).any())
-            # Cauchy's loss draws in a rise of four widths, so an edge in doubt may pull no harder.
-            weights = cauchy.where(self._believed, cauchy.minimum(weights))
+            weights, narrowing = 1 / (1 + costs / widths), bool((spared & ~self._certain).any())
+        else:
+            weights = _testing_weights(self._threshold.maximum(self._floor) / costs)
+        drawing = _testing_weights(self._drift.maximum(self._floor) / costs)
+        weights = weights.minimum(drawing).where(self.beyond, weights)
         weights = weights.nan_to_num(0.0).masked_fill(self._certain, 1.0)
         weights = weights.div(_STEP).round().mul(_STEP)
         self._cost = float((costs * weights).nansum())

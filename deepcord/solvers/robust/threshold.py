@@ -125,17 +125,19 @@ class Scales:
             # So few edges show no scale. That leaves the stated one, and the size of an error.
             least = self._slips.clamp(min=ALARM * STATED * self.dof)
             rows[:, 2] = rows[:, 2].maximum(least)
-        else:
-            # Only drift explains a true closure's gross error. That is a long sum: it has no tail.
-            noise = (rows[:, 0] / chdtri(self.dof, 0.5)).clamp(min=1)
-            drift = (noise * chdtri(self.dof, _FALSE_ALARMS)).masked_fill(
-                costs < self._gross, torch.inf
-            )
-            rows[:, 2] = rows[:, 2].minimum(drift)
         if self._presumed.any():
             steps = self._row(costs[self._odometry], 0.0)
             rows[self._presumed] = self._presumption * rows[self._presumed].maximum(steps)
         return Scale(*rows.unbind(1))
+
+    def drift(self, costs: Tensor) -> Tensor:
+        """[E] the most that a closure in doubt may raise the cost, if its error is gross.
+
+        Only drift explains a true one. That is a long sum, and so has no heavy tail.
+        """
+        noise = (self.of(costs).typical / chdtri(self.dof, 0.5)).clamp(min=1)
+        exempt = (costs < self._gross) | (self._sample.sum() < _LEAST_SAMPLE)
+        return (noise * chdtri(self.dof, _FALSE_ALARMS)).masked_fill(exempt, torch.inf)
 
     def _bending(self, costs: Tensor) -> float:
         loops = max(float(self._shares[self._sample].sum()), 1.0)
