@@ -79,9 +79,9 @@ class OutlierTest:
         """Least squares, if it raises no alarm: true errors have a tail, and none here is gross."""
         fit = yield from self._descent.minimum(ruling.fit.poses, weighed, self._tolerance)
         allowed = np.where(ruling.kept, ruling.fit.costs, ALARM * ruling.thresholds)[weighed].sum()
-        return (
-            ruling._replace(fit=fit, kept=weighed) if fit.costs[weighed].sum() < allowed else ruling
-        )
+        if fit.costs[weighed].sum() < allowed:
+            return ruling._replace(fit=fit, kept=weighed)
+        return ruling
 
     def _audited(self, believed: Mask, weighed: Mask, clean: bool) -> Work[Ruling]:
         """The tracked map, or what `solve` finds from the odometry and the screened closures.
@@ -140,9 +140,8 @@ class OutlierTest:
             limits, costs = np.full((2, len(kept)), np.nan), torch.from_numpy(fit.costs[weighed])
             found = torch.stack([scales.of(costs).threshold, scales.drift(costs)])
             limits[:, weighed] = found.maximum(scales.floor).numpy()
-            return Ruling(
-                fit, kept, limits[0], limits[1], annealing.raises_alarm(costs, everything)
-            )
+            alarming = annealing.raises_alarm(costs, everything)
+            return Ruling(fit, kept, limits[0], limits[1], alarming)
 
         last = ruling(fit, weights > 0)
         # The weights are right for a linear map. One that turns can give way to a larger rise.

@@ -106,17 +106,17 @@ def solved(
     placing = _PLACING_SECONDS * bool((evidence != nodes.evidence).any())
     yield _SET_UP_PASSES * descent.pass_seconds + placing
 
-    start, weighed = descent.costs(nodes.poses), looked_up(before.verdicts.costs, places, 0.0)
+    start, last = descent.costs(nodes.poses), looked_up(before.verdicts.costs, places, 0.0)
     if refutable.any():
         test = OutlierTest(descent, rows, nodes.poses, owner, tolerance)
-        new |= ~kept & ~rows.doubted & (start < _RELIEF * weighed)
+        new |= ~kept & ~rows.doubted & (start < _RELIEF * last)
         fit, kept, *_ = yield from test.ruling(kept, new, start, audit)
     else:
         fit = yield from descent.minimum(nodes.poses, kept, tolerance)
     gaining = fit.costs[kept].sum() < (1 - _LEAST_GAIN) * start[kept].sum()
     descending = gaining and not fit.converged
-    weighed = np.where(kept | new | audit, fit.costs, weighed)
-    unfinished = descending or (~rows.doubted & (fit.costs < _RELIEF * weighed)).any()
+    last = np.where(kept | new | audit, fit.costs, last)
+    unfinished = descending or (~rows.doubted & (fit.costs < _RELIEF * last)).any()
     if (rows.kinds >= len(KINDS)).any():
         blocking = ~_are_defined(geometry, graph.factors, fit.poses)
         if not descending and not blocking.any():
@@ -134,11 +134,9 @@ def solved(
     poses = geometry.normalize(_in_team_frame(graph, fit.poses, adrift))
     nodes = nodes._replace(poses=poses, bodies=rigid_bodies(graph, kept))
     accepted = graph if kept.all() else problem.only(kept).graph
-    belief = Belief(
-        nodes, selected(Verdicts(rows.ids, kept, rows.doubted, weighed), rows.ids != NO_ID)
-    )
+    verdicts = selected(Verdicts(rows.ids, kept, rows.doubted, last), rows.ids != NO_ID)
     return Outcome(
-        belief,
+        Belief(nodes, verdicts),
         accepted,
         rows.authors[kept],
         _noise(rows, fit.costs, kept),
@@ -153,12 +151,8 @@ def solved(
 
 
 def _noise(rows: Rows, costs: Array, kept: Mask) -> float:
-    redundancy = (
-        rows.information[kept & (rows.judged | rows.presumed & (rows.firsts == WORLD))].diagonal(
-            axis1=1, axis2=2
-        )
-        > 0
-    ).sum()
+    checked = kept & (rows.judged | rows.presumed & (rows.firsts == WORLD))
+    redundancy = (rows.information[checked].diagonal(axis1=1, axis2=2) > 0).sum()
     variance = costs[kept & (rows.ids != NO_ID)].sum() / redundancy if redundancy else 1.0
     return float(np.sqrt(np.nan_to_num(variance, nan=1.0)).clip(_LEAST_NOISE, _MOST_NOISE))
 
