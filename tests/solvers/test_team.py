@@ -128,10 +128,15 @@ def test_a_creeping_cost_is_not_convergence():
     assert not any(rule(k, 1 - 1e-7 * k, 0.0, None) for k in range(1000))
 
 
-@pytest.mark.parametrize("decrement", [1e-3, 4e-8], ids=["much", "more than clusters show"])
-def test_a_steady_cost_is_not_convergence_while_the_map_is_bent(decrement):
+@pytest.mark.parametrize(("decrement", "rounds"), [(1e-9, 2), (4e-8, 30)])
+def test_only_a_decrement_far_below_the_tolerance_shortens_the_window(decrement, rounds):
     rule = StoppingRule(1e-6)
-    assert not any(rule(k, 1.0, 0.0, decrement) for k in range(100))
+    assert [rule(k, 1.0, 0.0, decrement) for k in range(40)].index(True) == rounds
+
+
+def test_a_steady_cost_is_not_convergence_while_the_map_is_bent():
+    rule = StoppingRule(1e-6)
+    assert not any(rule(k, 1.0, 0.0, 1e-3) for k in range(100))
     assert rule(100, 1.0, 0.0, 1e-9)
 
 

@@ -31,10 +31,11 @@ class Annealing:
     """An edge's weight falls with its cost, and is in the end 1 up to a threshold and 0 beyond.
 
     WATCHING is plain least squares, and a clean graph never leaves it. TIGHT follows if the whole
-    map is strained. It narrows Cauchy's loss from the worst cost to a few typical ones, which frees
-    the map from the outliers that it has given way to. WIDE draws an edge back in if meeting it
-    would raise the team's cost by less than the threshold, however far off it starts. That is the
-    test that a long loop needs, and that its residual cannot give.
+    map is strained, or still moves with edges in doubt. It narrows Cauchy's loss from the worst
+    cost to a few typical ones, which frees the map from the outliers that it has given way to. WIDE
+    draws an edge back in if meeting it would raise the team's cost by less than the threshold,
+    however far off it starts. That is the test that a long loop needs, and that its residual cannot
+    give.
 
     Attributes:
         beyond: [E] the edges that were last found above the threshold.
@@ -83,7 +84,8 @@ class Annealing:
         if watching:
             # While a neighbour's poses may lag, any error can look gross.
             self._drift = self._scales.drift(costs) if at_rest else self._drift
-            self._stage = Stage.TIGHT if self._is_strained(costs) else Stage.WIDE
+            sound = (calm or at_rest) and not self._is_strained(costs)
+            self._stage = Stage.WIDE if sound else Stage.TIGHT
         return self._proposal(costs, trust)
 
     def record(self, before: Tensor, after: Tensor) -> None:
