@@ -16,8 +16,9 @@ _REPORTS = 4
 _LEAST_BYTES = 1000
 # The share of the measured rate at which sending resumes.
 _BACKOFF = 0.9
-# The rate doubles in this time, and then ever faster, until a queue shows again.
-_PROBE_SECONDS = 12.0
+# The rate doubles in this time, and then ever faster, until a queue shows again. At first it hardly
+# rises, as in TCP's CUBIC: each overshoot makes a queue, and every round then waits in that.
+_PROBE_SECONDS = 17.0
 # A link that takes this multiple of its measured rate has changed, and is no longer limited.
 _MOST_GAIN = 16.0
 # Of a longer backlog, the radio has probably dropped the rest.
@@ -79,11 +80,6 @@ class RateEstimator:
         """How many more bytes may be under way. A link of known rate has no such limit."""
         return self._window - self._under_way if self.rate is None else math.inf
 
-    @property
-    def ahead(self) -> bool:
-        """Whether to wait for a report, since more is under way than the link is known to bear."""
-        return self.allowance < 0
-
     def sent(self, sequence: int, size: int, now: float) -> None:
         """Call it as a packet leaves. Sequence numbers count up from 1."""
         self._unreported[sequence] = size, now
@@ -144,6 +140,6 @@ class RateEstimator:
         return size / busy if size >= _LEAST_BYTES and busy > 0 else None
 
     def _probe(self, seconds: float) -> None:
-        doublings = (seconds / _PROBE_SECONDS) ** 2
+        doublings = (seconds / _PROBE_SECONDS) ** 4
         limited = doublings <= math.log2(_MOST_GAIN) and self._measured < math.inf
         self.rate = _BACKOFF * self._measured * 2**doublings if limited else None

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from deepcord.network.rate import RateEstimator, arrival_stamp
+from deepcord.robot.records.throttle import UNLIMITED, Throttle
 
 TICK, SIZE, OFFERED = 0.02, 1000, 50_000
 
@@ -66,11 +67,25 @@ def test_more_may_be_under_way_only_as_packets_arrive_promptly():
             estimator.sent(sequence, SIZE, 0.0)
             estimator.arrived(sequence, arrival_stamp(delay, delay), 1.0)
         for count in range(100):
-            if estimator.ahead:
+            if estimator.allowance < 0:
                 return count
             estimator.sent(3 + count, SIZE, 1.0)
 
     assert (burst_after(0.1), burst_after(0.5)) == (7, 6)
+
+
+@pytest.mark.parametrize("first_burst", [3500, 4500])
+def test_a_sender_that_waits_for_a_report_asks_again(first_burst):
+    """The first probe is lost, and a short packet fills what was left of the window."""
+    throttle = Throttle(UNLIMITED, 1400)
+    throttle.advance(0.0, [7])
+    throttle.spend(first_burst)
+    assert throttle.probe(waiting=False) == 1
+    throttle.spend(600)
+    throttle.advance(0.25, [7])
+    assert not throttle.is_open and throttle.probe(waiting=True) == 2
+    throttle.answered(7, 2, arrival_stamp(0.3, 0.25))
+    assert throttle.is_open
 
 
 def test_the_rate_follows_a_link_down_and_up():

@@ -49,8 +49,8 @@ class Throttle:
     @property
     def is_open(self) -> bool:
         """Whether a packet of any length may leave."""
-        return self._credit >= self._mtu and all(
-            self._burst <= link.allowance and self._now >= link.resume for link in self._heeded
+        return self._credit >= self._mtu and not any(
+            self._awaits(link) or self._now < link.resume for link in self._heeded
         )
 
     @property
@@ -75,7 +75,7 @@ class Throttle:
 
     def probe(self, waiting: bool) -> int | None:
         """The number of the probe to send after this update's packets, if one is due."""
-        held_up = any(link.ahead for link in self._links.values())
+        held_up = any(map(self._awaits, self._links.values()))
         held_up &= self._now - self._probed >= _PROBE_INTERVAL
         long = self._burst >= _PROBED_BYTES * (1 if waiting else 3)
         if not (long or (waiting and held_up)):
@@ -92,3 +92,7 @@ class Throttle:
         if robot in self._links:
             self._links[robot].arrived(probe, stamp, self._now)
             self._asked.pop(robot, None)
+
+    def _awaits(self, link: RateEstimator) -> bool:
+        """Whether a report must come first, since more is under way than it is known to bear."""
+        return self._burst > link.allowance
