@@ -66,6 +66,17 @@ def test_the_tail_of_true_errors_is_kept():
     assert rejected_at_rest(robot) == []
 
 
+def test_a_mild_false_closure_is_rejected_in_the_next_solve():
+    (robot, _), random, air = laps(), np.random.default_rng(1), Air()
+    air.meet(robot)
+    for step in (40, 50):
+        measure(robot, random, step, step - LAP)
+        air.meet(robot, seconds=1)
+    false = measure(robot, random, 61, 30, error=planar(2))
+    air.meet(robot, seconds=1)
+    assert robot.rejected == [false]
+
+
 def test_each_kind_has_a_scale_of_its_own():
     """The fixes claim a hundredth of their deviation, and must not excuse the false closure."""
     (robot, false), random = laps(false_at=[61]), np.random.default_rng(1)
@@ -102,15 +113,21 @@ def test_a_closure_that_its_author_rejects_is_left_out_by_teammates():
         b.add_between(key("b", index), key("a", index), planar(0, 1), 1e-3)
     air.meet(a, b, seconds=3)
     b.add_between(key("b", 5), key("a", 18), planar(3, 4, 1), 1e-3)
-    air.meet(a, b, seconds=2)
-    assert b.rejected == [27] and close(a.newest_pose, planar(20), 1e-3)
+    for step in range(20, 23):
+        a.add_between(key("a", step), key("a", step + 1), planar(1), 1e-3)
+        air.meet(a, b, seconds=1)
+    assert not a._tracker.outcome.unfinished and not a._tracker.belief.verdicts.kept.all()
+    assert b.rejected == [27] and close(a.newest_pose, planar(23), 1e-3)
 
 
-def test_a_false_closure_never_enters_a_summary():
+@pytest.mark.parametrize("new_steps", [0, 20])
+def test_a_false_closure_never_enters_a_summary(new_steps):
     a, b, air = driven("a", 60), driven("b", 200), Air()
     air.meet(a, b, seconds=2)
+    for step in range(60, 60 + new_steps):
+        a.add_between(key("a", step), key("a", step + 1), planar(1), 1e-3)
     a.add_between(key("a", 5), key("a", 55), planar(3, 5, 1), 1e-3)
     for _ in range(5):
         air.meet(a, b, seconds=1)
         assert not len(b._records.heard[Topic.CONDENSED].firsts)
-    assert a.rejected == [60]
+    assert a.rejected == [60 + new_steps]

@@ -11,7 +11,6 @@ from deepcord.graph.placement.bodies import Mask
 from deepcord.graph.placement.joining import joined
 from deepcord.graph.placement.start import PoseStart, completed_start, skeleton_start
 from deepcord.graph.placement.voting import best_motion
-from deepcord.linalg.adjacency import label_components
 
 # A gross error is 100 times both its stated deviation and the usual error of its kind,
 _GROSS_RATIO = 1e4
@@ -73,13 +72,10 @@ def _voted(graph: FactorGraph, pose_start: PoseStart) -> Tensor:
 
 def _can_outvote(graph: FactorGraph, joints: Mask) -> bool:
     """Whether the other edges join all that the [m] `joints` do, with votes to spare."""
-    # All priors lead to one world.
-    ends, count = (
-        graph.factors.edges.numpy().clip(max=graph.variable_count),
-        graph.variable_count + 1,
-    )
-    before, after = (label_components(count, each).max() + 1 for each in (ends, ends[~joints]))
-    return bool(after == before and (~joints).sum() - (count - after) >= _LEAST_VOTES - 1)
+    pieces = graph.pieces(~joints)
+    nodes = np.unique(graph.factors.edges.numpy().clip(max=graph.variable_count))
+    loops = (~joints).sum() - len(nodes) + len(np.unique(pieces))
+    return bool(np.equal(*pieces.T).all() and loops >= _LEAST_VOTES - 1)
 
 
 def _gross(factors: Factors, costs: Tensor, priors: Tensor) -> Tensor:

@@ -7,19 +7,25 @@ _GROWTH = 2.0
 
 
 class Audits:
-    """A graph's `size` is its count of measurements and records. `doubts` are the rejected ids."""
+    """A graph's `size` is its count of measurements and records.
+
+    Attributes:
+        doubts: the ids that the last solve rejected.
+    """
 
     def __init__(self, effort: float) -> None:
-        self._effort, self._free_at = effort, 0.0
-        self._size, self._doubts = 0, frozenset[int]()
+        self._effort, self._free_at, self._size = effort, 0.0, 0
+        self.doubts = self._audited_doubts = frozenset[int]()
 
-    def is_due(self, now: float, size: int, doubts: frozenset[int], at_rest: bool) -> bool:
+    def is_due(self, now: float, size: int, at_rest: bool) -> bool:
+        grown = size > self._size * (1 if at_rest else _GROWTH)
+        return grown or self.is_due_to_verdicts(now, at_rest)
+
+    def is_due_to_verdicts(self, now: float, at_rest: bool) -> bool:
         """A change of verdicts may be the first sign that something kept is false."""
-        if at_rest:
-            return size > self._size or doubts != self._doubts
-        return size > _GROWTH * self._size or (doubts != self._doubts and now >= self._free_at)
+        return self.doubts != self._audited_doubts and (at_rest or now >= self._free_at)
 
-    def note(self, now: float, size: int, doubts: frozenset[int], seconds: float) -> None:
-        """An audit has ended, and took so many `seconds` of one core."""
-        self._size, self._doubts = size, doubts
+    def note(self, now: float, size: int, seconds: float) -> None:
+        """An audit has ended with the present `doubts`, and took so many `seconds` of one core."""
+        self._size, self._audited_doubts = size, self.doubts
         self._free_at = now + seconds / (self._effort * _SHARE)

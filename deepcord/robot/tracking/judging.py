@@ -15,8 +15,9 @@ from deepcord.robot.tracking.problem import Rows
 from deepcord.robot.tracking.start import recomposed
 from deepcord.solvers.robust.annealing import Annealing
 from deepcord.solvers.robust.screening import Suspicions, suspicions_of
+from deepcord.solvers.robust.sizes import ErrorSizes
 from deepcord.solvers.robust.suspects import passed_edges
-from deepcord.solvers.robust.threshold import ALARM, STATED, Scales, gross_costs
+from deepcord.solvers.robust.threshold import STATED, Scales
 
 _SECONDS_A_CLOSURE = 1.5e-4
 # In passes over the factors: to find the scales, and to place the bodies of a start.
@@ -52,7 +53,8 @@ class OutlierTest:
         factors = with_information(graph.factors, torch.from_numpy(rows.information))[0]
         self._graph, self._standing = replace(graph, factors=factors), rows.standing(graph.priors)
         self._own = (owners_of(graph.keys) == owner) & ~graph.points
-        self._poses, self._path = poses, torch.from_numpy(poses[self._own])
+        self._poses, path = poses, torch.from_numpy(poses[self._own])
+        self._sizes = ErrorSizes.of(path, factors, self._standing.priors)
         closures = rows.judged & self._standing.closures(factors).numpy()
         # As in the rounds, teammates screen the closures among themselves.
         self._theirs = closures & ~self._own[factors.edges.numpy()].any(1)
@@ -63,28 +65,14 @@ class OutlierTest:
 
         The other rejected factors stay out, unless this is an `audit`.
         """
-        gross = gross_costs(self._path, self._graph.factors, self._standing.priors).numpy()
-        weighed = kept | (~self._rows.doubted if audit else new)
         # Least squares would give way to a gross error, so that one has to be drawn in.
-        believed = (kept | new) & (costs < gross) | self._standing.certain.numpy()
+        mild = (costs < self._sizes.gross.numpy()) | self._standing.certain.numpy()
         if audit:
-            ruling = yield from self._audited(believed, weighed, clean=bool((kept | new).all()))
-        else:
-            ruling = yield from self._annealed(self._poses, believed, weighed)
-        if (weighed & ~ruling.kept).any() and (ruling.fit.costs < gross)[~ruling.kept].all():
-            return (yield from self._pardoned(ruling, weighed | ruling.kept))
-        return ruling
+            return self._audited(kept, new, mild)
+        return self._annealed(self._poses, (kept | new) & mild, kept | new)
 
-    def _pardoned(self, ruling: Ruling, weighed: Mask) -> Work[Ruling]:
-        """Least squares, if it raises no alarm: true errors have a tail, and none here is gross."""
-        fit = yield from self._descent.minimum(ruling.fit.poses, weighed, self._tolerance)
-        allowed = np.where(ruling.kept, ruling.fit.costs, ALARM * ruling.thresholds)[weighed].sum()
-        if fit.costs[weighed].sum() < allowed:
-            return ruling._replace(fit=fit, kept=weighed)
-        return ruling
-
-    def _audited(self, believed: Mask, weighed: Mask, clean: bool) -> Work[Ruling]:
-        """The tracked map, or what `solve` finds from the odometry and the screened closures.
+    def _audited(self, kept: Mask, new: Mask, mild: Mask) -> Work[Ruling]:
+        """As in `solve`: least squares if nothing speaks against it, or else from a fresh start.
 
         False closures that vouch for each other give way only together. And one that was kept for a
         while may have left a whole turn in a loop, which no descent takes out.
@@ -92,12 +80,15 @@ class OutlierTest:
         standing, suspicions = self._standing, (yield from self._screened())
         passed = passed_edges(self._graph, suspicions)
         confirmed = self._ours & ~suspicions.unconfirmed.numpy() & passed
-        if clean and not (suspicions.inconsistency > 1).any():
-            hoped = believed | confirmed | self._theirs
-            ruling = yield from self._annealed(self._poses, hoped, weighed)
-            if ruling.kept.all() and not ruling.alarming:
+        believed, weighed = (kept | new) & mild, kept | ~self._rows.doubted
+        ruling = None
+        if (kept | new | mild)[weighed].all() and not (suspicions.inconsistency > 1).any():
+            hoped = weighed & (mild | self._theirs) | confirmed
+            ruling = yield from self._annealed(self._poses, hoped, weighed | confirmed)
+            if ruling.kept[weighed | confirmed].all() and not ruling.alarming:
                 return ruling
-        ruling = yield from self._annealed(self._poses, believed, weighed)
+            ruling = ruling if (hoped == believed).all() else None
+        ruling = ruling or (yield from self._annealed(self._poses, believed, weighed))
         # A teammate's rejection stands, unless other closures speak for the measurement.
         weighed = weighed | confirmed
         passed &= weighed & (ruling.kept | ~self._theirs)
@@ -122,7 +113,7 @@ class OutlierTest:
         """Verdicts on the `weighed` factors, of which the `believed` count from the start."""
         among, weights = torch.from_numpy(weighed), believed.astype(np.float64)
         factors, trust = self._graph.factors.select(among), torch.from_numpy(weights[weighed])
-        scales = Scales(factors, self._path, self._standing.select(among), trust > 0)
+        scales = Scales(factors, self._sizes.select(among), self._standing.select(among), trust > 0)
         annealing = Annealing(scales, everything := among[among])
         yield _SCALE_PASSES * self._descent.pass_seconds
         fit = first = yield from self._descent.minimum(poses, weights, self._tolerance)
@@ -131,7 +122,6 @@ class OutlierTest:
             if (after := annealing.review(costs, trust, everything, fit.converged)) is not None:
                 if annealing.decided and after.equal(trust):
                     break
-                annealing.record(trust, after)
                 weights[weighed], trust = after.numpy(), after
             tolerance = max(self._tolerance, _ROUGH * bool(trust.frac().any()))
             fit = yield from self._descent.minimum(fit.poses, weights, tolerance)

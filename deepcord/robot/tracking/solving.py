@@ -14,7 +14,7 @@ from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.linalg import Factor
 from deepcord.robot.arrays import Array, Keys, Mask, find, looked_up, selected
 from deepcord.robot.geometry import Geometry
-from deepcord.robot.keys import WORLD, owners_of
+from deepcord.robot.keys import owners_of
 from deepcord.robot.tracking.belief import Belief, Verdicts
 from deepcord.robot.tracking.descent import Descent, Work
 from deepcord.robot.tracking.judging import OutlierTest
@@ -139,7 +139,7 @@ def solved(
         Belief(nodes, verdicts),
         accepted,
         rows.authors[kept],
-        _noise(rows, fit.costs, kept),
+        _noise(rows, graph, fit.costs, kept),
         fit.model.factor,
         partial(descent.factor_at, fit.model.poses, descent.weights(fit.poses, kept)),
         graph.keys[descent.held],
@@ -150,8 +150,8 @@ def solved(
     )
 
 
-def _noise(rows: Rows, costs: Array, kept: Mask) -> float:
-    checked = kept & (rows.judged | rows.presumed & (rows.firsts == WORLD))
+def _noise(rows: Rows, graph: FactorGraph, costs: Array, kept: Mask) -> float:
+    checked = kept & (rows.judged | rows.standing(graph.priors).pins.numpy())
     redundancy = (rows.information[checked].diagonal(axis1=1, axis2=2) > 0).sum()
     variance = costs[kept & (rows.ids != NO_ID)].sum() / redundancy if redundancy else 1.0
     return float(np.sqrt(np.nan_to_num(variance, nan=1.0)).clip(_LEAST_NOISE, _MOST_NOISE))

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,6 +41,29 @@ _SUMMARY_SECONDS, _SECONDS_A_MEASUREMENT = 8e-3, 4e-7
 _NO_KEYS = np.zeros(0, np.uint64)
 
 
+class Structure(NamedTuple):
+    """Changes with all that could move the optimum, which further odometry cannot.
+
+    Attributes:
+        loop_news: counts the arrivals of anything but odometry.
+        findings: what the last solve left out.
+        requested: how many own poses the teammates' records name.
+    """
+
+    loop_news: int
+    findings: Hashable
+    requested: int
+
+
+class _Summed(NamedTuple):
+    """What the robot's last summary was made from. `frame` is that of its newest pose."""
+
+    solves: int
+    frame: int
+    tolerance: float
+    structure: Structure
+
+
 class Tracker:
     """Solves the robot's own measurements with its teammates' summaries, and keeps its own fresh.
 
@@ -73,15 +97,13 @@ class Tracker:
         self._awaited: list[int] = []
         self._now, self._news, self._credit = 0.0, 0.0, _MOST_CREDIT
         self._seen = self._solved_seen = (0, 0)
-        self._solved_changes, self._summed = 0, (0, 0, 0, _LOOSEST)
+        self._solved_changes = self._requested = 0
+        self._summed = _Summed(0, 0, _LOOSEST, Structure(-1, None, 0))
         self._stale, self.solves, self._audits = False, 0, Audits(effort)
         self._relaxation, self._summed_at = UnderRelaxation(), -_SUMMARY_INTERVAL
         self._closing, self._moving = Lull(), Lull()
         self._loop_news = self._solved_loop_news = 0
         self._findings: Hashable = None
-        self._summed_structure: Hashable = None
-        # How many own poses the teammates' records name, and how many the summary has answered.
-        self._requested = self._answered = 0
         self._finalizing = self._final = self._has_company = False
         self._spent = 0.0
         # The tolerance of the summary, while the estimate is a refined one.
@@ -104,10 +126,9 @@ class Tracker:
         return self._own_numbers(ids[~kept])
 
     @property
-    def structure(self) -> Hashable:
-        """Changes with all that could move the optimum, which further odometry cannot."""
+    def structure(self) -> Structure:
         _ = self.trajectory
-        return self._loop_news, self._findings, self._requested
+        return Structure(self._loop_news, self._findings, self._requested)
 
     @property
     def is_standing(self) -> bool:
@@ -123,7 +144,7 @@ class Tracker:
     @property
     def has_summed(self) -> bool:
         """Whether its summary has the present `structure`."""
-        return self._summed_structure == self.structure or not len(self.trajectory)
+        return self._summed.structure == self.structure or not len(self.trajectory)
 
     def is_idle(self, has_company: bool) -> bool:
         unread = self._seen != (len(self._measurements), self._records.additions)
@@ -187,7 +208,7 @@ class Tracker:
             solving = not paused and self._wants_solving()
             summing = has_company and self._now - self._summed_at >= self._summary_interval(level)
             # Teammates wait for the poses that they have named, and a solve may take long.
-            solving &= not summing or self._answered == self._requested or self._lacks_solve
+            solving &= not summing or self._has_answered or self._lacks_solve
             if solving or (summing and refined >= paused and self._wants_summing()):
                 self._job = self._next_job(solving, summing)
         floor = max(0.0, self._credit - _MOST_AN_UPDATE)
@@ -211,18 +232,22 @@ class Tracker:
     @property
     def _is_at_rest(self) -> bool:
         """Among teammates an audit waits for their session, as it would hold up their requests."""
-        dear = self._audits.is_due(self._now, sum(self._seen), _doubts(self.belief), True)
+        dear = self._audits.is_due(self._now, sum(self._seen), at_rest=True)
         return self._finalizing or (self.is_standing and not (dear and self._has_company))
 
     @property
+    def _has_answered(self) -> bool:
+        return self._summed.structure.requested == self._requested
+
+    @property
     def _lacks_solve(self) -> bool:
-        doubtful = self._audits.is_due(self._now, 0, _doubts(self.belief), self._final)
+        doubtful = self._audits.is_due_to_verdicts(self._now, self._final)
         return bool(len(self.trajectory)) and (
             doubtful or self._stale or self._solved_loop_news != self._loop_news
         )
 
     def _summary_interval(self, level: bool) -> float:
-        unchanged = self.has_summed and self._summed[1] == self.trajectory.table["frames"][-1]
+        unchanged = self.has_summed and self._summed.frame == self.trajectory.table["frames"][-1]
         waits = unchanged and self._closing.has_begun and not level
         return _UNHEARD_INTERVAL if waits else _SUMMARY_INTERVAL
 
@@ -237,11 +262,11 @@ class Tracker:
         return self._lacks_solve or heard or rough
 
     def _wants_summing(self) -> bool:
-        *summed, tolerance = self._summed
-        frames = self.trajectory.table["frames"]
+        summed, frames = self._summed, self.trajectory.table["frames"]
         return bool(len(frames)) and (
-            summed != [self.solves, frames[-1], self._requested]
-            or self._tolerance < tolerance
+            (summed.solves, summed.frame) != (self.solves, frames[-1])
+            or not self._has_answered
+            or self._tolerance < summed.tolerance
             or self._relaxation.unfinished
         )
 
@@ -263,17 +288,17 @@ class Tracker:
             waiting = len(np.setdiff1d(inner, self._own_numbers(outcome.belief.verdicts.ids)))
             self._findings = self.rejected.tobytes(), self._undefined.tobytes(), waiting
         if summing:
-            self._summed_at, self._answered, tolerance = self._now, requested, self._tolerance
+            self._summed_at, tolerance = self._now, self._tolerance
             if all(map(self._publish, self._changes(count, poses, public, tolerance))):
-                self._summed = self.solves, own["frames"][poses - 1], requested, tolerance
-                self._summed_structure = self._solved_loop_news, self._findings, requested
+                structure = Structure(self._solved_loop_news, self._findings, requested)
+                self._summed = _Summed(self.solves, own["frames"][poses - 1], tolerance, structure)
             yield _SUMMARY_SECONDS + _SECONDS_A_MEASUREMENT * count * self._geometry.dof**2
 
     def _solve(self) -> Work[Outcome]:
         if self.outcome is not None:
             self.outcome.factor = None
         final, size, spent = self._is_at_rest, sum(self._seen), self._spent
-        audit = self._audits.is_due(self._now, size, _doubts(self.belief), final)
+        audit = self._audits.is_due(self._now, size, final)
         self._optimal = None
         self._solved_seen, self._solved_changes = self._seen, self._records.changes
         self._solved_loop_news, self._stale = self._loop_news, False
@@ -293,8 +318,10 @@ class Tracker:
         except OverloadError:
             self.overloaded = True
             outcome = yield from among(Summaries(self._geometry))
+        ids, kept, *_ = outcome.belief.verdicts
+        self._audits.doubts = frozenset(ids[~kept].tolist())
         if audit:
-            self._audits.note(self._now, size, _doubts(outcome.belief), self._spent - spent)
+            self._audits.note(self._now, size, self._spent - spent)
         return outcome
 
     def _requested_keys(self) -> Keys:
@@ -329,7 +356,3 @@ class Tracker:
             *editor.shared(measurements, count, rejected),
             *editor.wanted(unknown),
         ]
-
-
-def _doubts(belief: Belief) -> frozenset[int]:
-    return frozenset(belief.verdicts.ids[~belief.verdicts.kept].tolist())

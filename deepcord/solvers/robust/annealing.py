@@ -50,7 +50,7 @@ class Annealing:
         self._drift = self._threshold
         self._cost, self._waits, self._alarmed = math.inf, 0, True
         self._flips = torch.zeros(len(owned), dtype=torch.int64)
-        self.beyond = ~scales.believed
+        self.beyond, self._trust = ~scales.believed, scales.believed.double()
 
     @property
     def decided(self) -> bool:
@@ -62,9 +62,11 @@ class Annealing:
     def review(self, costs: Tensor, trust: Tensor, judged: Tensor, at_rest: bool) -> Tensor | None:
         """[E] the weights that follow `trust`, or None while the map still moves too much.
 
-        `costs` are unweighted. Only `judged` edges are this robot's to decide on.
+        `costs` are unweighted. Only `judged` edges are this robot's to decide on. `at_rest` says
+        that the map is known to be at its minimum, which spares the wait for steady costs.
         """
-        costs = costs.nan_to_num(torch.inf, torch.inf)
+        self._flips += (trust != self._trust) & self._owned & (self._stage is Stage.SHARP)
+        costs, self._trust = costs.nan_to_num(torch.inf, torch.inf), trust.clone()
         cost, watching = float((costs * trust).nansum()), self._stage is Stage.WATCHING
         calm = watching and bool(self._believed.all())
         if calm and not self.raises_alarm(costs, judged):
@@ -82,15 +84,8 @@ class Annealing:
             self.beyond = ~self._believed
             return self._believed.to(trust)
         if watching:
-            # While a neighbour's poses may lag, any error can look gross.
-            self._drift = self._scales.drift(costs) if at_rest else self._drift
-            sound = (calm or at_rest) and not self._is_strained(costs)
-            self._stage = Stage.WIDE if sound else Stage.TIGHT
+            self._begin(costs, settled=calm or at_rest)
         return self._proposal(costs, trust)
-
-    def record(self, before: Tensor, after: Tensor) -> None:
-        """Note a change of the [E] weights that was carried out."""
-        self._flips += (before != after) & (self._stage is Stage.SHARP)
 
     def raises_alarm(self, costs: Tensor, judged: Tensor) -> bool:
         """Whether least squares will not do for the `judged` edges, at these [E] costs."""
@@ -101,10 +96,13 @@ class Annealing:
         self._alarmed = bool(beyond.any() or (prices > ALARM * STATED * self._dof).any())
         return self._alarmed
 
-    def _is_strained(self, costs: Tensor) -> bool:
-        """Whether outliers may have raised the costs by which they are to be judged."""
-        typical = self._scales.of(costs).typical[~self._certain]
-        return bool((typical > self._dof).any())
+    def _begin(self, costs: Tensor, settled: bool) -> None:
+        """Only the costs of a `settled` map show how large an error is, and whether it strains."""
+        self._stage = Stage.TIGHT
+        if settled:
+            self._drift = self._scales.drift(costs)
+            strained = (self._scales.of(costs).typical[~self._certain] > self._dof).any()
+            self._stage = Stage.TIGHT if strained else Stage.WIDE
 
     def _proposal(self, costs: Tensor, trust: Tensor) -> Tensor:
         if self._stage is Stage.SHARP:

@@ -12,6 +12,7 @@ from deepcord.network import Packets
 from deepcord.solvers.base import State
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.robust.annealing import Annealing
+from deepcord.solvers.robust.sizes import ErrorSizes
 from deepcord.solvers.robust.standing import Standing
 from deepcord.solvers.robust.threshold import Scales
 from deepcord.solvers.robust.weights import WeightExchange, edges_over
@@ -113,7 +114,8 @@ def _begun(views: Views, poses: Tensor) -> tuple[tuple[Annealing, ...], Tensor]:
         standing = Standing.in_view(view)
         believed = (view.edge_trust > 0) & ~standing.unmet(view.as_measured, poses[nodes])
         path = poses[nodes[: view.own_count]][~(view.anchors | view.points)[: view.own_count]]
-        scales = Scales(view.as_measured, path, standing, believed, view.edge_inter)
+        sizes = ErrorSizes.of(path, view.as_measured, standing.priors)
+        scales = Scales(view.as_measured, sizes, standing, believed, view.edge_inter)
         annealings.append(Annealing(scales, view.edge_owned))
     return tuple(annealings), torch.cat([~each.beyond for each in annealings]).to(poses)
 
@@ -121,8 +123,6 @@ def _begun(views: Views, poses: Tensor) -> tuple[tuple[Annealing, ...], Tensor]:
 def _reviewed_alone(state: GraduatedState, trust: Tensor) -> tuple[GraduatedState, Tensor]:
     (annealing,), costs = state.annealings, edge_costs(state.poses, state.views.as_measured)
     weights = annealing.review(costs, trust, state.views.edge_owned, at_rest=state.converged)
-    if weights is not None:
-        annealing.record(trust, weights)
     done = state.converged and annealing.decided
     return replace(state, converged=done), trust if weights is None else weights
 
@@ -145,10 +145,7 @@ def _reviewed(
     weights = weights.where(judged, trust)
     unconfirmed = not all(map(state.exchange.is_taken, present))
     member.provisional = not annealing.decided or unconfirmed or not weights.equal(trust)
-    if not member.may_reweight:
-        return trust
-    annealing.record(trust, weights)
-    return weights
+    return weights if member.may_reweight else trust
 
 
 def _announce(state: GraduatedState, changed: Tensor) -> None:

@@ -11,7 +11,8 @@ from torch import Tensor
 from deepcord.costs import Factors
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.solvers.robust.odometry import Odometry, covariances, moved
-from deepcord.solvers.robust.threshold import ALARM, STATED, fence, harmless_costs, stride_of
+from deepcord.solvers.robust.sizes import ErrorSizes, stride_of
+from deepcord.solvers.robust.threshold import ALARM, STATED, fence
 
 _SEARCHED, _CONSULTED = 16, 10
 _WITNESSES = 2
@@ -52,7 +53,7 @@ def screen(loops: Factors, odometry: Odometry) -> Screening:
     if not len(loops):
         return Screening(loops.weights.new_zeros(0), *torch.zeros(2, 0, dtype=torch.bool))
     cycles = _Cycles(loops, odometry)
-    floor = harmless_costs(odometry.poses, loops)
+    floor = ErrorSizes.of(odometry.poses, loops).harmless
     alone = (
         _alone(cycles, loops.group.dof) if len(loops) <= _FEW else torch.zeros_like(floor).bool()
     )

@@ -60,6 +60,11 @@ class Standing:
     def believed(self) -> Tensor:
         return self.certain | self.presumed
 
+    @property
+    def pins(self) -> Tensor:
+        """The presumed priors. Unlike steps, they repeat what the other edges say."""
+        return self.presumed & self.priors
+
     def select(self, edges: Tensor) -> "Standing":
         return Standing(*(mask[edges] for mask in vars(self).values()))
 

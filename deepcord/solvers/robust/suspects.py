@@ -20,8 +20,9 @@ from deepcord.network import Links
 from deepcord.solvers.central import Central
 from deepcord.solvers.driver import run
 from deepcord.solvers.robust.screening import Suspicions, suspicions_of
+from deepcord.solvers.robust.sizes import ErrorSizes
 from deepcord.solvers.robust.standing import Standing
-from deepcord.solvers.robust.threshold import ALARM, STATED, harmless_costs
+from deepcord.solvers.robust.threshold import ALARM, STATED
 
 # How many times too far from its neighbours a closure must be to alarm a user.
 _MARGIN = 3.0
@@ -79,7 +80,7 @@ def suspect_edges(graph: FactorGraph, poses: Tensor) -> int:
     """
     closures = Standing.in_graph(graph).closures(graph.factors)
     costs = edge_costs(poses, graph.factors).nan_to_num(torch.inf)
-    misfits = closures & (costs > harmless_costs(poses[: graph.pose_count], graph.factors))
+    misfits = closures & (costs > ErrorSizes.of(poses[: graph.pose_count], graph.factors).harmless)
     if not misfits.any():
         return 0
     misfits &= costs >= costs[closures].median()

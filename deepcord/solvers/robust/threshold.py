@@ -8,9 +8,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.costs.kinds import POSE
-from deepcord.costs.kinds.base import turning_axes
-from deepcord.groups import Group
+from deepcord.solvers.robust.sizes import ErrorSizes
 from deepcord.solvers.robust.standing import Standing
 
 _SPREADS = 2.0
@@ -26,16 +24,6 @@ _LEAST_SAMPLE = 5
 _PRESUMPTION = 9.0
 # One that its source doubts only wins a tie.
 _DOUBTED_PRESUMPTION = 2.0
-# The longest steps, up to this share, may be jumps between robots or frames.
-_JUMPS = 0.1
-# In radians. A smaller turn, like a shift of under half a stride, is a slip and no blunder.
-_SLIP_TURN = 1 / 3
-# Further than any map reaches.
-_FAR = 1e50
-# An edge that costs less than this for each degree of freedom is within its stated deviations.
-_WITHIN_STATED = 5.0
-# An error of half the way across so many poses is gross.
-_GROSS_STRIDES = 10
 # The share of true closures that drift alone may take past the threshold.
 _FALSE_ALARMS = 1e-4
 
@@ -71,29 +59,27 @@ class Scales:
     nearly all of their error.
 
     Args:
-        path: the robot's own poses, in order.
+        sizes: by the robot's own path.
         halved: [E] the edges of whose loops the robot holds only half.
 
     Attributes:
-        floor: [E] the `harmless_costs`.
+        floor: [E] the harmless costs.
     """
 
     def __init__(
         self,
         factors: Factors,
-        path: Tensor,
+        sizes: ErrorSizes,
         standing: Standing,
         believed: Tensor,
         halved: Tensor | None = None,
     ) -> None:
         self.dof, self.certain, self.believed = factors.group.dof, standing.certain, believed
-        self.floor = harmless_costs(path, factors, standing.priors)
-        slips = slip_costs(path, factors, standing.priors)
+        self.floor = sizes.harmless
         # A stiff edge does not slip. It makes the others do so.
-        self._slips = slips.clamp(max=slips.median())
-        pins = standing.presumed & standing.priors
+        self._slips = sizes.slip.clamp(max=sizes.slip.median())
         # So many priors on poses come from a sensor, and show its scale like any other.
-        presumed = standing.presumed & ~(pins & (pins.sum() >= _LEAST_SAMPLE))
+        presumed = standing.presumed & ~(standing.pins & (standing.pins.sum() >= _LEAST_SAMPLE))
         self._presumed = presumed & believed
         marked = factors.marked_doubtful[self._presumed, None]
         self._presumption = torch.where(marked, _DOUBTED_PRESUMPTION, _PRESUMPTION)
@@ -104,8 +90,7 @@ class Scales:
         # A landmark goes where its only sighting puts it, which says nothing of the noise.
         lone = (factors.edges.flatten().bincount()[ends] == 1) & ~(factors.rigid | halved)
         self._sample = believed & ~(standing.certain | presumed | lone)
-        gross = gross_costs(path, factors, standing.priors)
-        self._gross = gross.masked_fill(believed | ~factors.rigid, torch.inf)
+        self._gross = sizes.gross.masked_fill(believed | ~factors.rigid, torch.inf)
         classes = 2 * factors.kind_indices + standing.priors
         known, counts = classes[self._sample].unique(return_counts=True)
         large = known[counts >= _LEAST_SAMPLE] if len(known) > 1 else known[:0]
@@ -149,58 +134,3 @@ class Scales:
         # Odometry's part is the same in all prices, which hides how widely the edges differ.
         limit = max(fence(prices, self.dof), fence(own, self.dof) if len(own) else 0.0)
         return costs.new_tensor([prices.median(), prices.max(), limit])
-
-
-def harmless_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None) -> Tensor:
-    """[m] costs that are no sign of an outlier, however much better the other edges fit.
-
-    A file's rounded digits explain some, and so do an edge's own stated deviations. Those are often
-    a guess, so they excuse no more than the `slip_costs`.
-    """
-    extent = (poses - poses[:1]).abs().nan_to_num(0.0).max().clamp(min=1.0)
-    rounding = factors.weights.amin(dim=1) * (1e-6 * extent) ** 2
-    return rounding.maximum(
-        slip_costs(poses, factors, priors).clamp(max=_WITHIN_STATED * factors.group.dof)
-    )
-
-
-def gross_costs(poses: Tensor, factors: Factors, priors: Tensor) -> Tensor:
-    """[m] the cost of an error of five strides between `poses`, or of a third of a radian.
-
-    No error within the stated deviations is gross.
-    """
-    sparse = poses[:: min(_GROSS_STRIDES, max(len(poses) - 1, 1))]
-    return slip_costs(sparse, factors, priors).clamp(min=_WITHIN_STATED * factors.group.dof)
-
-
-def slip_costs(poses: Tensor, factors: Factors, priors: Tensor | None = None) -> Tensor:
-    """[m] the cost of an error of half a stride between `poses`, or of a third of a radian."""
-    weights, group = factors.weights, factors.group
-    half_stride = stride_of(group, poses) / 2
-    # A robot that has not moved has no stride, which leaves the turn as the only measure.
-    shift, half_stride = half_stride.nan_to_num(posinf=_FAR), half_stride.nan_to_num(posinf=0.0)
-    if factors.information is None or turning_axes(group).all():
-        # A chordal weight of 1 on a rotation is an information of 2.
-        return torch.minimum(weights[:, -1] * shift**2, 2 * weights[:, 0] * _SLIP_TURN**2)
-    # The weights follow the softest direction, in which an error costs next to nothing.
-    diagonals, turning = factors.information.diagonal(dim1=1, dim2=2), turning_axes(group)
-    of_poses = torch.minimum(
-        diagonals[:, ~turning].mean(1) * shift**2,
-        diagonals[:, turning].mean(1) * _SLIP_TURN**2,
-    )
-    # Seen from afar, a small turn moves a point by many strides. The masked `priors` see nothing.
-    reach = group.positions(factors.measurements).norm(dim=1)
-    reach = reach if priors is None else reach.masked_fill(priors, 0.0)
-    of_points = weights[:, -1] * (_SLIP_TURN * reach).clamp(min=half_stride) ** 2
-    return of_poses.where(factors.of_kind(POSE), of_points)
-
-
-def stride_of(group: Group, poses: Tensor) -> Tensor:
-    """The median step by distance driven, so that standing still counts for nothing."""
-    strides = group.positions(poses).diff(dim=0).norm(dim=1).nan_to_num(0.0, 0.0).sort().values
-    strides = strides[strides > 0]
-    strides = strides[: len(strides) - int(_JUMPS * len(strides))]
-    if not len(strides):
-        return poses.new_tensor(torch.inf)
-    driven = strides.cumsum(0)
-    return strides[torch.searchsorted(driven, driven[-1] / 2)]
