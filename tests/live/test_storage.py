@@ -219,7 +219,7 @@ def test_a_file_opens_under_the_other_setting_of_robust(path, robust):
 def test_stored_rejections_are_tried_again(path, monkeypatch):
     with monkeypatch.context() as patch, driven("a", 10, storage=path) as robot:
         # With no audit, the first closure wins, as it may have in an earlier release.
-        patch.setattr(Audits, "is_due", lambda *_: False)
+        patch.setattr(Audits, "is_due", lambda *_, **__: False)
         for index, ahead in [(10, 50), *[(0, 0)] * 4]:
             robot.add_between(key("a", index), key("a", 1000), planar(ahead), 1e-4)
         Air().meet(robot, seconds=25)
