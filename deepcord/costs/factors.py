@@ -54,15 +54,17 @@ class Factors:
         """Several sets over the same nodes and under the same model, as one."""
         if len(parts) == 1:
             return parts[0]
+        # Each graph has custom kinds of its own.
+        known = tuple(dict.fromkeys(kind for part in parts for kind in part.known_kinds))
         if any(part.kinds is not None for part in parts):
-            parts = [replace(part, kinds=part.kind_indices) for part in parts]
+            parts = [replace(part, kinds=part._indices_among(known)) for part in parts]
         if any(part.doubtful is not None for part in parts):
             parts = [replace(part, doubtful=part.marked_doubtful) for part in parts]
         present = (name for name in _COLUMNS if getattr(parts[0], name) is not None)
         columns: dict[str, Any] = {
             name: torch.cat([getattr(part, name) for part in parts]) for name in present
         }
-        return replace(max(parts, key=lambda part: len(part.known_kinds)), **columns)
+        return replace(parts[0], known_kinds=known, **columns)
 
     def __len__(self) -> int:
         return self.edges.shape[0]
@@ -131,6 +133,10 @@ class Factors:
             picked = (c.contiguous() if whole else c.index_select(0, chosen) for c in columns)
             parts.append(OneKind(self.known_kinds[index], chosen, *picked))
         return parts
+
+    def _indices_among(self, known: tuple[Kind, ...]) -> Tensor:
+        places = torch.tensor([*map(known.index, self.known_kinds)], device=self.edges.device)
+        return places[self.kind_indices]
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Factors":
         columns = {name: getattr(self, name) for name in _COLUMNS}
