@@ -48,7 +48,8 @@ def solve(
     Args:
         robots: how many robots share a graph that names none, in contiguous ranges of ids.
         solver: "deepcord", "cord", "central", or one of the baselines "dj", "amm" and "robo".
-        levels: 1 if robots hear only their neighbours, 2 to add the team-wide correction.
+        levels: 1 if robots hear only their neighbours, 2 to add the team-wide correction. By
+            default, those that the policy was trained at.
         policy: what steers `deepcord`: a policy, the name of one, or its file.
         overlap: how many hops beyond its own nodes a `robo` robot optimises; 1 by default.
         init: "chordal", "align", "tree" or "file". By default chordal for SE(2) and SE(3), and

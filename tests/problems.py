@@ -5,9 +5,10 @@ from itertools import islice
 
 import torch
 
-from deepcord.graph import Batch, Partition, Problem
+from deepcord.graph import Batch, Partition, Problem, Reach
 from deepcord.network import Links, Simulator
-from deepcord.solvers import rollout
+from deepcord.policy import Schedule
+from deepcord.solvers import Cord, rollout
 from deepcord.synthetic import generate
 
 SYNCHRONOUS = Links()
@@ -32,3 +33,18 @@ def unroll(solver, problems, links, rounds):
     batch = Batch.of(problems, solver.reach)
     state = solver.init(batch.views, batch.start)
     return batch, list(islice(rollout(solver, state, Simulator(batch.views, links)), rounds))
+
+
+def observe(problem, links=SYNCHRONOUS, rounds=3, **attributes):
+    """What a policy sees in the last of a few rounds. By default it reads as the paper's does."""
+
+    class Recorder(Schedule):
+        reach, reads_ghost_velocity = Reach(hops=2), True
+
+        def forward(self, observation, memory):
+            self.seen = observation
+            return super().forward(observation, memory)
+
+    vars(recorder := Recorder(mass=1.0, step=0.25, damping=2.0)).update(attributes)
+    unroll(Cord(recorder, lockstep=links.synchronous), [problem], [links], rounds)
+    return recorder.seen

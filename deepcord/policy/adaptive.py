@@ -1,7 +1,6 @@
 """One policy for every kind of link, which it reads from the packets that arrive."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -35,7 +34,6 @@ class AdaptivePolicy(Policy):
     def __init__(self, width: int = 48) -> None:
         super().__init__()
         check_width(width)
-        self.config: dict[str, Any] = {"width": width}
         self.local = perceptron(LOCAL_FEATURES + links.LINK_FEATURES, width, 3)
         self.coarse = perceptron(links.MIXING_FEATURES, width, 3)
         self.clusters = perceptron(links.CLUSTER_FEATURES, _CLUSTER_WIDTH, 1)

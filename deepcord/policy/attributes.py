@@ -1,12 +1,12 @@
 """The attributes that the paper attaches to a robot's augmented graph."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
+from torch_geometric.data import Batch
 
 from deepcord.costs import cost_of
-from deepcord.groups import Group
+from deepcord.errors import InputError
+from deepcord.groups import SE2, SE3, Group, group_named
 from deepcord.groups.constant import Constant
 from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.base import Observation
@@ -18,45 +18,36 @@ _NODE_LIFT = Constant(torch.eye(13)[list(_PLANAR_NODE)])
 _EDGE_LIFT = Constant(torch.eye(14)[[*_PLANAR_RESIDUAL, 12, 13]])
 
 
-@dataclass(frozen=True, eq=False)
-class Attributes:
-    """One round's inputs to the network, in float64 and after `symlog`.
+def attribute_sizes(group: Group) -> tuple[int, int, int]:
+    """The widths of the attributes of nodes, edges and robots."""
+    cost = cost_of(group)
+    return 2 * group.dof + 1, cost.residual_size + cost.weight_count, 4
 
-    Attributes:
-        nodes: [V, 2 dof + 1] velocity, gradient and communication feature of the sorted nodes.
-            A robot cannot know a ghost's gradient, which is zero here.
-        edges: [A, residual_size + weight_count] whitened residuals and weights.
-        robots: [R, 4] root mean squares of the intra-robot residuals, the inter-robot residuals,
-            the gradient and the last update.
-    """
 
-    nodes: Tensor
-    edges: Tensor
-    robots: Tensor
-
-    @staticmethod
-    def sizes(group: Group) -> tuple[int, int, int]:
-        """The widths of `nodes`, `edges` and `robots`."""
-        cost = cost_of(group)
-        return 2 * group.dof + 1, cost.residual_size + cost.weight_count, 4
-
-    @classmethod
-    def of(cls, observation: Observation, graph: AugmentedGraph) -> "Attributes":
-        residuals = cost_of(graph.factors.group).residuals(observation.poses, graph.factors)
-        parts = (
-            _node_attributes(observation).index_select(0, graph.order),
-            torch.cat([residuals, graph.factors.weights], 1),
-            _robot_attributes(observation),
+def check_readable(group: Group, built_for: Group) -> None:
+    if group is not built_for and (group, built_for) != (SE2, SE3):
+        raise InputError(
+            f"this policy was built for {built_for.name}, but the graph is on {group.name}. "
+            f"Train one with `deepcord-train group={group.name}`, "
+            "or use a solver that needs no policy."
         )
-        # One lost robot must not put NaN into the gradient of the weights that all share.
-        return cls(*(symlog(part.nan_to_num()) for part in parts))
 
-    def lifted(self) -> "Attributes":
-        """Those of an SE(2) graph, as they would be for the same graph laid flat in SE(3)."""
-        nodes, edges = self.nodes, self.edges
-        return Attributes(
-            nodes @ _NODE_LIFT.like(nodes), edges @ _EDGE_LIFT.like(edges), self.robots
-        )
+
+def attributed(observation: Observation, group: str | None, dtype: torch.dtype) -> Batch:
+    """`Observation.to_pyg`."""
+    given, graph = observation.views.group, AugmentedGraph.of(observation.views)
+    check_readable(given, wanted := given if group is None else group_named(group))
+    residuals = cost_of(given).residuals(observation.poses, graph.factors)
+    parts = (
+        _node_attributes(observation).index_select(0, graph.order),
+        torch.cat([residuals, graph.factors.weights], 1),
+        _robot_attributes(observation),
+    )
+    # One lost robot must not put NaN into the gradient of the weights that all share.
+    nodes, edges, robots = (symlog(part.nan_to_num()) for part in parts)
+    if wanted is not given:
+        nodes, edges = nodes @ _NODE_LIFT.like(nodes), edges @ _EDGE_LIFT.like(edges)
+    return graph.carrying(nodes.to(dtype), edges.to(dtype), robots.to(dtype))
 
 
 def symlog(values: Tensor) -> Tensor:
@@ -67,9 +58,10 @@ def symlog(values: Tensor) -> Tensor:
 
 def _node_attributes(observation: Observation) -> Tensor:
     views, velocity = observation.views, observation.ghost_velocity
-    if velocity is None or observation.link_step is None:
-        raise ValueError("the attributes need packets that carry velocities")
-    staleness = observation.link_age * observation.link_step
+    if velocity is None:
+        velocity = observation.velocity.new_zeros(len(views.ghost_link), views.group.dof)
+    step = observation.link_step
+    staleness = observation.link_age * (1 if step is None else step)
     communication = torch.ones_like(staleness) if observation.lockstep else staleness
     own = [observation.velocity, observation.gradient, velocity.new_zeros(views.own_count, 1)]
     ghosts = [velocity, torch.zeros_like(velocity), communication[views.ghost_link, None]]

@@ -1,7 +1,8 @@
 """What a policy sees, what it decides, and the interface between the two."""
 
+import inspect
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -12,6 +13,12 @@ from deepcord.compiled import kernel
 from deepcord.graph import Reach, Views
 from deepcord.graph.segments import segment_dots, segment_sums
 from deepcord.linalg import BlockMatrix, device_tensor, host_array
+
+if TYPE_CHECKING:
+    from torch_geometric.data import Batch
+
+# Every subclass of `Policy`, by its `full_name`.
+DEFINED: dict[str, type["Policy"]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +91,25 @@ class Observation:
     def momentum(self) -> Tensor:
         """[n, dof] H xi."""
         return self.hessian @ self.velocity
+
+    def to_pyg(self, group: str | None = None, dtype: torch.dtype = torch.float32) -> "Batch":
+        """A PyTorch Geometric graph for each robot, with the paper's attributes.
+
+        All values v are given as sign(v) log(1 + |v|). With `group="SE3"`, an SE(2) graph is laid
+        flat in space, so that one network reads both.
+
+        Attributes:
+            x: [V, 2 dof + 1] a node's velocity and gradient, and how late it is. A ghost has no
+                gradient, and a velocity only if packets carry those.
+            edge_index: [2, 2 A] each edge both ways.
+            edge_attr: [2 A, k] its whitened residual and its weights.
+            robot_attr: [R, 4] root mean squares of the residuals within the robot and towards
+                others, of the gradient, and of the last update.
+        """
+        # PyTorch Geometric takes seconds to load, and the default policy does without it.
+        from deepcord.policy.attributes import attributed
+
+        return attributed(self, group, dtype)
 
     def along(self, twists: Tensor) -> NDArray[np.float64]:
         """[4, R] each robot's local cost, g^T H^-1 g, g^T u and u^T H u, for [n, dof] twists u.
@@ -183,16 +209,33 @@ class Policy(nn.Module):
     """Maps each robot's observation to that robot's parameters, and to no other's.
 
     Attributes:
+        config: the keywords that rebuild it from a file. By default, those that it was built with.
+        levels: those of the solver that it was trained in, which `solve` then takes by default.
         reach: how large a view the policy reads.
         reads_ghost_velocity: whether packets must carry velocities even when nothing is late.
         listening: for at most how many rounds a robot watches its links before `fineness`.
         near_edge: the safeguard keeps its rate 2% below the limit of stability, and not 8%.
     """
 
+    config: dict[str, Any]
+    levels: int | None = None
     reach = Reach()
     reads_ghost_velocity = False
     listening = 0
     near_edge = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        DEFINED[full_name(cls)] = cls
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        policy = super().__new__(cls)
+        given = inspect.signature(cls.__init__).bind_partial(policy, *arguments, **keywords)
+        # Defaults are kept too, so a file still opens once the class has other ones.
+        given.apply_defaults()
+        positional = zip(list(given.arguments)[1:], given.args[1:], strict=False)
+        vars(policy)["config"] = dict(positional) | given.kwargs
+        return policy
 
     def init(self, views: Views) -> Any:
         """The memory for the first round, with whatever depends on structure alone."""
@@ -213,6 +256,10 @@ class Policy(nn.Module):
         At 1 the model is what the budget plans for. More gives smaller clusters.
         """
         return 1.0
+
+
+def full_name(policy_class: type) -> str:
+    return f"{policy_class.__module__}.{policy_class.__qualname__}"
 
 
 @kernel

@@ -1,7 +1,6 @@
 """A small policy on invariant features, whose cost is linear in the view."""
 
 import math
-from typing import Any
 
 import numpy as np
 from torch import nn
@@ -32,7 +31,6 @@ class CompactPolicy(Policy):
     def __init__(self, width: int = 32) -> None:
         super().__init__()
         check_width(width)
-        self.config: dict[str, Any] = {"width": width}
         self.local = nn.ModuleDict({r: perceptron(LOCAL_FEATURES, width, 3) for r in _REGIMES})
         self.coarse = nn.ModuleDict({r: perceptron(COARSE_FEATURES, width, 2) for r in _REGIMES})
 

@@ -1,19 +1,18 @@
 """The paper's policy: a GPS graph transformer over each robot's two-hop view."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from deepcord.errors import InputError
 from deepcord.graph import Reach, Views
-from deepcord.groups import SE2, SE3, group_named
-from deepcord.policy.attributes import Attributes
+from deepcord.groups import group_named
+from deepcord.policy.attributes import attribute_sizes, check_readable
 from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.base import Observation, Parameters, Policy
 from deepcord.policy.features import LOCAL_FEATURES, History, local_features
-from deepcord.policy.gps_network import GpsNetwork
+from deepcord.policy.gps_network import Chunk, GpsNetwork, chunks_of
 from deepcord.policy.heads import (
     SMOOTH_OUTPUTS,
     anchored_parameters,
@@ -46,7 +45,7 @@ class GpsMemory:
         history: what the invariant features remember.
     """
 
-    graph: AugmentedGraph
+    chunks: tuple[Chunk, ...]
     context: Tensor
     ages: Tensor
     history: History | None
@@ -66,7 +65,7 @@ class GpsPolicy(Policy):
         anchor: which schedule that is, "stepped" or "smooth".
         invariants: add the compact policy's features to a robot's attributes.
         attention_limit: a larger view attends to this many of its nodes, in linear time.
-        recompute: keep only what attention gave, and compute the rest again when going backward.
+        recompute: keep none of the layers' results, and compute them again when going backward.
         detach_attributes: let no gradient flow through the attributes into earlier rounds.
         hold: while training, run the GPS layers once in this many rounds, and the head in all.
     """
@@ -102,9 +101,9 @@ class GpsPolicy(Policy):
             raise InputError(f"the policy's anchor must be stepped or smooth, not {anchor!r}.")
         self.group = group_named(group)
         self.width, self.walk_steps, self.anchored = width, walk_steps, anchored
-        self.invariants, self.attention_limit = invariants, attention_limit
+        self.invariants = invariants
         self.recompute, self.detach_attributes, self.hold = recompute, detach_attributes, hold
-        self.config: dict[str, Any] = {
+        self.config = {
             "group": self.group.name,
             **sizes,
             "anchored": anchored,
@@ -113,9 +112,10 @@ class GpsPolicy(Policy):
             "attention_limit": attention_limit,
         }
         self._head = anchor if anchored else "free"
-        node_size, edge_size, robot_size = Attributes.sizes(self.group)
+        node_size, edge_size, robot_size = attribute_sizes(self.group)
         inputs = node_size, edge_size, robot_size + invariants * LOCAL_FEATURES
-        self.network = GpsNetwork(inputs, **sizes, outputs=_ANCHOR_OUTPUTS.get(self._head, 3))
+        outputs = _ANCHOR_OUTPUTS.get(self._head, 3)
+        self.network = GpsNetwork(inputs, **sizes, attention_limit=attention_limit, outputs=outputs)
         if anchored:
             nn.init.zeros_(self.network.output.weight)
             nn.init.zeros_(self.network.output.bias)
@@ -124,16 +124,11 @@ class GpsPolicy(Policy):
             self.network.output.bias.data = free_outputs(mass=0.7, damping=0.8, step=0.15)
 
     def init(self, views: Views) -> GpsMemory:
-        if views.group is not self.group and (views.group, self.group) != (SE2, SE3):
-            raise InputError(
-                f"this policy was built for {self.group.name}, but the graph is on "
-                f"{views.group.name}. Train one with `deepcord-train group={views.group.name}`, "
-                "or use a solver that needs no policy."
-            )
-        graph = AugmentedGraph.of(views, self.walk_steps, self.attention_limit)
+        check_readable(views.group, self.group)
+        chunks = chunks_of(AugmentedGraph.of(views).graphs, self.walk_steps, views.device)
         context = self.network.output.weight.new_zeros(len(views), self.width)
         ages = views.factors.weights.new_zeros(len(views), 2)
-        return GpsMemory(graph, context, ages, History.of(views) if self.invariants else None)
+        return GpsMemory(chunks, context, ages, History.of(views) if self.invariants else None)
 
     def forward(self, observation: Observation, memory: GpsMemory) -> tuple[Parameters, GpsMemory]:
         round_, lockstep = observation.round, observation.lockstep
@@ -149,7 +144,7 @@ class GpsPolicy(Policy):
         if outputs.requires_grad:
             # A problem that was lost teaches nothing, and the others of its batch still count.
             outputs.register_hook(_without_lost_robots)
-        memory = GpsMemory(memory.graph, context, ages, history, reading)
+        memory = GpsMemory(memory.chunks, context, ages, history, reading)
         if self._head == "smooth":
             return smooth_parameters(outputs, round_, lockstep, ages[:, 0]), memory
         if self._head == "stepped":
@@ -159,13 +154,11 @@ class GpsPolicy(Policy):
     def _read(self, observation: Observation, memory: GpsMemory) -> _Reading:
         learning = torch.is_grad_enabled()
         with torch.set_grad_enabled(learning and not self.detach_attributes):
-            attributes = Attributes.of(observation, memory.graph)
-            if observation.views.group is not self.group:
-                attributes = attributes.lifted()
+            batch = observation.to_pyg(self.group.name, self.network.output.weight.dtype)
         # A held context must not learn to be a memory, which would run too fast once in use.
         context = memory.context.detach() if self.hold > 1 else memory.context
-        pooled = self.network.pool(memory.graph, attributes, context, learning and self.recompute)
-        return _Reading(pooled, attributes.robots)
+        pooled = self.network.pool(batch, memory.chunks, context, learning and self.recompute)
+        return _Reading(pooled, batch.robot_attr)
 
 
 def _without_lost_robots(gradient: Tensor) -> Tensor:

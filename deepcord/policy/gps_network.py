@@ -1,16 +1,58 @@
 """The paper's graph network: embeddings, GPS layers, pooling and an MLP head."""
 
+from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 from torch.utils.checkpoint import checkpoint
+from torch_geometric.data import Batch, Data
+from torch_geometric.nn import GPSConv, global_mean_pool
 
-from deepcord.policy.attention import Memo
-from deepcord.policy.attributes import Attributes, symlog
-from deepcord.policy.augmented import AugmentedGraph, Chunk
-from deepcord.policy.gps_layer import GpsLayer, perceptron
+from deepcord.linalg import device_tensor
+from deepcord.policy.attention import Attention
+from deepcord.policy.attributes import symlog
+from deepcord.policy.messages import UndirectedGine
+from deepcord.policy.rwse import return_probabilities
+
+# On a CPU the network takes about this many nodes and edges at a time. They stay in its cache, and
+# few views are padded to the largest.
+_HOST_CHUNK = 6000
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Consecutive views that go through the network together.
+
+    Attributes:
+        views, nodes, arcs: its rows in the whole batch.
+        graphs: its views as a batch of their own.
+        walks: [nodes, steps] the random-walk structural encoding.
+    """
+
+    views: slice
+    nodes: slice
+    arcs: slice
+    graphs: Batch
+    walks: Tensor
+
+
+def chunks_of(graphs: list[Data], walk_steps: int, device: torch.device) -> tuple[Chunk, ...]:
+    """From each view's structure, on the host."""
+    sizes = [(0, 0), *((graph.num_nodes, graph.num_edges) for graph in graphs)]
+    nodes, arcs = np.cumsum(sizes, axis=0).T
+    numbers = (nodes + arcs // 2)[:-1] // _HOST_CHUNK * (device.type == "cpu")
+    chunks = []
+    for first, end in pairwise([*np.unique(numbers, return_index=True)[1], len(graphs)]):
+        batch, ends = Batch.from_data_list(graphs[first:end]), [first, end]
+        walks = return_probabilities(batch.num_nodes, batch.edge_index.T[::2].numpy(), walk_steps)
+        rows = slice(*ends), slice(*nodes[ends]), slice(*arcs[ends])
+        encoding = device_tensor(walks.astype(np.float32), device)
+        chunks.append(Chunk(*rows, batch.to(device, non_blocking=True), encoding))
+    return tuple(chunks)
 
 
 class GpsNetwork(nn.Module):
@@ -26,61 +68,59 @@ class GpsNetwork(nn.Module):
         layers: int,
         heads: int,
         walk_steps: int,
+        attention_limit: int | None,
         outputs: int,
     ) -> None:
         super().__init__()
         node_size, edge_size, robot_size = inputs
-        self.embed_nodes = perceptron(node_size, width)
+        self.embed_nodes = _perceptron(node_size, width)
         self.embed_walks = nn.Linear(walk_steps, width)
-        self.embed_edges = perceptron(edge_size + width, width)
-        self.embed_robots = perceptron(robot_size, width)
-        self.layers = nn.ModuleList(GpsLayer(width, heads) for _ in range(layers))
+        self.embed_edges = _perceptron(edge_size + width, width)
+        self.embed_robots = _perceptron(robot_size, width)
+        self.layers = nn.ModuleList(_layer(width, heads, attention_limit) for _ in range(layers))
         self.summarize = nn.Sequential(nn.Linear(3 * width, width), nn.ReLU())
         self.output = nn.Linear(width, outputs)
 
     def pool(
-        self, graph: AugmentedGraph, attributes: Attributes, context: Tensor, recompute: bool
+        self, batch: Batch, chunks: tuple[Chunk, ...], context: Tensor, recompute: bool
     ) -> Tensor:
         """[R, 2 width] the means of each view's last node embeddings and of its edge embeddings."""
-        dtype = self.output.weight.dtype
-        nodes, edges = attributes.nodes.to(dtype), attributes.edges.to(dtype)
         encode = self._encode
         if recompute:
             encode = partial(checkpoint, encode, use_reentrant=False, preserve_rng_state=False)
-        pooled = [
-            encode(
-                chunk,
-                nodes[chunk.node_rows],
-                graph.encoding[chunk.node_rows].to(dtype),
-                edges.index_select(0, chunk.edge_rows),
-                symlog(context[chunk.views]),
-                [[] for _ in self.layers],
-            )
-            for chunk in graph.chunks
-        ]
-        return torch.cat(pooled)
+        nodes, arcs, context = batch.x, batch.edge_attr, symlog(context)
+        # Both arcs of an edge have the same attributes, which are embedded once.
+        return torch.cat(
+            [encode(x, nodes[x.nodes], arcs[x.arcs][::2], context[x.views]) for x in chunks]
+        )
 
     def forward(self, pooled: Tensor, robots: Tensor) -> tuple[Tensor, Tensor]:
         """[R, outputs], and the head's hidden layer [R, width], which is the next `context`."""
-        embedded = self.embed_robots(robots.to(self.output.weight.dtype))
-        context = self.summarize(torch.cat([pooled, embedded], 1))
+        context = self.summarize(torch.cat([pooled, self.embed_robots(robots)], 1))
         return self.output(context), context
 
-    def _encode(
-        self,
-        chunk: Chunk,
-        nodes: Tensor,
-        walks: Tensor,
-        edges: Tensor,
-        context: Tensor,
-        memos: list[Memo],
-    ) -> Tensor:
+    def _encode(self, chunk: Chunk, nodes: Tensor, edges: Tensor, context: Tensor) -> Tensor:
+        ends, node_view = chunk.graphs.edge_index[:, ::2], chunk.graphs.batch
+        edge_view = node_view.index_select(0, ends[0])
         # All edges of a view carry the same context, so its part of the first layer is done once.
         first, activation, second = self.embed_edges
         own, shared = first.get_parameter("weight").split([edges.shape[1], context.shape[1]], 1)
         offsets = linear(context, shared, first.get_parameter("bias"))
-        edges = second(activation(offsets.index_select(0, chunk.edges.view).addmm(edges, own.T)))
-        nodes = self.embed_nodes(nodes) + self.embed_walks(walks)
-        for layer, memo in zip(self.layers, memos, strict=True):
-            nodes = layer(nodes, edges, chunk, memo)
-        return torch.cat([chunk.nodes.means(nodes), chunk.edges.means(edges)], 1)
+        edges = second(activation(offsets.index_select(0, edge_view).addmm(edges, own.T)))
+        nodes = self.embed_nodes(nodes) + self.embed_walks(chunk.walks.to(nodes.dtype))
+        for layer in self.layers:
+            nodes = layer(nodes, ends, node_view, edge_attr=edges)
+        parts = (nodes, node_view), (edges, edge_view)
+        return torch.cat([global_mean_pool(*part, len(context)) for part in parts], 1)
+
+
+def _layer(width: int, heads: int, attention_limit: int | None) -> GPSConv:
+    # Batch norm would mix the statistics of different robots.
+    norm = {"norm": "layer_norm", "norm_kwargs": {"mode": "node"}}
+    layer = GPSConv(width, UndirectedGine(_perceptron(width, width)), heads, **norm)
+    layer.attn = Attention(width, heads, attention_limit)
+    return layer
+
+
+def _perceptron(inputs: int, width: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, width), nn.ReLU(inplace=True), nn.Linear(width, width))

@@ -6,24 +6,29 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch_geometric.nn import GINEConv
 
 from deepcord.compiled import kernel
 
 
-def summed_messages(nodes: Tensor, edges: Tensor, ends: Tensor) -> Tensor:
-    """[V, width] for each node, the sum over its edges of relu(the other end + the edge)."""
-    if nodes.is_cpu and nodes.dtype == edges.dtype and nodes.element_size() >= 4:
-        return _CompiledMessages.apply(nodes.contiguous(), edges.contiguous(), ends)
-    return summed_messages_in_torch(nodes, edges, ends)
+class UndirectedGine(GINEConv):
+    """`GINEConv` for edges that are listed once, and carry messages both ways.
 
+    PyTorch Geometric writes several tensors with a row for each message. On a CPU, kernels that do
+    without those save much of a training step.
+    """
 
-def summed_messages_in_torch(nodes: Tensor, edges: Tensor, ends: Tensor) -> Tensor:
-    """The definition. It writes several [A, width] tensors, which the kernels do without."""
-    messages = (nodes[ends] + edges[:, None]).relu().flatten(0, 1).to(nodes.dtype)
-    return torch.zeros_like(nodes).index_add(0, ends.flip(1).flatten(), messages)
+    def forward(self, x: Tensor, edge_index: Tensor, edge_attr: Tensor) -> Tensor:
+        if not (x.is_cpu and x.dtype == edge_attr.dtype and x.element_size() >= 4):
+            arcs = torch.cat([edge_index, edge_index.flip(0)], 1)
+            return super().forward(x, arcs, edge_attr.repeat(2, 1))
+        inputs = (each.contiguous() for each in (x, edge_attr, edge_index.T))
+        return self.nn(_CompiledMessages.apply(*inputs).addcmul(1 + self.eps, x))
 
 
 class _CompiledMessages(torch.autograd.Function):
+    """[V, width] for each node, the sum over its edges of relu(the other end + the edge)."""
+
     @staticmethod
     def forward(ctx: Any, nodes: Tensor, edges: Tensor, ends: Tensor) -> Tensor:
         ctx.save_for_backward(nodes, edges, ends)

@@ -1,14 +1,13 @@
 """Policies on disk: tensors and a JSON header, so that loading one runs no code of the file's.
 
-The header is {"version", "kind", "config", "card"}. `kind` is a key of `KINDS`, and `config` holds
-the arguments of that class, which a storable policy exposes as its attribute `config`. An argument
-that an older version lacks takes the class's default, which therefore never changes.
+The header is {"version", "kind", "config", "levels", "card"}. `kind` names a class, as in `kinds`,
+and `config` holds its keywords. One that an older version lacks takes the class's default, which
+therefore never changes.
 """
 
 import json
 import os
 from collections.abc import Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +15,17 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from deepcord.errors import InputError
+from deepcord.choices import LEVELS
+from deepcord.errors import InputError, check_choice
 from deepcord.io.atomic import write_bytes
 from deepcord.policy.base import Policy
+from deepcord.policy.kinds import GROUP, class_of, kind_of
 
-FORMAT_VERSION = 2
-HEADER_KEY = "deepcord_policy"
+FORMAT_VERSION = 3
+HEADER_KEY, RECIPE_KEY = "deepcord_policy", "deepcord_recipe"
 WEIGHTS = Path(__file__).with_name("weights")
-
-# Named rather than imported, so that nobody waits for the kernels of a kind they do not use.
-KINDS = {
-    "gps": "deepcord.policy.gps.GpsPolicy",
-    "compact": "deepcord.policy.compact.CompactPolicy",
-    "adaptive": "deepcord.policy.adaptive.AdaptivePolicy",
-}
 
 _ZIP_MAGIC = b"PK\x03\x04"
 _REMEDY = "Give a policy.safetensors or a .ckpt file that deepcord-train wrote."
@@ -38,21 +33,37 @@ _REMEDY = "Give a policy.safetensors or a .ckpt file that deepcord-train wrote."
 
 def policy_header(policy: Policy, card: Mapping[str, Any] | None = None) -> str:
     """The JSON from which `load_policy` rebuilds this policy."""
-    kinds = {target: kind for kind, target in KINDS.items()}
-    kind = kinds.get(f"{type(policy).__module__}.{type(policy).__qualname__}")
-    if kind is None:
+    header = {"version": FORMAT_VERSION, "kind": kind_of(type(policy)), "config": policy.config}
+    return json.dumps({**header, "levels": policy.levels, "card": dict(card or {})})
+
+
+def check_storable(policy: Policy) -> None:
+    """Refuse a policy that its own file would not bring back."""
+    name = type(policy).__name__
+    if not isinstance(policy, Policy):
+        raise InputError(f"a {name} is no policy. Derive its class from deepcord.Policy.")
+    if any(map(is_lazy, policy.state_dict().values())):
         raise InputError(
-            f"a {type(policy).__name__} cannot be stored. The kinds are {', '.join(KINDS)}."
+            f"a {name} cannot be stored, since some of its layers have no size yet. "
+            "Give them their input widths in place of -1."
         )
-    header = {"version": FORMAT_VERSION, "kind": kind, "config": policy.config}
-    return json.dumps({**header, "card": dict(card or {})})
+    try:
+        _rebuilt(type(policy), json.loads(json.dumps(policy.config)), policy.state_dict())
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"a {name} cannot be stored, since its `config` does not rebuild it: {error}. Let its "
+            "constructor take only numbers, text, lists and dictionaries, or set `self.config` "
+            "to such keywords."
+        ) from error
 
 
 def save_policy(
     policy: Policy, path: str | os.PathLike[str], card: Mapping[str, Any] | None = None
 ) -> None:
     """Write a safetensors file, whole or not at all. `card` says how the policy was made."""
-    tensors = {name: value.cpu().contiguous() for name, value in policy.state_dict().items()}
+    check_storable(policy)
+    # Copies, since safetensors refuses weights that layers share.
+    tensors = {name: x.cpu().contiguous().clone() for name, x in policy.state_dict().items()}
     content = save(tensors, {HEADER_KEY: policy_header(policy, card)})
     try:
         write_bytes({Path(path): [content]})
@@ -65,21 +76,18 @@ def load_policy(name_or_path: str | os.PathLike[str]) -> Policy:
     path = _locate(name_or_path)
     header, tensors = _read(path)
     kind = header.get("kind")
-    if not isinstance(kind, str) or kind not in KINDS:
+    if not isinstance(kind, str) or (policy_class := class_of(kind)) is None:
         raise InputError(
-            f"{path} holds a policy of kind {kind!r}, and this DeepCORD knows only "
-            f"{', '.join(KINDS)}. Upgrade DeepCORD."
+            f"{path} holds a policy of kind {kind!r}, which nothing here provides. Install the "
+            f"package that has its class as an entry point of the group {GROUP}. In Python, it is "
+            "enough to import that class first."
         )
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise InputError(f"{path} has weights that are NaN or infinite. Train the policy again.")
-    module, name = KINDS[kind].rsplit(".", 1)
-    build = getattr(import_module(module), name)
     try:
-        # Building draws initial weights, which must not advance the caller's generator.
-        with torch.random.fork_rng(devices=[]):
-            policy: Policy = build(**header["config"])
-        policy.load_state_dict(tensors)
-    except (InputError, KeyError, RuntimeError, TypeError) as error:
+        policy = _rebuilt(policy_class, header["config"], tensors)
+        policy.levels = _levels(header)
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"the weights in {path} do not fit its header. {_REMEDY}") from error
     return policy.eval()
 
@@ -105,6 +113,22 @@ def is_checkpoint(path: Path) -> bool:
         return path.suffix == ".ckpt" and file.read(len(_ZIP_MAGIC)) == _ZIP_MAGIC
 
 
+def _rebuilt(kind: type[Policy], config: Any, tensors: Mapping[str, Tensor]) -> Policy:
+    # Building draws initial weights, which must not advance the caller's generator.
+    with torch.random.fork_rng(devices=[]):
+        policy = kind(**config)
+    policy.load_state_dict(tensors)
+    return policy
+
+
+def _levels(header: dict[str, Any]) -> int | None:
+    """Before version 3, only the settings of the training run have them."""
+    trained_in = header.get("card", {}).get("model", {}).get("solver", {})
+    if (levels := header.get("levels", trained_in.get("levels"))) is not None:
+        check_choice("levels", levels, LEVELS)
+    return levels
+
+
 def _locate(name_or_path: str | os.PathLike[str]) -> Path:
     names = shipped_policies()
     if name_or_path in names:
@@ -118,8 +142,7 @@ def _locate(name_or_path: str | os.PathLike[str]) -> Path:
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     try:
-        text, tensors = _read_checkpoint(path) if is_checkpoint(path) else _read_safetensors(path)
-        header = json.loads(text)
+        header, tensors = _read_checkpoint(path) if is_checkpoint(path) else _read_safetensors(path)
         version = header["version"]
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}. {_REMEDY}") from None
@@ -133,13 +156,13 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return header, tensors
 
 
-def _read_safetensors(path: Path) -> tuple[str, dict[str, Tensor]]:
+def _read_safetensors(path: Path) -> tuple[Any, dict[str, Tensor]]:
     with safe_open(path, framework="pt") as file:
-        names = file.keys()
-        return file.metadata()[HEADER_KEY], {name: file.get_tensor(name) for name in names}
+        header, names = json.loads(file.metadata()[HEADER_KEY]), file.keys()
+        return header, {name: file.get_tensor(name) for name in names}
 
 
-def _read_checkpoint(path: Path) -> tuple[str, dict[str, Tensor]]:
+def _read_checkpoint(path: Path) -> tuple[Any, dict[str, Tensor]]:
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         state = checkpoint["state_dict"].items()
@@ -147,4 +170,6 @@ def _read_checkpoint(path: Path) -> tuple[str, dict[str, Tensor]]:
         raise ValueError("not a checkpoint of plain data") from error
     prefix = "policy."
     tensors = {key.removeprefix(prefix): value for key, value in state if key.startswith(prefix)}
-    return checkpoint[HEADER_KEY], tensors
+    # Version 2 has the levels only in its recipe.
+    levels = checkpoint.get(RECIPE_KEY, {}).get("solver", {}).get("levels")
+    return {"levels": levels} | json.loads(checkpoint[HEADER_KEY]), tensors

@@ -109,7 +109,9 @@ class Robot(Intake):
         self._tracker = Tracker(
             geometry, self._measurements, self._records, self._publish, robust=robust, effort=effort
         )
-        method, parts = Method(policy=policy, robust=False), (self._records, self._exchange)
+        # Teammates must agree on the levels, whatever their policies.
+        method = Method(policy=policy, levels=2, robust=False)
+        parts = self._records, self._exchange
         self._refiner = Refiner(geometry, method, *parts, self._tracker, self._publish)
         warm_up(self._group, partial(Robot, group=self._group, effort=1.0))
         self._closed = False

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cache
-from os import fspath
 from typing import Any
 
 from deepcord import choices
@@ -125,10 +124,8 @@ def _local_solver(method: Method, lockstep: bool) -> Solver[Any]:
 
 
 def _policy(method: Method, levels: int) -> Policy:
-    if isinstance(method.policy, Policy):
-        return method.policy
-    if method.policy is not None:
-        return load_policy(fspath(method.policy))
+    if method.given_policy is not None:
+        return method.given_policy
     if method.faithful:
         raise InputError(
             "the published method has a network for each group. "

@@ -22,7 +22,12 @@ from deepcord.solvers.safeguard import Guard, calmed, checked_step, confine
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CordState(State):
-    """Adds [n, dof] body velocities, [R] integration times, and what the last round left."""
+    """Adds [n, dof] body velocities, [R] integration times, and what the last round left.
+
+    Attributes:
+        asked: the policy's parameters, before the safeguard made them `parameters`.
+        refused: [R] the robots whose last step the safeguard replaced, if any.
+    """
 
     parameters: Parameters
     velocity: Tensor
@@ -30,6 +35,8 @@ class CordState(State):
     memory: Any
     hessian: BlockMatrix | None = None
     guard: Guard | None = None
+    asked: Parameters | None = None
+    refused: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -100,7 +107,7 @@ class Cord(Solver[CordState]):
         state = replace(state, ghosts=state.ghosts.overlaid(arrivals, views))
         observation = self._observe(state)
         parameters, memory = self.policy(observation, state.memory)
-        guard = state.guard
+        guard, asked, refused = state.guard, parameters, None
         if guard is not None:
             guard = replace(guard, ages=tracked_ages(guard.ages, observation))
             parameters = confine(
@@ -126,6 +133,8 @@ class Cord(Solver[CordState]):
             parameters=parameters,
             memory=memory,
             guard=guard,
+            asked=asked,
+            refused=refused,
             hessian=observation.hessian if self.dynamics == "full" else None,
         )
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from os import PathLike
 
@@ -10,6 +11,7 @@ from deepcord.errors import InputError, check_choice, check_count
 from deepcord.graph import FactorGraph
 from deepcord.graph.models import under_chordal_model
 from deepcord.policy import Policy
+from deepcord.policy.storage import load_policy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +37,18 @@ class Method:
             raise InputError(f"tolerance must be above 0 and below 1, not {self.tolerance!r}.")
         check_count("rounds", self.rounds, least=0)
 
+    @cached_property
+    def given_policy(self) -> Policy | None:
+        """`policy`, of which a file is read once."""
+        policy = self.policy
+        return policy if isinstance(policy, Policy | None) else load_policy(policy)
+
     @property
     def has_two_levels(self) -> bool:
-        if self.levels is None:
-            return self.solver == "deepcord" and not self.faithful
-        return self.levels == 2
+        if self.levels is not None:
+            return self.levels == 2
+        trained_at_one = self.given_policy is not None and self.given_policy.levels == 1
+        return self.solver == "deepcord" and not (self.faithful or trained_at_one)
 
     @property
     def is_guarded(self) -> bool:
@@ -66,7 +75,7 @@ class Method:
         check_choice("solver", solver, choices.SOLVERS)
         if self.levels is not None:
             check_choice("levels", self.levels, choices.LEVELS)
-        if self.has_two_levels and solver not in choices.SOLVERS_WITH_LEVELS:
+        if self.levels == 2 and solver not in choices.SOLVERS_WITH_LEVELS:
             raise InputError(f"{solver} has no second level. Leave out levels, or use deepcord.")
         if policy is not None and solver != "deepcord":
             raise InputError(f"{solver} takes no policy. Leave out the policy, or use deepcord.")

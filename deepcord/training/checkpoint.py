@@ -2,7 +2,7 @@
 
 The policy's header is under `HEADER_KEY`, and its version is the checkpoint's. Version 2 adds
 `RECIPE_KEY`, the module's other arguments, and `RUN_KEY`, the annealing and the untrained and the
-best weights.
+best weights. Version 3 adds the levels to the header.
 """
 
 from collections.abc import Mapping
@@ -16,12 +16,12 @@ from torch.optim import Optimizer
 
 from deepcord.errors import InputError
 from deepcord.policy import Policy
-from deepcord.policy.storage import is_checkpoint, load_header
+from deepcord.policy.storage import RECIPE_KEY, is_checkpoint, load_header
 from deepcord.training.episode import SolverSettings
 from deepcord.training.loss import Loss, PaperLoss, ScaleFreeLoss
 from deepcord.training.validation import ValidationSettings
 
-RECIPE_KEY, RUN_KEY = "deepcord_recipe", "deepcord_run"
+RUN_KEY = "deepcord_run"
 
 _LOSSES = {kind.__name__: kind for kind in (PaperLoss, ScaleFreeLoss)}
 # A policy's header leaves these out, as they do not change what it decides.

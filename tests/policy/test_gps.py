@@ -1,17 +1,14 @@
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
+from problems import LOSSY, SYNCHRONOUS, make_problem, observe, unroll
 
 from deepcord.errors import InputError
 from deepcord.graph import Batch
 from deepcord.groups import SE2, SE3
-from deepcord.policy import Schedule
-from deepcord.policy.attributes import Attributes, symlog
+from deepcord.policy.attributes import symlog
 from deepcord.policy.augmented import AugmentedGraph
 from deepcord.policy.gps import GpsPolicy
 from deepcord.policy.heads import (
@@ -29,21 +26,6 @@ from deepcord.solvers import Cord
 def small_policy(group="SE3", **options):
     torch.manual_seed(0)
     return GpsPolicy(group, width=16, layers=2, heads=2, **options)
-
-
-def observe(problem, links=SYNCHRONOUS, rounds=3):
-    """What a two-hop policy sees in the last of a few rounds."""
-
-    class Recorder(Schedule):
-        reach, reads_ghost_velocity = GpsPolicy.reach, True
-
-        def forward(self, observation, memory):
-            self.seen = observation
-            return super().forward(observation, memory)
-
-    recorder = Recorder(mass=1.0, step=0.25, damping=2.0)
-    unroll(Cord(recorder, lockstep=links.synchronous), [problem], [links], rounds)
-    return recorder.seen
 
 
 def stacked(parameters):
@@ -72,9 +54,10 @@ def test_symlog_has_unit_slope_at_zero():
 def test_attributes_are_those_of_the_paper(links):
     seen = observe(make_problem(), links, rounds=8)
     views = seen.views
-    graph = AugmentedGraph.of(views, 8)
-    attributes = Attributes.of(seen, graph)
-    nodes, edges, robots = (x.sign() * x.abs().expm1() for x in vars(attributes).values())
+    batch = seen.to_pyg(dtype=torch.float64)
+    attributes = batch.x, batch.edge_attr[::2], batch.robot_attr
+    nodes, edges, robots = (x.sign() * x.abs().expm1() for x in attributes)
+    graph = AugmentedGraph.of(views)
     nodes = nodes[graph.order.argsort()]
     assert (nodes.shape[1], edges.shape[1], robots.shape[1]) == (13, 14, 4)
     assert len(edges) > len(views.factors)
@@ -85,7 +68,8 @@ def test_attributes_are_those_of_the_paper(links):
     assert not own[:, 12].any()
     late = (seen.link_age * seen.link_step)[views.ghost_link]
     torch.testing.assert_close(ghosts[:, 12], torch.ones_like(late) if seen.lockstep else late)
-    torch.testing.assert_close(edges[: len(views.factors), :12].square().sum(1), seen.edge_costs)
+    touching = (graph.factors.edges < views.own_count).any(1)
+    torch.testing.assert_close(edges[touching, :12].square().sum(1), seen.edge_costs)
 
     first, mine = views.edge_view == 0, views.own_view == 0
     squares = [
@@ -258,9 +242,3 @@ def test_bad_sizes_and_another_group_are_refused():
         GpsPolicy(anchor="rough")
     with pytest.raises(InputError, match="attention_limit must be a positive"):
         GpsPolicy(attention_limit=0)
-
-
-def test_importing_policies_loads_neither_pyg_nor_lightning():
-    code = "import sys, deepcord.policy.gps; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"torch_geometric", "lightning"} & set(loaded)

@@ -41,3 +41,10 @@ def test_the_default_solver_is_the_adaptive_policy_of_its_level(levels, name):
 def test_the_published_method_asks_for_its_network():
     with pytest.raises(deepcord.InputError, match="gps_se3"):
         deepcord.solve(make_problem().graph, faithful=True)
+
+
+@pytest.mark.parametrize(("name", "levels"), [("adaptive_1", 1), ("adaptive_2", 2), ("gps_se3", 1)])
+def test_a_policy_runs_at_the_levels_that_it_was_trained_at(name, levels):
+    graph = make_problem().graph
+    cost = {x: deepcord.solve(graph, policy=name, levels=x, rounds=9).cost for x in (None, 1, 2)}
+    assert cost[None] == cost[levels] != cost[3 - levels]

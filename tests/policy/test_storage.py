@@ -1,4 +1,5 @@
 import json
+import sys
 from fractions import Fraction
 
 import pytest
@@ -6,7 +7,7 @@ import torch
 from safetensors.torch import save_file
 
 from deepcord.errors import InputError
-from deepcord.policy import Schedule, storage
+from deepcord.policy import Policy, storage
 from deepcord.policy.gps import GpsPolicy
 from deepcord.policy.storage import HEADER_KEY, load_card, load_policy, policy_header, save_policy
 from deepcord.training.checkpoint import read_checkpoint
@@ -40,7 +41,8 @@ def test_names_resolve_to_shipped_weights(policy, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "format 3"),
+        ({"version": 4}, "format 4"),
+        ({"levels": 3}, "do not fit"),
         ({"kind": "other"}, "kind 'other'"),
         ({"config": {"width": 16}}, "do not fit"),
         ({"config": {"colour": 1}}, "do not fit"),
@@ -99,12 +101,46 @@ def test_a_policy_file_under_a_checkpoints_name_opens_and_cannot_be_resumed(poli
         read_checkpoint(tmp_path / "policy.ckpt")
 
 
-def test_lost_weights_unknown_kinds_and_bad_paths_are_refused(policy, tmp_path):
+def test_lost_weights_and_bad_paths_are_refused(policy, tmp_path):
     torch.nn.init.constant_(policy.network.output.bias, torch.nan)
     save_policy(policy, tmp_path / "file")
     with pytest.raises(InputError, match="NaN"):
         load_policy(tmp_path / "file")
-    with pytest.raises(InputError, match="cannot be stored"):
-        save_policy(Schedule(1.0, 1.0), tmp_path / "other")
     with pytest.raises(InputError, match="not a folder"):
         save_policy(policy, tmp_path / "file" / "below")
+
+
+class Mine(Policy):
+    def __init__(self, sizes, activation="tanh", *, lazy=False, **more):
+        super().__init__()
+        self.layer = self.again = torch.nn.LazyLinear(1) if lazy else torch.nn.Linear(*sizes)
+
+
+def test_a_class_of_ones_own_is_stored_with_all_its_arguments(tmp_path):
+    save_policy(mine := Mine((3, 2), colour="red"), tmp_path / "file")
+    loaded = load_policy(tmp_path / "file")
+    assert type(loaded) is Mine and loaded.again.weight.equal(mine.layer.weight)
+    assert loaded.config == {"sizes": [3, 2], "activation": "tanh", "lazy": False, "colour": "red"}
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"), [({"activation": torch.tanh}, "only numbers"), ({"lazy": True}, "-1")]
+)
+def test_a_policy_that_cannot_be_stored_gets_advice(options, advice, tmp_path):
+    with pytest.raises(InputError, match=f"cannot be stored.*{advice}"):
+        save_policy(Mine((3, 2), **options), tmp_path / "file")
+
+
+def test_a_file_imports_a_class_only_through_an_entry_point(tmp_path, monkeypatch):
+    (tmp_path / "theirs.py").write_text("import deepcord\nclass Theirs(deepcord.Policy): ...")
+    header = json.dumps({"version": 3, "kind": "theirs.Theirs", "config": {}})
+    save_file({}, tmp_path / "file", {HEADER_KEY: header})
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(InputError, match=r"entry point of the group deepcord\.policies"):
+        load_policy(tmp_path / "file")
+    assert "theirs" not in sys.modules
+    (installed := tmp_path / "site" / "theirs-1.dist-info").mkdir(parents=True)
+    (installed / "METADATA").write_text("Name: theirs")
+    (installed / "entry_points.txt").write_text("[deepcord.policies]\nshort = theirs:Theirs")
+    monkeypatch.syspath_prepend(installed.parent)
+    assert json.loads(policy_header(load_policy(tmp_path / "file")))["kind"] == "short"

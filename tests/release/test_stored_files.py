@@ -68,6 +68,10 @@ def test_a_policy_with_the_smooth_head_still_decides_the_same(name, links, team)
     assert chosen[[0, 7, 14]].ravel() == pytest.approx(expected, rel=1e-3)
 
 
+def test_a_checkpoint_of_version_2_tells_its_levels():
+    assert deepcord.load_policy(V2 / "last.ckpt").levels == 1
+
+
 def test_a_policy_still_gives_the_same_coarse_gains():
     observation = deepcord.CoarseObservation(
         count=2, lockstep=True, latency=1, remaining=0.3, shrinkage=0.5, payoff=0.8, distortion=0.1

@@ -1,0 +1,97 @@
+"""What a policy gets as PyTorch Geometric's graphs, and the network's use of them."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from problems import LOSSY, SYNCHRONOUS, make_problem, observe, unroll
+from torch_geometric.nn import GINEConv
+
+from deepcord.errors import InputError
+from deepcord.graph import Reach
+from deepcord.policy.attention import Attention
+from deepcord.policy.gps import GpsPolicy
+from deepcord.policy.messages import UndirectedGine
+from deepcord.solvers import Cord
+
+
+@pytest.mark.parametrize("hops", [1, 2])
+def test_each_robot_is_a_graph_with_its_own_nodes_and_edges(hops):
+    seen = observe(make_problem(), reach=Reach(hops=hops), reads_ghost_velocity=False)
+    views, graphs = seen.views, seen.to_pyg().to_data_list()
+    edges = torch.cat([views.factors.edges, views.halo.edges])
+    assert len(graphs) == 3 and bool(len(views.halo)) == (hops == 2)
+    for view, graph in enumerate(graphs):
+        nodes = (views.node_view == view).nonzero()[:, 0]
+        assert graph.validate() and graph.is_undirected() and graph.robot_attr.shape == (1, 4)
+        assert nodes[graph.edge_index.T[::2]].equal(edges[views.node_view[edges[:, 0]] == view])
+        gradient = seen.gradient[views.own_view == view].float()
+        shown = graph.x[: len(gradient), 6:12]
+        torch.testing.assert_close(shown.sign() * shown.abs().expm1(), gradient)
+
+
+@pytest.mark.parametrize(
+    ("group", "read_as", "widths"),
+    [
+        ("SE2", None, (7, 8)),
+        ("SE2", "SE3", (13, 14)),
+        ("SE3", None, (13, 14)),
+        ("Sim3", None, (15, 8)),
+        ("SL4", None, (31, 16)),
+    ],
+)
+def test_the_widths_are_those_of_the_manual(group, read_as, widths):
+    batch = observe(make_problem(group), SYNCHRONOUS, rounds=1).to_pyg(read_as)
+    assert (batch.num_node_features, batch.num_edge_features) == widths
+    assert batch.x.dtype == batch.edge_attr.dtype == torch.float32
+
+
+def test_a_graph_is_not_read_as_one_of_another_group():
+    with pytest.raises(InputError, match="built for SE3, but the graph is on Sim3"):
+        observe(make_problem("Sim3"), rounds=1).to_pyg("SE3")
+
+
+@pytest.mark.parametrize(("limit", "attended"), [(None, range(10)), (4, [0, 2, 5, 7])])
+def test_attention_takes_keys_from_all_over_a_view_and_from_no_padding(limit, attended):
+    torch.manual_seed(0)
+    ours, plain = Attention(8, 2, limit), torch.nn.MultiheadAttention(8, 2)
+    plain.load_state_dict(ours.state_dict())
+    nodes, sizes = torch.randn(2, 10, 8), torch.tensor([[10], [3]])
+    mixed = ours(nodes, nodes, nodes, torch.arange(10) >= sizes)[0]
+    for view, rows in enumerate([list(attended), [0, 1, 2]]):
+        own = nodes[view, : sizes[view]]
+        expected = plain(own, own[rows], own[rows])[0]
+        torch.testing.assert_close(mixed[view, : len(own)], expected)
+
+
+def test_the_message_kernels_equal_pygs_gine():
+    torch.manual_seed(0)
+    inputs = nodes, edges = [torch.randn(rows, 8, requires_grad=True) for rows in (20, 50)]
+    ends, network = torch.randint(20, (2, 50)), torch.nn.Linear(8, 8)
+    ours, theirs = UndirectedGine(network, eps=0.3), GINEConv(network, eps=0.3)
+    arcs = torch.cat([ends, ends.flip(0)], 1)
+    results = ours(nodes, ends, edges), theirs(nodes, arcs, edges.repeat(2, 1))
+    torch.testing.assert_close(*results)
+    probe = torch.randn(20, 8)
+    torch.testing.assert_close(*(torch.autograd.grad(each, inputs, probe) for each in results))
+
+
+def test_chunks_change_no_decision(monkeypatch):
+    def masses(chunk_size):
+        monkeypatch.setattr("deepcord.policy.gps_network._HOST_CHUNK", chunk_size)
+        torch.manual_seed(0)
+        solver = Cord(GpsPolicy(width=16, layers=2, heads=2, attention_limit=15))
+        last = unroll(solver, [make_problem()], [LOSSY], 3)[1][-1]
+        return len(last.memory.chunks), last.parameters.mass
+
+    (one, whole), (many, pieces) = masses(10_000), masses(1)
+    assert one == 1 < many
+    torch.testing.assert_close(pieces, whole, atol=1e-5, rtol=0)
+
+
+def test_the_default_solve_loads_neither_pyg_nor_lightning():
+    code = "import sys, deepcord as d; d.solve(d.generate(poses=27, robots=2)); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "deepcord.policy.adaptive" in loaded
+    assert not {"torch_geometric", "lightning"} & set(loaded)
