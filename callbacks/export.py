@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
+import wandb
 from hydra.core.hydra_config import HydraConfig
 from lightning import LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
@@ -26,8 +27,8 @@ class ExportPolicy(Concluding):
 
     The other paths get it at the end, and only if the run has improved on its start. `card` is
     stored with it, together with the command, the sources' actual shares, the processor time and
-    the validation figures, and the card of the `weights` that the run started from. An online
-    W&B run gets the file as an artifact.
+    the validation figures, and the card of the `weights` that the run started from. A W&B run
+    gets the file as an artifact.
     """
 
     def __init__(
@@ -82,8 +83,13 @@ class ExportPolicy(Concluding):
             if isinstance(logger, WandbLogger):
                 run = logger.experiment
                 run.summary.update({"verdict": ledger.verdict.value, "gaps": _gaps(module)})
-                if paths and not (run.offline or run.disabled):
-                    run.log_artifact(str(paths[0]), name=f"policy-{run.id}", type="model")
+                if ledger.best is not None:
+                    run.summary["best_gap"] = ledger.best.metrics["val/gap"]
+                if paths and not run.disabled:
+                    artifact = wandb.Artifact(f"policy-{run.id}", type="model")
+                    # W&B would otherwise keep copies in the user's home.
+                    artifact.add_file(str(paths[0]), skip_cache=True, policy="immutable")
+                    run.log_artifact(artifact)
         return paths
 
     def _write(self, module: UnrolledSolver, paths: Sequence[Path]) -> None:

@@ -42,4 +42,5 @@ class Probe:
             np.concatenate([part.gaps for part in parts]),
             np.concatenate(chosen, axis=1) if chosen else None,
             parts[0].poses[: self.problems[0].graph.node_count],
+            np.concatenate([part.bytes_sent for part in parts]),
         )

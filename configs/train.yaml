@@ -9,6 +9,7 @@ defaults:
   - callbacks: default
   - experiment: null
   - sweep: null
+  - launcher: null
 
 seed: 0
 group: SE3
@@ -30,3 +31,6 @@ hydra:
     dir: ${paths.outputs}/sweep/${now:%Y-%m-%d_%H-%M-%S}
   job:
     name: train
+  callbacks:
+    ranking:
+      _target_: deepcord.cli.sweep.Ranking

@@ -46,3 +46,6 @@ hydra:
     dir: ${paths.outputs}/tune/${now:%Y-%m-%d_%H-%M-%S}
   job:
     name: tune
+  callbacks:
+    ranking:
+      _target_: deepcord.cli.sweep.Ranking

@@ -12,9 +12,10 @@ from deepcord.errors import InputError, require_count
 from deepcord.graph import Problem
 from deepcord.network import Links
 from deepcord.training import Episode
+from deepcord.training.source import Source
 
 from .folder import Folder
-from .mixture import Mixture, Source
+from .mixture import Mixture
 from .synthetic import Topologies
 
 

@@ -7,7 +7,6 @@ from logging import INFO, WARNING
 from pathlib import Path
 
 import numpy as np
-import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 
@@ -15,8 +14,8 @@ from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.groups import Group
 from deepcord.io import load
+from deepcord.training.source import Notice, Request, Source
 
-from .mixture import Notice, Request, Source
 from .splits import describe_split, listed, split, visible_files
 
 _LOOPS_KEPT = 0.9
@@ -37,7 +36,7 @@ class Folder(Source):
 
     @cached_property
     def _graphs(self) -> dict[Path, FactorGraph]:
-        read = partial(load, model="chordal", skip_unsupported=True)
+        read = partial(load, skip_unsupported=True)
         return {file: read(Path(self.path or "", file)) for file in self._files[0]}
 
     @cached_property
@@ -57,6 +56,9 @@ class Folder(Source):
                 "Add files. Those of one subfolder count as one."
             )
         return None
+
+    def has_covariances(self, request: Request) -> bool:
+        return any(x.group is request.group and x.model == "full" for x in self._graphs.values())
 
     def notices(self, groups: Sequence[str]) -> Iterator[Notice]:
         for name, sides in self._splits.items():
@@ -83,21 +85,18 @@ def _piece(graph: FactorGraph, size: int, random: np.random.Generator) -> Factor
     A tenth of the edges off a spanning tree are dropped, so that pieces of a small graph differ.
     """
     u, v = graph.factors.edges.numpy().T
-    adjacency = coo_array((np.ones(len(u)), (u, v)), shape=(graph.node_count,) * 2).tocsr()
-    order, parents = breadth_first_order(adjacency, random.choice(u), directed=False)
-    nodes = np.sort(order[:size])
-    index = np.full(graph.node_count, -1)
-    index[nodes] = np.arange(len(nodes))
-    wanted = (parents[u] == v) | (parents[v] == u) | (random.random(len(u)) < _LOOPS_KEPT)
-    factors = graph.factors.select(torch.from_numpy(wanted & (index[u] >= 0) & (index[v] >= 0)))
-    piece = FactorGraph(
-        keys=graph.keys[nodes],
-        factors=replace(factors, edges=torch.from_numpy(index)[factors.edges]),
-        fixed=graph.fixed[nodes],
-        poses=None if graph.poses is None else graph.poses[nodes],
-    )
-    if graph.robots is None:
+    # A prior joins no two places.
+    relative = ~graph.priors
+    ends = u[relative], v[relative]
+    adjacency = coo_array((np.ones(relative.sum()), ends), shape=(graph.node_count,) * 2).tocsr()
+    order, parents = breadth_first_order(adjacency, random.choice(ends[0]), directed=False)
+    nodes = np.isin(np.arange(graph.node_count), order[:size])
+    nodes[u[graph.priors & nodes[v]]] = True
+    loops = relative & (parents[u] != v) & (parents[v] != u)
+    piece = graph.subgraph(nodes, ~loops | (random.random(len(u)) < _LOOPS_KEPT))
+    if piece.robots is None:
         return piece
-    present, owners = np.unique(graph.robots[nodes], return_inverse=True)
-    names = tuple(graph.robot_names[robot] for robot in present)
-    return replace(piece, robots=owners, robot_names=names) if len(names) > 1 else piece
+    present, owners = np.unique(piece.robots, return_inverse=True)
+    if len(present) == 1:
+        return replace(piece, robots=None, robot_names=())
+    return replace(piece, robots=owners, robot_names=tuple(piece.robot_names[x] for x in present))

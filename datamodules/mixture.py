@@ -2,12 +2,12 @@
 
 import logging
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from deepcord.costs import cost_of
@@ -17,9 +17,10 @@ from deepcord.graph import FactorGraph, Partition, Problem
 from deepcord.graph.models import under_full_model
 from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import chordal_start, perturbed, tree_start
-from deepcord.groups import Group, group_named
+from deepcord.groups import group_named
 from deepcord.solvers.align import align_start
 from deepcord.synthetic.sensors import with_sensors
+from deepcord.training.source import Request, Source
 
 STARTS = ("chordal", "align", "perturbed", "scattered")
 # The paper's deviations of a perturbed start, in rad and m.
@@ -31,50 +32,6 @@ _MOST_A_POSE = np.array([0.1, 1.0])
 _MOST_ANISOTROPY = 30.0
 
 _log = logging.getLogger(__name__)
-
-# A level of `logging`, and the message.
-Notice = tuple[int, str]
-
-
-@dataclass(frozen=True)
-class Request:
-    """The graph that a source is asked for."""
-
-    group: Group
-    poses: int
-    robots: int
-    validation: bool
-
-
-@dataclass(kw_only=True, eq=False)
-class Source(ABC):
-    """One kind of graph.
-
-    Attributes:
-        weight: its share of the mixture, relative to the other sources of the batch's group.
-        groups: the names of the groups that it is drawn for. By default, all.
-        poses, robots: [least, greatest], in place of the mixture's ranges.
-    """
-
-    weight: float = 1.0
-    groups: Sequence[str] | None = None
-    poses: Sequence[int] | None = None
-    robots: Sequence[int] | None = None
-
-    @abstractmethod
-    def graph(self, request: Request, random: np.random.Generator) -> FactorGraph:
-        """A graph of the requested split, decided by `random` alone."""
-
-    def serves(self, group: Group) -> bool:
-        return self.groups is None or group.name in self.groups
-
-    def lacks(self, group: Group) -> str | None:
-        """The data that it would need to serve `group` and does not have, if any."""
-        return None
-
-    def notices(self, groups: Sequence[str]) -> Iterator[Notice]:
-        """How it splits its files when it serves these groups, and which it leaves out."""
-        return iter(())
 
 
 class Mixture:
@@ -106,6 +63,8 @@ class Mixture:
             for name, source in self._sources.items()
         }
         self.shares = {group: self._available(weights, group) for group in self._groups}
+        # A batch is under one model, and no source is to lose its covariances to that.
+        self._full = set(filter(self._has_covariances, self._groups))
         notices = [
             notice
             for name in weights
@@ -129,7 +88,8 @@ class Mixture:
             # A tree's chordal start is optimal, which leaves only rounding errors to learn from.
             if graph.edge_count >= graph.node_count:
                 break
-        graph = _under_full_model(graph, random) if full else graph
+        graph = _with_sensors(graph, random) if full and graph.model != "full" else graph
+        graph = under_full_model(graph) if full or group in self._full else graph
         partition = Partition.of(graph, min(robots, graph.pose_count))
         start = _start(_choose(self._starts, random), graph, partition, random)
         if any(self._log_scales):
@@ -137,6 +97,13 @@ class Mixture:
             scales = graph.factors.weights.new_full((graph.edge_count,), scale)
             graph = replace(graph, factors=graph.factors.scaled(scales))
         return Problem(graph, partition, start)
+
+    def _has_covariances(self, group: str) -> bool:
+        least = {name: [ends[0] for ends in self._sizes[name]] for name in self.shares[group]}
+        return any(
+            self._sources[name].has_covariances(Request(self._named[group], poses, robots, False))
+            for name, (poses, robots) in least.items()
+        )
 
     def _available(self, weights: Mapping[str, float], group: str) -> dict[str, float]:
         wanted = [name for name in weights if self._sources[name].serves(self._named[group])]
@@ -150,10 +117,10 @@ class Mixture:
         return _shares(kept, "sources")
 
 
-def _under_full_model(graph: FactorGraph, random: np.random.Generator) -> FactorGraph:
+def _with_sensors(graph: FactorGraph, random: np.random.Generator) -> FactorGraph:
     """If its truth is known, with uneven noise, and landmarks and ranges half the time each."""
     if graph.ground_truth is None or graph.poses is None or graph.anchor_count:
-        return under_full_model(graph)
+        return graph
     wanted = (random.random(2) < 0.5) * POSITION.fits(graph.group)
     landmarks, ranges = (wanted * random.random(2) * _MOST_A_POSE * graph.pose_count).astype(int)
     ranges *= bool(landmarks or len(graph.robot_names) > 1)
@@ -168,14 +135,15 @@ def _start(
         return completed_start(graph, partial(align_start, partition=partition))
     if kind == "chordal" and cost_of(graph.group).name == "chordal":
         return completed_start(graph, chordal_start)
-    own = tree_start(graph) if graph.poses is None else graph.poses
+    own = completed_start(graph, tree_start) if graph.poses is None else graph.poses
     if kind == "scattered" and graph.ground_truth is not None:
         own = graph.ground_truth
     # A generated graph's own poses are perturbed already.
     elif kind == "chordal" or graph.ground_truth is not None:
         return own
     seed = int(random.integers(2**63))
-    return perturbed(graph.group, own, _START_ROTATION, _START_TRANSLATION, seed)
+    moved = perturbed(graph.group, own, _START_ROTATION, _START_TRANSLATION, seed)
+    return own.where(torch.from_numpy(graph.anchors)[:, None, None], moved)
 
 
 def _choose(shares: Mapping[str, float], random: np.random.Generator) -> str:

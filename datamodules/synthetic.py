@@ -10,8 +10,7 @@ from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.synthetic import TOPOLOGIES, generate, paths, submap_graph
 from deepcord.synthetic.varied import varied_graph
-
-from .mixture import Request, Source
+from deepcord.training.source import Request, Source
 
 # A submap of 16 new images repeats one, and its loop closure adds two nodes.
 _KEYFRAMES_PER_NODE = 16 / 19

@@ -19,8 +19,8 @@ from deepcord.io.trajectories import read_trajectory
 from deepcord.synthetic import LoopRule, graph_from_trajectories, paths
 from deepcord.synthetic.loop_closures import chance_for
 from deepcord.synthetic.varied import varied_measurements
+from deepcord.training.source import Notice, Request, Source
 
-from .mixture import Notice, Request, Source
 from .splits import describe_split, listed, split, visible_files
 from .synthetic import filmed, keyframe_count
 

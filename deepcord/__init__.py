@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from deepcord.solvers import Status
     from deepcord.solvers.certificate import Certificate, certify
     from deepcord.synthetic import generate
+    from deepcord.training.episode import Trace
+    from deepcord.training.source import Request, Source
 
 __version__ = "0.1.0"
 
@@ -41,9 +43,12 @@ __all__ = [
     "Observation",
     "Parameters",
     "Policy",
+    "Request",
     "Robot",
     "Solution",
+    "Source",
     "Status",
+    "Trace",
     "certify",
     "from_gtsam",
     "generate",
@@ -72,9 +77,12 @@ _HOMES = {
     "Observation": "policy",
     "Parameters": "policy",
     "Policy": "policy",
+    "Request": "training.source",
     "Robot": "robot",
     "Solution": "solution",
+    "Source": "training.source",
     "Status": "solvers",
+    "Trace": "training.episode",
     "certify": "solvers.certificate",
     "from_gtsam": "interop",
     "generate": "synthetic",

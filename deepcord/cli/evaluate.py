@@ -1,11 +1,13 @@
 """`deepcord-eval [HYDRA OVERRIDES]`."""
 
+import math
 import sys
 
 from omegaconf import DictConfig
 from rich.console import Console
 
-from deepcord.cli.hydra_job import run_job
+from deepcord.cli.hydra_job import name_run, run_job
+from deepcord.cli.sweep import Trial
 
 _UNLIMITED_WIDTH = 240
 
@@ -18,11 +20,14 @@ def main() -> None:
         sys.exit("interrupted. The same command resumes from the runs that were cached.")
 
 
-def _evaluate_and_report(cfg: DictConfig) -> None:
+def _evaluate_and_report(cfg: DictConfig) -> Trial:
     # Torch takes seconds to load, which --help and a mistyped override need not wait for.
     from deepcord.evaluation.experiment import evaluate
+    from deepcord.evaluation.metrics import geometric_mean
+    from deepcord.evaluation.results import by_method
     from deepcord.evaluation.runner import Outcome
 
+    name_run(cfg.get("wandb"), str(cfg.name))
     findings = evaluate(cfg)
     console = Console(markup=False, width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH)
     for table in findings.tables:
@@ -30,4 +35,8 @@ def _evaluate_and_report(cfg: DictConfig) -> None:
         console.print(f"{table.note}\n", style="dim", highlight=False)
     print(f"results: {findings.folder}")
     if failed := sum(run.record.outcome is Outcome.FAILED for run in findings.results):
-        sys.exit(f"error: {failed} runs failed. Their reasons are in runs.csv.")
+        print(f"error: {failed} runs failed. Their reasons are in runs.csv.", file=sys.stderr)
+    runs = [run for run in findings.results if run.applies]
+    gaps = {x: geometric_mean([run.gaps[-1] for run in y]) for x, y in by_method(runs).items()}
+    cells = {f"gap, {label}": f"{gap:.2e}" for label, gap in gaps.items()}
+    return Trial(geometric_mean([*gaps.values()]) if gaps else math.inf, cells, bool(failed))

@@ -4,8 +4,9 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,7 @@ from deepcord.io.atomic import write_bytes
 FORMAT_VERSION = 1
 
 _LIBRARY = Path(__file__).parents[1]
-_NOT_NUMERICAL = ("cli", "deployment", "evaluation", "io", "replay", "report", "robot", "training")
-_MAKES_RUNS = ("methods.py", "runner.py", "suite.py")
+_NUMERICAL_PACKAGES = ("numba", "numpy", "qdldl", "scipy", "torch", "torch-geometric")
 
 
 def digest(*parts: object) -> str:
@@ -36,18 +36,10 @@ def digest(*parts: object) -> str:
     return hasher.hexdigest()[:32]
 
 
-def files_digest(paths: Iterable[Path]) -> str:
-    return digest(*(path.read_bytes() for path in sorted(paths)))
-
-
 def source_digest() -> str:
-    """A hash of the source that can change a run. That of tables and figures is left out."""
-    sources = [
-        path
-        for path in _LIBRARY.rglob("*.py")
-        if path.relative_to(_LIBRARY).parts[0] not in _NOT_NUMERICAL
-    ]
-    return files_digest([*sources, *(Path(__file__).with_name(name) for name in _MAKES_RUNS)])
+    """A hash of our source and shipped weights, and of the versions of what it computes with."""
+    paths = sorted([*_LIBRARY.rglob("*.py"), *_LIBRARY.rglob("*.safetensors")])
+    return digest(*map(Path.read_bytes, paths), *map(version, _NUMERICAL_PACKAGES))
 
 
 @dataclass(frozen=True)

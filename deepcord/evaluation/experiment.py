@@ -83,7 +83,8 @@ def _records(
     cases: Sequence[Case], cache: Cache, workers: int, console: Console
 ) -> dict[str, Record]:
     distinct = {case.key: case for case in cases}
-    records = {key: Record.restored(stored) for key in distinct if (stored := cache.load(key))}
+    kept = (key for key, case in distinct.items() if case.method.cached)
+    records = {key: Record.restored(stored) for key in kept if (stored := cache.load(key))}
     pending = [case for key, case in distinct.items() if key not in records]
     console.print(f"{len(records)} runs are cached, and {len(pending)} remain.")
     columns = *Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn()

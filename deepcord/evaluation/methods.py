@@ -1,6 +1,6 @@
 """A method: a label for some arguments of `make_solver`, and the regimes that it runs in."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,10 @@ from hydra.utils import instantiate
 
 from deepcord.choices import SOLVERS_WITH_LEVELS
 from deepcord.errors import InputError
-from deepcord.evaluation.cache import digest, files_digest
+from deepcord.evaluation.cache import digest
 from deepcord.network import Links
 from deepcord.policy import Policy
-from deepcord.policy.storage import WEIGHTS, load_policy
+from deepcord.policy.storage import load_policy, policy_header
 from deepcord.solvers.base import Solver
 from deepcord.solvers.catalog import make_solver
 
@@ -25,6 +25,7 @@ class Method:
     Attributes:
         options: the arguments of `make_solver`, the policy already loaded.
         content: a hash of those arguments and of the policy's weights, but not of the label.
+        cached: whether its runs are kept. Nothing shows when code outside DeepCORD has changed.
         regimes: names of regimes. "lossy" stands for all that delay or drop packets.
         paper: the name of this method in the paper's tables, if it is there.
     """
@@ -32,6 +33,7 @@ class Method:
     label: str
     options: Mapping[str, Any]
     content: str
+    cached: bool
     regimes: tuple[str, ...]
     paper: str | None
 
@@ -50,16 +52,17 @@ def load_method(label: str, config: Mapping[str, Any]) -> Method | None:
     source = options.pop("policy", None)
     if optional and not Path(str(source)).is_file():
         return None
-    options = _applicable({**options, "policy": source})
-    source = options.pop("policy", None)
-    identity: list[object] = [dict(options)]
     try:
-        if source is not None:
-            options["policy"] = policy = _policy(source)
-            identity += [getattr(policy, "config", source), *policy.state_dict().values()]
-        elif options.get("name") == "deepcord":
-            identity.append(files_digest(WEIGHTS.glob("*.safetensors")))
-        method = Method(label, options, digest(*identity), regimes, paper)
+        steered = source is not None and options.get("name") in ("deepcord", "cord")
+        options = _applicable({**options, "policy": _policy(source) if steered else None})
+        identity: list[object] = [{**options, "policy": None}]
+        cached = True
+        if (policy := options.get("policy")) is not None:
+            described = policy_header(policy) if isinstance(source, str) else source
+            identity += [described, *policy.state_dict().values()]
+            code = type(policy).__module__, *_targets(source)
+            cached = all(name.startswith("deepcord.") for name in code)
+        method = Method(label, options, digest(*identity), cached, regimes, paper)
         method.solver(lockstep="synchronous" in regimes)
     except (InputError, InstantiationException, TypeError) as error:
         raise InputError(f"method {label} cannot be built: {error}") from error
@@ -68,15 +71,20 @@ def load_method(label: str, config: Mapping[str, Any]) -> Method | None:
 
 def _applicable(options: dict[str, Any]) -> dict[str, Any]:
     """Unlike `solve`, a table passes over an option that its solver has no use for."""
-    if options.get("name") == "cord" and options["policy"] and not options.get("faithful"):
+    if (
+        options.get("name") == "cord"
+        and options["policy"] is not None
+        and not options.get("faithful")
+    ):
         # CORD under a policy is deepcord, but for its default of one level.
         options = {**options, "name": "deepcord", "levels": options.get("levels") or 1}
     name = options.get("name")
+    usual = getattr(options["policy"], "levels", None) or 2
     levels = options.get("levels") or (
-        2 if name == "deepcord" and not options.get("faithful") else 1
+        usual if name == "deepcord" and not options.get("faithful") else 1
     )
     applies = {
-        "policy": name == "deepcord",
+        "policy": options["policy"] is not None and name == "deepcord",
         "overlap": name == "robo",
         "levels": name in SOLVERS_WITH_LEVELS,
         "safeguard": name in SOLVERS_WITH_LEVELS,
@@ -90,3 +98,12 @@ def _policy(source: str | Mapping[str, Any]) -> Policy:
     if not isinstance(policy, Policy):
         raise InputError("a policy is a name, a file, or the _target_ of a Policy.")
     return policy
+
+
+def _targets(node: object) -> Iterator[str]:
+    """All that Hydra calls to build it."""
+    if isinstance(node, Mapping):
+        yield from [node["_target_"]] if "_target_" in node else []
+        node = list(node.values())
+    for child in node if isinstance(node, list) else ():
+        yield from _targets(child)

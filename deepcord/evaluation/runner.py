@@ -148,7 +148,7 @@ def _aligned(graph: FactorGraph, owners: bytes, names: tuple[str, ...]) -> Tenso
 def _run_and_store(case: Case, cache: Cache) -> Record:
     with torch_threads(case.threads):
         record = run_case(case)
-    if record.outcome is not Outcome.FAILED:
+    if case.method.cached and record.outcome is not Outcome.FAILED:
         cache.store(case.key, {**vars(record), "outcome": record.outcome.value})
     return record
 

@@ -13,7 +13,7 @@ from deepcord.errors import InputError
 from deepcord.graph import Batch, Problem
 from deepcord.linalg.implicit import METHODS
 from deepcord.network import Links, Simulator
-from deepcord.policy import Policy
+from deepcord.policy import Parameters, Policy
 from deepcord.solvers import Cord, Solver, rollout
 from deepcord.solvers.autodiff import AUTODIFF
 from deepcord.solvers.team import Team, TeamOptions, TeamState
@@ -55,6 +55,8 @@ class Trace:
         costs: the true cost of each robot's edges.
         mass, damping, step: the parameters of the round that led to each row.
         time: the sum of the steps so far.
+        confined, refused: [K, R] whether the safeguard changed the policy's rate or momentum in
+            each round, and whether it replaced the step.
     """
 
     batch: Batch
@@ -65,6 +67,13 @@ class Trace:
     damping: Tensor
     step: Tensor
     time: Tensor
+    confined: Tensor
+    refused: Tensor
+
+    @property
+    def team_costs(self) -> Tensor:
+        """[K + 1, teams] the cost of each problem."""
+        return self.batch.sum_by_team(self.costs)
 
 
 @dataclass(frozen=True)
@@ -125,6 +134,7 @@ def unroll(
             state = next(following)
     states = [state, *islice(following, rounds)]
     steps: list[Any] = [each.inner if isinstance(each, TeamState) else each for each in states]
+    none = torch.zeros_like(steps[0].time, dtype=torch.bool)
     return Trace(
         batch=batch,
         problems=episode.problems,
@@ -134,4 +144,16 @@ def unroll(
         damping=torch.stack([each.parameters.damping for each in steps]),
         step=torch.stack([each.parameters.step for each in steps]),
         time=torch.stack([each.time for each in steps]),
+        confined=_confined(steps[1:]),
+        refused=torch.stack([none if each.refused is None else each.refused for each in steps[1:]]),
     )
+
+
+@torch.no_grad()
+def _confined(steps: Sequence[Any]) -> Tensor:
+    def stacked(rounds: list[Parameters]) -> Parameters:
+        rows = [torch.stack([each.mass, each.damping, each.step]) for each in rounds]
+        return Parameters(*torch.stack(rows, 1))
+
+    asked, given = stacked([x.asked for x in steps]), stacked([x.parameters for x in steps])
+    return ~(asked.rate.isclose(given.rate) & asked.momentum.isclose(given.momentum))

@@ -84,7 +84,7 @@ class ScaleFreeLoss:
         self._regularizers()
 
     def __call__(self, trace: Trace) -> dict[str, Tensor]:
-        costs = trace.batch.sum_by_team(trace.costs)[1:]
+        costs = trace.team_costs[1:]
         ends = np.array([central_run(problem).costs[[0, -1]] for problem in trace.problems])
         first, best = device_tensor(ends, costs.device).T
         # Where the rollout found a better minimum, there is nothing to learn but to stay in it.

@@ -6,16 +6,22 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any, Self, cast
 
-import numpy as np
 import torch
 from lightning import LightningModule
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
 from deepcord.errors import InputError, require_count
 from deepcord.policy import Policy
-from deepcord.policy.storage import HEADER_KEY, load_policy, policy_header
+from deepcord.policy.storage import (
+    HEADER_KEY,
+    RECIPE_KEY,
+    check_storable,
+    load_policy,
+    policy_header,
+)
 from deepcord.training import checkpoint as stored
 from deepcord.training.annealing import Annealing, progress_of_torch_cosine
 from deepcord.training.episode import Episode, SolverSettings, Trace, unroll
@@ -23,7 +29,7 @@ from deepcord.training.ledger import Ledger
 from deepcord.training.loss import Loss
 from deepcord.training.stretch import check_stretch, stretched
 from deepcord.training.tally import Tally
-from deepcord.training.validation import ValidationSettings, course
+from deepcord.training.validation import Course, ValidationSettings, course
 
 _log = logging.getLogger(__name__)
 
@@ -58,8 +64,10 @@ class UnrolledSolver(LightningModule):
         require_count("model.synchronous_rounds", synchronous_rounds or rounds, 1)
         self.stretch = dict(stretch or {})
         check_stretch("model.stretch", self.stretch)
+        check_storable(policy)
         self.policy, self.loss, self.rounds = policy, loss, rounds
         self.solver = solver or SolverSettings()
+        policy.levels = self.solver.levels
         self.validation = validation or ValidationSettings()
         self.ledger, self.steps = Ledger(), 0
         self._synchronous_rounds = synchronous_rounds or rounds
@@ -124,6 +132,9 @@ class UnrolledSolver(LightningModule):
     def training_step(self, episode: Episode, index: int) -> dict[str, Any]:
         trace = self(episode)
         losses, metrics = self._score(trace)
+        if self.solver.safeguard:
+            for name, acted in {"confined": trace.confined, "refused": trace.refused}.items():
+                metrics[f"safeguard_{name}"] = acted.to(losses).mean().expand_as(losses)
         means = dict(zip(metrics, torch.stack([*metrics.values()]).mean(1).tolist(), strict=True))
         self.log("train/loss", means["loss"], prog_bar=True, logger=False, batch_size=len(losses))
         means[_loss_name(episode)] = means["loss"]
@@ -134,7 +145,8 @@ class UnrolledSolver(LightningModule):
         return {"loss": losses.where(losses.isfinite(), 0).mean() + idle, "trace": trace}
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
-        done = self.trainer.global_step
+        done, slopes = self.trainer.global_step, (x.grad for x in self.parameters())
+        self._send({"train/gradient_norm": get_total_norm([x for x in slopes if x is not None])})
         if not self._annealing.is_constant:
             rate = self._annealing.prepare_step(self.trainer.estimated_stepping_batches - done)
             self._send({"train/learning_rate": rate})
@@ -144,12 +156,15 @@ class UnrolledSolver(LightningModule):
         trace = self(episode)
         losses, metrics = self._score(trace)
         metrics[_loss_name(episode)] = metrics["loss"]
-        gaps = {"policy": self._solve(self.host_policy(), episode)}
+        solved = self._solve(self.host_policy(), episode)
+        metrics[f"bytes_{episode.regime}"] = torch.from_numpy(solved.bytes_sent)
+        courses = {"policy": solved}
         if not self.ledger.fixed:
             pairs = zip(self.policy.parameters(), self._untrained[0].parameters(), strict=True)
             same = all(torch.equal(now.to(then), then) for now, then in pairs)
-            gaps["untrained"] = gaps["policy"] if same else self._solve(self._untrained[0], episode)
-            gaps["fixed"] = self._solve(None, episode)
+            courses["untrained"] = solved if same else self._solve(self._untrained[0], episode)
+            courses["fixed"] = self._solve(None, episode)
+        gaps = {name: each.gaps[:, -1] for name, each in courses.items()}
         self._tally.add(episode.regime, self._from_all_ranks(metrics), self._from_all_ranks(gaps))
         return {"loss": losses.mean(), "trace": trace}
 
@@ -185,7 +200,7 @@ class UnrolledSolver(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[HEADER_KEY] = policy_header(self.policy)
-        checkpoint[stored.RECIPE_KEY] = stored.describe_recipe(
+        checkpoint[RECIPE_KEY] = stored.describe_recipe(
             *(self.policy, self.loss, self._optimizer, self.solver, self.validation),
             rounds=self.rounds,
             synchronous_rounds=self._synchronous_rounds,
@@ -216,10 +231,10 @@ class UnrolledSolver(LightningModule):
         metrics = {**terms, "loss": losses.masked_fill(diverged, torch.inf), "diverged": diverged}
         return losses, {name: values.detach().to(losses) for name, values in metrics.items()}
 
-    def _solve(self, policy: Policy | None, episode: Episode) -> np.ndarray:
+    def _solve(self, policy: Policy | None, episode: Episode) -> Course:
         solver = self.validation.solver(policy, episode.lockstep, self.solver.levels)
         rounds = stretched(self.validation.rounds, self.stretch, episode.regime)
-        return course(solver, episode, rounds).gaps[:, -1]
+        return course(solver, episode, rounds)
 
     def _from_all_ranks(self, values: Mapping[str, Any]) -> dict[str, list[float]]:
         rows = torch.stack([torch.as_tensor(row, device=self.device) for row in values.values()])
@@ -234,12 +249,12 @@ class UnrolledSolver(LightningModule):
             self._diverged_in.add(key)
         return {k: v for k, v in metrics.items() if k != key or key in self._diverged_in}
 
-    def _send(self, metrics: dict[str, float]) -> None:
+    def _send(self, metrics: Mapping[str, float | Tensor]) -> None:
         """`log` would repeat a value on every later step that does not replace it."""
         period = cast(Any, self.trainer).log_every_n_steps
         if period and (self.global_step + 1) % period == 0:
             for logger in self.loggers:
-                logger.log_metrics(metrics, self.global_step)
+                logger.log_metrics({key: float(x) for key, x in metrics.items()}, self.global_step)
 
 
 def _loss_name(episode: Episode) -> str:

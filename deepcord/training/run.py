@@ -19,6 +19,7 @@ from deepcord.training.building import build
 from deepcord.training.checkpoint import read_checkpoint
 from deepcord.training.ledger import Ledger, Verdict
 from deepcord.training.module import UnrolledSolver
+from deepcord.training.validation import mean_gap
 
 VALIDATION_LOSS = "val/loss"
 
@@ -56,6 +57,13 @@ class Outcome:
     @property
     def verdict(self) -> Verdict:
         return self.ledger.verdict
+
+    @property
+    def gap(self) -> float:
+        """The kept policy's `val/gap`. It is infinite if there is none, or if the run diverged."""
+        if self.ledger.best is None or self.verdict is Verdict.DIVERGED:
+            return math.inf
+        return mean_gap(self.ledger.best.standings)
 
 
 def train(cfg: DictConfig) -> Outcome:
@@ -100,11 +108,14 @@ def _train(cfg: DictConfig) -> Outcome:
 def _build_model(cfg: DictConfig) -> UnrolledSolver:
     if cfg.resume is None:
         return _with_weights(build(cfg.model), cfg.weights)
-    checkpoint, stored = read_checkpoint(cfg.resume), cast(Any, load_policy(cfg.resume)).config
-    # The recipes have changed their networks since version 1.
-    for key in stored.keys() & cfg.policy.keys() if load_header(cfg.resume)["version"] == 1 else ():
-        cfg.policy[key] = stored[key]
+    checkpoint = read_checkpoint(cfg.resume)
+    if load_header(cfg.resume)["version"] == 1:
+        # The recipes have changed their networks since then.
+        former = load_policy(cfg.resume).config
+        cfg.policy.update({key: former[key] for key in former.keys() & cfg.policy.keys()})
+    # Building imports the policy's class, which opening its file never does.
     model = build(cfg.model)
+    stored = load_policy(cfg.resume).config
     if stored != model.policy.config:
         raise InputError(
             f"{cfg.resume} holds the policy {stored}, not {model.policy.config}. Resume with the "

@@ -1,12 +1,11 @@
 """What is printed at the end of a run, and at the end of a local sweep."""
 
 import math
-from collections.abc import Mapping
 
 from deepcord.evaluation.table import Table
 from deepcord.training.ledger import Verdict
 from deepcord.training.run import Outcome
-from deepcord.training.validation import Standing, mean_gap
+from deepcord.training.validation import Standing
 
 _ADVICE = {
     Verdict.NO_BETTER: (
@@ -51,27 +50,15 @@ def closing_lines(outcome: Outcome, latest: str | None) -> list[str]:
     return lines
 
 
-def ranking(trials: Mapping[str, Outcome]) -> Table:
-    """Trials by name, the lowest mean gap first and those that diverged last."""
-
-    def gap_of(outcome: Outcome) -> float:
-        best = outcome.ledger.best
-        lost = best is None or outcome.verdict is Verdict.DIVERGED
-        return math.inf if best is None or lost else mean_gap(best.standings)
-
-    links = list(dict.fromkeys(name for each in trials.values() for name in each.ledger.fixed))
-    rows = []
-    for name, outcome in sorted(trials.items(), key=lambda trial: gap_of(trial[1])):
-        ledger = outcome.ledger
-        standings = {} if ledger.best is None else ledger.best.standings
-        ratios = [
-            f"{standings[kind].gap / ledger.fixed[kind].gap:.2f}" if kind in standings else ""
-            for kind in links
-        ]
-        gap = f"{gap_of(outcome):.2e}" if math.isfinite(gap_of(outcome)) else ""
-        rows.append([name, gap, *ratios, outcome.verdict.value])
-    columns = ["trial", "gap", *(f"{kind} / fixed" for kind in links), "verdict"]
-    return Table("Trials, the best first", columns, rows)
+def ranking_row(outcome: Outcome) -> dict[str, str]:
+    """A trial's cells in the ranking of a sweep, by column."""
+    ledger = outcome.ledger
+    standings = {} if ledger.best is None else ledger.best.standings
+    return {
+        "gap": f"{outcome.gap:.2e}" if math.isfinite(outcome.gap) else "",
+        **{f"{x} / fixed": f"{y.gap / ledger.fixed[x].gap:.2f}" for x, y in standings.items()},
+        "verdict": outcome.verdict.value,
+    }
 
 
 def _cell(standing: Standing) -> str:

@@ -56,11 +56,13 @@ class Course:
         gaps: [T, K + 1] which are infinite from where a cost was lost.
         parameters: [K, T, 3] the means of m, d and dt over each team, if a policy steered.
         poses: the last estimates, graph after graph.
+        bytes_sent: [T] by each team in all.
     """
 
     gaps: Array
     parameters: Array | None
     poses: Tensor
+    bytes_sent: Array
 
 
 @torch.no_grad()
@@ -79,7 +81,8 @@ def course(solver: Solver[Any], episode: Episode, rounds: int) -> Course:
         sums = batch.sum_by_team(torch.stack(chosen)).numpy()
         parameters = (sums / np.bincount(batch.views.teams)).swapaxes(1, 2)
     curves = _gap_curves(episode, batch.sum_by_team(torch.stack(costs)))
-    return Course(curves, parameters, batch.gather(state.estimate))
+    sent = np.bincount(batch.views.teams, network.bytes_sent).astype(np.float64)
+    return Course(curves, parameters, batch.gather(state.estimate), sent)
 
 
 def _gap_curves(episode: Episode, costs: Tensor) -> Array:

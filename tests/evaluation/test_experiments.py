@@ -1,5 +1,6 @@
 import csv
 import json
+import sys
 from dataclasses import replace
 from importlib.resources import files
 
@@ -16,7 +17,7 @@ from deepcord.evaluation.methods import load_method
 from deepcord.evaluation.paper import published
 from deepcord.graph.starts import chordal_start
 from deepcord.io import load, write_g2o
-from deepcord.policy.storage import save_policy
+from deepcord.policy.storage import load_policy, save_policy
 from deepcord.synthetic import generate
 
 EXPERIMENTS = sorted(
@@ -105,6 +106,30 @@ def test_the_trained_policy_joins_once_it_exists_and_is_keyed_by_weights(run, ru
             save_policy(instantiate(config), tmp_path / "policy.safetensors")
         assert labels() == ["dj", "trained"]
     assert [case.method.label for case in runs_made] == ["dj", "trained", "trained"]
+
+
+def test_a_trained_policy_is_scored_at_its_levels(run, tmp_path):
+    for name, shipped in (("adaptive_1", "deepcord_1"), ("adaptive_2", "deepcord")):
+        save_policy(load_policy(name), tmp_path / "policy.safetensors")
+        ours, theirs = run("regimes=synchronous", methods=f"[trained,{shipped}]").results
+        assert ours.cost == theirs.cost
+
+
+@pytest.mark.parametrize("target", ["Own", "made"])
+def test_a_change_to_a_users_policy_changes_its_results(target, run, tmp_path, monkeypatch):
+    def gap(rate):
+        (tmp_path / "own.py").write_text(
+            "from deepcord.policy.schedule import Schedule, heavy_ball\n"
+            f"made = lambda: heavy_ball({rate}, 3)\n"
+            "class Own(Schedule):\n"
+            f"    def __init__(self): super().__init__(1 / {rate}, 1.0)\n"
+        )
+        monkeypatch.delitem(sys.modules, "own", raising=False)
+        method = f"+method.own={{name:deepcord,levels:1,policy:{{_target_:own.{target}}}}}"
+        return run("regimes=synchronous", method, methods="[own]").results[0].gaps[-1]
+
+    monkeypatch.syspath_prepend(tmp_path)
+    assert gap(0.001) > 5 * gap(1)
 
 
 def test_the_central_solver_gets_the_whole_graph(run):

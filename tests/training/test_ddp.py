@@ -4,6 +4,8 @@ import os
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -40,17 +42,22 @@ def one_process(folder, *overrides):
     return weights(folder)
 
 
-def two_processes(folder, *overrides):
+def two_processes(folder, *overrides, nodes=1):
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    environment = {
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    environment = os.environ | {
         "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
         "GLOO_SOCKET_IFNAME": loopback,
         "PYTHONPATH": str(Path(__file__).parent),
-        "WANDB_DATA_DIR": str(folder),
     }
     command = [Path(sys.executable).with_name("deepcord-train"), *PLAIN_DESCENT, *overrides]
-    ddp = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2", f"hydra.run.dir={folder}"]
-    subprocess.run([*command, *ddp], env=os.environ | environment, check=True, timeout=600)
+    command += ["trainer=ddp" if nodes == 1 else "trainer=nodes", "trainer.accelerator=cpu"]
+    command += [f"trainer.devices={2 // nodes}", f"hydra.run.dir={folder}"]
+    launch = partial(subprocess.run, command, check=True, timeout=600)
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda x: launch(env=environment | {"NODE_RANK": str(x)}), range(nodes)))
     return weights(folder)
 
 
@@ -60,8 +67,8 @@ def assert_same_update(actual, expected, folder):
     assert (actual - expected).norm() < 1e-3 * (expected - start).norm()
 
 
-def test_two_processes_make_the_update_of_one_in_one_wandb_run(tmp_path):
-    shared = two_processes(tmp_path / "two", "model.optimizer.lr=1e-3")
+def test_two_nodes_make_the_update_of_one_in_one_wandb_run(tmp_path):
+    shared = two_processes(tmp_path / "two", "model.optimizer.lr=1e-3", nodes=2)
     assert_same_update(shared, one_process(tmp_path / "one", "model.optimizer.lr=1e-3"), tmp_path)
     assert len(list(tmp_path.glob("two/wandb/offline-run-*"))) == 1
     assert len(list(tmp_path.glob("two/figures/*/profiles.png"))) == 1

@@ -10,13 +10,18 @@ from scipy.spatial.transform import Rotation
 
 from deepcord import generate, write_g2o
 from deepcord.cli import main
-from deepcord.datamodules.mixture import Request
 from deepcord.datamodules.splits import split
 from deepcord.datamodules.trajectories import Trajectories, scene_of
 from deepcord.errors import InputError
+from deepcord.graph.fixed import with_fixed_as_priors
 from deepcord.graph.starts import chordal_start
 from deepcord.groups import SE3
+from deepcord.io import load
+from deepcord.policy import tuned_schedule
 from deepcord.synthetic import paths
+from deepcord.synthetic.sensors import with_sensors
+from deepcord.training import unroll
+from deepcord.training.source import Request
 
 SMALL = ("data.poses=[40,60]", "data.robots=[2,4]", "data.batches_per_epoch=8")
 
@@ -129,6 +134,24 @@ def test_own_graphs_are_cut_into_pieces_and_split_by_file(tmp_path):
     main(["generate", "helix", "--poses", "100", "--seed", "1", "--out", str(tmp_path / "b.g2o")])
     data = module(*own)
     assert not measurements(data.train_dataloader()) & measurements(data.val_dataloader())
+
+
+def test_own_graphs_keep_their_covariances_landmarks_and_priors(tmp_path):
+    stated = set()
+    for seed in range(2):
+        graph, random = generate(poses=90, robots=2, seed=seed), np.random.default_rng(seed)
+        graph = with_sensors(graph, random, anisotropy=20, landmarks=6)
+        graph = with_fixed_as_priors(graph, np.arange(0, 90, 10))
+        write_g2o(tmp_path / f"{seed}.g2o", graph)
+        stated |= set(load(tmp_path / f"{seed}.g2o").factors.information.flatten().tolist())
+    data = module(f"data.folder={tmp_path}", "data.weight_scales=[1,1]", "data.folder_weight=4")
+    drawn = [problem.graph for problem in problems(data.train_dataloader())]
+    own = [graph for graph in drawn if graph.landmark_count]
+    assert {graph.model for graph in drawn} == {"full"} and 0 < len(own) < len(drawn)
+    assert all(set(graph.factors.information.flatten().tolist()) <= stated for graph in own)
+    assert any(graph.priors.any() for graph in own)
+    for episode in data.train_dataloader():
+        assert unroll(tuned_schedule(episode.lockstep), episode, 2).costs.isfinite().all()
 
 
 def test_a_folder_tells_its_split_and_all_that_it_leaves_out(tmp_path, caplog):

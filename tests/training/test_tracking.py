@@ -5,27 +5,26 @@ import os
 import struct
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 from unittest.mock import MagicMock
 
 import pytest
 import wandb
 import yaml
 from hydra import compose, initialize_config_module
-from hydra.utils import instantiate
-from lightning.pytorch.loggers import WandbLogger
-from recipes import HARMLESS, smoke
+from recipes import HARMLESS
 from wandb import wandb_agent
 from wandb.proto.wandb_internal_pb2 import Record
 
 from deepcord import configs
-from deepcord.callbacks.export import ExportPolicy
+from deepcord.cli import evaluate
 from deepcord.cli.train import main
+from deepcord.policy.storage import load_card
 
 pytestmark = HARMLESS
 
 SWEEPS = Path(configs.__file__).with_name("wandb_sweeps")
 REPOSITORY = Path(__file__).parents[2]
+WATCHED = "gradient_norm", "safeguard_confined", "safeguard_refused"
 BRIEF = ["experiment=smoke", "data.batches_per_epoch=2"]
 
 
@@ -73,14 +72,26 @@ def test_the_offline_run_holds_the_schedules_and_the_profiles(command, tmp_path)
     command(*BRIEF, "hydra.run.dir=run", "callbacks.figures.every_n_epochs=1")
     (run,) = tmp_path.glob("run/wandb/offline-run-*")
     logged = history(run)
-    for key in ("log_gap", "loss", "learning_rate", "graphs_per_second"):
+    for key in ("log_gap", "loss", "learning_rate", "graphs_per_second", *WATCHED):
         assert len(logged[f"train/{key}"]) == 4
     assert logged["train/loss_synchronous"] == logged["train/loss"][0::2]
     assert logged["train/loss_lossy"] == logged["train/loss"][1::2]
     panels = {key: values for key, values in logged.items() if "/" in key and "." not in key}
     # The policy's profiles count two graphs here, so they may well stand still.
     still = [key for key, values in panels.items() if len(set(values)) == 1]
-    assert len(panels) > 20 and [key for key in still if not key.endswith("/policy")] == []
+    still = [key for key in still if not key.endswith("/policy") and "/safeguard_" not in key]
+    assert len(panels) > 20 and still == []
+    assert min(logged["train/gradient_norm"]) > 0
+    assert min(logged["val/bytes_lossy"]) > max(logged["val/bytes_synchronous"]) > 0
+
+    everything = list(records(next(run.glob("*.wandb"))))
+    named = next(each.run for each in everything if each.HasField("run"))
+    assert (named.display_name, named.run_group) == ("smoke run", "smoke")
+    summary = {x.key: x.value_json for each in everything for x in each.summary.update}
+    kept = load_card(tmp_path / "run/policy.safetensors")["validation"]["val/gap"]
+    assert float(summary["best_gap"]) == kept
+    (model,) = (each.artifact for each in everything if each.artifact.type == "model")
+    assert [entry.path for entry in model.manifest.contents] == ["policy.safetensors"]
     for name in ("gaps", "schedules", "phases", "profiles", "trajectory"):
         assert len(logged[f"figures/{name}.filenames"]) == 2
         uploaded = run / "files" / logged[f"figures/{name}.filenames"][-1][0]
@@ -99,15 +110,6 @@ def test_the_offline_run_holds_the_schedules_and_the_profiles(command, tmp_path)
     assert len(gaps) == 7 and gaps[0] == 1 and gaps[-1] < 0.5
     solved = [row[3] for row in profiles if row[:2] == [0, "policy"]]
     assert logged["profile/delay_0/policy"][-1] == pytest.approx(sum(solved[1:]) / 6)
-
-
-@pytest.mark.parametrize("offline", [False, True])
-def test_the_policy_is_an_artifact_only_online(offline, tmp_path):
-    file, module = tmp_path / "policy.safetensors", instantiate(smoke(tmp_path).model)
-    logger = MagicMock(WandbLogger, experiment=MagicMock(offline=offline, disabled=False))
-    ExportPolicy([str(file)], "val/loss").conclude(SimpleNamespace(loggers=[logger]), module)
-    sent = [call.args for call in logger.experiment.log_artifact.call_args_list]
-    assert sent == ([] if offline else [(str(file),)])
 
 
 @pytest.mark.parametrize("file", sorted(SWEEPS.glob("*.yaml")), ids=lambda file: file.stem)
@@ -150,3 +152,28 @@ def test_the_local_sweep_makes_a_run_for_each_trial_and_ranks_them(command, tmp_
     assert [row[1] for row in rows] == [f"{gap:.2e}" for gap in sorted(gaps)]
     assert rows[0][0].startswith(f"| {gaps.index(min(gaps))}: model.optimizer.lr=")
     assert "Trials, the best first" in capsys.readouterr().out
+
+
+def ranked(folder):
+    (ranking,) = folder.rglob("ranking.md")
+    return [line.strip("| ").split(" | ") for line in ranking.read_text().splitlines()[4:]]
+
+
+def test_optuna_goes_on_after_a_failed_trial_and_finds_the_lowest_gap(command, tmp_path):
+    grid = "sweep=optuna", "hydra/sweeper/sampler=grid", "model.optimizer.lr=-1.0,0.001,0.01"
+    with pytest.raises(SystemExit) as stop:
+        command(*BRIEF, *grid, "trainer.max_epochs=1", "~callbacks.figures")
+    best, other, failed = ranked(tmp_path)
+    assert stop.value.code == 1 and float(best[1]) < float(other[1])
+    assert failed[0].endswith("lr=-1.0") and "failed:" in failed[-1] and "-1.0" in failed[-1]
+    (found,) = tmp_path.rglob("optimization_results.yaml")
+    assert f"{yaml.safe_load(found.read_text())['best_value']:.2e}" == best[1]
+
+
+def test_trials_in_other_processes_are_ranked(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    small = "data_dir=null graphs=[grid] generated.poses=64 regimes=synchronous wandb=null"
+    trials = "launcher=local", "workers=1", "methods=[cord]", "rounds=2,8", "reports=[gap]"
+    monkeypatch.setattr(sys, "argv", ["deepcord-eval", *small.split(), *trials])
+    evaluate.main()
+    assert [row[0] for row in ranked(tmp_path)] == ["1: rounds=8", "0: rounds=2"]

@@ -8,12 +8,17 @@ import pytest
 import torch
 from hydra.utils import instantiate
 from lightning import Trainer
+from problems import make_problem
 from recipes import HARMLESS, configure, smoke
 from torch.utils.data import DataLoader
 
 from deepcord import configs
 from deepcord.cli.train import main
+from deepcord.errors import InputError
+from deepcord.network import Links
+from deepcord.policy.schedule import heavy_ball
 from deepcord.policy.storage import load_card, load_policy
+from deepcord.training import Episode, SolverSettings, unroll
 from deepcord.training.run import train
 
 pytestmark = HARMLESS
@@ -24,6 +29,7 @@ CHOICES = [
     f"{group}={path.stem}"
     for group in (*GROUPS, "trainer")
     for path in sorted(Path(configs.__file__).with_name(group).glob("*.yaml"))
+    if path.stem != "own"
 ]
 
 
@@ -173,6 +179,7 @@ def test_a_lost_rollout_leaves_the_weights_finite(tmp_path):
         ("network.lossy.drop=2", "drop must be"),
         ("trainer.accelerator=abacus", "abacus"),
         ("resume=missing.ckpt", "no policy file"),
+        ("policy._target_=torch_geometric.nn.GPSConv", "cannot build"),
         ("colour=red", "colour"),
     ],
 )
@@ -183,3 +190,22 @@ def test_bad_settings_exit_with_status_2(override, message, tmp_path, monkeypatc
         main()
     assert stop.value.code == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_policy_that_cannot_be_stored_is_refused_before_training(tmp_path):
+    cfg = smoke(tmp_path)
+    policy = instantiate(cfg.policy)
+    policy.config["width"] = 16
+    with pytest.raises(InputError, match="cannot be stored"):
+        instantiate(cfg.model, _partial_=True)(policy=policy)
+
+
+def test_a_trace_tells_where_the_safeguard_has_stepped_in():
+    def shares(policy, group="SE3", start_noise=0.03):
+        episode = Episode([make_problem(group, noise=start_noise)], [Links()])
+        trace = unroll(policy, episode, 6, SolverSettings(safeguard=True))
+        return [float(acted.double().mean()) for acted in (trace.confined, trace.refused)]
+
+    jacobi, reckless = heavy_ball(0.5, 0.0, momentum=0.0), heavy_ball(9.0, 0.0, momentum=0.0)
+    assert shares(jacobi) == [0, 0] and shares(reckless)[0] == 1
+    assert shares(reckless, "SL4", start_noise=1.0)[1] > 0

@@ -1,0 +1,1 @@
+_target_: ???  # your own callable from a deepcord.Trace to named terms

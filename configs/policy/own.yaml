@@ -1,0 +1,1 @@
+_target_: ???  # your own subclass of deepcord.Policy
