@@ -1,0 +1,1 @@
+"""A policy, a loss and training graphs that need no change to DeepCORD."""
