@@ -76,8 +76,6 @@ def _alone(work: Work, cfg: DictConfig) -> None:
 
 
 def _as_trial(work: Work, cfg: DictConfig) -> float:
-    import wandb
-
     try:
         trial = work(cfg)
     except Exception as error:  # One trial's failure must not cost the hours of the others.
@@ -85,7 +83,8 @@ def _as_trial(work: Work, cfg: DictConfig) -> float:
         reason = str(error).partition("\n")[0]
         trial = Trial(math.inf, {"verdict": f"failed: {reason}"}, failed=True)
     # W&B's service writes a run in its own time, and a launcher may kill it along with the trial.
-    wandb.teardown()
+    if wandb := sys.modules.get("wandb"):
+        wandb.teardown()
     if trial is None:
         return math.inf
     record(trial)

@@ -146,7 +146,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         version = header["version"]
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}. {_REMEDY}") from None
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (SafetensorError, AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is damaged or is not a DeepCORD policy. {_REMEDY}") from error
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
