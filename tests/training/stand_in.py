@@ -11,6 +11,8 @@ Importing this module registers the device for the whole process, so tests run i
 import json
 import sys
 from collections import Counter
+from contextlib import nullcontext
+from functools import partial
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -26,6 +28,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 from torch.utils.checkpoint import set_checkpoint_early_stop
 
+from deepcord.policy import gps_network
 from deepcord.training.run import train
 
 _setup_privateuseone_for_python_backend("standin")
@@ -136,6 +139,12 @@ class Uploads(TorchFunctionMode):
             values = [torch.as_tensor(value, dtype=args[0].dtype) for value in args[2:]]
             args = args[0], tuple(index), *values
         return func(*args, **kwargs)
+
+
+# The backward pass leaves such modes, and computes the network's layers again.
+gps_network.checkpoint = partial(
+    gps_network.checkpoint, context_fn=lambda: (nullcontext(), Uploads())
+)
 
 
 class Accelerator(CPUAccelerator):
