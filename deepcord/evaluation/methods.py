@@ -16,6 +16,7 @@ from deepcord.policy import Policy
 from deepcord.policy.storage import load_policy, policy_header
 from deepcord.solvers.base import Solver
 from deepcord.solvers.catalog import make_solver
+from deepcord.solvers.method import Method as SolverMethod
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,18 +80,17 @@ def _applicable(options: dict[str, Any]) -> dict[str, Any]:
         # CORD under a policy is deepcord, but for its default of one level.
         options = {**options, "name": "deepcord", "levels": options.get("levels") or 1}
     name = options.get("name")
-    usual = getattr(options["policy"], "levels", None) or 2
-    levels = options.get("levels") or (
-        usual if name == "deepcord" and not options.get("faithful") else 1
-    )
     applies = {
         "policy": options["policy"] is not None and name == "deepcord",
         "overlap": name == "robo",
         "levels": name in SOLVERS_WITH_LEVELS,
         "safeguard": name in SOLVERS_WITH_LEVELS,
-        "coarse_budget": name in SOLVERS_WITH_LEVELS and levels == 2,
     }
-    return {key: value for key, value in options.items() if applies.get(key, True)}
+    options = {key: value for key, value in options.items() if applies.get(key, True)}
+    deciding = {key: options[key] for key in options.keys() & {"levels", "policy", "faithful"}}
+    if not (name in SOLVERS_WITH_LEVELS and SolverMethod(solver=name, **deciding).has_two_levels):
+        options.pop("coarse_budget", None)
+    return options
 
 
 def _policy(source: str | Mapping[str, Any]) -> Policy:

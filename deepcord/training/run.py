@@ -19,7 +19,6 @@ from deepcord.training.building import build
 from deepcord.training.checkpoint import read_checkpoint
 from deepcord.training.ledger import Ledger, Verdict
 from deepcord.training.module import UnrolledSolver
-from deepcord.training.validation import mean_gap
 
 VALIDATION_LOSS = "val/loss"
 
@@ -63,7 +62,7 @@ class Outcome:
         """The kept policy's `val/gap`. It is infinite if there is none, or if the run diverged."""
         if self.ledger.best is None or self.verdict is Verdict.DIVERGED:
             return math.inf
-        return mean_gap(self.ledger.best.standings)
+        return self.ledger.best.metrics["val/gap"]
 
 
 def train(cfg: DictConfig) -> Outcome:
