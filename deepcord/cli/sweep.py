@@ -13,7 +13,8 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 from rich.console import Console
 
-_RESULT = "trial.json"
+# A sweep deletes all files of this name below its folder, so no file of a user's may have it.
+_RESULT = "deepcord_trial.json"
 
 
 class TrialsFailed(SystemExit):
