@@ -59,6 +59,7 @@ class Router:
         self._rosters: dict[int, Roster] = {}
         self._newest: dict[Hashable, int] = {}
         self._loopback: list[Report | Answer] = []
+        self._held: dict[Hashable, Report | Answer] = {}
         self._learn(Roster(robot, joined, self.alive, joined))
         self.topology = Topology.of(robot, self._rosters)
 
@@ -88,6 +89,8 @@ class Router:
             self._learn(Roster(self.robot, max(round_, own.stamp + 1), self.alive, own.joined))
         if changed:
             self.topology = Topology.of(self.robot, self._rosters)
+            for message in [*self._held.values()]:
+                self._forward(message)
         for _, note in arrived:
             if isinstance(note, Report | Answer):
                 self.route(note)
@@ -96,14 +99,11 @@ class Router:
         self._outgoing[peer].append(note)
 
     def route(self, message: Report | Answer) -> None:
-        """Pass a message one hop on. One with no known way is dropped, and asked for again."""
+        """Pass a message one hop on. One with no known way waits for the rosters that show one."""
         if message.stamp <= self._newest.get(message.topic, -1):
             return
         self._newest[message.topic] = message.stamp
-        if message.destination == self.robot:
-            self._loopback.append(message)
-        elif self.topology is not None and message.destination in self.topology.members:
-            self.tell(self.topology.next_hop[message.destination], message)
+        self._forward(message)
 
     def collect(self) -> list[Report | Answer]:
         """The routed messages that have reached this robot since the last call."""
@@ -114,6 +114,15 @@ class Router:
         """The notes since the last call, by neighbour."""
         notes, self._outgoing = self._outgoing, defaultdict(list)
         return notes
+
+    def _forward(self, message: Report | Answer) -> None:
+        self._held.pop(message.topic, None)
+        if message.destination == self.robot:
+            self._loopback.append(message)
+        elif self.topology is not None and message.destination in self.topology.members:
+            self.tell(self.topology.next_hop[message.destination], message)
+        elif self.topology is None:
+            self._held[message.topic] = message
 
     def _update_alive(self, heard: set[int]) -> bool:
         for peer, quiet in self._quiet_rounds.items():

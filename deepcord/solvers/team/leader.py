@@ -44,10 +44,10 @@ class Leader:
     def decide(self, round_: int) -> None:
         """Answer, once every member has reported and none counts on a robot that is not one."""
         topology = self._router.topology
-        if topology is None or topology.leader != self._router.robot:
+        if topology is not None and topology.leader != self._router.robot:
             self._reports.clear()
-            return
-        if not topology.members <= self._reports.keys():
+        # A report can come before the last roster, which shows this robot that it leads.
+        if topology is None or not topology.members <= self._reports.keys():
             return
         reports = [self._reports[member] for member in sorted(topology.members)]
         if any(not report.peers <= topology.members for report in reports):
