@@ -26,6 +26,7 @@ from deepcord.network import Links
 from deepcord.policy import Policy
 from deepcord.solvers import Solver
 from deepcord.solvers.catalog import make_solver
+from deepcord.training import Episode
 from deepcord.training.module import UnrolledSolver
 from deepcord.training.optimum import central_run
 from deepcord.training.run import Concluding
@@ -91,8 +92,8 @@ class Figures(Concluding):
         return []
 
     def _draw(self, trainer: Trainer, module: UnrolledSolver, policy: Policy, step: int) -> None:
-        probe, levels = self._prepared(trainer, module), module.solver.levels
-        build = partial(module.validation.solver, policy, levels=levels)
+        probe = self._prepared(trainer, module)
+        build = partial(module.validation.solver, policy, trained=module.solver)
         learned = probe.courses(build)
         methods = {_POLICY: learned, **self._baseline_courses}
         gaps = {d: {name: each[d].gaps for name, each in methods.items()} for d in self._delays}
@@ -135,7 +136,8 @@ class Figures(Concluding):
         return self._probe
 
 
-def _baseline(name: str, levels: int, lockstep: bool) -> Solver[Any]:
+def _baseline(name: str, levels: int, episode: Episode) -> Solver[Any]:
+    lockstep = episode.lockstep
     if name == "cord_paper":
         return make_solver("cord", lockstep=lockstep, faithful=True)
     if name == "cord":

@@ -12,7 +12,7 @@ from deepcord.solvers import Solver
 from deepcord.training import Episode
 from deepcord.training.validation import Course, course
 
-Build = Callable[[bool], Solver[Any]]
+Build = Callable[[Episode], Solver[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Probe:
     drop: float
 
     def courses(self, build: Build) -> dict[int, Course]:
-        """By delay, of the solver that `build` makes for links in lockstep or not."""
+        """By delay, of the solver that `build` makes for an episode."""
         return {delay: self._course(build, delay) for delay in self.delays}
 
     def _course(self, build: Build, delay: int) -> Course:
@@ -36,7 +36,7 @@ class Probe:
             by_group.setdefault(problem.graph.group.name, []).append((problem, links))
         columns = (zip(*pairs, strict=True) for pairs in by_group.values())
         episodes = [Episode(problems, links) for problems, links in columns]
-        parts = [course(build(delay == 0), episode, self.rounds) for episode in episodes]
+        parts = [course(build(episode), episode, self.rounds) for episode in episodes]
         chosen = [part.parameters for part in parts if part.parameters is not None]
         return Course(
             np.concatenate([part.gaps for part in parts]),

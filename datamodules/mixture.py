@@ -18,13 +18,18 @@ from deepcord.graph.models import under_full_model
 from deepcord.graph.placement import completed_start
 from deepcord.graph.starts import chordal_start, perturbed, tree_start
 from deepcord.groups import group_named
+from deepcord.network import Links
+from deepcord.solvers import run
 from deepcord.solvers.align import align_start
+from deepcord.solvers.central import Central
 from deepcord.synthetic.sensors import with_sensors
 from deepcord.training.source import Request, Source
 
-STARTS = ("chordal", "align", "perturbed", "scattered")
+STARTS = ("chordal", "align", "perturbed", "scattered", "tracked")
 # The paper's deviations of a perturbed start, in rad and m.
 _START_ROTATION, _START_TRANSLATION = 0.2, 0.5
+# Of a tracked start: the iterations that made the earlier map, and the robots' drift since, in rad.
+_TRACKED_ROUNDS, _LOG_DRIFT = 2, (-4, -2.5)
 _LEAST_POSES_PER_ROBOT = 3
 _ATTEMPTS = 10
 # Of landmarks, and of ranges.
@@ -133,6 +138,8 @@ def _start(
 ) -> Tensor:
     if kind == "align":
         return completed_start(graph, partial(align_start, partition=partition))
+    if kind == "tracked":
+        return _tracked(graph, partition, random)
     if kind == "chordal" and cost_of(graph.group).name == "chordal":
         return completed_start(graph, chordal_start)
     own = completed_start(graph, tree_start) if graph.poses is None else graph.poses
@@ -144,6 +151,20 @@ def _start(
     seed = int(random.integers(2**63))
     moved = perturbed(graph.group, own, _START_ROTATION, _START_TRANSLATION, seed)
     return own.where(torch.from_numpy(graph.anchors)[:, None, None], moved)
+
+
+def _tracked(graph: FactorGraph, partition: Partition, random: np.random.Generator) -> Tensor:
+    """As live robots meet: each has solved its own part, around a slightly older team's map."""
+    start = _start("chordal", graph, partition, random)
+    earlier = run(
+        Central(),
+        Problem(graph, Partition.contiguous(len(start), 1), start),
+        Links(),
+        _TRACKED_ROUNDS,
+    )
+    turn, seed = 10 ** random.uniform(*_LOG_DRIFT), int(random.integers(2**63))
+    moved = perturbed(graph.group, earlier.poses, turn, 10 * turn, seed, partition)
+    return earlier.poses.where(torch.from_numpy(graph.fixed)[:, None, None], moved)
 
 
 def _choose(shares: Mapping[str, float], random: np.random.Generator) -> str:

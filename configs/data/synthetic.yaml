@@ -23,9 +23,10 @@ group: ${group}
 groups: null  # weights such as {SE3: 2, SE2: 1}, in place of the one group
 planar_weight: 0.0  # the weight of SE2 batches beside 1 for SE3, when that is the one group
 full_share: 0.0  # of batches under the full model, with uneven noise, landmarks and ranges
+false_share: 0.0  # of the other batches, those with false loop closures to reject
 poses: [150, 450]
 robots: [2, 5]
-starts: {chordal: 10, align: 0, perturbed: 1, scattered: 0}
+starts: {chordal: 10, align: 0, perturbed: 1, scattered: 0, tracked: 0}
 weight_scales: [1.0e-3, 10.0]
 regimes: ${network}
 
@@ -35,4 +36,4 @@ validation_batches: 6
 burn_in: 0
 seed: ${seed}
 validation_seed: 0
-workers: 0
+workers: null  # none on a CPU, and two beside another device

@@ -1,2 +1,3 @@
 _target_: deepcord.policy.adaptive.AdaptivePolicy
 width: 48
+reads_cycle: false

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deepcord.costs.kinds import KINDS, POSE, Kind
 from deepcord.groups import Group
+from deepcord.groups.constant import moved
 
 _COLUMNS = ("edges", "measurements", "weights", "information", "kinds", "doubtful")
 _LEAST_PIVOT = 1e-12
@@ -79,7 +80,7 @@ class Factors:
 
     def to(self, device: torch.device | str) -> "Factors":
         """The same factors on another device."""
-        return self._mapped(lambda column: column.to(device))
+        return self._mapped(lambda column: moved(column, device))
 
     def scaled(self, by: Tensor) -> "Factors":
         """The factors with their costs times [m] numbers."""

@@ -14,6 +14,7 @@ from deepcord.costs import Factors, edge_costs
 from deepcord.graph.factor_graph import FactorGraph
 from deepcord.graph.partition import Partition
 from deepcord.graph.views import Views
+from deepcord.groups.constant import moved
 from deepcord.linalg import device_tensor
 from deepcord.linalg.adjacency import label_components
 
@@ -79,9 +80,10 @@ class Batch:
     @cached_property
     def _true_factors(self) -> tuple[Factors, Tensor]:
         """Each edge once, between its ends' owners' copies, and the view that owns it."""
-        owned = self.views.factors.select(self.views.edge_owned)
+        rows = moved(self.views.on_host.edge_owned.nonzero()[:, 0], self.views.device)
+        owned = self.views.factors.select(rows)
         edges = self._own_by_place[self._node_place[owned.edges]]
-        return replace(owned, edges=edges), self.views.edge_view[self.views.edge_owned]
+        return replace(owned, edges=edges), self.views.edge_view[rows]
 
     def gather(self, own_poses: Tensor) -> Tensor:
         """[n, size, size] the robots' estimates in the order of their graphs' nodes."""
@@ -103,7 +105,7 @@ class Batch:
     def to(self, device: torch.device | str) -> "Batch":
         if torch.device(device) == self.views.device:
             return self
-        return Batch(self.views.to(device), self.start.to(device))
+        return Batch(self.views.to(device), moved(self.start, device))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from deepcord.compiled import kernels_apply
 from deepcord.costs import Factors
 from deepcord.costs.kinds import POSE
 from deepcord.graph.segments import segment_dots, segment_sums
 from deepcord.groups import Group
+from deepcord.groups.constant import moved
 from deepcord.linalg import BlockPattern, device_tensor, host_array
 
 _LEAST_TRUST = 1e-9
@@ -114,12 +116,12 @@ class Views:
     @cached_property
     def own_offsets(self) -> NDArray[np.int64]:
         """[R + 1] where each view's own nodes begin."""
-        return _offsets(self.own_view, len(self))
+        return _offsets(self.on_host.own_view, len(self))
 
     @cached_property
     def edge_offsets(self) -> NDArray[np.int64]:
         """[R + 1] where each view's edges begin."""
-        return _offsets(self.edge_view, len(self))
+        return _offsets(self.on_host.edge_view, len(self))
 
     @cached_property
     def link_offsets(self) -> NDArray[np.int64]:
@@ -129,19 +131,18 @@ class Views:
     @cached_property
     def ghost_offsets(self) -> NDArray[np.int64]:
         """[L + 1] where each link's ghosts begin, counted from the first ghost."""
-        return _offsets(self.ghost_link, self.link_count)
+        return _offsets(self.on_host.ghost_link, self.link_count)
 
     @cached_property
     def shared_offsets(self) -> NDArray[np.int64]:
         """[L + 1] where each link's entries of `shared` begin."""
-        return _offsets(self.shared_link, self.link_count)
+        return _offsets(self.on_host.shared_link, self.link_count)
 
     @cached_property
     def pattern(self) -> BlockPattern:
         """The sparsity of the robots' Hessian blocks: one block row for each own node."""
-        rows = torch.full_like(self.node_view, -1)
-        free = (~self.held).nonzero()[:, 0]
-        rows[free] = free
+        rows = torch.arange(len(self.node_view), device=self.device)
+        rows = rows.masked_fill(pad(self.held, (0, len(self.ghost_link)), value=True), -1)
         return BlockPattern.from_pairs(self.own_count, rows[self.factors.edges])
 
     @cached_property
@@ -211,7 +212,7 @@ class Views:
         mask [R], `only` the springs of those views come to rest anew.
         """
         measured = self.as_measured
-        at_rest = measured.met_by(poses)
+        at_rest = measured.met_by(poses.detach())
         if only is not None:
             at_rest = at_rest.where(only[self.edge_view, None, None], self.factors.measurements)
         # A tight prior would hold a soft map even at that share of its weight.
@@ -266,9 +267,24 @@ class Views:
             return self
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         movable = {name: v for name, v in values.items() if isinstance(v, Tensor | Factors)}
-        moved: dict[str, Any] = {name: v.to(torch.device(device)) for name, v in movable.items()}
-        return replace(self, **moved)
+        there: dict[str, Any] = {
+            name: each.to(device) if isinstance(each, Factors) else moved(each, device)
+            for name, each in movable.items()
+        }
+        views = replace(self, **there)
+        if self.device.type == "cpu":
+            vars(views)["_host_copy"] = self
+        return views
+
+    @property
+    def on_host(self) -> "Views":
+        """For work on the structure, which would otherwise wait for the device at every turn."""
+        return self if self.device.type == "cpu" else self._host_copy
+
+    @cached_property
+    def _host_copy(self) -> "Views":
+        return self.to("cpu")
 
 
 def _offsets(segments: Tensor, count: int) -> NDArray[np.int64]:
-    return np.searchsorted(segments.cpu().numpy(), np.arange(count + 1))
+    return np.searchsorted(segments.numpy(), np.arange(count + 1))

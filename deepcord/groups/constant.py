@@ -21,6 +21,11 @@ class Constant:
         return self._copies[key]
 
 
+def moved(tensor: Tensor, device: torch.device | str) -> Tensor:
+    """On `device`. The host must wait for a download, and need not for an upload."""
+    return tensor.to(device, non_blocking=tensor.is_cpu)
+
+
 def identity_like(matrices: Tensor) -> Tensor:
     """One identity matrix with the size, dtype and device of `matrices` [..., n, n]."""
     return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)

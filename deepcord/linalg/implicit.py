@@ -11,6 +11,7 @@ from torch.autograd.function import once_differentiable
 from deepcord.errors import InputError
 from deepcord.linalg.cholesky import factorize
 from deepcord.linalg.conjugate_gradient import pcg
+from deepcord.linalg.dense import solve_densely
 from deepcord.linalg.matrix import BlockMatrix, check_vector
 from deepcord.linalg.pattern import BlockPattern
 from deepcord.linalg.tridiagonal import TridiagonalPreconditioner
@@ -33,8 +34,8 @@ def solve(
     Theorem 1): with H z = dL/dx, dL/drhs = z and dL/dH = -z x^T, kept only on the pattern.
 
     Args:
-        segments, tolerance, max_iterations: As in `pcg`; Cholesky has no use for them.
-        method: "cholesky", which runs on the host, or "pcg", which stays on the matrix's device.
+        segments, tolerance, max_iterations: As in `pcg`.
+        method: "cholesky", which is sparse on the host and dense on another device, or "pcg".
 
     Returns:
         x [size, b]. The rows of a component that failed are NaN, and pass on no gradient.
@@ -44,8 +45,13 @@ def solve(
     size = matrix.pattern.size
     check_vector(rhs, size, matrix.block_size)
     inverse: Callable[[Tensor], Tensor]
-    if method == "cholesky":
+    if method == "cholesky" and rhs.is_cpu:
         inverse = factorize(matrix).solve
+    elif method == "cholesky":
+        labels = matrix.pattern.components if segments is None else segments
+        inverse = partial(
+            solve_densely, BlockMatrix(matrix.pattern, matrix.blocks.detach()), labels
+        )
     else:
         blocks = matrix.blocks.detach().clone()
         blocks[:size] = (blocks[:size] + blocks[:size].mT) / 2

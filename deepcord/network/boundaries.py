@@ -13,7 +13,7 @@ from torch import Tensor
 
 from deepcord.graph import Views
 from deepcord.groups import Group
-from deepcord.linalg import host_array
+from deepcord.linalg import device_tensor, host_array
 from deepcord.network.channel import WINDOW
 from deepcord.network.packets import Packets
 from deepcord.network.rounding import rounded, sizes_of
@@ -115,8 +115,9 @@ class BoundaryWriter:
             if self._quantize:
                 track.keep(stamp, _Copy(copies[rows], placement))
                 track.confirm(stamp if self._lockstep else NOTHING)
-        moving = None if velocities is None else torch.from_numpy(velocities)
-        return boundaries, replace(packets, poses=torch.from_numpy(copies), velocities=moving)
+        device = packets.poses.device
+        moving = None if velocities is None else device_tensor(velocities, device)
+        return boundaries, replace(packets, poses=device_tensor(copies, device), velocities=moving)
 
     def _new_track(self, rows: slice) -> _Track:
         return _Track(None if self._start is None else self._start[rows])

@@ -3,11 +3,19 @@
 import math
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from deepcord.compiled import kernel
 from deepcord.network.wire.tables import Array
 
 _TINY = 1e-200
+
+
+def in_place_of(exact: Tensor, values: Array) -> Tensor:
+    """Rounded `values`, through which a gradient reaches `exact` as if nothing had been rounded."""
+    tensor = torch.from_numpy(values).to(exact.device)
+    return tensor + (exact - exact.detach()) if exact.requires_grad else tensor
 
 
 @kernel

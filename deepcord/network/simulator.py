@@ -41,7 +41,9 @@ class Simulator:
     def __init__(
         self, views: Views, links: Sequence[Links], writer: BoundaryWriter | None = None
     ) -> None:
-        self.bytes_sent = np.zeros(len(views), np.int64) if writer is None else _halo_bytes(views)
+        self.bytes_sent = (
+            np.zeros(len(views), np.int64) if writer is None else _halo_bytes(views.on_host)
+        )
         self._views, self._writer = views, writer
         self._round = 0
         self._in_flight: dict[int, list[tuple[int, Datagram]]] = defaultdict(list)

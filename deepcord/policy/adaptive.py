@@ -12,6 +12,12 @@ from deepcord.linalg import device_tensor
 from deepcord.policy import ClusterObservation, CoarseGains, CoarseObservation
 from deepcord.policy import link_features as links
 from deepcord.policy.base import Observation, Parameters, Policy
+from deepcord.policy.cycle_features import (
+    CYCLE_FEATURES,
+    MODEL_FEATURES,
+    cycle_features,
+    model_features,
+)
 from deepcord.policy.features import LOCAL_FEATURES, History, host_features, readings_of
 from deepcord.policy.perceptron import check_width, perceptron
 from deepcord.policy.steering import steered
@@ -26,17 +32,29 @@ class AdaptivePolicy(Policy):
 
     It serves every group, and never reads `lockstep`. The networks' outputs are added to the
     schedule in this file, so changing its constants changes what every stored policy does.
+
+    One that `reads_cycle` has the inputs of `cycle_features.py` too, which one level leaves at 0.
     """
 
     listening = 3
     near_edge = True
 
-    def __init__(self, width: int = 48) -> None:
+    def __init__(self, width: int = 48, reads_cycle: bool = False) -> None:
         super().__init__()
         check_width(width)
-        self.local = perceptron(LOCAL_FEATURES + links.LINK_FEATURES, width, 3)
-        self.coarse = perceptron(links.MIXING_FEATURES, width, 3)
+        self._reads_cycle = reads_cycle
+        local = LOCAL_FEATURES + links.LINK_FEATURES + reads_cycle * CYCLE_FEATURES
+        self.local = perceptron(local, width, 3)
+        self.coarse = perceptron(links.MIXING_FEATURES + reads_cycle * MODEL_FEATURES, width, 3)
         self.clusters = perceptron(links.CLUSTER_FEATURES, _CLUSTER_WIDTH, 1)
+
+    def reading_cycle(self) -> "AdaptivePolicy":
+        """A policy that decides as this one does, and can be trained to read the cycle too."""
+        wider = AdaptivePolicy(self.config["width"], reads_cycle=True)
+        for name, weights in wider.state_dict().items():
+            known = self.state_dict()[name]
+            weights.zero_()[..., : known.shape[-1]] = known
+        return wider
 
     def init(self, views: Views) -> Memory:
         return History.of(views), links.LinkHistory.empty(len(views))
@@ -45,14 +63,19 @@ class AdaptivePolicy(Policy):
         readings = readings_of(observation)
         own, history = host_features(observation, *readings, memory[0])
         seen, link_history = links.link_features(observation, *readings, memory[1])
-        features = device_tensor(np.concatenate([own, seen], axis=1), observation.views.device)
-        two_levels = observation.since_correction is not None
+        parts, two_levels = [own, seen], observation.cycle is not None
+        if self._reads_cycle:
+            idle = np.zeros((len(own), CYCLE_FEATURES), np.float32)
+            parts.append(cycle_features(observation.cycle, readings[0][1]) if two_levels else idle)
+        features = device_tensor(np.concatenate(parts, axis=1), observation.views.device)
         anchor = _anchor(observation.rounds_uncorrected_on_host, link_history.usual_age, two_levels)
         return steered(self.local, features, anchor, relative=True), (history, link_history)
 
     def coarse_gains(self, observation: CoarseObservation) -> CoarseGains:
-        features = links.mixing_features(observation).to(next(self.parameters()))
-        gain, momentum, mixing = self.coarse(features).double().cpu()
+        features = links.mixing_features(observation)
+        if self._reads_cycle:
+            features = torch.cat([features, model_features(observation)])
+        gain, momentum, mixing = self.coarse(features.to(next(self.parameters()))).double().cpu()
         return CoarseGains(
             2.4 * gain.sigmoid(), 0.8 * (momentum - 2.5).sigmoid(), 1.5 * (mixing + 0.3).sigmoid()
         )

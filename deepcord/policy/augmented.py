@@ -46,7 +46,9 @@ class AugmentedGraph:
     @classmethod
     def _analyzed(cls, views: Views) -> "AugmentedGraph":
         factors, device = Factors.joined([views.factors, views.halo]), views.device
-        node_view, ends = views.node_view.cpu().numpy(), factors.edges.cpu().numpy()
+        host = views.on_host
+        node_view = host.node_view.numpy()
+        ends = torch.cat([host.factors.edges, host.halo.edges]).numpy()
         order, edge_view = node_view.argsort(kind="stable"), node_view[ends[:, 0]]
         edge_order = edge_view.argsort(kind="stable")
         nodes, edges = (np.bincount(each, minlength=len(views)) for each in (node_view, edge_view))

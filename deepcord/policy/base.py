@@ -2,7 +2,7 @@
 
 import inspect
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -49,6 +49,26 @@ class Parameters:
         return 1 - self.damping * self.step / self.mass
 
 
+class Cycle(NamedTuple):
+    """Where each robot stands between its reports and the team's corrections, as [R] arrays.
+
+    Attributes:
+        since_correction: rounds since the last correction, or -1 before the first.
+        since_report: rounds since the report that awaits its answer, or -1 if none does.
+        until_report: the steps that it will take before it reports, or 0 if it cannot tell.
+        hops: from the leader to the furthest robot, or 0 while that is unknown.
+        cluster_size: its interface nodes for each of their clusters, or 0 while it has none.
+        curvature: its share of v^T A v, for the last correction v.
+    """
+
+    since_correction: NDArray[np.float64]
+    since_report: NDArray[np.float64]
+    until_report: NDArray[np.float64]
+    hops: NDArray[np.float64]
+    cluster_size: NDArray[np.float64]
+    curvature: NDArray[np.float64]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observation:
     """What the robots of `views` know once this round's packets are in. Shapes are as in `Views`.
@@ -67,8 +87,7 @@ class Observation:
         hessian: the robots' blocks H of J^T J.
         newton: [n, dof] H^-1 g.
         previous: the last round's parameters. Before the first round m, d and dt are 1.
-        since_correction: [R] rounds since the last team-wide correction, -1 before the first, and
-            None with one level.
+        cycle: None with one level.
     """
 
     views: Views
@@ -85,7 +104,7 @@ class Observation:
     hessian: BlockMatrix
     newton: Tensor
     previous: Parameters
-    since_correction: NDArray[np.int64] | None = None
+    cycle: Cycle | None = None
 
     @property
     def momentum(self) -> Tensor:
@@ -111,21 +130,17 @@ class Observation:
 
         return attributed(self, group, dtype)
 
-    def along(self, twists: Tensor) -> NDArray[np.float64]:
-        """[4, R] each robot's local cost, g^T H^-1 g, g^T u and u^T H u, for [n, dof] twists u.
-
-        They are on the host, and carry no gradient.
-        """
+    def along(self, twists: Tensor) -> Tensor:
+        """[4, R] each robot's local cost, g^T H^-1 g, g^T u and u^T H u, for [n, dof] twists u."""
         views = self.views
         if not twists.is_cpu:
-            # Summed on the device, so that the host waits once.
+            pairs = (self.gradient, self.newton), (self.gradient, twists)
             with torch.no_grad():
-                pairs = (self.gradient, self.newton), (self.gradient, twists)
                 dots = [views.dot(*pair) for pair in (*pairs, (twists, self.hessian @ twists))]
-                return host_array(torch.stack([views.sum_over_edges(self.edge_costs), *dots]))
+                return torch.stack([views.sum_over_edges(self.edge_costs), *dots])
         arrays = map(host_array, (self.edge_costs, self.gradient, self.newton, twists))
         offsets = views.own_offsets, views.edge_offsets
-        return _along(*offsets, self.hessian.energies(twists), *arrays)
+        return torch.from_numpy(_along(*offsets, self.hessian.energies(twists), *arrays))
 
     @property
     def rounds_uncorrected(self) -> Tensor:
@@ -135,9 +150,9 @@ class Observation:
     @property
     def rounds_uncorrected_on_host(self) -> NDArray[np.float64]:
         """The same as an array."""
-        since = self.since_correction
-        if since is None:
+        if self.cycle is None:
             return np.full(len(self.views), float(self.round))
+        since = self.cycle.since_correction
         return np.where(since < 0, float(self.round), since)
 
 
@@ -155,6 +170,10 @@ class CoarseObservation:
         remembered: how many earlier steps could be mixed in.
         explained: the share of the decrement that their best mixture accounts for.
         reach: the step that this mixture calls for, in Newton steps along the gradient.
+        softness: the curvature along the coarse Newton step, over that of A's diagonal blocks.
+        cost_share: the decrement, as a share of the team's cost.
+        robots: how many have reported.
+        cluster_size: that of the leader's own `Cycle`.
     """
 
     count: int
@@ -167,6 +186,10 @@ class CoarseObservation:
     remembered: int = 0
     explained: float = 0.0
     reach: float = 0.0
+    softness: float = 1.0
+    cost_share: float = 1.0
+    robots: int = 1
+    cluster_size: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ class CompactPolicy(Policy):
     def forward(self, observation: Observation, memory: History) -> tuple[Parameters, History]:
         features, memory = local_features(observation, memory)
         network, lockstep = self.local[_REGIMES[observation.lockstep]], observation.lockstep
-        two_levels = observation.since_correction is not None
+        two_levels = observation.cycle is not None
         anchor = _anchor(observation.rounds_uncorrected_on_host, lockstep, two_levels)
         return steered(network, features, anchor, relative=lockstep), memory
 

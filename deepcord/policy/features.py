@@ -8,6 +8,7 @@ only their ratios are used. Every feature is bounded, so a long run never leaves
 import math
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,18 +35,17 @@ class History:
     Attributes:
         structure: [3, R] how much of the view is interface, and how many links it has.
         fast, slow: [3, R] running means of the log decrement, the descent angle and the ghost age.
-            They are empty before the first round.
+            They are empty before the first round, and tensors if `local_features` runs on a device.
     """
 
     structure: Array
-    fast: Array
-    slow: Array
+    fast: Any
+    slow: Any
 
     @classmethod
     def of(cls, views: Views) -> "History":
-        on_interface = torch.zeros(views.own_count, device=views.device).index_fill(
-            0, views.shared, 1
-        )
+        views = views.on_host
+        on_interface = torch.zeros(views.own_count).index_fill(0, views.shared, 1)
         nodes = host_array(views.sum_over_nodes(on_interface)) / np.diff(views.own_offsets)
         inter = host_array(views.sum_over_edges(views.edge_inter.float()))
         edges = inter / np.diff(views.edge_offsets).clip(min=1)
@@ -56,15 +56,49 @@ class History:
 
 def local_features(observation: Observation, history: History) -> tuple[Tensor, History]:
     """[R, LOCAL_FEATURES], and the history for the next round."""
+    if not observation.time.is_cpu:
+        return _on_device(observation, history)
     features, history = host_features(observation, *readings_of(observation), history)
-    return device_tensor(features, observation.views.device), history
+    return torch.from_numpy(features), history
+
+
+@torch.no_grad()
+def _on_device(observation: Observation, history: History) -> tuple[Tensor, History]:
+    """What `_local_features` computes, without making the host wait."""
+    views, rounds, since = observation.views, observation.round, observation.rounds_uncorrected
+    cost, decrement, slope, kinetic = observation.along(observation.velocity).nan_to_num()
+    log_cost, log_decrement, log_kinetic = (
+        torch.stack([cost, decrement, kinetic]).clamp(_TINY).log()
+    )
+    descent = -slope * (-0.5 * (log_decrement + log_kinetic)).exp()
+    age = views.mean_over_links(observation.link_age[:, None])[:, 0]
+    now = torch.stack([log_decrement, descent.clamp(-1, 1), age / (age + 4)])
+    fast, slow = (history.fast, history.slow) if history.fast.shape[1] else (now, now)
+    ratios = (
+        (log_kinetic - log_decrement) / 6,
+        (log_decrement - log_cost) / 12,
+        (log_decrement - fast[0]) / 2,
+        (fast[0] - slow[0]) / 3,
+    )
+    clock = 1 / (rounds + 1), min(rounds, 30) / 30, min(rounds, 100) / 100
+    rows = (
+        *torch.stack(ratios).tanh(),
+        *(now[1], fast[1], slow[1], now[2], slow[2]),
+        *(torch.full_like(age, each) for each in clock),
+        *(1 / (since + 1), since.clamp(max=20) / 20, (since < rounds).to(age)),
+        observation.previous.momentum.nan_to_num().clamp(0, 1),
+        *device_tensor(history.structure, views.device),
+    )
+    history = History(history.structure, fast + _FAST * (now - fast), slow + _SLOW * (now - slow))
+    return torch.stack(rows, 1).float(), history
 
 
 def readings_of(observation: Observation) -> tuple[Array, Array]:
     """[4, R] `along` the velocity, and [3, R] the last round's m, d and dt."""
     previous = observation.previous
     parameters = torch.stack([previous.mass, previous.damping, previous.step])
-    return observation.along(observation.velocity), host_array(parameters)
+    both = host_array(torch.cat([observation.along(observation.velocity), parameters]))
+    return both[:4], both[4:]
 
 
 def host_features(

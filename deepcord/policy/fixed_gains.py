@@ -1,5 +1,6 @@
 """The rival of the adaptive policy, whose constants `deepcord-tune` searches."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -45,3 +46,24 @@ class FixedGains(TwoLevelSchedule):
 
     def fineness(self, observation: ClusterObservation) -> float:
         return self._fineness
+
+
+# What `deepcord-tune job=gains` finds for links of a largest delay and a loss.
+_TUNED = {
+    #           rate  ramp  prediction  gain  momentum  mixing  fineness
+    (0, 0.0): (1.0, 8, 0, 1.2, 0.1, 0.7, 4),
+    (0, 0.01): (1.0, 8, 0, 1.2, 0.1, 0.7, 4),
+    (2, 0.05): (0.7, 20, 0, 1.2, 0.1, 0.7, 4),
+    (10, 0.1): (1.0, 4, 0, 1.2, 0.0, 1.0, 16),
+    (30, 0.5): (1.0, 1000, 1, 1.0, 0.0, 1.3, 16),
+}
+
+
+def tuned_gains(delay: int, drop: float) -> FixedGains:
+    """Those that were tuned for the nearest kind of link."""
+
+    def slowness(delay: int, drop: float) -> float:
+        return math.log((1 + delay / 2) / (1 - drop))
+
+    nearest = min(_TUNED, key=lambda kind: abs(slowness(*kind) - slowness(delay, drop)))
+    return FixedGains(*_TUNED[nearest])

@@ -101,7 +101,7 @@ class GpsPolicy(Policy):
             raise InputError(f"the policy's anchor must be stepped or smooth, not {anchor!r}.")
         self.group = group_named(group)
         self.width, self.walk_steps, self.anchored = width, walk_steps, anchored
-        self.invariants = invariants
+        self.invariants, self.attention_limit = invariants, attention_limit
         self.recompute, self.detach_attributes, self.hold = recompute, detach_attributes, hold
         self.config = {
             "group": self.group.name,
@@ -115,7 +115,7 @@ class GpsPolicy(Policy):
         node_size, edge_size, robot_size = attribute_sizes(self.group)
         inputs = node_size, edge_size, robot_size + invariants * LOCAL_FEATURES
         outputs = _ANCHOR_OUTPUTS.get(self._head, 3)
-        self.network = GpsNetwork(inputs, **sizes, attention_limit=attention_limit, outputs=outputs)
+        self.network = GpsNetwork(inputs, **sizes, outputs=outputs)
         if anchored:
             nn.init.zeros_(self.network.output.weight)
             nn.init.zeros_(self.network.output.bias)
@@ -125,7 +125,8 @@ class GpsPolicy(Policy):
 
     def init(self, views: Views) -> GpsMemory:
         check_readable(views.group, self.group)
-        chunks = chunks_of(AugmentedGraph.of(views).graphs, self.walk_steps, views.device)
+        graphs = AugmentedGraph.of(views).graphs
+        chunks = chunks_of(graphs, self.walk_steps, self.attention_limit, views.device)
         context = self.network.output.weight.new_zeros(len(views), self.width)
         ages = views.factors.weights.new_zeros(len(views), 2)
         return GpsMemory(chunks, context, ages, History.of(views) if self.invariants else None)

@@ -13,7 +13,7 @@ from torch_geometric.data import Batch, Data
 from torch_geometric.nn import GPSConv, global_mean_pool
 
 from deepcord.linalg import device_tensor
-from deepcord.policy.attention import Attention
+from deepcord.policy.attention import Attention, Scope
 from deepcord.policy.attributes import symlog
 from deepcord.policy.messages import UndirectedGine
 from deepcord.policy.rwse import return_probabilities
@@ -31,6 +31,7 @@ class Chunk:
         views, nodes, arcs: its rows in the whole batch.
         graphs: its views as a batch of their own.
         walks: [nodes, steps] the random-walk structural encoding.
+        scope: which of its nodes attend to which.
     """
 
     views: slice
@@ -38,9 +39,12 @@ class Chunk:
     arcs: slice
     graphs: Batch
     walks: Tensor
+    scope: Scope
 
 
-def chunks_of(graphs: list[Data], walk_steps: int, device: torch.device) -> tuple[Chunk, ...]:
+def chunks_of(
+    graphs: list[Data], walk_steps: int, attention_limit: int | None, device: torch.device
+) -> tuple[Chunk, ...]:
     """From each view's structure, on the host."""
     sizes = [(0, 0), *((graph.num_nodes, graph.num_edges) for graph in graphs)]
     nodes, arcs = np.cumsum(sizes, axis=0).T
@@ -51,7 +55,8 @@ def chunks_of(graphs: list[Data], walk_steps: int, device: torch.device) -> tupl
         walks = return_probabilities(batch.num_nodes, batch.edge_index.T[::2].numpy(), walk_steps)
         rows = slice(*ends), slice(*nodes[ends]), slice(*arcs[ends])
         encoding = device_tensor(walks.astype(np.float32), device)
-        chunks.append(Chunk(*rows, batch.to(device, non_blocking=True), encoding))
+        scope = Scope(np.diff(nodes[first : end + 1]), attention_limit, device)
+        chunks.append(Chunk(*rows, batch.to(device, non_blocking=True), encoding, scope))
     return tuple(chunks)
 
 
@@ -68,7 +73,6 @@ class GpsNetwork(nn.Module):
         layers: int,
         heads: int,
         walk_steps: int,
-        attention_limit: int | None,
         outputs: int,
     ) -> None:
         super().__init__()
@@ -77,7 +81,7 @@ class GpsNetwork(nn.Module):
         self.embed_walks = nn.Linear(walk_steps, width)
         self.embed_edges = _perceptron(edge_size + width, width)
         self.embed_robots = _perceptron(robot_size, width)
-        self.layers = nn.ModuleList(_layer(width, heads, attention_limit) for _ in range(layers))
+        self.layers = nn.ModuleList(_layer(width, heads) for _ in range(layers))
         self.summarize = nn.Sequential(nn.Linear(3 * width, width), nn.ReLU())
         self.output = nn.Linear(width, outputs)
 
@@ -108,17 +112,18 @@ class GpsNetwork(nn.Module):
         offsets = linear(context, shared, first.get_parameter("bias"))
         edges = second(activation(offsets.index_select(0, edge_view).addmm(edges, own.T)))
         nodes = self.embed_nodes(nodes) + self.embed_walks(chunk.walks.to(nodes.dtype))
-        for layer in self.layers:
-            nodes = layer(nodes, ends, node_view, edge_attr=edges)
+        with chunk.scope.applied():
+            for layer in self.layers:
+                nodes = layer(nodes, ends, edge_attr=edges)
         parts = (nodes, node_view), (edges, edge_view)
         return torch.cat([global_mean_pool(*part, len(context)) for part in parts], 1)
 
 
-def _layer(width: int, heads: int, attention_limit: int | None) -> GPSConv:
+def _layer(width: int, heads: int) -> GPSConv:
     # Batch norm would mix the statistics of different robots.
     norm = {"norm": "layer_norm", "norm_kwargs": {"mode": "node"}}
     layer = GPSConv(width, UndirectedGine(_perceptron(width, width)), heads, **norm)
-    layer.attn = Attention(width, heads, attention_limit)
+    layer.attn = Attention(width, heads, batch_first=True)
     return layer
 
 

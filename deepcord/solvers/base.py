@@ -11,7 +11,7 @@ from torch import Tensor
 
 from deepcord.graph import Reach, Views
 from deepcord.network import Packets
-from deepcord.policy import Parameters
+from deepcord.policy import Cycle, Parameters
 
 if TYPE_CHECKING:
     from deepcord.solvers.team.member import Member
@@ -38,8 +38,7 @@ class State:
         ghosts: the newest packet of every link.
         parameters: those of the last step, for solvers that a policy steers.
         converged: whether every robot in the batch has concluded that its team is done.
-        since_correction: [R] rounds since each robot's last team-wide correction, NOTHING before
-            the first, and None with one level.
+        cycle: where the robots stood in their cycle of corrections. None with one level.
     """
 
     views: Views
@@ -48,7 +47,7 @@ class State:
     ghosts: Packets
     parameters: Parameters | None = None
     converged: bool = False
-    since_correction: NDArray[np.int64] | None = None
+    cycle: Cycle | None = None
 
     @property
     def estimate(self) -> Tensor:
@@ -134,9 +133,7 @@ class Solver(ABC, Generic[AnyState]):
     def reweighted(self, state: AnyState, views: Views) -> AnyState:
         """Carry on from rest with `views`, which `Views.weighted` made from the state's own."""
         fresh = self.init(views, state.with_ghosts(state.ghosts))
-        return replace(
-            fresh, round=state.round, ghosts=state.ghosts, since_correction=state.since_correction
-        )
+        return replace(fresh, round=state.round, ghosts=state.ghosts, cycle=state.cycle)
 
     def send(self, state: AnyState) -> Packets:
         return Packets.of_boundary(state.views, state.round, state.poses)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from deepcord import choices
 from deepcord.errors import InputError
@@ -10,6 +10,7 @@ from deepcord.policy import Policy, published_schedule, tuned_schedule
 from deepcord.policy.storage import load_policy
 from deepcord.solvers.aligned import Aligned
 from deepcord.solvers.amm import Amm
+from deepcord.solvers.autodiff import Autodiff
 from deepcord.solvers.base import Solver
 from deepcord.solvers.central import Central
 from deepcord.solvers.cord import Cord
@@ -21,6 +22,13 @@ from deepcord.solvers.separately import Separately
 from deepcord.solvers.team import Team, TeamOptions
 
 
+class Numerics(NamedTuple):
+    """The fields of `Cord` that change how a round is computed, and not what it gives."""
+
+    autodiff: Autodiff = Cord.autodiff
+    linear_solver: str = Cord.linear_solver
+
+
 def solver_for(
     method: Method,
     *,
@@ -29,6 +37,7 @@ def solver_for(
     screen: bool = False,
     alone: bool = False,
     bandwidth: float | None = None,
+    numerics: Numerics = Numerics(),  # noqa: B008
 ) -> Solver[Any]:
     """The solver of a whole batch of robots.
 
@@ -41,7 +50,13 @@ def solver_for(
         bandwidth: the bytes that a link carries in a round.
     """
     solver = stack_for(
-        method, lockstep=lockstep, align=align, screen=screen, alone=alone, bandwidth=bandwidth
+        method,
+        lockstep=lockstep,
+        align=align,
+        screen=screen,
+        alone=alone,
+        bandwidth=bandwidth,
+        numerics=numerics,
     )
     return Separately(solver, quantize=solver.quantize) if solver.aligns else solver
 
@@ -55,6 +70,7 @@ def stack_for(
     alone: bool = False,
     bandwidth: float | None = None,
     may_be_thin: bool = False,
+    numerics: Numerics = Numerics(),  # noqa: B008
 ) -> Solver[Any]:
     """Like `solver_for`, for a batch of one robot. `may_be_thin` is that of `TeamOptions`."""
     if (method.is_robust or align) and method.solver in ("amm", "robo"):
@@ -63,6 +79,8 @@ def stack_for(
             "Use deepcord, cord or dj."
         )
     solver = _local_solver(method, lockstep)
+    if isinstance(solver, Cord):
+        solver = replace(solver, **numerics._asdict())
     tolerance = method.tolerance if method.rounds is None else None
     if method.solver == "central" or (alone and method.is_guarded):
         # The safeguard leaves a robot with no neighbours nothing but Newton's steps.
@@ -71,6 +89,7 @@ def stack_for(
         options = TeamOptions(
             lockstep,
             solver.policy if method.has_two_levels and isinstance(solver, Cord) else None,
+            numerics.autodiff,
             budget=method.coarse_budget or choices.COARSE_BUDGET,
             safeguard=method.is_guarded,
             tolerance=tolerance,

@@ -92,7 +92,7 @@ class Cord(Solver[CordState]):
             state.parameters,
         )
         if guard is not None:
-            guard = replace(guard, energy=np.where(changed.numpy(), np.inf, guard.energy))
+            guard = replace(guard, energy=np.where(changed.numpy(force=True), np.inf, guard.energy))
             assert last.prediction is not None
             last = replace(last, prediction=last.prediction.masked_fill(changed, 0.0))
         velocity = state.velocity.masked_fill(_per_node(changed, views), 0.0)
@@ -113,7 +113,7 @@ class Cord(Solver[CordState]):
             parameters = confine(
                 parameters, guard.ages, observation.rounds_uncorrected, views, self.policy.near_edge
             )
-            if state.since_correction is not None and not self.lockstep:
+            if state.cycle is not None and not self.lockstep:
                 delays = guard.delays.after(_ages(state), views.link_view)
                 guard, parameters = replace(guard, delays=delays), calmed(parameters, delays, views)
         velocity = self._next_velocity(state, observation, parameters)
@@ -162,7 +162,7 @@ class Cord(Solver[CordState]):
             hessian=hessian,
             newton=solve(hessian, gradient, views.own_view, self.linear_solver),
             previous=state.parameters,
-            since_correction=state.since_correction,
+            cycle=state.cycle,
         )
 
     def _predicted_ghosts(self, state: CordState, age: Tensor) -> Tensor:

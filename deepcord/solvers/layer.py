@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from deepcord.solvers.team.member import Member
 
 # What a layer shows of its inner state, unless it says otherwise.
-_SHOWN = ("round", "poses", "ghosts", "parameters", "converged", "since_correction")
+_SHOWN = ("round", "poses", "ghosts", "parameters", "converged", "cycle")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

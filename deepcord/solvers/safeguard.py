@@ -123,12 +123,13 @@ def checked_step(
     views = observation.views
     own, ghosts = observation.poses[: views.own_count], observation.poses[views.own_count :]
     poses = autodiff.retract(views.group, own, twists)
-    readings = observation.along(twists)
-    after = host_array(_local_costs(poses.detach(), ghosts.detach(), views))
-    usual, since = guard.energy, observation.since_correction
-    if since is not None:
-        usual = np.where(since == 0, np.inf, usual)
-    refusals, energy = kernels.judge(readings, after, usual)
+    after = _local_costs(poses.detach(), ghosts.detach(), views)
+    # The one time in a round that the host waits for a device.
+    readings = host_array(torch.cat([observation.along(twists), after[None]]))
+    usual = guard.energy
+    if observation.cycle is not None:
+        usual = np.where(observation.cycle.since_correction == 0, np.inf, usual)
+    refusals, energy = kernels.judge(readings[:4], readings[4], usual)
     refused, caution = None, guard.caution / 4
     if refusals.any():
         refused, before = (device_tensor(array, views.device) for array in (refusals, readings[0]))
@@ -150,7 +151,7 @@ def _damped_newton(
         for _ in range(_BACKTRACKS):
             trial = views.group.retract(own, -rate[views.own_view, None] * newton)
             failing = failing & ~(_local_costs(trial, ghosts, views) < before)
-            if not failing.any():
+            if failing.is_cpu and not failing.any():
                 break
             rate = torch.where(failing, rate / 3, rate)
     rate = rate.masked_fill(failing, 0.0)

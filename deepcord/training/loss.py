@@ -4,14 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from deepcord.errors import InputError
-from deepcord.linalg import device_tensor
 from deepcord.training.episode import Trace
-from deepcord.training.optimum import central_run
 
 
 class Loss(Protocol):
@@ -84,9 +81,7 @@ class ScaleFreeLoss:
         self._regularizers()
 
     def __call__(self, trace: Trace) -> dict[str, Tensor]:
-        costs = trace.team_costs[1:]
-        ends = np.array([central_run(problem).costs[[0, -1]] for problem in trace.problems])
-        first, best = device_tensor(ends, costs.device).T
+        costs, (first, best) = trace.team_costs[1:], trace.ends
         # Where the rollout found a better minimum, there is nothing to learn but to stay in it.
         gaps = ((costs - best) / (first - best).clamp(min=1e-300)).clamp(min=0)
         rounds = trace.first_round + torch.arange(1.0, len(costs) + 1, device=costs.device)

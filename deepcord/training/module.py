@@ -32,6 +32,8 @@ from deepcord.training.tally import Tally
 from deepcord.training.validation import Course, ValidationSettings, course
 
 _log = logging.getLogger(__name__)
+# The weights must settle before the last digits can be gained.
+_REJECTION_STRETCH = 2
 
 
 class UnrolledSolver(LightningModule):
@@ -126,7 +128,7 @@ class UnrolledSolver(LightningModule):
 
     def forward(self, episode: Episode) -> Trace:
         rounds = self._synchronous_rounds if episode.lockstep else self.rounds
-        rounds = stretched(rounds, self.stretch, episode.regime)
+        rounds = self._horizon(rounds, episode)
         return unroll(self.policy, episode, rounds, self.solver)
 
     def training_step(self, episode: Episode, index: int) -> dict[str, Any]:
@@ -136,7 +138,13 @@ class UnrolledSolver(LightningModule):
             for name, acted in {"confined": trace.confined, "refused": trace.refused}.items():
                 metrics[f"safeguard_{name}"] = acted.to(losses).mean().expand_as(losses)
         means = dict(zip(metrics, torch.stack([*metrics.values()]).mean(1).tolist(), strict=True))
-        self.log("train/loss", means["loss"], prog_bar=True, logger=False, batch_size=len(losses))
+        self.log(
+            "train/loss",
+            metrics["loss"].mean(),
+            prog_bar=True,
+            logger=False,
+            batch_size=len(losses),
+        )
         means[_loss_name(episode)] = means["loss"]
         self._send({f"train/{name}": value for name, value in self._telling(means).items()})
         # Every rank must go backward through its rollout, finite or not, or the others would hang.
@@ -156,13 +164,14 @@ class UnrolledSolver(LightningModule):
         trace = self(episode)
         losses, metrics = self._score(trace)
         metrics[_loss_name(episode)] = metrics["loss"]
-        solved = self._solve(self.host_policy(), episode)
+        solved = self._solve(self.policy, episode)
         metrics[f"bytes_{episode.regime}"] = torch.from_numpy(solved.bytes_sent)
         courses = {"policy": solved}
         if not self.ledger.fixed:
             pairs = zip(self.policy.parameters(), self._untrained[0].parameters(), strict=True)
             same = all(torch.equal(now.to(then), then) for now, then in pairs)
-            courses["untrained"] = solved if same else self._solve(self._untrained[0], episode)
+            untrained = deepcopy(self._untrained[0]).to(self.device)
+            courses["untrained"] = solved if same else self._solve(untrained, episode)
             courses["fixed"] = self._solve(None, episode)
         gaps = {name: each.gaps[:, -1] for name, each in courses.items()}
         self._tally.add(episode.regime, self._from_all_ranks(metrics), self._from_all_ranks(gaps))
@@ -232,9 +241,12 @@ class UnrolledSolver(LightningModule):
         return losses, {name: values.detach().to(losses) for name, values in metrics.items()}
 
     def _solve(self, policy: Policy | None, episode: Episode) -> Course:
-        solver = self.validation.solver(policy, episode.lockstep, self.solver.levels)
-        rounds = stretched(self.validation.rounds, self.stretch, episode.regime)
-        return course(solver, episode, rounds)
+        solver = self.validation.solver(policy, episode, self.solver)
+        return course(solver, episode, self._horizon(self.validation.rounds, episode))
+
+    def _horizon(self, rounds: int, episode: Episode) -> int:
+        rounds *= 1 if episode.spoiled is None else _REJECTION_STRETCH
+        return stretched(rounds, self.stretch, episode.regime)
 
     def _from_all_ranks(self, values: Mapping[str, Any]) -> dict[str, list[float]]:
         rows = torch.stack([torch.as_tensor(row, device=self.device) for row in values.values()])

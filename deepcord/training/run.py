@@ -13,7 +13,8 @@ from lightning.pytorch.loggers import WandbLogger
 from omegaconf import DictConfig, OmegaConf
 
 from deepcord.errors import InputError
-from deepcord.policy.storage import load_header, load_policy
+from deepcord.policy.adaptive import AdaptivePolicy
+from deepcord.policy.storage import FORMAT_VERSION, load_header, load_policy
 from deepcord.threads import torch_threads
 from deepcord.training.building import build
 from deepcord.training.checkpoint import read_checkpoint
@@ -108,7 +109,7 @@ def _build_model(cfg: DictConfig) -> UnrolledSolver:
     if cfg.resume is None:
         return _with_weights(build(cfg.model), cfg.weights)
     checkpoint = read_checkpoint(cfg.resume)
-    if load_header(cfg.resume)["version"] == 1:
+    if load_header(cfg.resume)["version"] < FORMAT_VERSION:
         # The recipes have changed their networks since then.
         former = load_policy(cfg.resume).config
         cfg.policy.update({key: former[key] for key in former.keys() & cfg.policy.keys()})
@@ -127,6 +128,8 @@ def _build_model(cfg: DictConfig) -> UnrolledSolver:
 def _with_weights(model: UnrolledSolver, source: str | None) -> UnrolledSolver:
     if source is not None:
         first = load_policy(str(source))
+        if isinstance(first, AdaptivePolicy) and model.policy.config.get("reads_cycle"):
+            first = first.reading_cycle()
         if (type(first), first.config) != (type(model.policy), model.policy.config):
             raise InputError(
                 f"weights={source} is a {type(first).__name__} with {first.config}, and this run "

@@ -12,14 +12,12 @@ from torch import Tensor
 
 from deepcord.errors import require_count
 from deepcord.evaluation.metrics import Array, gaps, geometric_mean
-from deepcord.graph import Batch
 from deepcord.network import Simulator
-from deepcord.policy import Policy
+from deepcord.policy import Policy, tuned_schedule
+from deepcord.policy.fixed_gains import tuned_gains
 from deepcord.solvers import Solver, rollout
-from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.driver import writer_for
-from deepcord.training.episode import Episode
-from deepcord.training.optimum import central_run
+from deepcord.training.episode import Episode, SolverSettings
 
 _ROUNDING = 1e-9
 
@@ -34,18 +32,20 @@ class ValidationSettings:
     def __post_init__(self) -> None:
         require_count("model.validation.rounds", self.rounds, 1)
 
-    def solver(self, policy: Policy | None, lockstep: bool, levels: int) -> Solver[Any]:
-        """Without a policy it is the fixed schedule, which always has its safeguard."""
+    def solver(
+        self, policy: Policy | None, episode: Episode, trained: SolverSettings
+    ) -> Solver[Any]:
+        """Without a policy it is the best fixed one for the links, which always has a safeguard."""
+        guarded = self.safeguard or policy is None
         if policy is None:
-            return make_solver("cord", lockstep=lockstep, levels=levels)
-        return make_solver(
-            "deepcord",
-            lockstep=lockstep,
-            levels=levels,
-            policy=policy,
-            safeguard=self.safeguard,
-            quantize=self.safeguard,
-        )
+            two_levels, links = trained.levels == 2, episode.links[0]
+            policy = (
+                tuned_gains(links.delay, links.drop)
+                if two_levels
+                else tuned_schedule(episode.lockstep)
+            )
+        settings = SolverSettings(trained.levels, guarded, linear_solver=trained.linear_solver)
+        return settings.build(policy, episode)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,31 +67,31 @@ class Course:
 
 @torch.no_grad()
 def course(solver: Solver[Any], episode: Episode, rounds: int) -> Course:
-    """Solve all problems of the episode in one batch, on the host."""
-    batch = Batch.of(episode.problems, solver.reach)
-    state = solver.init(batch.views, batch.start)
+    """Solve all problems of the episode in one batch, on its device."""
+    given, batch = episode.batches(solver.reach)
+    state = solver.init(given.views, given.start)
     costs, chosen = [batch.robot_costs(state.estimate)], []
-    network = Simulator(batch.views, episode.links, writer_for(solver, batch, episode.lockstep))
+    network = Simulator(given.views, episode.links, writer_for(solver, given, episode.lockstep))
     for state in islice(rollout(solver, state, network), rounds):  # noqa: B020
         costs.append(batch.robot_costs(state.estimate))
         if (last := state.parameters) is not None:
             chosen.append(torch.stack([last.mass, last.damping, last.step]))
     parameters = None
     if chosen:
-        sums = batch.sum_by_team(torch.stack(chosen)).numpy()
+        sums = batch.sum_by_team(torch.stack(chosen)).numpy(force=True)
         parameters = (sums / np.bincount(batch.views.teams)).swapaxes(1, 2)
     curves = _gap_curves(episode, batch.sum_by_team(torch.stack(costs)))
     sent = np.bincount(batch.views.teams, network.bytes_sent).astype(np.float64)
-    return Course(curves, parameters, batch.gather(state.estimate), sent)
+    return Course(curves, parameters, batch.gather(state.estimate).cpu(), sent)
 
 
 def _gap_curves(episode: Episode, costs: Tensor) -> Array:
     """[T, K + 1] from [K + 1, T] costs. A gap is infinite from where its cost was lost."""
     curves = []
-    for problem, history in zip(episode.problems, costs.numpy(force=True).T, strict=True):
+    for optimum, history in zip(episode.ends[1], costs.numpy(force=True).T, strict=True):
         lost = np.logical_or.accumulate(~np.isfinite(history))
         with np.errstate(all="ignore"):
-            curves.append(np.where(lost, np.inf, gaps(history, central_run(problem).costs[-1])))
+            curves.append(np.where(lost, np.inf, gaps(history, optimum)))
     return np.array(curves)
 
 

@@ -57,7 +57,7 @@ def test_it_reaches_the_optimum_in_every_group(group, build):
 
 def test_the_first_correction_comes_in_the_fourth_round():
     states = unroll(cord(SYNCHRONOUS), [make_problem(robots=2)], [SYNCHRONOUS], 6)[1]
-    assert next(each.round for each in states if (each.since_correction >= 0).all()) == 4
+    assert next(each.round for each in states if (each.cycle.since_correction >= 0).all()) == 4
 
 
 def test_robots_at_any_distance_from_the_leader_report_on_one_round(dense):

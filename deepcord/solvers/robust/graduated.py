@@ -24,6 +24,8 @@ from deepcord.solvers.team.member import Member
 class GraduatedState(LayerState):
     """`views` carry any screening's verdicts, and those of `inner` the present weights.
 
+    The former are on the host, where all judging is done.
+
     Attributes:
         annealings: each view's.
         told: [E] the edges whose weights have come from their owners.
@@ -46,9 +48,11 @@ class Graduated(Layer[GraduatedState]):
     """
 
     def join(self, views: Views, start: Tensor, round_: int) -> GraduatedState:
+        given, views = views, views.on_host
         annealings, trust = _begun(views, start)
-        doubts = not trust.equal(views.edge_trust)
-        inner = self.inner.join(views.weighted(trust, start) if doubts else views, start, round_)
+        if not trust.equal(views.edge_trust):
+            given = given.weighted(trust.to(given.device), start)
+        inner = self.inner.join(given, start, round_)
         state = GraduatedState.wrapping(
             inner,
             views=views,
@@ -68,7 +72,7 @@ class Graduated(Layer[GraduatedState]):
         for member in _members(state.inner):
             member.provisional = True
         annealings, trust = _begun(views, state.working_poses)
-        trust = trust.where(~state.told, state.inner.views.edge_trust)
+        trust = trust.where(~state.told, _present_trust(state))
         return self._with_trust(replace(state, views=views, annealings=annealings), trust)
 
     def send(self, state: GraduatedState) -> Packets:
@@ -78,7 +82,7 @@ class Graduated(Layer[GraduatedState]):
         members = _members(state.inner)
         verdicts = [member.verdict for member in members]
         state = state.around(self.inner.step(state.inner, arrivals))
-        views, trust, told = state.views, state.inner.views.edge_trust.clone(), state.told.clone()
+        views, trust, told = state.views, _present_trust(state).clone(), state.told.clone()
         for link, weights in state.exchange.read(arrivals).items():
             edges = edges_over(views, link, owned=False)
             trust[edges], told[edges] = weights.to(trust), True
@@ -86,21 +90,26 @@ class Graduated(Layer[GraduatedState]):
         if not members:
             state, trust = _reviewed_alone(state, trust)
         elif answered and not state.converged:
-            costs = edge_costs(state.working_poses, views.as_measured)
+            costs = edge_costs(state.working_poses.detach().cpu(), views.as_measured)
             for view in answered:
                 rows = slice(*views.edge_offsets[view : view + 2])
                 trust[rows] = _reviewed(state, view, members[view], costs[rows], trust[rows])
         return self._with_trust(replace(state, told=told), trust)
 
     def _with_trust(self, state: GraduatedState, trust: Tensor) -> GraduatedState:
-        changed = trust != state.inner.views.edge_trust
+        changed = trust != _present_trust(state)
         if not changed.any():
             return state
         views = state.inner.views
+        trust = trust.to(views.device)
         views = views.weighted(trust, state.working_poses, only=views.changed_by(trust))
         state = replace(state, inner=self.inner.reweighted(state.inner, views), converged=False)
         _announce(state, changed)
         return state
+
+
+def _present_trust(state: GraduatedState) -> Tensor:
+    return state.inner.views.on_host.edge_trust
 
 
 def _members(inner: State) -> tuple[Member, ...]:
@@ -109,7 +118,7 @@ def _members(inner: State) -> tuple[Member, ...]:
 
 def _begun(views: Views, poses: Tensor) -> tuple[tuple[Annealing, ...], Tensor]:
     """Each view's schedule, and [E] weights that leave out what the [V, ...] `poses` flout."""
-    annealings = []
+    annealings, poses = [], poses.detach().cpu()
     for view, nodes in map(views.single, range(len(views))):
         standing = Standing.in_view(view)
         believed = (view.edge_trust > 0) & ~standing.unmet(view.as_measured, poses[nodes])
@@ -149,6 +158,6 @@ def _reviewed(
 
 
 def _announce(state: GraduatedState, changed: Tensor) -> None:
-    views, trust = state.views, state.inner.views.edge_trust
+    views, trust = state.views, _present_trust(state)
     for link in views.edge_link[changed & views.edge_owned & views.edge_inter].unique().tolist():
         state.exchange.tell(link, state.round, trust[edges_over(views, link, owned=True)])

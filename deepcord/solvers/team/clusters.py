@@ -46,6 +46,7 @@ class Clustering:
         cells: each node's cluster, or NO_CELL for interior nodes and ghosts of unknown cluster.
         frames: by cluster, its packed frame.
         settled_peers: the neighbours whose final labels are in.
+        size: its own interface nodes for each of their clusters, or 0 before they have any.
         version: changes whenever `cells` does.
     """
 
@@ -79,7 +80,7 @@ class Clustering:
         self.cells = self._grown.copy()
         self.frames: dict[int, NDArray[np.float64]] = {}
         self.settled_peers: frozenset[int] = frozenset()
-        self.version = 0
+        self.version, self.size = 0, 0.0
 
     @property
     def ready(self) -> bool:
@@ -105,6 +106,7 @@ class Clustering:
             self._take_offers()
             self.cells[self._interface] = self._grown[self._interface]
             self.version += 1
+            self.size = len(self._interface) / max(len(np.unique(self.cells[self._interface])), 1)
             self._enter(FINAL)
 
     def frames_of(self, clusters: Indices) -> NDArray[np.float64]:

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from deepcord.groups import Group
-from deepcord.linalg import REGULARIZATION, host_array, solve
+from deepcord.linalg import REGULARIZATION, BlockMatrix, host_array, solve
 from deepcord.network.coarse_model import CoarseModel
-from deepcord.network.rounding import rounded, sizes_of
+from deepcord.network.rounding import in_place_of, rounded, sizes_of
 from deepcord.policy import CoarseGains, CoarseObservation, Policy
+from deepcord.solvers.team.clusters import Clustering
 from deepcord.solvers.team.coarse_problem import CoarseProblem
 from deepcord.solvers.team.mixing import Mixture, StepHistory
 from deepcord.solvers.team.options import TeamOptions
@@ -34,7 +36,10 @@ class CoarseStep:
         curvature: v^T A v of the last step, if it was rounded.
     """
 
-    def __init__(self, group: Group, policy: Policy, options: TeamOptions) -> None:
+    def __init__(
+        self, group: Group, clustering: Clustering, policy: Policy, options: TeamOptions
+    ) -> None:
+        self._clustering = clustering
         self._group, self._policy, self._quantize = group, policy, options.quantize
         self._lockstep, self._safeguard = options.lockstep, options.safeguard
         self.curvature = 0.0
@@ -68,6 +73,8 @@ class CoarseStep:
             self._hidden = float((gradient * (undamped - newton)).detach().sum())
         mixture = self._history.mixture(gradient, newton)
         observation = self._observe(gradient.detach(), newton.detach(), cost, latency, mixture)
+        softness = self._decrement / max(_diagonal_energy(matrix, newton.detach()), _TINY)
+        observation = replace(observation, softness=softness, robots=len(models))
         gains = self._policy.coarse_gains(observation)
         if self._safeguard:
             gains = _bounded(gains)
@@ -80,7 +87,7 @@ class CoarseStep:
             self._turn = min(largest, allowed)
         if self._quantize:
             exact = host_array(velocity)
-            velocity = torch.from_numpy(rounded(exact, _TWIST_STEP * sizes_of(exact)))
+            velocity = in_place_of(velocity, rounded(exact, _TWIST_STEP * sizes_of(exact)))
             self.curvature = float(matrix.energies(velocity).sum())
         if gains.mixing is not None:
             self._history.add(gradient, newton, velocity)
@@ -125,6 +132,8 @@ class CoarseStep:
             remembered=len(self._history),
             explained=explained,
             reach=reach,
+            cost_share=decrement / max(cost, _TINY),
+            cluster_size=self._clustering.size,
         )
 
     def _judge(self, observation: CoarseObservation) -> None:
@@ -141,6 +150,10 @@ class CoarseStep:
                 )
         else:
             self._trust, self._damping = min(1.0, self._trust * 1.3), self._damping / _DAMPING_FALL
+
+
+def _diagonal_energy(matrix: BlockMatrix, twists: Tensor) -> float:
+    return float(torch.einsum("ki,kij,kj->", twists, matrix.blocks[: len(twists)], twists))
 
 
 def _bounded(gains: CoarseGains) -> CoarseGains:

@@ -1,5 +1,6 @@
 """One robot's side of the cycle: report to the leader, wait, apply the answer."""
 
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from deepcord.costs import edge_costs
-from deepcord.network import Note
+from deepcord.network import NOTHING, Note
 from deepcord.network.coarse_model import ModelUpdate, numbers_in
 from deepcord.network.messages import Answer, Report
 from deepcord.network.router import Router
@@ -77,7 +78,7 @@ class Member:
         if policy is not None:
             numbers = _PLANNED_PERIOD * budget
             self._clustering = Clustering(view, self.router, numbers, policy, options)
-            step = CoarseStep(group, policy, options)
+            step = CoarseStep(group, self._clustering, policy, options)
         self._leader = Leader(self.router, options, step)
         self._space: CoarseSpace | None = None
         self._reporter: Reporter | None = None
@@ -92,6 +93,19 @@ class Member:
     def may_reweight(self) -> bool:
         """False while a report that calls the robust weights final could stop the team."""
         return self._outstanding is None or self._outstanding.report.provisional
+
+    def place(self, round_: int) -> tuple[float, ...]:
+        """The robot's entries of a `Cycle`, after the first, as this round's step begins."""
+        waiting, topology, clustering = self._outstanding, self.router.topology, self._clustering
+        assert clustering is not None
+        due = waiting is None and topology is not None and clustering.ready
+        return (
+            NOTHING if waiting is None else round_ - waiting.report.taken,
+            max(math.ceil(self._allowance.next_report) - round_, 1) if due else 0,
+            0 if topology is None else topology.radius,
+            clustering.size,
+            0.0 if self.verdict is None else self.verdict.curvature,
+        )
 
     def reweight(self, view: LocalView) -> None:
         """Take a view that differs from the present one in its factors' values only."""

@@ -19,8 +19,7 @@ class TeamOptions:
             poses, or `least_budget` numbers a round if that is more.
         safeguard: bound the correction, and shrink it when it does harm.
         tolerance: stop when the cost is steady to this relative change. None never stops.
-        quantize: round reports and answers, and send a matrix again only as it drifts. No gradient
-            passes through that.
+        quantize: round reports and answers, and send a matrix again only as it drifts.
         credit: how many whole reports a robot may be ahead of its budget.
         bandwidth: the bytes that a link carries in a round, which bounds a policy's fineness.
         may_be_thin: the links have a rate that nobody has stated, so a policy cannot ask for finer

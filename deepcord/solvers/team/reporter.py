@@ -10,7 +10,7 @@ from torch import Tensor
 from deepcord.linalg import BlockMatrix, BlockPattern, host_array
 from deepcord.network.coarse_model import CoarseMatrix, CoarseModel, ModelUpdate, units
 from deepcord.network.messages import Answer
-from deepcord.network.rounding import rounded, sizes_of
+from deepcord.network.rounding import in_place_of, rounded, sizes_of
 from deepcord.network.wire.fields import acceptable
 
 # The matrix goes again once it misjudges the curvature along the last step by this share.
@@ -51,9 +51,10 @@ class Reporter:
         matrix = None
         if base is None or self._has_drifted(model.matrix, base):
             matrix = _rounded(model.matrix, self._step(model.matrix, known))
-        change = acceptable(host_array(model.gradient))
-        change = change if base is None else change - base.model.gradient.numpy()
-        gradient = torch.from_numpy(rounded(change, _GRADIENT_STEP * sizes_of(change)))
+        exact = in_place_of(model.gradient, acceptable(host_array(model.gradient)))
+        exact = exact if base is None else exact - base.model.gradient
+        change = host_array(exact)
+        gradient = in_place_of(exact, rounded(change, _GRADIENT_STEP * sizes_of(change)))
         update = ModelUpdate(None if base is None else base.taken, matrix, model.pinned, gradient)
         told = update.applied_to(None if base is None else base.model)
         step = () if known is None else (known.twists, known.curvature)
@@ -79,7 +80,7 @@ class Reporter:
     def _step(self, matrix: CoarseMatrix, told: _Told | None) -> float:
         if told is None or told.twists is None:
             return _COARSEST_STEP
-        on_diagonal = np.square(np.ldexp(told.twists.numpy(), matrix.exponents())).sum()
+        on_diagonal = np.square(np.ldexp(host_array(told.twists), matrix.exponents())).sum()
         softness = told.curvature / on_diagonal if on_diagonal > 0 else math.inf
         return min(max(_ROUNDING_SHARE * softness, _FINEST_STEP), _COARSEST_STEP)
 

@@ -1,12 +1,15 @@
 """A solver that adds the team-wide correction and the stopping rule to a one-level solver."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.graph import Views
 from deepcord.network import NOTHING, Packets
+from deepcord.policy import Cycle
 from deepcord.solvers.autodiff import Autodiff
 from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.team.local_view import LocalView
@@ -52,19 +55,19 @@ class Team(Layer[TeamState]):
     options: TeamOptions
 
     def join(self, views: Views, start: Tensor, round_: int) -> TeamState:
-        inner, on_host = self.inner.join(views, start, round_), views.to("cpu")
+        inner, on_host = self.inner.join(views, start, round_), views.on_host
         members = tuple(
             Member(LocalView.of(on_host, view), self.options, round_) for view in range(len(views))
         )
         if self.options.coarse_policy is not None:
-            inner = replace(inner, since_correction=np.full(len(views), NOTHING))
+            inner = replace(inner, cycle=_cycle(members, np.full(len(views), NOTHING), round_))
             poses = inner.with_ghosts(inner.ghosts)
             for member in members:
                 member.cluster(poses)
         return TeamState.wrapping(inner, members=members)
 
     def reweighted(self, state: TeamState, views: Views) -> TeamState:
-        on_host = views.to("cpu")
+        on_host = views.on_host
         for view in state.views.changed_by(views.edge_trust).nonzero()[:, 0].tolist():
             state.members[view].reweight(LocalView.of(on_host, view))
         return replace(state, views=views, inner=self.inner.reweighted(state.inner, views))
@@ -108,10 +111,11 @@ def _corrected(
 ) -> TeamState:
     """Move the own poses of the robots whose answers have come."""
     views, inner, uncorrected = state.views, state.inner, list(state.uncorrected)
-    if inner.since_correction is None:
+    if inner.cycle is None:
         return state
     moved = np.array([correction is not None for correction in corrections])
-    since = np.where(moved, 0, inner.since_correction + (inner.since_correction != NOTHING))
+    since = inner.cycle.since_correction
+    since = np.where(moved, 0, since + (since != NOTHING))
     poses = inner.poses
     if moved.any():
         twists = poses.new_zeros(views.own_count, views.group.dof)
@@ -121,8 +125,13 @@ def _corrected(
                 twists[rows] = correction.twists[: rows.stop - rows.start].to(twists.device)
                 uncorrected.append(_Uncorrected(correction.commit, rows, poses[rows]))
         poses = autodiff.retract(views.group, poses, twists)
-    inner = replace(inner, poses=poses, since_correction=since)
+    inner = replace(inner, poses=poses, cycle=_cycle(state.members, since, state.round))
     return replace(state, inner=inner, uncorrected=tuple(uncorrected))
+
+
+def _cycle(members: tuple[Member, ...], since: NDArray[Any], round_: int) -> Cycle:
+    places = [member.place(round_) for member in members]
+    return Cycle(*np.array([since, *zip(*places, strict=True)], dtype=np.float64))
 
 
 def _not_ahead(arrivals: Packets, views: Views, members: tuple[Member, ...]) -> Packets:
