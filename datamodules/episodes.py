@@ -46,7 +46,7 @@ class EpisodeDataModule(LightningDataModule):
         batch_size: problems in a batch, over all ranks together.
         burn_in: each batch first runs up to this many unscored rounds, drawn uniformly.
         validation_seed: apart from `seed`, so that runs can be compared.
-        workers: processes that make the batches. By default a CPU has none, and another device a few.
+        workers: processes that make the batches. By default none on a CPU, and else two.
     """
 
     def __init__(

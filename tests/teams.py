@@ -27,6 +27,7 @@ class Bench:
         start=None,
         *,
         suspicious=False,
+        hops=1,
         absent=(),
         folder=None,
         periods=None,
@@ -36,7 +37,7 @@ class Bench:
     ):
         self.tick_seconds = tick
         self.graph, self.partition = graph, Partition.of(graph)
-        self.shares = shares_of(graph, self.partition, start, suspicious)
+        self.shares = shares_of(graph, self.partition, start, suspicious, hops)
         self.folder, self.periods = folder, periods or {}
         self.settings = {"patience": 2.0, **settings}
         self.air, self.agents = Airwaves(radio, len(self.shares), tick), {}

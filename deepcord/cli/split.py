@@ -14,13 +14,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the robots' files")
     add("--robots", type=int, metavar="N", help="share a graph that names no robots among N")
     add("--init", choices=choices.STARTS, help="hand out this start (default: robots' own frames)")
+    add(
+        "--hops",
+        type=int,
+        default=1,
+        metavar="N",
+        help="how far a file reaches; gps policies need 2",
+    )
 
 
 def run(arguments: Namespace) -> None:
     from deepcord.deployment import Share, split
 
     graph = graph_of(arguments)
-    paths = split(graph, arguments.out, robots=arguments.robots, init=arguments.init)
+    paths = split(
+        graph, arguments.out, robots=arguments.robots, init=arguments.init, hops=arguments.hops
+    )
     warn(graph.warnings)
     if arguments.robots not in (None, len(paths)):
         warn([f"the graph names {len(paths)} robots, so {arguments.robots} were not used."])

@@ -60,14 +60,15 @@ class Agent:
         **settings: Any,
     ) -> None:
         self._settings = chosen = Settings(**settings)
-        self.share = share = share if isinstance(share, Share) else Share.load(share)
+        share = share if isinstance(share, Share) else Share.load(share)
+        alone, owners = len(share.partition) == 1, share.owners
+        solver = chosen.make_solver(share.start is None, share.suspicious, alone)
+        self.share = share = share.within(solver.reach.hops)
         self._file, self._clock = CheckpointFile(checkpoint, share), clock
         if (saved := self._file.read()) is not None and not chosen.accepts_verdict_of(saved):
             saved = replace(saved, tolerance=None, rejected=None)
-        alone, owners = len(share.partition) == 1, share.owners
-        solver = chosen.make_solver(share.start is None, share.suspicious, alone)
         self._estimator, self._resumed = Estimator(share, solver, saved), saved is not None
-        geometry, tag = Geometry(share.graph.group), chosen.tag(share, solver.sends_velocities)
+        geometry, tag = Geometry(share.graph.group), chosen.tag(share, solver)
         records = RecordStore(owners[share.robot], geometry, choices.CAPACITY, len(owners))
         self._numbers = {owners[robot]: robot for robot in share.neighbours}
         self._exchange = exchange = Exchange(

@@ -62,7 +62,8 @@ class Checkpoint:
                 header = json.loads(arrays.pop("header").item())
         size, own = share.graph.group.size, int((share.partition.owners == share.robot).sum())
         shapes = {"poses": (share.graph.node_count, size, size), "placed": (own,)}
-        shapes |= {"rejected": (share.graph.edge_count,)} if "rejected" in arrays else {}
+        owned = share.partition.owners[share.graph.factors.edges.numpy()] == share.robot
+        shapes |= {"rejected": (int(owned.any(axis=1).sum()),)} if "rejected" in arrays else {}
         if not (
             {name: array.shape for name, array in arrays.items()} == shapes
             and np.isfinite(arrays["poses"]).all()

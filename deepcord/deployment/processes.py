@@ -65,7 +65,7 @@ def solve_in_processes(
         raise InputError("a process loads its policy by name or from a file. Give one of those.")
     check_count("robots", robots, least=1)
     import_zenoh()
-    settings.make_solver(align=False)
+    hops = settings.make_solver(align=False).reach.hops
     if ground_truth is not None:
         graph = attach_ground_truth(graph, ground_truth)
     graph = settings.under_its_model(graph)
@@ -80,7 +80,7 @@ def solve_in_processes(
     if aligning:
         start = odometry_start(outset.problem.graph, outset.problem.partition)
         outset = replace(outset, problem=replace(outset.problem, start=start))
-    results = _run_team(shares_from(outset, with_start=not aligning), settings)
+    results = _run_team(shares_from(outset, not aligning, hops), settings)
     run = _gathered(outset.problem, results)
     return solution_of(graph, outset, run, partition, settings, robots, init, began)
 

@@ -1,6 +1,5 @@
 """How an agent solves, and how long it waits."""
 
-import hashlib
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ from deepcord.deployment.checkpoint import Checkpoint
 from deepcord.deployment.share import Share
 from deepcord.errors import InputError
 from deepcord.network.links import check_capacity
-from deepcord.robot.refining.session import check_reach
+from deepcord.robot.refining.codec import team_tag
 from deepcord.solvers import Solver
 from deepcord.solvers.catalog import stack_for
 from deepcord.solvers.method import Method
@@ -59,7 +58,7 @@ class Settings(Method):
     def make_solver(self, align: bool, screen: bool = False, alone: bool = False) -> Solver[Any]:
         """The simulator's solver, for a batch of one view."""
         each_round = None if self.bandwidth is None else self.bandwidth / self.rate
-        solver = stack_for(
+        return stack_for(
             self,
             lockstep=self.lockstep,
             align=align,
@@ -69,15 +68,11 @@ class Settings(Method):
             # In lockstep no report is late, so the simulator's clusters serve on any link.
             may_be_thin=each_round is None and not self.lockstep,
         )
-        check_reach(solver)
-        return solver
 
     def accepts_verdict_of(self, saved: Checkpoint) -> bool:
         same_kind = self.rounds is None and self.is_robust == (saved.rejected is not None)
         return same_kind and saved.tolerance is not None and saved.tolerance <= self.tolerance
 
-    def tag(self, share: Share, moving: bool) -> bytes:
-        """Four bytes that are equal for robots that can work together, however that was spelt."""
-        switches = self.lockstep, self.is_robust, self.rounds is None, moving, self.has_two_levels
-        shared = share.team, *map(bool, switches)
-        return hashlib.sha256(repr(shared).encode()).digest()[:4]
+    def tag(self, share: Share, solver: Solver[Any]) -> bytes:
+        switches = self.lockstep, self.is_robust, self.rounds is None
+        return team_tag(self, solver, share.team, *map(bool, switches))

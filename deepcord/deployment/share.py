@@ -15,8 +15,9 @@ from torch import Tensor
 from deepcord.costs import Factors, cost_of
 from deepcord.costs.kinds import KINDS
 from deepcord.deployment.archive import archived, digest, read_archive
-from deepcord.errors import InputError, check_count
-from deepcord.graph import FactorGraph, Partition
+from deepcord.errors import InputError, check_count, require_count
+from deepcord.graph import FactorGraph, Partition, Reach
+from deepcord.graph.batch import in_view
 from deepcord.groups import group_named
 from deepcord.io.atomic import write_bytes
 from deepcord.io.keys import numbered_keys
@@ -45,6 +46,7 @@ class Share:
         edge_ids: [m] each edge's index in the graph that was split.
         start: [n, size, size] in a frame that the team shares, or None if it has none yet.
         suspicious: whether robust agents should screen their loop closures despite that start.
+        hops: with 2, `graph` is the whole two-hop view that the paper's network reads.
     """
 
     team: str
@@ -55,6 +57,7 @@ class Share:
     edge_ids: NDArray[np.int64]
     start: Tensor | None
     suspicious: bool
+    hops: int = 1
 
     @property
     def name(self) -> str:
@@ -74,6 +77,25 @@ class Share:
     @property
     def neighbours(self) -> list[int]:
         return sorted(set(self.partition.owners.tolist()) - {self.robot})
+
+    def within(self, hops: int) -> "Share":
+        """Without what lies further than this from the robot's own nodes."""
+        if hops > self.hops:
+            raise InputError(
+                f"this policy reads {hops} hops of the graph, and the robot's file holds "
+                f"{self.hops}. Split the graph again, with --hops {hops}."
+            )
+        owners, ends = self.partition.owners, self.graph.factors.edges.numpy()
+        nodes = in_view(owners, ends, self.robot, Reach(hops))
+        edges = nodes[ends].all(axis=1) if hops > 1 else (owners[ends] == self.robot).any(axis=1)
+        return replace(
+            self,
+            graph=self.graph.subgraph(nodes, edges),
+            partition=Partition(owners[nodes], self.partition.names),
+            edge_ids=self.edge_ids[edges],
+            start=None if self.start is None else self.start[torch.from_numpy(nodes)],
+            hops=hops,
+        )
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Share":
@@ -96,6 +118,7 @@ class Share:
             "anchors": self.graph.anchor_count,
             "landmarks": self.graph.landmark_count,
             "suspicious": self.suspicious,
+            "hops": self.hops,
         }
         arrays = _arrays_of(self.graph, self.partition, self.start)
         return archived(header, {**arrays, "edge_ids": self.edge_ids})
@@ -107,6 +130,7 @@ def split(
     *,
     robots: int | None = None,
     init: str | None = None,
+    hops: int = 1,
 ) -> list[Path]:
     """Write each robot's own file into `folder`, and return the paths by robot number.
 
@@ -114,13 +138,15 @@ def split(
         robots: how many robots share a graph that names none, in contiguous ranges of ids.
         init: also hand out this start, as in `solve`. By default each robot starts in a frame of
             its own, and the team aligns by messages.
+        hops: how far beyond its own nodes each robot's file reaches. The paper's network needs 2.
     """
     if not isinstance(graph, FactorGraph):
         raise InputError("split needs a FactorGraph. Read a file with deepcord.load first.")
     check_count("robots", robots, least=1)
+    require_count("hops", hops, 1)
     partition = Partition.of(graph, robots)
     outset = outset_of(graph, partition, init, robust=True)
-    return write_shares(shares_from(outset, with_start=init is not None), Path(folder))
+    return write_shares(shares_from(outset, init is not None, hops), Path(folder))
 
 
 def write_shares(shares: Sequence[Share], folder: Path) -> list[Path]:
@@ -129,14 +155,18 @@ def write_shares(shares: Sequence[Share], folder: Path) -> list[Path]:
     return list(contents)
 
 
-def shares_from(outset: Outset, with_start: bool) -> list[Share]:
+def shares_from(outset: Outset, with_start: bool, hops: int = 1) -> list[Share]:
     problem = outset.problem
     start = problem.start if with_start else None
-    return shares_of(problem.graph, problem.partition, start, outset.suspicious)
+    return shares_of(problem.graph, problem.partition, start, outset.suspicious, hops)
 
 
 def shares_of(
-    graph: FactorGraph, partition: Partition, start: Tensor | None, suspicious: bool = True
+    graph: FactorGraph,
+    partition: Partition,
+    start: Tensor | None,
+    suspicious: bool = True,
+    hops: int = 1,
 ) -> list[Share]:
     if len(partition) > MOST_ROBOTS:
         raise InputError(f"a team has at most {MOST_ROBOTS} agents, not {len(partition)}.")
@@ -147,20 +177,20 @@ def shares_of(
     parts = label_components(len(partition), owners[ends])
     shares = []
     for robot in range(len(partition)):
-        edges, nodes = (owners[ends] == robot).any(axis=1), owners == robot
-        nodes[ends[edges]] = True
-        own = replace(graph, fixed=graph.fixed & (owners == robot)).subgraph(nodes, edges)
-        share = Share(
+        own = replace(graph, fixed=graph.fixed & (owners == robot))
+        whole = Share(
             team=team,
             robot=robot,
             teammates=frozenset(np.flatnonzero(parts == parts[robot]).tolist()),
-            graph=replace(own, poses=_fixed_poses(own), ground_truth=None),
-            partition=Partition(owners[nodes], partition.names),
-            edge_ids=np.flatnonzero(edges),
-            start=None if start is None else start[torch.from_numpy(nodes)],
+            graph=replace(own, ground_truth=None),
+            partition=partition,
+            edge_ids=np.arange(graph.edge_count),
+            start=start,
             suspicious=suspicious,
+            hops=hops,
         )
-        shares.append(share)
+        share = whole.within(hops)
+        shares.append(replace(share, graph=replace(share.graph, poses=_fixed_poses(share.graph))))
     return shares
 
 
@@ -226,6 +256,7 @@ def _assembled(header: dict[str, Any], arrays: Arrays) -> Share:
         edge_ids=arrays["edge_ids"].astype(np.int64),
         start=floats("start") if "start" in arrays else None,
         suspicious=bool(header.get("suspicious", True)),
+        hops=int(header.get("hops", 1)),
     )
 
 

@@ -128,7 +128,7 @@ def _cut(problem: Problem, team: int, reach: Reach, only: int | None) -> Iterato
     owners, ends = problem.partition.owners, problem.graph.factors.edges.numpy()
     first, second = np.ascontiguousarray(ends.T)
     robots = range(len(problem.partition))
-    visible = [_visible(owners, first, second, robot, reach) for robot in robots]
+    visible = [in_view(owners, ends, robot, reach) for robot in robots]
     held = _held(problem.graph, owners)
     for robot in robots if only is None else [only]:
         is_own, seen = owners == robot, visible[robot]
@@ -142,10 +142,9 @@ def _cut(problem: Problem, team: int, reach: Reach, only: int | None) -> Iterato
         yield _Cut(problem, team, robot, own, held[own], ghosts, *edges, peers, shared)
 
 
-def _visible(
-    owners: Indices, first: Indices, second: Indices, robot: int, reach: Reach
-) -> NDArray[np.bool_]:
-    seen = owners == robot
+def in_view(owners: Indices, edges: Indices, robot: int, reach: Reach) -> NDArray[np.bool_]:
+    """[n] the nodes of a robot's view, given every node's owner and the [m, 2] edges."""
+    seen, (first, second) = owners == robot, edges.T
     allowed = np.ones_like(seen)
     for hop in range(reach.hops):
         frontier = seen[first] != seen[second]

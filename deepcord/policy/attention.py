@@ -26,7 +26,7 @@ class Scope:
         sizes, kept: how many nodes and keys each view has.
         queries, keys: [views, most] their rows among all nodes, padded at the end.
         padding: [views, most keys] true at the keys that only pad.
-        places, key_rows: where the nodes are among the padded queries, and the keys among the nodes.
+        places, key_rows: the nodes among the padded queries, and the keys among the nodes.
     """
 
     def __init__(self, sizes: NDArray[np.int64], limit: int | None, device: torch.device) -> None:

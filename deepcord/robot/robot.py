@@ -1,6 +1,5 @@
 """One robot that solves while it drives: measurements and packets in, estimates and packets out."""
 
-import hashlib
 import math
 import threading
 from collections.abc import Iterable
@@ -32,6 +31,7 @@ from deepcord.robot.own.measurements import Measurement, Measurements
 from deepcord.robot.records import packets
 from deepcord.robot.records.exchange import Exchange
 from deepcord.robot.records.store import Change, RecordStore
+from deepcord.robot.refining.codec import team_tag
 from deepcord.robot.refining.refiner import Refiner
 from deepcord.robot.storage.database import Storage
 from deepcord.robot.storage.persistence import Persistence, Residual
@@ -40,6 +40,7 @@ from deepcord.robot.tracking.covariance import newest_covariance
 from deepcord.robot.tracking.tracker import Tracker
 from deepcord.robot.warm_up import warm_up
 from deepcord.robot.warnings import warnings_of
+from deepcord.solvers.catalog import stack_for
 from deepcord.solvers.method import Method
 
 
@@ -100,7 +101,10 @@ class Robot(Intake):
         _check(team, bandwidth, mtu, effort, capacity)
         # A subclass of str, such as NumPy's or an enum, has another `repr` for the same name.
         self._team = team = str.__str__(team)
-        tag = hashlib.sha256(repr((team, self._group.name)).encode()).digest()[:4]
+        method = Method(policy=policy, robust=False)
+        tag = team_tag(
+            method, stack_for(method, lockstep=True, align=False), team, self._group.name
+        )
         self._exchange = Exchange(self._records, tag, secret, bandwidth, mtu)
         least = HEAD_BYTES + packets.RUN_BYTES + self._records.codec.longest
         require_count("mtu", mtu, self._exchange.envelope.overhead + least)
@@ -109,8 +113,6 @@ class Robot(Intake):
         self._tracker = Tracker(
             geometry, self._measurements, self._records, self._publish, robust=robust, effort=effort
         )
-        # Teammates must agree on the levels, whatever their policies.
-        method = Method(policy=policy, levels=2, robust=False)
         parts = self._records, self._exchange
         self._refiner = Refiner(geometry, method, *parts, self._tracker, self._publish)
         warm_up(self._group, partial(Robot, group=self._group, effort=1.0))

@@ -7,8 +7,11 @@ from teams import Bench, assert_optimal, loopy_graph, lossy, rejected_by, spoile
 
 import deepcord
 from deepcord import Status
+from deepcord.graph import Batch, Problem, Reach
 from deepcord.graph.alignment import in_frame_of
 from deepcord.graph.starts import tree_start
+from deepcord.network import Links, Simulator
+from deepcord.network.boundaries import BoundaryWriter
 from deepcord.policy.compact import CompactPolicy
 from deepcord.solvers.starts import outset_of
 
@@ -40,6 +43,28 @@ def test_lockstep_takes_the_simulators_steps_and_sends_its_bytes(group, options)
     assert bench.cost == pytest.approx(simulated.cost, rel=1e-9)
     assert bytes_of_rounds(bench) == list(simulated.bytes_by_robot)
     assert all(agent.summary()["idle_bytes"] < 1000 for agent in bench.agents.values())
+
+
+def test_agents_run_the_papers_network_on_files_of_two_hops():
+    graph, options = team_graph(), {"policy": "gps_se3", "mtu": 1400, "rounds": 8}
+    simulated = deepcord.solve(graph, init="tree", **options)
+    bench = Bench(graph, tree_start(graph), hops=2, lockstep=True, **options).run()
+    assert bench.cost == pytest.approx(simulated.cost, rel=1e-6)
+    views = Batch.of([Problem(graph, simulated.partition, simulated.start)], Reach(2)).views
+    in_files = Simulator(views, [Links()], BoundaryWriter(views, None, True, True)).bytes_sent
+    assert bytes_of_rounds(bench) == pytest.approx(simulated.bytes_by_robot - in_files, rel=0.01)
+    with pytest.raises(deepcord.InputError, match="--hops 2"):
+        Bench(graph, **options)
+
+
+def test_files_of_two_hops_serve_any_solver_and_align_and_resume(tmp_path):
+    graph = team_graph()
+    narrow, wide = (Bench(graph, hops=hops, lockstep=True).run() for hops in (1, 2))
+    assert torch.equal(narrow.poses, wide.poses)
+    bench = Bench(graph, hops=2, folder=tmp_path, policy="gps_se3", levels=2, tolerance=1e-5)
+    bench.run(lambda: bench.agents[0].steps > 12).agents[0].stop()
+    assert bench.launch(0).resumed
+    assert bench.run().cost == pytest.approx(narrow.cost, rel=1e-3)
 
 
 def test_lockstep_survives_loss_unchanged_and_stops_with_the_simulator():

@@ -8,9 +8,12 @@ import torch
 from crew import Air, close, driven, excess, finished, key, planar, settled
 
 import deepcord
-from deepcord.policy import tuned_schedule
+from deepcord.graph import Batch, Partition, Problem, Reach
+from deepcord.policy import Schedule, tuned_schedule
+from deepcord.policy.schedule import TwoLevelSchedule
 from deepcord.replay import Radio, RobotTeam
 from deepcord.replay.protocol import Tick
+from deepcord.synthetic.sensors import with_sensors
 
 
 def grid(**options):
@@ -40,10 +43,64 @@ def test_the_shipped_policy_needs_fewer_rounds_than_fixed_gains():
     assert abs(excess(log.graph, fixed.robots)) < 1e-6
 
 
-@pytest.mark.parametrize(("policy", "message"), [("gps_se3", "2 hops"), (3, "policy must")])
-def test_a_policy_that_a_robot_cannot_run_is_refused(policy, message):
-    with pytest.raises(deepcord.InputError, match=message):
-        deepcord.Robot("a", policy=policy)
+def test_what_is_no_policy_is_refused():
+    with pytest.raises(deepcord.InputError, match="policy must"):
+        deepcord.Robot("a", policy=3)
+
+
+@pytest.mark.parametrize("sensors", [{}, {"landmarks": 6, "ranges": 20}])
+def test_robots_learn_their_two_hop_views_by_messages(sensors):
+    class Watched(TwoLevelSchedule):
+        reach, reads_ghost_velocity = Reach(hops=2), True
+
+        def init(self, views):
+            seen[int(views.robots[0])] = views
+
+    def structure(views):
+        poses = views.keys[~(views.anchors | views.points).numpy()]
+        return len(views.keys), len(poses), len(views.factors), len(views.halo), len(views.shared)
+
+    graph, seen = grid(poses=60, robots=4, loop_density=2), {}
+    log = finished(with_sensors(graph, np.random.default_rng(0), **sensors) if sensors else graph)
+    policy = Watched(1.0, 4)
+    wide, narrow = (
+        settled(log, policy=x, robust=False) for x in (policy, TwoLevelSchedule(1.0, 4))
+    )
+    assert abs(excess(log.graph, wide.robots)) < 1e-6
+    sent = [sum(robot.bytes_sent for robot in team.robots) for team in (wide, narrow)]
+    assert sent[0] > 1.2 * sent[1] and len(seen) == 4
+    if not sensors:
+        problem = Problem(log.graph, Partition.of(log.graph), log.graph.poses)
+        for robot, views in seen.items():
+            assert structure(views) == structure(Batch.of([problem], policy.reach, robot).views)
+
+
+def test_robots_reach_the_optimum_with_the_papers_network():
+    log = finished(grid(poses=40, robots=2))
+    team = settled(log, seconds=600, policy="gps_se3")
+    assert team.robots[0].rounds and abs(excess(log.graph, team.robots)) < 1e-5
+
+
+def test_robots_take_the_levels_that_their_policy_was_trained_at():
+    class Watched(Schedule):
+        levels = 1
+
+        def forward(self, observation, memory):
+            cycles.append(observation.cycle)
+            return super().forward(observation, memory)
+
+    cycles, pair = [], disagreeing_pair(policy=Watched(mass=1.3, step=1.0, damping=0.6))
+    Air().meet(*pair, seconds=120)
+    assert all(robot.settled for robot in pair) and set(cycles) == {None}
+
+
+@pytest.mark.parametrize(
+    ("policy", "fits"), [(tuned_schedule(True, 2), True), ("adaptive_1", False), ("gps_se3", False)]
+)
+def test_robots_whose_rounds_would_not_fit_together_refuse_each_others_packets(policy, fits):
+    a, b = driven("a", 3), driven("b", 3, policy=policy)
+    assert [b.receive(packet) for _, packet in a.update(0)] == [fits]
+    assert b.dropped["other_team"] == (not fits)
 
 
 def test_robots_refine_while_they_drive_and_keep_the_result_when_they_part():

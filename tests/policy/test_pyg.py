@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem, observe, unroll
@@ -10,7 +11,7 @@ from torch_geometric.nn import GINEConv
 
 from deepcord.errors import InputError
 from deepcord.graph import Reach
-from deepcord.policy.attention import Attention
+from deepcord.policy.attention import Attention, Scope
 from deepcord.policy.gps import GpsPolicy
 from deepcord.policy.messages import UndirectedGine
 from deepcord.solvers import Cord
@@ -55,14 +56,14 @@ def test_a_graph_is_not_read_as_one_of_another_group():
 @pytest.mark.parametrize(("limit", "attended"), [(None, range(10)), (4, [0, 2, 5, 7])])
 def test_attention_takes_keys_from_all_over_a_view_and_from_no_padding(limit, attended):
     torch.manual_seed(0)
-    ours, plain = Attention(8, 2, limit), torch.nn.MultiheadAttention(8, 2)
+    ours, plain = Attention(8, 2, batch_first=True), torch.nn.MultiheadAttention(8, 2)
     plain.load_state_dict(ours.state_dict())
-    nodes, sizes = torch.randn(2, 10, 8), torch.tensor([[10], [3]])
-    mixed = ours(nodes, nodes, nodes, torch.arange(10) >= sizes)[0]
-    for view, rows in enumerate([list(attended), [0, 1, 2]]):
-        own = nodes[view, : sizes[view]]
-        expected = plain(own, own[rows], own[rows])[0]
-        torch.testing.assert_close(mixed[view, : len(own)], expected)
+    nodes, scope = torch.randn(13, 8), Scope(np.array([10, 3]), limit, torch.device("cpu"))
+    views = zip(nodes.split([10, 3]), [list(attended), [0, 1, 2]], strict=True)
+    expected = torch.cat([plain(own, own[rows], own[rows])[0] for own, rows in views])
+    with scope.applied():
+        torch.testing.assert_close(ours(nodes[None])[0][0], expected)
+    torch.testing.assert_close(ours._padded(nodes, scope), expected)
 
 
 def test_the_message_kernels_equal_pygs_gine():

@@ -1,5 +1,6 @@
 """Between the solver's `Packets` for one robot, and the messages of each of its links."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,16 @@ from deepcord.network.boundaries import BoundaryReader
 from deepcord.network.wire import Boundary, Layout, Note, encode
 from deepcord.solvers import Solver
 from deepcord.solvers.driver import writer_for
+from deepcord.solvers.method import Method
+
+
+def team_tag(method: Method, solver: Solver[Any], *shared: object) -> bytes:
+    """Four bytes that are equal for robots that can work together, whatever their policies.
+
+    They must have the `shared` values in common, and what decides the form of a round's messages.
+    """
+    form = method.has_two_levels, solver.reach.hops, bool(solver.sends_velocities)
+    return hashlib.sha256(repr((*shared, *form)).encode()).digest()[:4]
 
 
 def layouts_of(solver: Solver[Any], views: Views, coarse: bool) -> dict[int, Layout]:

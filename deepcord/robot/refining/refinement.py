@@ -14,7 +14,14 @@ from deepcord.robot.arrays import Array, Keys, find, selected, stacked
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.refining.codec import layouts_of
 from deepcord.robot.refining.session import Session
-from deepcord.robot.refining.share import KeyedFactors, contribution, problem_of, touching
+from deepcord.robot.refining.share import (
+    KeyedFactors,
+    contribution,
+    problem_of,
+    surroundings,
+    touching,
+    with_news,
+)
 from deepcord.robot.tracking.solving import Outcome
 from deepcord.solvers import Status
 from deepcord.solvers.catalog import stack_for
@@ -72,10 +79,15 @@ class Refinement:
         robot = snapshot.members.index(self._owner)
         if robot not in problem.partition.owners:
             return Refined(problem.graph.keys[:0], geometry.identity(0))
-        batch = Batch.of([problem], robot=robot)
+        solver = stack_for(self._method, lockstep=True, align=False)
+        owners = np.unique(problem.partition.owners).tolist()
+        if not (neighbours := [snapshot.members[each] for each in owners if each != robot]):
+            solver = stack_for(self._method, lockstep=True, align=False, alone=True)
+        if solver.reach.hops > 1:
+            factors = yield from self._surrounded(factors, neighbours, solver.reach.hops)
+            problem = problem_of(geometry, factors, snapshot, outcome)
+        batch = Batch.of([problem], solver.reach, robot)
         views = batch.views
-        alone = not views.link_count
-        solver = stack_for(self._method, lockstep=True, align=False, alone=alone)
         session.expect(layouts_of(solver, views, self._method.has_two_levels), snapshot.members)
         batch = yield from self._started(batch)
         session.begin(solver, batch, solver.init(views, batch.start), choices.ROUND_CAP)
@@ -121,6 +133,22 @@ class Refinement:
             parts += KeyedFactors.read(geometry, reader)
         factors = stacked(*parts)
         return selected(factors, touching(factors, snapshot, [self._owner]))
+
+    def _surrounded(
+        self, own: KeyedFactors, neighbours: list[int], hops: int
+    ) -> Generator[None, None, KeyedFactors]:
+        """With the factors among the nodes within `hops`, which their holders tell hop by hop."""
+        geometry, factors = self._geometry, own
+        require(self._links.keys() >= set(neighbours))
+        for hop in range(1, hops + 1):
+            for peer in neighbours:
+                chosen = surroundings(factors, self._snapshot, self._owner, peer, hop, hops)
+                selected(factors, chosen).write(geometry, writer := Writer())
+                self._links[peer].say(bytes(writer.data))
+            for reader in (yield from self._parcels(neighbours)).values():
+                nothing = selected(own, np.zeros(len(own.kinds), bool))
+                factors = with_news(factors, stacked(nothing, *KeyedFactors.read(geometry, reader)))
+        return factors
 
     def _started(self, batch: Batch) -> Generator[None, None, Batch]:
         """With the poses on each link as their holder has them, and equal at both ends."""

@@ -12,10 +12,8 @@ from deepcord.robot.records.store import Publish, RecordStore
 from deepcord.robot.records.topics import Topic
 from deepcord.robot.refining.courier import Courier
 from deepcord.robot.refining.refinement import Refinement
-from deepcord.robot.refining.session import check_reach
 from deepcord.robot.refining.snapshot import Snapshot, snapshot_of
 from deepcord.robot.tracking.tracker import Tracker
-from deepcord.solvers.catalog import stack_for
 from deepcord.solvers.method import Method
 from deepcord.threads import torch_threads
 
@@ -46,7 +44,6 @@ class Refiner:
         tracker: Tracker,
         publish: Publish,
     ) -> None:
-        check_reach(stack_for(method, lockstep=True, align=False))
         self._geometry, self._method, self._records = geometry, method, records
         self._exchange, self._tracker, self._publish = exchange, tracker, publish
         self._courier = Courier(records, exchange)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from deepcord.errors import InputError
 from deepcord.graph import Batch
 from deepcord.groups import Group
 from deepcord.network import NOTHING, Packets
@@ -16,14 +15,6 @@ from deepcord.robot.refining.codec import Codec
 from deepcord.robot.refining.link import Link
 from deepcord.robot.refining.snapshot import Snapshot
 from deepcord.solvers import Solver, State, Status
-
-
-def check_reach(solver: Solver[Any]) -> None:
-    if (hops := solver.reach.hops) > 1:
-        raise InputError(
-            f"this policy reads {hops} hops of the graph, and a robot holds one. "
-            "Leave out the policy, or use an adaptive one."
-        )
 
 
 class Session:

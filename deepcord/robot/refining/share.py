@@ -8,10 +8,21 @@ import torch
 
 from deepcord.costs.information import with_information
 from deepcord.costs.kinds import KINDS, Kind
-from deepcord.graph import FactorGraph, Partition, Problem
+from deepcord.graph import FactorGraph, Partition, Problem, Reach
+from deepcord.graph.batch import in_view
 from deepcord.io.keys import INDEX_BITS, name_of
 from deepcord.network.wire import Reader, Writer, require
-from deepcord.robot.arrays import Array, Indices, Keys, Mask, applied, find, looked_up, selected
+from deepcord.robot.arrays import (
+    Array,
+    Indices,
+    Keys,
+    Mask,
+    applied,
+    find,
+    looked_up,
+    selected,
+    stacked,
+)
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import WORLD, owners_of
 from deepcord.robot.records.topics import LARGEST_VALUE, POSE_KIND
@@ -86,6 +97,32 @@ def touching(factors: KeyedFactors, snapshot: Snapshot, members: Iterable[int]) 
     ends = np.column_stack(factors[:2])
     held = np.isin(snapshot.holders_of(ends.ravel()), [*members]).reshape(-1, 2)
     return np.asarray((held & (ends != WORLD)).any(1))
+
+
+def surroundings(
+    factors: KeyedFactors, snapshot: Snapshot, owner: int, peer: int, hop: int, hops: int
+) -> Mask:
+    """[m] the factors at those of the robot's nodes that lie `hop` edges from the peer's.
+
+    At the last of `hops`, those that lead on to further nodes of its own are left out.
+    """
+    # Each prior has a node of its own, which goes with its pose.
+    priors, ends = factors.firsts == WORLD, np.column_stack(factors[:2])
+    keys, edges = np.unique(np.where(priors[:, None], ends[:, 1:], ends), return_inverse=True)
+    edges, holders = edges.reshape(-1, 2), snapshot.holders_of(keys).astype(np.int64)
+    nearer, seen = (in_view(holders, edges, peer, Reach(each)) for each in (hop - 1, hop))
+    own = holders == owner
+    chosen = (own & seen & ~nearer)[edges].any(1) & ~((own | (holders == peer)) & nearer)[
+        edges
+    ].any(1)
+    return np.asarray(chosen & ((hop < hops) | ~(priors | (own & ~seen)[edges].any(1))))
+
+
+def with_news(factors: KeyedFactors, more: KeyedFactors) -> KeyedFactors:
+    """The holders of both ends may tell of a factor, and then of all that join the same two."""
+    known = set(zip(factors.firsts.tolist(), factors.seconds.tolist(), strict=True))
+    pairs = zip(more.firsts.tolist(), more.seconds.tolist(), strict=True)
+    return stacked(factors, selected(more, np.array([pair not in known for pair in pairs], bool)))
 
 
 def problem_of(
