@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - data: synthetic
+  - data: default
   - network: mixed
   - policy: gps_small
   - model: unrolled

@@ -13,29 +13,23 @@ regime:
   delay_10: ${.lossy}  # A method that names "lossy" would run on all five.
 
 method:
-  # These are what `deepcord-tune job=gains` finds.
   tuned_synchronous:
     name: deepcord
     regimes: [synchronous]
-    policy: {_target_: deepcord.policy.fixed_gains.FixedGains, fineness: 4, rate: 1, ramp: 8,
-      mixing: 0.7, gain: 1.2, momentum: 0.1, prediction: 0}
+    policy: {_target_: deepcord.policy.fixed_gains.tuned_gains, delay: 0, drop: 0.0}
   tuned_drop_1:
     name: deepcord
     regimes: [drop_1]
-    policy: {_target_: deepcord.policy.fixed_gains.FixedGains, fineness: 4, rate: 1, ramp: 8,
-      mixing: 0.7, gain: 1.2, momentum: 0.1, prediction: 0}
+    policy: {_target_: deepcord.policy.fixed_gains.tuned_gains, delay: 0, drop: 0.01}
   tuned_delay_2:
     name: deepcord
     regimes: [delay_2]
-    policy: {_target_: deepcord.policy.fixed_gains.FixedGains, fineness: 4, rate: 0.7, ramp: 20,
-      mixing: 0.7, gain: 1.2, momentum: 0.1, prediction: 0}
+    policy: {_target_: deepcord.policy.fixed_gains.tuned_gains, delay: 2, drop: 0.05}
   tuned_delay_10:
     name: deepcord
     regimes: [delay_10]
-    policy: {_target_: deepcord.policy.fixed_gains.FixedGains, fineness: 16, rate: 1, ramp: 4,
-      mixing: 1, gain: 1.2, momentum: 0, prediction: 0}
+    policy: {_target_: deepcord.policy.fixed_gains.tuned_gains, delay: 10, drop: 0.1}
   tuned_severe:
     name: deepcord
     regimes: [severe]
-    policy: {_target_: deepcord.policy.fixed_gains.FixedGains, fineness: 16, rate: 1, ramp: 1000,
-      mixing: 1.3, gain: 1, momentum: 0, prediction: 1}
+    policy: {_target_: deepcord.policy.fixed_gains.tuned_gains, delay: 30, drop: 0.5}

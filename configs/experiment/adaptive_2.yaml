@@ -25,7 +25,7 @@ model:
   validation: {rounds: 20}
   stretch: {delay_2: 2.2, lossy: 4.5, thin: 3, bursts: 4, delay_20: 7, drop_20: 1.5, broken: 3.5,
     severe: 10}
-  loss: {emphasis: 1.0, power: 0.08, floor: 1.0e-8}
+  loss: {emphasis: 1.0, power: 0.08, floor: 1.0e-8, monotonicity: 0, damping: 0}
   solver: {levels: 2, coarse_budget: 3.0}
   optimizer: {lr: 3.0e-3}
   final_rate: 0.05

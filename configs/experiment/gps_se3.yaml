@@ -20,6 +20,7 @@ data:
 model:
   rounds: 100
   final_rate: 0.03
+  loss: {monotonicity: 0, damping: 0}
   # Without the safeguard, so that the policy is stable by itself under --faithful.
   solver: {safeguard: false, gradients: gauss_newton}
   validation: {safeguard: false}

@@ -1,6 +1,7 @@
 # @package _global_
 # A minute with the paper's loss, for switching its regularisers on and off.
 defaults:
+  - override /data: synthetic
   - override /model/loss: paper
 
 paths:

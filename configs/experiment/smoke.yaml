@@ -1,5 +1,8 @@
 # @package _global_
 # Checks an installation in seconds, and leaves the latest policy alone.
+defaults:
+  - override /data: synthetic
+
 paths:
   latest: null
 policy:

@@ -7,6 +7,7 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from deepcord import choices
 from deepcord.errors import InputError
 
 STARTS = ("default", "chordal", "align", "tree", "file")
@@ -75,6 +76,7 @@ class Settings:
     threads: int
     paths: Paths
     wandb: dict[str, Any] | None
+    cost_model: str = "chordal"
     stop_gap: float | None = None
     outliers: Outliers | None = None
     live: Live | None = None
@@ -105,6 +107,7 @@ class Settings:
             raise InputError(f"perturbations must be finite and from 0, not {self.perturbations}.")
         check_names("methods", self.methods, self.method)
         check_names("regimes", self.regimes, self.regime)
+        check_names("cost_model", [self.cost_model], choices.MODELS)
         check_names("starts", self.starts, STARTS)
 
 

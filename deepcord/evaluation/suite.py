@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deepcord.costs import cost_of
 from deepcord.errors import InputError
 from deepcord.evaluation.cache import Cache, digest
 from deepcord.evaluation.settings import Settings
@@ -54,11 +53,11 @@ def suite_graphs(settings: Settings, note: Note) -> tuple[Named, Path | None]:
         if not settings.data_dir:
             raise InputError("the benchmarks need DEEPCORD_DATA. `make data` downloads them.")
         folder = Path(settings.data_dir, "benchmarks")
-        graphs = _files(folder, settings.graphs or settings.benchmarks, note)
+        graphs = _files(folder, settings.graphs or settings.benchmarks, settings.cost_model, note)
         graphs = ((name, _with_truth(graph, name, folder.parent)) for name, graph in graphs)
     else:
         folder = Path(suite).expanduser()
-        graphs = _files(folder, settings.graphs, note)
+        graphs = _files(folder, settings.graphs, settings.cost_model, note)
     return graphs, folder
 
 
@@ -100,7 +99,7 @@ def _submaps(settings: Settings, note: Note) -> Named:
         yield f"{name} (simulated)", simulated_sessions(poses, **size, seed=seed)
 
 
-def _files(folder: Path, names: Sequence[str] | None, note: Note) -> Named:
+def _files(folder: Path, names: Sequence[str] | None, model: str, note: Note) -> Named:
     """Each graph file of `folder`, and each folder of per-robot files in it."""
     if not folder.is_dir():
         raise InputError(
@@ -117,7 +116,7 @@ def _files(folder: Path, names: Sequence[str] | None, note: Note) -> Named:
     for name in names or found:
         try:
             if name in found:
-                yield name, load(found[name], model="chordal", skip_unsupported=True)
+                yield name, load(found[name], model=model, skip_unsupported=True)
         except InputError as error:
             note(f"{name} cannot be read, so it is left out: {error}")
 
@@ -139,6 +138,7 @@ def _instance(name: str, graph: FactorGraph, folder: Path | None, cache: Cache) 
     factors = graph.factors
     content = digest(
         *(graph.group.name, factors.edges, factors.measurements, factors.weights),
+        *(factors.information, factors.kinds),
         *(graph.fixed, graph.poses, graph.robots, graph.ground_truth),
     )
     if folder and (listed := _listed_optimum(folder / "reference.json", name, graph)) is not None:
@@ -155,7 +155,7 @@ def _instance(name: str, graph: FactorGraph, folder: Path | None, cache: Cache) 
 
 def _listed_optimum(path: Path, name: str, graph: FactorGraph) -> float | None:
     """The optimum in `path`, if the entry has this graph's size and chordal cost."""
-    if not path.is_file() or cost_of(graph.group).name != "chordal":
+    if not path.is_file() or graph.model != "chordal":
         return None
     try:
         entry = json.loads(path.read_text(encoding="utf-8")).get(name)

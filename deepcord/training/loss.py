@@ -6,6 +6,7 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from deepcord.errors import InputError
 from deepcord.training.episode import Trace
@@ -42,15 +43,19 @@ class PaperLoss:
         batch, views = trace.batch, trace.batch.views
         intra_edges = views.sum_over_edges((~views.edge_inter).to(trace.costs))
         costs = trace.costs / intra_edges.clamp(min=1)
-        decay = torch.exp(-self.decay_rate / (trace.time[:-1] + self.decay_offset))
-        excess = (trace.damping[1:] - trace.damping[:-1] * decay).relu()
         terms = {"cost": costs[1:]}
         if self.monotonicity:
             terms["monotonicity"] = self.monotonicity * costs.diff(dim=0).relu()
         if self.damping:
-            terms["damping"] = self.damping * (excess if trace.first_round else excess[1:])
+            terms["damping"] = self.damping * self.excess_damping(trace)
         count = batch.sum_by_team(torch.ones_like(costs[1:]).sum(0))
         return {name: batch.sum_by_team(term.sum(0)) / count for name, term in terms.items()}
+
+    def excess_damping(self, trace: Trace) -> Tensor:
+        """[K, R] D_k."""
+        decay = torch.exp(-self.decay_rate / (trace.time[:-1] + self.decay_offset))
+        excess = (trace.damping[1:] - trace.damping[:-1] * decay).relu()
+        return excess if trace.first_round else pad(excess[1:], (0, 0, 1, 0))
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,9 @@ class ScaleFreeLoss:
     An easy problem has many decades to gain and a hard one few, so the logarithm favours the easy.
     With a `power` p > 0, (x^p - 1) / (p ln 10) takes its place below 1, which favours the hard.
 
-    The other settings add the regularisers of `PaperLoss`, which are off by default.
+    The other settings add the regularisers of `PaperLoss`. Their rounds are weighted likewise,
+    which spares a warm-up that raises d on purpose. A rise is that of the round's own term, and
+    not of a robot's cost, so that one weight suits graphs of any scale.
     """
 
     floor: float = 1e-9
@@ -81,17 +88,22 @@ class ScaleFreeLoss:
         self._regularizers()
 
     def __call__(self, trace: Trace) -> dict[str, Tensor]:
-        costs, (first, best) = trace.team_costs[1:], trace.ends
+        costs, (first, best) = trace.team_costs, trace.ends
         # Where the rollout found a better minimum, there is nothing to learn but to stay in it.
         gaps = ((costs - best) / (first - best).clamp(min=1e-300)).clamp(min=0)
-        rounds = trace.first_round + torch.arange(1.0, len(costs) + 1, device=costs.device)
+        rounds = trace.first_round + torch.arange(1.0, len(costs), device=costs.device)
         weights = rounds.to(costs) ** self.emphasis
         scores = (gaps + self.floor).log()
         if self.power:
             scores = (self.power * scores.clamp(max=0)).expm1() / self.power + scores.relu()
-        terms = self._regularizers()(trace) if self.monotonicity or self.damping else {}
-        terms.pop("cost", None)
-        return {"log_gap": weights @ scores / (weights.sum() * math.log(10)), **terms}
+        scores = scores / math.log(10)
+        terms = {"log_gap": scores[1:]}
+        if self.monotonicity:
+            terms["monotonicity"] = self.monotonicity * scores.diff(dim=0).relu()
+        if self.damping:
+            excess, by_team = self._regularizers().excess_damping(trace), trace.batch.sum_by_team
+            terms["damping"] = self.damping * by_team(excess) / by_team(torch.ones_like(excess))
+        return {name: weights @ term / weights.sum() for name, term in terms.items()}
 
     def _regularizers(self) -> PaperLoss:
         return PaperLoss(self.monotonicity, self.damping, self.decay_rate, self.decay_offset)

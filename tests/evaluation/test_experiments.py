@@ -10,6 +10,7 @@ import torch
 from hydra import compose, initialize_config_module
 from hydra.utils import instantiate
 
+import deepcord
 from deepcord.errors import InputError
 from deepcord.evaluation import runner
 from deepcord.evaluation.experiment import evaluate
@@ -19,6 +20,7 @@ from deepcord.graph.starts import chordal_start
 from deepcord.io import load, write_g2o
 from deepcord.policy.storage import load_policy, save_policy
 from deepcord.synthetic import generate
+from deepcord.synthetic.sensors import with_sensors
 
 EXPERIMENTS = sorted(
     path.name.removesuffix(".yaml") for path in (files("deepcord.configs") / "evaluation").iterdir()
@@ -241,3 +243,17 @@ def test_runs_end_at_the_stop_gap_and_the_links_table_counts_them_as_whole_runs_
     assert len(cut.results[0].record.costs) == rounds + 1 < len(whole.results[0].record.costs)
     row = table(cut, "Rounds and bytes")["synchronous"]
     assert float(row["rounds to 0.001"]) < float(row["rounds to 1e-05"]) == rounds
+
+
+def test_files_are_read_under_the_model_that_is_asked_for(run, tmp_path):
+    graph = with_sensors(
+        generate("grid", poses=40, robots=2), np.random.default_rng(0), anisotropy=9
+    )
+    (folder := tmp_path / "graphs").mkdir()
+    write_g2o(folder / "grid.g2o", graph)
+    for model in ("chordal", "full"):
+        instance = run(f"suite={folder}", f"cost_model={model}").results[0].case.instance
+        best = deepcord.solve(
+            load(folder / "grid.g2o", model=model), solver="central", robust=False
+        )
+        assert instance.optimum == pytest.approx(best.cost, rel=1e-5)

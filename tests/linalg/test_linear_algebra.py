@@ -12,6 +12,7 @@ from deepcord.linalg import (
     pcg,
     solve,
 )
+from deepcord.linalg.dense import solve_densely
 
 METHODS = ["cholesky", "pcg"]
 
@@ -205,3 +206,18 @@ def test_wrong_shapes_are_refused_before_they_reach_a_kernel():
     ]:
         with pytest.raises(InputError):
             call()
+
+
+@pytest.mark.parametrize("entries", [2**28, 1])
+def test_dense_factors_solve_as_sparse_ones_and_fail_one_by_one(entries, monkeypatch):
+    monkeypatch.setattr("deepcord.linalg.dense._MOST_ENTRIES", entries)
+    sizes = [7, 1, 12]
+    firsts = np.cumsum(sizes) - sizes
+    pairs = [chain_with_loops(size, 3) + first for size, first in zip(sizes, firsts, strict=True)]
+    matrix, rhs = edge_sum(20, np.vstack(pairs), 3), normal(20, 3)
+    segments, expected = torch.arange(3).repeat_interleave(torch.tensor(sizes)), solve(matrix, rhs)
+    torch.testing.assert_close(solve_densely(matrix, segments, rhs), expected)
+    matrix.blocks[2] *= -1
+    solved = solve_densely(matrix, segments, rhs)
+    assert solved[:7].isnan().all()
+    torch.testing.assert_close(solved[7:], expected[7:])

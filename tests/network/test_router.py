@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from deepcord.network.channel import Channel
-from deepcord.network.messages import Answer
+from deepcord.network.messages import Answer, Roster
 from deepcord.network.router import Router
 
 
@@ -82,3 +82,14 @@ def test_a_link_that_was_cut_is_as_quick_as_before(peers, notes_first):
         router.receive(round_, heard, {1: []} if round_ == 200 else {})
     assert router.alive == set(peers)
     assert router.hop_rounds == pytest.approx(3, abs=0.11)
+
+
+def test_a_message_waits_for_the_roster_that_shows_its_way():
+    router, answer = (
+        Router(1, [0, 2], lockstep=False),
+        Answer(0, 2, 5, 3, 1, 9, False, True, None, 0.0),
+    )
+    router.receive(6, {0: 5, 2: 5}, {0: [Roster(0, 0, frozenset({1}), 0), answer]})
+    assert router.topology is None and answer not in router.flush()[2]
+    router.receive(7, {0: 6, 2: 6}, {2: [Roster(2, 0, frozenset({1}), 0)]})
+    assert answer in router.flush()[2]

@@ -1,11 +1,14 @@
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
-from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
+from problems import LOSSY, SYNCHRONOUS, make_problem, observe, unroll
 
 from deepcord.graph import Problem
 from deepcord.groups import GROUPS, SE3
+from deepcord.policy import features
 from deepcord.policy.adaptive import AdaptivePolicy
 from deepcord.policy.compact import CompactPolicy
 from deepcord.policy.storage import load_policy, save_policy
@@ -15,7 +18,9 @@ from deepcord.training import Episode, ScaleFreeLoss, SolverSettings
 from deepcord.training import unroll as trace_of
 
 
-@pytest.fixture(params=[CompactPolicy, AdaptivePolicy])
+@pytest.fixture(
+    params=[CompactPolicy, partial(AdaptivePolicy, reads_cycle=True)], ids=["compact", "adaptive"]
+)
 def policy(request):
     """A policy whose outputs depend on every feature."""
     torch.manual_seed(0)
@@ -103,3 +108,23 @@ def test_the_compiled_network_chooses_as_torch_does(policy, links):
         compiled = unroll(solver, [problem], [links], 6)[1][-1].parameters
     assert defined.mass.requires_grad
     torch.testing.assert_close(vars(compiled), vars(defined), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("policy", [AdaptivePolicy], indirect=True)
+def test_a_policy_that_begins_to_read_the_cycle_decides_as_before(policy):
+    problem, wider = make_problem(topology="torus", poses=90), policy.reading_cycle()
+    before, after = (
+        run(make_solver("deepcord", lockstep=True, policy=each), problem, SYNCHRONOUS, 12)
+        for each in (policy, wider)
+    )
+    assert wider.config["reads_cycle"] and np.array_equal(before.parameters, after.parameters)
+
+
+@pytest.mark.parametrize("links", [SYNCHRONOUS, LOSSY], ids=["sync", "lossy"])
+def test_a_device_computes_the_features_that_the_host_does(links):
+    seen = [observe(make_problem(), links, rounds) for rounds in (1, 2, 5)]
+    on_host = on_device = features.History.of(seen[0].views)
+    for observation in seen:
+        expected, on_host = features.local_features(observation, on_host)
+        found, on_device = features._on_device(observation, on_device)
+        torch.testing.assert_close(found, expected)

@@ -9,7 +9,7 @@ from deepcord.graph import Partition, Problem
 from deepcord.graph.starts import chordal_start
 from deepcord.groups import GROUPS
 from deepcord.network import Links, Outage
-from deepcord.policy.fixed_gains import FixedGains
+from deepcord.policy.fixed_gains import FixedGains, tuned_gains
 from deepcord.solvers import Status, run
 from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.central import reference_optimum
@@ -183,3 +183,25 @@ def test_turns_that_overshoot_on_a_floppy_graph_are_cut_back():
     problem = Problem(graph, Partition.of(graph), chordal_start(graph))
     # Its path depends on rounding, so the bound is one that any processor meets with room.
     assert final_gap(cord(SYNCHRONOUS), problem, SYNCHRONOUS, 100) < 0.05
+
+
+def test_no_report_is_lost_for_coming_before_the_leader_knows_that_it_leads():
+    problem = make_problem("SE2", topology="torus", poses=100, robots=5)
+    for seed in range(8):
+        links = Links(delay=10, drop=0.1, seed=seed)
+        assert all(member.epoch for member in members_after(cord(links), problem, links, 60))
+
+
+def test_a_robot_knows_when_it_will_report(dense):
+    with torch.no_grad():
+        states = unroll(cord(SYNCHRONOUS), [dense], [SYNCHRONOUS], 20)[1]
+    cycles = np.array([state.cycle for state in states[6:]])
+    _, since_report, until_report, hops, cluster_size, _ = cycles.swapaxes(0, 1)
+    assert (until_report[:-1] == 1).any() and (until_report > 1).any()
+    assert np.array_equal(until_report[:-1] == 1, since_report[1:] == 0)
+    assert (hops == 2).all() and (cluster_size > 1).all()
+
+
+def test_each_link_gets_the_gains_of_the_nearest_tuned_one():
+    assert tuned_gains(8, 0.2).config == tuned_gains(10, 0.1).config != tuned_gains(3, 0.0).config
+    assert tuned_gains(100, 0.0).config == tuned_gains(30, 0.5).config

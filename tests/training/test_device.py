@@ -32,6 +32,7 @@ TINY = (
 RECIPES = {
     "default": f"{BRIEF} data.poses=[70,70] data.batch_size=4 model.rounds=16",
     "pcg": f"{TINY} model.rounds=2 model.synchronous_rounds=2 model.solver.linear_solver=pcg",
+    "rejecting": f"experiment=adaptive_2_refine {TINY} data.false_share=1 data.full_share=0",
     "Sim3": f"{TINY} group=Sim3",
     **{path.stem: f"experiment={path.stem} {TINY}" for path in EXPERIMENTS},
 }
@@ -90,7 +91,7 @@ def test_the_gpu_check_compares_a_step_and_refuses_one_that_differs(monkeypatch)
 
 
 def test_a_round_of_the_default_recipe_is_cheap(measured):
-    assert 0 < measured["default"]["operations"] < 2000 and 0 < measured["default"]["syncs"] < 15
+    assert 0 < measured["default"]["operations"] < 2000 and 0 < measured["default"]["syncs"] <= 2
     assert measured["pcg"]["syncs"] > measured["default"]["syncs"]
 
 

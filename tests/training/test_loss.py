@@ -5,7 +5,7 @@ import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem
 
 from deepcord.policy import Schedule
-from deepcord.training import Episode, PaperLoss, unroll
+from deepcord.training import Episode, PaperLoss, ScaleFreeLoss, unroll
 
 # Overshoots, so that the cost rises in some rounds.
 RESTLESS = Schedule(mass=0.3, step=0.7, damping=0.05)
@@ -39,3 +39,13 @@ def test_burn_in_scores_the_end_of_the_same_run():
     end = unroll(RESTLESS, Episode(problems, [LOSSY], burn_in=3), rounds=2)
     assert end.first_round == 3
     torch.testing.assert_close(end.costs, whole.costs[3:])
+
+
+def test_the_scale_free_regularisers_weigh_the_rounds_as_the_gap_does():
+    trace = unroll(RESTLESS, Episode([make_problem()], [SYNCHRONOUS]), rounds=6)
+    terms = ScaleFreeLoss(floor=1e-12, emphasis=1, monotonicity=2, damping=3)(trace)
+    logs = (trace.team_costs[:, 0] - trace.ends[1, 0]).log10().tolist()
+    rises = sum(k * max(logs[k] - logs[k - 1], 0) for k in range(1, 7))
+    excess = sum(k * 0.05 * (1 - math.exp(-0.5 / (0.7 * (k - 1) + 5))) for k in range(2, 7))
+    assert rises > 0 and float(terms["monotonicity"]) == pytest.approx(2 * rises / 21)
+    assert float(terms["damping"]) == pytest.approx(3 * excess / 21)

@@ -12,13 +12,16 @@ from problems import make_problem
 from recipes import HARMLESS, configure, smoke
 from torch.utils.data import DataLoader
 
+import deepcord
 from deepcord import configs
 from deepcord.cli.train import main
 from deepcord.errors import InputError
+from deepcord.graph import Problem
 from deepcord.network import Links
 from deepcord.policy.schedule import heavy_ball
 from deepcord.policy.storage import load_card, load_policy
 from deepcord.training import Episode, SolverSettings, unroll
+from deepcord.training.building import build
 from deepcord.training.run import train
 
 pytestmark = HARMLESS
@@ -209,3 +212,35 @@ def test_a_trace_tells_where_the_safeguard_has_stepped_in():
     jacobi, reckless = heavy_ball(0.5, 0.0, momentum=0.0), heavy_ball(9.0, 0.0, momentum=0.0)
     assert shares(jacobi) == [0, 0] and shares(reckless)[0] == 1
     assert shares(reckless, "SL4", start_noise=1.0)[1] > 0
+
+
+def test_training_unrolls_what_solve_runs_but_for_the_rounding_of_boundaries(monkeypatch):
+    monkeypatch.setattr("deepcord.solvers.driver.writer_for", lambda *_: None)
+    graph = deepcord.generate("sphere", poses=600, robots=3, seed=1, loop_density=6)
+    solved = deepcord.solve(graph, rounds=10, robust=False)
+    episode = Episode([Problem(graph, solved.partition, solved.start)], [Links()])
+    settings = SolverSettings(2, True, "gauss_newton")
+    trained = unroll(load_policy("adaptive_2"), episode, 10, settings).team_costs.detach().numpy()
+    least = episode.ends[1]
+    assert trained[:, 0] - least == pytest.approx(solved.costs - least, rel=1e-2)
+
+
+def test_false_closures_are_rejected_and_the_true_edges_scored(tmp_path):
+    sizes = "data.poses=[150,150]", "data.sources.varied.weight=0", "data.false_share=1"
+    episode = build(smoke(tmp_path, *sizes).data).train_dataloader().dataset[0]
+    solved = [deepcord.solve(spoiled.graph) for spoiled in episode.spoiled]
+    assert all(each.rejected.any() for each in solved)
+    costs = [x.graph.cost(y.poses) for x, y in zip(episode.problems, solved, strict=True)]
+    policy = load_policy("adaptive_2")
+    trace = unroll(policy, episode, 60, SolverSettings(2, True, "gauss_newton"))
+    assert trace.team_costs[-1].tolist() == pytest.approx(costs, rel=1e-4)
+    trace.team_costs.sum().backward()
+    assert all(weight.grad.isfinite().all() for weight in policy.local.parameters())
+
+
+def test_the_default_recipe_has_both_regularisers_and_takes_real_trajectories(tmp_path):
+    cfg = configure(tmp_path)
+    assert cfg.model.loss.monotonicity > 0 and cfg.model.loss.damping > 0
+    assert cfg.data.sources.trajectories.weight > 0
+    sources = configure(tmp_path, "data.sources.topologies.weight=0").data.sources.values()
+    assert not any(source.weight for source in sources if "SE3" in source.groups)
