@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - data: default
-  - network: mixed
+  - network: default
   - policy: gps_small
   - model: unrolled
   - trainer: cpu

@@ -3,13 +3,16 @@ defaults:
   - mixed
   - _self_
 
-# One weight switches all of these off, and leaves your own folder.
 sources:
+  # On small graphs with many closures one level hardly stalls, and a policy would learn to brake.
+  topologies: {loop_density: 0.1}
+  # One weight switches all of these off, and leaves your own folder.
   varied: {weight: "${oc.select:data.sources.topologies.weight,0}"}
   trajectories: {weight: "${..varied.weight}", most_closures: 800}
   varied_trajectories: {weight: "${..varied.weight}"}
 
-poses: [150, 450]
-robots: [2, 5]
+poses: [500, 1100]
+robots: [4, 8]
 starts: {chordal: 10, align: 0, perturbed: 1}
-validation_batches: 8
+batches_per_epoch: 40
+validation_batches: 10

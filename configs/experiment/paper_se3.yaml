@@ -3,6 +3,7 @@
 defaults:
   - override /policy: gps
   - override /data: paper
+  - override /network: mixed
   - override /model/loss: paper
 
 group: SE3

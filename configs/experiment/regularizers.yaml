@@ -2,6 +2,7 @@
 # A minute with the paper's loss, for switching its regularisers on and off.
 defaults:
   - override /data: synthetic
+  - override /network: mixed
   - override /model/loss: paper
 
 paths:

@@ -2,6 +2,7 @@
 # Checks an installation in seconds, and leaves the latest policy alone.
 defaults:
   - override /data: synthetic
+  - override /network: mixed
 
 paths:
   latest: null

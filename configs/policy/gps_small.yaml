@@ -6,6 +6,7 @@ width: 32
 layers: 2
 heads: 2
 anchored: true
+anchor: adaptive
 invariants: true
 attention_limit: 128
 recompute: false

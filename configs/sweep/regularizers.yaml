@@ -7,4 +7,4 @@ hydra:
   sweeper:
     params:
       model.loss.monotonicity: 0,1,10
-      model.loss.damping: 0,0.003,0.03
+      model.loss.damping: 0,0.001

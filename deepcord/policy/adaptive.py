@@ -1,12 +1,9 @@
 """One policy for every kind of link, which it reads from the packets that arrive."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from deepcord.compiled import kernel
 from deepcord.graph import Views
 from deepcord.linalg import device_tensor
 from deepcord.policy import ClusterObservation, CoarseGains, CoarseObservation
@@ -19,6 +16,7 @@ from deepcord.policy.cycle_features import (
     model_features,
 )
 from deepcord.policy.features import LOCAL_FEATURES, History, host_features, readings_of
+from deepcord.policy.link_schedule import scheduled_logits
 from deepcord.policy.perceptron import check_width, perceptron
 from deepcord.policy.steering import steered
 
@@ -30,8 +28,8 @@ _CLUSTER_WIDTH = 8
 class AdaptivePolicy(Policy):
     """Three small networks: for a robot's steps, for the leader's, and for the size of clusters.
 
-    It serves every group, and never reads `lockstep`. The networks' outputs are added to the
-    schedule in this file, so changing its constants changes what every stored policy does.
+    It serves every group, and never reads `lockstep`. The local network's outputs are added to
+    `link_schedule`'s logits.
 
     One that `reads_cycle` has the inputs of `cycle_features.py` too, which one level leaves at 0.
     """
@@ -63,12 +61,14 @@ class AdaptivePolicy(Policy):
         readings = readings_of(observation)
         own, history = host_features(observation, *readings, memory[0])
         seen, link_history = links.link_features(observation, *readings, memory[1])
-        parts, two_levels = [own, seen], observation.cycle is not None
+        parts, cycle = [own, seen], observation.cycle
         if self._reads_cycle:
             idle = np.zeros((len(own), CYCLE_FEATURES), np.float32)
-            parts.append(cycle_features(observation.cycle, readings[0][1]) if two_levels else idle)
+            parts.append(idle if cycle is None else cycle_features(cycle, readings[0][1]))
         features = device_tensor(np.concatenate(parts, axis=1), observation.views.device)
-        anchor = _anchor(observation.rounds_uncorrected_on_host, link_history.usual_age, two_levels)
+        anchor = scheduled_logits(
+            observation.rounds_uncorrected_on_host, link_history.usual_age, cycle is not None
+        )
         return steered(self.local, features, anchor, relative=True), (history, link_history)
 
     def coarse_gains(self, observation: CoarseObservation) -> CoarseGains:
@@ -88,32 +88,3 @@ class AdaptivePolicy(Policy):
         """[...] the binary logarithms of the fineness, for [..., CLUSTER_FEATURES] features."""
         outputs: Tensor = self.clusters(features.to(next(self.parameters())))
         return outputs.squeeze(-1)
-
-
-@kernel
-def _anchor(rounds_uncorrected: np.ndarray, usual_age: np.ndarray, two_levels: bool) -> np.ndarray:
-    """[R, 3] the logits of `steered` at zero output, which pass smoothly from fresh to late."""
-    logits = np.empty((len(usual_age), 3))
-    for view, rounds in enumerate(rounds_uncorrected):
-        age = usual_age[view]
-        if two_levels:
-            fresh, late = (0.7, 4 / (rounds + 5), 0.3), (0.72, 0.93, 0.2)
-            lateness = age / (age + 0.1)
-        else:
-            # On late links, Jacobi steps give way to slow steps with much momentum.
-            warmup = 2.2 * age + 0.3 * age * age
-            jacobi = 1 / (1 + math.exp(min(5 * (rounds - warmup) / (warmup + 1), 30.0)))
-            slow = 0.35 / (1 + 2.5 * age) ** 1.45
-            friction = 3.5 / (max(rounds - warmup, 0.3) + 3.5)
-            fresh = 0.88, 3.5 / (rounds + 4.5), 0.7
-            late = slow + (0.75 - slow) * jacobi, friction, 0.97 - 0.9 * jacobi
-            lateness = age / (age + 0.05)
-        for index in range(3):
-            logits[view, index] = (1 - lateness) * _logit(fresh[index])
-            logits[view, index] += lateness * _logit(late[index])
-    return logits
-
-
-@kernel
-def _logit(share: float) -> float:
-    return math.log(share / (1 - share))

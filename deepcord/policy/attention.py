@@ -30,7 +30,7 @@ class Scope:
     """
 
     def __init__(self, sizes: NDArray[np.int64], limit: int | None, device: torch.device) -> None:
-        kept = sizes.clip(max=limit)
+        kept = sizes.clip(max=limit or sizes.max())
         self.sizes, self.kept = sizes.tolist(), kept.tolist()
         firsts, sizes, kept = (each[:, None] for each in (sizes.cumsum() - sizes, sizes, kept))
         slots, key_slots = np.arange(sizes.max()), np.arange(kept.max())

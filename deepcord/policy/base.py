@@ -80,7 +80,7 @@ class Observation:
         poses: [V, size, size] own poses, then the ghosts as predicted for now.
         velocity: [n, dof] own body velocities.
         ghost_velocity: [G, dof] as last received, or None if packets carry none.
-        link_age: [L] how many rounds old each link's ghosts are.
+        link_age, link_age_on_host: [L] how many rounds old each link's ghosts are.
         link_step: [L] the step size that came with them, or None.
         edge_costs: [E] at `poses`.
         gradient: [n, dof] g = J^T r.
@@ -98,6 +98,7 @@ class Observation:
     velocity: Tensor
     ghost_velocity: Tensor | None
     link_age: Tensor
+    link_age_on_host: NDArray[np.float64]
     link_step: Tensor | None
     edge_costs: Tensor
     gradient: Tensor

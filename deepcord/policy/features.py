@@ -108,7 +108,7 @@ def host_features(
     features, fast, slow = _local_features(
         readings,
         previous,
-        host_array(observation.link_age),
+        observation.link_age_on_host,
         observation.views.link_offsets,
         float(observation.round),
         observation.rounds_uncorrected_on_host,

@@ -1,11 +1,13 @@
 """The paper's policy: a GPS graph transformer over each robot's two-hop view."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from deepcord.errors import InputError
+from deepcord.errors import InputError, check_choice
 from deepcord.graph import Reach, Views
 from deepcord.groups import group_named
 from deepcord.policy.attributes import attribute_sizes, check_readable
@@ -14,15 +16,18 @@ from deepcord.policy.base import Observation, Parameters, Policy
 from deepcord.policy.features import LOCAL_FEATURES, History, local_features
 from deepcord.policy.gps_network import Chunk, GpsNetwork, chunks_of
 from deepcord.policy.heads import (
+    ADAPTIVE_OUTPUTS,
     SMOOTH_OUTPUTS,
+    adaptive_parameters,
     anchored_parameters,
     free_outputs,
     free_parameters,
     smooth_parameters,
 )
+from deepcord.policy.link_schedule import usual_ages
 from deepcord.policy.stability import tracked_ages
 
-_ANCHOR_OUTPUTS = {"stepped": 4, "smooth": SMOOTH_OUTPUTS}
+_ANCHOR_OUTPUTS = {"stepped": 4, "smooth": SMOOTH_OUTPUTS, "adaptive": ADAPTIVE_OUTPUTS}
 # The features lie within [-1, 1], and would be drowned by the other inputs of a fresh network.
 _FEATURE_GAIN = 12.0
 
@@ -41,13 +46,13 @@ class GpsMemory:
 
     Attributes:
         context: [R, width] the context vectors.
-        ages: [R, 2] as in `tracked_ages`.
+        ages: as in `usual_ages` for the adaptive head, and in `tracked_ages` for the smooth one.
         history: what the invariant features remember.
     """
 
     chunks: tuple[Chunk, ...]
     context: Tensor
-    ages: Tensor
+    ages: Any
     history: History | None
     reading: _Reading | None = None
 
@@ -62,7 +67,7 @@ class GpsPolicy(Policy):
         heads: attention heads in each. They must divide `width`.
         walk_steps: the length of the random-walk structural encoding.
         anchored: start at a good fixed schedule and learn a bounded departure from it.
-        anchor: which schedule that is, "stepped" or "smooth".
+        anchor: which schedule that is, "stepped", "smooth" or "adaptive".
         invariants: add the compact policy's features to a robot's attributes.
         attention_limit: a larger view attends to this many of its nodes, in linear time.
         recompute: keep none of the layers' results, and compute them again when going backward.
@@ -97,8 +102,7 @@ class GpsPolicy(Policy):
                 raise InputError(f"the policy's {name} must be a positive integer, not {size!r}.")
         if width % heads:
             raise InputError(f"the policy's width, {width}, must be a multiple of heads, {heads}.")
-        if anchor not in _ANCHOR_OUTPUTS:
-            raise InputError(f"the policy's anchor must be stepped or smooth, not {anchor!r}.")
+        check_choice("the policy's anchor", anchor, tuple(_ANCHOR_OUTPUTS))
         self.group = group_named(group)
         self.width, self.walk_steps, self.anchored = width, walk_steps, anchored
         self.invariants, self.attention_limit = invariants, attention_limit
@@ -112,6 +116,7 @@ class GpsPolicy(Policy):
             "attention_limit": attention_limit,
         }
         self._head = anchor if anchored else "free"
+        self.near_edge = self._head == "adaptive"
         node_size, edge_size, robot_size = attribute_sizes(self.group)
         inputs = node_size, edge_size, robot_size + invariants * LOCAL_FEATURES
         outputs = _ANCHOR_OUTPUTS.get(self._head, 3)
@@ -128,7 +133,8 @@ class GpsPolicy(Policy):
         graphs = AugmentedGraph.of(views).graphs
         chunks = chunks_of(graphs, self.walk_steps, self.attention_limit, views.device)
         context = self.network.output.weight.new_zeros(len(views), self.width)
-        ages = views.factors.weights.new_zeros(len(views), 2)
+        smooth = self._head == "smooth"
+        ages = views.factors.weights.new_zeros(len(views), 2) if smooth else np.zeros(len(views))
         return GpsMemory(chunks, context, ages, History.of(views) if self.invariants else None)
 
     def forward(self, observation: Observation, memory: GpsMemory) -> tuple[Parameters, GpsMemory]:
@@ -141,16 +147,23 @@ class GpsPolicy(Policy):
             features, history = local_features(observation, history)
             robots = torch.cat([robots, _FEATURE_GAIN * features.to(robots)], 1)
         outputs, context = self.network(reading.pooled, robots)
-        outputs, ages = outputs.to(observation.time), tracked_ages(memory.ages, observation)
+        outputs, ages = outputs.to(observation.time), memory.ages
         if outputs.requires_grad:
             # A problem that was lost teaches nothing, and the others of its batch still count.
             outputs.register_hook(_without_lost_robots)
-        memory = GpsMemory(memory.chunks, context, ages, history, reading)
-        if self._head == "smooth":
-            return smooth_parameters(outputs, round_, lockstep, ages[:, 0]), memory
-        if self._head == "stepped":
-            return anchored_parameters(outputs, round_, lockstep), memory
-        return free_parameters(outputs), memory
+        match self._head:
+            case "adaptive":
+                links = observation.link_age_on_host, observation.views.link_offsets
+                ages = usual_ages(ages, round_ + 1.0, *links)
+                chosen = adaptive_parameters(outputs, observation, ages)
+            case "smooth":
+                ages = tracked_ages(ages, observation)
+                chosen = smooth_parameters(outputs, round_, lockstep, ages[:, 0])
+            case "stepped":
+                chosen = anchored_parameters(outputs, round_, lockstep)
+            case _:
+                chosen = free_parameters(outputs)
+        return chosen, GpsMemory(memory.chunks, context, ages, history, reading)
 
     def _read(self, observation: Observation, memory: GpsMemory) -> _Reading:
         learning = torch.is_grad_enabled()

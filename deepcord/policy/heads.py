@@ -1,14 +1,17 @@
 """From a network's unconstrained outputs to valid solver parameters."""
 
 import math
-from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from deepcord.policy.base import Parameters
+from deepcord.linalg import device_tensor
+from deepcord.policy.base import Observation, Parameters
+from deepcord.policy.link_schedule import scheduled_logits
 from deepcord.policy.stability import largest_rate
+from deepcord.policy.steering import departed
 
 _FLOOR = 1e-2
 _WARMUP = 15
@@ -18,6 +21,11 @@ _TRAINED_ROUNDS = 100
 # The mean ages that have outputs of their own. They are those of largest delays of 2, 5 and 8.
 _AGE_KNOTS = (0.8, 1.7, 2.6)
 SMOOTH_OUTPUTS = 2 + 3 * len(_AGE_KNOTS)
+# These reach from synchronous links to largest delays of 30.
+_ALL_AGE_KNOTS = (0.0, 0.8, 2.5, 4.5, 7.0)
+ADAPTIVE_OUTPUTS = 3 * len(_ALL_AGE_KNOTS)
+# Rounds for each round of age. Without them easy graphs swing, which short training does not mend.
+_LONGER_WARMUP = 1.5
 
 
 def free_parameters(outputs: Tensor) -> Parameters:
@@ -48,20 +56,30 @@ def smooth_parameters(outputs: Tensor, round_: int, lockstep: bool, age: Tensor)
     else:
         # Jacobi steps give way to slow steps with much momentum and full prediction.
         jacobi = 0.5 - 0.5 * math.tanh((round_ - 10) / 4)
-        by_rate, by_friction, by_prediction = _at_age(departures[:, 2:], age).unbind(1)
+        by_rate, by_friction, by_prediction = _at_age(departures[:, 2:], age, _AGE_KNOTS).unbind(1)
         rate = _shifted(0.03 + 0.6 * jacobi, by_rate)
         friction = _shifted(3 / min(max(round_ - 8, 3.3), _TRAINED_ROUNDS), by_friction)
         prediction = _shifted(0.97 - 0.9 * jacobi, by_prediction)
     return Parameters(1 / rate, friction / rate, torch.ones_like(rate), prediction)
 
 
-def _at_age(departures: Tensor, age: Tensor) -> Tensor:
+def adaptive_parameters(
+    outputs: Tensor, observation: Observation, usual_age: np.ndarray
+) -> Parameters:
+    """A departure, by [R, ADAPTIVE_OUTPUTS] outputs, from the schedule of the adaptive policy."""
+    departures = _MOST_LOGITS * (outputs / _MOST_LOGITS).tanh()
+    departures = _at_age(departures, device_tensor(usual_age, outputs.device), _ALL_AGE_KNOTS)
+    rounds = (observation.rounds_uncorrected_on_host - _LONGER_WARMUP * usual_age).clip(min=0)
+    anchor = scheduled_logits(rounds, usual_age, observation.cycle is not None)
+    return departed(departures, anchor, relative=True)
+
+
+def _at_age(departures: Tensor, age: Tensor, knots: tuple[float, ...]) -> Tensor:
     """[R, 3 knots] -> [R, 3]. With one set for all, short delays would drag the long ones along."""
-    at_knots = departures.unflatten(1, (len(_AGE_KNOTS), 3)).unbind(1)
-    blend = at_knots[0]
-    for (low, high), following in zip(pairwise(_AGE_KNOTS), at_knots[1:], strict=True):
-        blend = blend.lerp(following, ((age[:, None] - low) / (high - low)).clamp(0, 1))
-    return blend
+    at_knots = departures.unflatten(1, (len(knots), 3))
+    lows, widths = device_tensor(np.array([knots[:-1], np.diff(knots)]), age.device)
+    ramps = ((age[:, None] - lows) / widths).clamp(0, 1)
+    return at_knots[:, 0] + (ramps[:, :, None] * at_knots.diff(dim=1)).sum(1)
 
 
 def anchored_parameters(outputs: Tensor, round_: int, lockstep: bool) -> Parameters:

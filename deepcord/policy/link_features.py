@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.compiled import kernel
-from deepcord.linalg import host_array
 from deepcord.policy.base import ClusterObservation, CoarseObservation, Observation
 from deepcord.policy.features import COARSE_FEATURES, coarse_features
+from deepcord.policy.link_schedule import mean_weight, usual_ages
 from deepcord.policy.stability import STALE_AGE
 
 LINK_FEATURES, MIXING_FEATURES, CLUSTER_FEATURES = 13, COARSE_FEATURES + 5, 8
@@ -23,7 +23,7 @@ Array = NDArray[np.float64]
 
 # The rows of `LinkHistory.values`.
 _AGE, _LATE, _SINCE, _CYCLE, _SLOPE, _DECREMENT, _CURVATURE, _SWEEPS, _SEEN = range(9)
-_LONG_MEMORY, _SHORT_MEMORY = 0.03, 0.25
+_SHORT_MEMORY = 0.25
 _SOFT_CURVATURE = 3e-3
 
 
@@ -50,7 +50,7 @@ def link_features(
     features, values = _link_features(
         readings,
         previous,
-        host_array(observation.link_age),
+        observation.link_age_on_host,
         observation.views.link_offsets,
         observation.rounds_uncorrected_on_host,
         history.values,
@@ -68,6 +68,8 @@ def _link_features(
     old: Array,
 ) -> tuple[NDArray[np.float32], Array]:
     features, new = np.empty((len(uncorrected), LINK_FEATURES), dtype=np.float32), old.copy()
+    new[_SEEN] += 1
+    new[_AGE] = usual_ages(old[_AGE], new[_SEEN, 0], link_age, link_offsets)
     for view in range(len(features)):
         ages, since = link_age[link_offsets[view] : link_offsets[view + 1]], uncorrected[view]
         age = late = oldest = lost = 0.0
@@ -77,11 +79,7 @@ def _link_features(
             lost += (each > STALE_AGE) / len(ages)
             oldest = max(oldest, each)
         state = new[:, view]
-        state[_SEEN] += 1
-        # Ages start at 0 on any link, so the first rounds must fade quickly.
-        weight = max(_LONG_MEMORY, 2 / (state[_SEEN] + 1))
-        state[_AGE] += weight * (age - state[_AGE])
-        state[_LATE] += weight * (late - state[_LATE])
+        state[_LATE] += mean_weight(state[_SEEN]) * (late - state[_LATE])
         state[_SWEEPS] += 1 / (1 + age)
         if since < state[_SINCE]:
             state[_CYCLE] = state[_SINCE]

@@ -18,8 +18,12 @@ def steered(network: nn.Module, features: Tensor, anchor: np.ndarray, relative: 
     if features.is_cpu and not torch.is_grad_enabled():
         chosen = _parameters(features.numpy(), anchor, relative, layers_of(network))
         return Parameters(*map(torch.from_numpy, chosen))
-    outputs = network(features.to(next(network.parameters())))
-    logits = outputs + device_tensor(anchor, features.device)
+    return departed(network(features.to(next(network.parameters()))), anchor, relative)
+
+
+def departed(outputs: Tensor, anchor: np.ndarray, relative: bool) -> Parameters:
+    """`steered`, given the [R, 3] outputs."""
+    logits = outputs + device_tensor(anchor, outputs.device)
     rate, friction, prediction = logits.sigmoid().unbind(1)
     mass = (rate * (2 - friction) if relative else rate).reciprocal()
     return Parameters(mass, friction * mass, torch.ones_like(rate), prediction)
@@ -29,7 +33,7 @@ def steered(network: nn.Module, features: Tensor, anchor: np.ndarray, relative: 
 def _parameters(
     features: np.ndarray, anchor: np.ndarray, relative: bool, layers: Layers
 ) -> np.ndarray:
-    """The same without gradients, as [4, R] rows."""
+    """`steered` without gradients, as [4, R] rows."""
     chosen = np.empty((4, len(features)))
     for view in range(len(features)):
         outputs = evaluate(layers, features[view])

@@ -114,7 +114,7 @@ class Cord(Solver[CordState]):
                 parameters, guard.ages, observation.rounds_uncorrected, views, self.policy.near_edge
             )
             if state.cycle is not None and not self.lockstep:
-                delays = guard.delays.after(_ages(state), views.link_view)
+                delays = guard.delays.after(observation.link_age_on_host, views.link_view)
                 guard, parameters = replace(guard, delays=delays), calmed(parameters, delays, views)
         velocity = self._next_velocity(state, observation, parameters)
         twists = velocity * _per_node(parameters.step, views)
@@ -140,7 +140,7 @@ class Cord(Solver[CordState]):
 
     def _observe(self, state: CordState) -> Observation:
         views, ghosts = state.views, state.ghosts
-        age = device_tensor(_ages(state), views.device)
+        age = device_tensor(ages := _ages(state), views.device)
         poses = torch.cat([state.poses, self._predicted_ghosts(state, age)])
         costs, gradient, blocks = self.autodiff.linearize(poses, views.factors, views.pattern)
         damping: float | Tensor = REGULARIZATION
@@ -156,6 +156,7 @@ class Cord(Solver[CordState]):
             velocity=state.velocity,
             ghost_velocity=ghosts.velocities,
             link_age=age,
+            link_age_on_host=ages,
             link_step=ghosts.steps,
             edge_costs=costs,
             gradient=gradient,

@@ -185,6 +185,19 @@ def test_short_and_long_delays_have_outputs_of_their_own():
     assert max(rate(1, short), rate(14, long)) < 0.015
 
 
+def test_the_adaptive_head_slows_with_the_delay_and_departs_at_each_age_apart():
+    def rate(delay, output=None):
+        policy = small_policy(anchored=True, anchor="adaptive")
+        if output is not None:
+            policy.network.output.bias.data[output] = -1
+        last = unroll(Cord(policy), [make_problem()], [replace(LOSSY, delay=delay)], 70)[1][-1]
+        return float(last.parameters.rate.detach().mean())
+
+    fresh, short, long = rate(0), rate(2), rate(20)
+    assert fresh > 2 * short > 10 * long
+    assert rate(0, output=0) < 0.9 * fresh and rate(20, output=0) == pytest.approx(long)
+
+
 @pytest.mark.parametrize(("training", "calls"), [(True, 3), (False, 9)])
 def test_the_layers_are_held_only_while_training_and_the_head_never(training, calls):
     policy, layer, head = small_policy(hold=4).train(training), [], []
@@ -238,7 +251,7 @@ def test_bad_sizes_and_another_group_are_refused():
         GpsPolicy(layers=0)
     with pytest.raises(InputError, match="built for SE3, but the graph is on SL4"):
         small_policy().init(Batch.of([make_problem("SL4")]).views)
-    with pytest.raises(InputError, match="stepped or smooth"):
+    with pytest.raises(InputError, match="stepped, smooth, adaptive"):
         GpsPolicy(anchor="rough")
     with pytest.raises(InputError, match="attention_limit must be a positive"):
         GpsPolicy(attention_limit=0)

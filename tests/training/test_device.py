@@ -30,7 +30,7 @@ TINY = (
     "++data.sources.topologies.poses=[30,30] ++data.sources.submaps.poses=[30,30]"
 )
 RECIPES = {
-    "default": f"{BRIEF} data.poses=[70,70] data.batch_size=4 model.rounds=16",
+    "default": f"{BRIEF} data.poses=[70,70] data.robots=[2,5] data.batch_size=4 model.rounds=16",
     "pcg": f"{TINY} model.rounds=2 model.synchronous_rounds=2 model.solver.linear_solver=pcg",
     "rejecting": f"experiment=adaptive_2_refine {TINY} data.false_share=1 data.full_share=0",
     "Sim3": f"{TINY} group=Sim3",

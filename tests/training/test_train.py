@@ -8,6 +8,7 @@ import pytest
 import torch
 from hydra.utils import instantiate
 from lightning import Trainer
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from problems import make_problem
 from recipes import HARMLESS, configure, smoke
 from torch.utils.data import DataLoader
@@ -53,7 +54,8 @@ def test_every_config_builds(choice, tmp_path):
 def test_batches_are_seeded_distinct_and_shared_among_ranks(tmp_path):
     def module(*overrides, epoch=0, rank=0, ranks=1):
         data = instantiate(smoke(tmp_path, *overrides).data, _convert_="all")
-        data.trainer = SimpleNamespace(current_epoch=epoch, global_rank=rank, world_size=ranks)
+        place = {"current_epoch": epoch, "global_rank": rank, "world_size": ranks}
+        data.trainer = SimpleNamespace(strategy=SingleDeviceStrategy(), **place)
         return data
 
     first, held_out = starts(module().train_dataloader()), starts(module().val_dataloader())

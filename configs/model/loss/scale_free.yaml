@@ -3,7 +3,7 @@ floor: 1.0e-9
 emphasis: 3.0
 power: 0.5
 # The paper's regularisers, at the best weights of `sweep=regularizers`.
-monotonicity: 1.0
-damping: 0.003
+monotonicity: 10.0
+damping: 0.001
 decay_rate: 0.5
 decay_offset: 5.0
