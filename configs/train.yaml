@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - data: default
-  - network: default
+  - network: mixed
   - policy: gps_small
   - model: unrolled
   - trainer: cpu

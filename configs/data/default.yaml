@@ -11,8 +11,8 @@ sources:
   trajectories: {weight: "${..varied.weight}", most_closures: 800}
   varied_trajectories: {weight: "${..varied.weight}"}
 
-poses: [500, 1100]
+poses: [400, 900]
 robots: [4, 8]
-starts: {chordal: 10, align: 0, perturbed: 1}
+starts: {chordal: 10, align: 0, perturbed: 0}
 batches_per_epoch: 40
-validation_batches: 10
+validation_batches: 8

@@ -1,7 +1,6 @@
 # @package _global_
-# The default policy on six kinds of link, beside fixed gains.
-methods: [deepcord, cord_2, tuned_synchronous, tuned_drop_1, tuned_delay_2, tuned_delay_10,
-  tuned_severe]
+# The default policy on six kinds of link, beside the gains that were tuned for each.
+methods: [deepcord, tuned_synchronous, tuned_drop_1, tuned_delay_2, tuned_delay_10, tuned_severe]
 regimes: [synchronous, drop_1, delay_2, delay_10, severe, steady_5]
 rounds: 3000
 stop_gap: 1.0e-6
@@ -23,7 +22,7 @@ method:
     policy: {_target_: deepcord.policy.fixed_gains.tuned_gains, delay: 0, drop: 0.01}
   tuned_delay_2:
     name: deepcord
-    regimes: [delay_2]
+    regimes: [delay_2, steady_5]
     policy: {_target_: deepcord.policy.fixed_gains.tuned_gains, delay: 2, drop: 0.05}
   tuned_delay_10:
     name: deepcord

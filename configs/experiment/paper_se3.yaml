@@ -3,7 +3,6 @@
 defaults:
   - override /policy: gps
   - override /data: paper
-  - override /network: mixed
   - override /model/loss: paper
 
 group: SE3

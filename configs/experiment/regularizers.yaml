@@ -2,7 +2,6 @@
 # A minute with the paper's loss, for switching its regularisers on and off.
 defaults:
   - override /data: synthetic
-  - override /network: mixed
   - override /model/loss: paper
 
 paths:
@@ -20,6 +19,7 @@ data:
   batches_per_epoch: 16
 model:
   rounds: 20
+  optimizer: {lr: 3.0e-3}
   final_rate: 1.0
   solver: {safeguard: false, gradients: exact}
 trainer:

@@ -2,7 +2,6 @@
 # Checks an installation in seconds, and leaves the latest policy alone.
 defaults:
   - override /data: synthetic
-  - override /network: mixed
 
 paths:
   latest: null

@@ -21,5 +21,5 @@ validation:
 optimizer:
   _target_: torch.optim.Adam
   _partial_: true
-  lr: 3.0e-3
+  lr: 1.5e-3
 final_rate: 0.1

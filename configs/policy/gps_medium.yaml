@@ -5,5 +5,6 @@ defaults:
 width: 64
 layers: 4
 heads: 4
+anchor: smooth
 attention_limit: 256
 hold: 5

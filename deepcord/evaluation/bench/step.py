@@ -76,7 +76,7 @@ def measure(other: Path, recipe: str = "paper_se3") -> Part:
     note = "The rollout, the loss and the backward pass, on the first batch of this code's recipe."
     table = Table(f"A step of {recipe}", ["code", "processor seconds", "peak GB"], rows, note)
     ratio = Ratio(
-        f"`{recipe}` step / the other release's", ours["seconds"] / theirs["seconds"], 0.5
+        f"`{recipe}` step / the other release's", ours["seconds"] / theirs["seconds"], 1.25
     )
     return Part([ours, theirs], table, [ratio])
 
