@@ -4,7 +4,7 @@
 defaults:
   - adaptive_2
 
-seed: 2
+seed: 3
 
 policy:
   reads_cycle: true
@@ -34,13 +34,19 @@ network:
   also_lossy: ${.lossy}
 
 model:
-  rounds: 25
+  rounds: 30
   stretch: {drop_1: 1.3, drop_2: 1.3, drop_20: 1.8, delay_2: 2.6, also_delay_2: 2.6, lossy: 5,
     also_lossy: 5, thin: 3, bursts: 4, delay_20: 7, broken: 3.5, contacts: 3.5, steady: 5, severe: 11}
-  loss: {emphasis: 0.5, power: 0, floor: 2.0e-7}
+  # The stopping rule waits for the last digits, so they must count too.
+  loss: {emphasis: 0.5, power: 0, floor: 1.0e-10}
   solver: {coarse_budget: 2.0}
-  optimizer: {lr: 1.0e-3}
+  optimizer: {lr: 8.0e-4}
 
 trainer:
-  max_epochs: 6
+  max_epochs: 3
   gradient_clip_val: 0.5  # Below most norms, so that every graph counts alike.
+
+# The validation gap cannot see below 1e-8.
+callbacks:
+  best: {monitor: val/loss}
+  export: {monitor: val/loss}
