@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 from torch.utils.checkpoint import checkpoint
 from torch_geometric.data import Batch, Data
-from torch_geometric.nn import GPSConv, global_mean_pool
+from torch_geometric.nn import GINEConv, GPSConv, global_mean_pool
 
 from deepcord.linalg import device_tensor
 from deepcord.policy.attention import Attention, Scope
 from deepcord.policy.attributes import symlog
-from deepcord.policy.messages import UndirectedGine
 from deepcord.policy.rwse import return_probabilities
 
 # On a CPU the network takes about this many nodes and edges at a time. They stay in its cache, and
@@ -104,17 +103,18 @@ class GpsNetwork(nn.Module):
         return self.output(context), context
 
     def _encode(self, chunk: Chunk, nodes: Tensor, edges: Tensor, context: Tensor) -> Tensor:
-        ends, node_view = chunk.graphs.edge_index[:, ::2], chunk.graphs.batch
-        edge_view = node_view.index_select(0, ends[0])
+        arcs, node_view = chunk.graphs.edge_index, chunk.graphs.batch
+        edge_view = node_view.index_select(0, arcs[0, ::2])
         # All edges of a view carry the same context, so its part of the first layer is done once.
         first, activation, second = self.embed_edges
         own, shared = first.get_parameter("weight").split([edges.shape[1], context.shape[1]], 1)
         offsets = linear(context, shared, first.get_parameter("bias"))
         edges = second(activation(offsets.index_select(0, edge_view).addmm(edges, own.T)))
         nodes = self.embed_nodes(nodes) + self.embed_walks(chunk.walks.to(nodes.dtype))
+        along_arcs = edges.repeat_interleave(2, dim=0)
         with chunk.scope.applied():
             for layer in self.layers:
-                nodes = layer(nodes, ends, edge_attr=edges)
+                nodes = layer(nodes, arcs, edge_attr=along_arcs)
         parts = (nodes, node_view), (edges, edge_view)
         return torch.cat([global_mean_pool(*part, len(context)) for part in parts], 1)
 
@@ -122,7 +122,7 @@ class GpsNetwork(nn.Module):
 def _layer(width: int, heads: int) -> GPSConv:
     # Batch norm would mix the statistics of different robots.
     norm = {"norm": "layer_norm", "norm_kwargs": {"mode": "node"}}
-    layer = GPSConv(width, UndirectedGine(_perceptron(width, width)), heads, **norm)
+    layer = GPSConv(width, GINEConv(_perceptron(width, width)), heads, **norm)
     layer.attn = Attention(width, heads, batch_first=True)
     return layer
 

@@ -7,13 +7,11 @@ import numpy as np
 import pytest
 import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem, observe, unroll
-from torch_geometric.nn import GINEConv
 
 from deepcord.errors import InputError
 from deepcord.graph import Reach
 from deepcord.policy.attention import Attention, Scope
 from deepcord.policy.gps import GpsPolicy
-from deepcord.policy.messages import UndirectedGine
 from deepcord.solvers import Cord
 
 
@@ -64,18 +62,6 @@ def test_attention_takes_keys_from_all_over_a_view_and_from_no_padding(limit, at
     with scope.applied():
         torch.testing.assert_close(ours(nodes[None])[0][0], expected)
     torch.testing.assert_close(ours._padded(nodes, scope), expected)
-
-
-def test_the_message_kernels_equal_pygs_gine():
-    torch.manual_seed(0)
-    inputs = nodes, edges = [torch.randn(rows, 8, requires_grad=True) for rows in (20, 50)]
-    ends, network = torch.randint(20, (2, 50)), torch.nn.Linear(8, 8)
-    ours, theirs = UndirectedGine(network, eps=0.3), GINEConv(network, eps=0.3)
-    arcs = torch.cat([ends, ends.flip(0)], 1)
-    results = ours(nodes, ends, edges), theirs(nodes, arcs, edges.repeat(2, 1))
-    torch.testing.assert_close(*results)
-    probe = torch.randn(20, 8)
-    torch.testing.assert_close(*(torch.autograd.grad(each, inputs, probe) for each in results))
 
 
 def test_chunks_change_no_decision(monkeypatch):
