@@ -4,7 +4,7 @@
 defaults:
   - adaptive_2
 
-seed: 3
+seed: 4
 
 policy:
   reads_cycle: true
@@ -18,7 +18,7 @@ data:
   false_share: 0.1
   # One graph in ten has a gradient a hundred times the usual, which would swamp those beside it.
   batch_size: 1
-  batches_per_epoch: 680
+  batches_per_epoch: 500
   validation_batches: 51
 
 network:
@@ -34,7 +34,7 @@ network:
   also_lossy: ${.lossy}
 
 model:
-  rounds: 30
+  rounds: 40
   stretch: {drop_1: 1.3, drop_2: 1.3, drop_20: 1.8, delay_2: 2.6, also_delay_2: 2.6, lossy: 5,
     also_lossy: 5, thin: 3, bursts: 4, delay_20: 7, broken: 3.5, contacts: 3.5, steady: 5, severe: 11}
   # The stopping rule waits for the last digits, so they must count too.

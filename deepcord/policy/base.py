@@ -238,7 +238,7 @@ class Policy(nn.Module):
         reach: how large a view the policy reads.
         reads_ghost_velocity: whether packets must carry velocities even when nothing is late.
         listening: for at most how many rounds a robot watches its links before `fineness`.
-        near_edge: the safeguard keeps its rate 2% below the limit of stability, and not 8%.
+        near_edge: with one level, its rate may come within 2% of the stable limit, and not 8%.
     """
 
     config: dict[str, Any]

@@ -21,8 +21,6 @@ class FixedGains(TwoLevelSchedule):
         fineness: what `Policy.fineness` returns.
     """
 
-    near_edge = True
-
     def __init__(
         self,
         rate: float,

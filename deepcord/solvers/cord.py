@@ -13,7 +13,14 @@ from deepcord.graph import Reach, Views
 from deepcord.linalg import REGULARIZATION, BlockMatrix, device_tensor, host_array, solve
 from deepcord.network import Packets
 from deepcord.policy import Observation, Parameters, Policy
-from deepcord.policy.stability import STALE_AGE, tracked_ages
+from deepcord.policy.stability import (
+    NARROW_MARGIN,
+    STALE_AGE,
+    TWO_LEVEL_MARGIN,
+    WIDE_MARGIN,
+    Margin,
+    tracked_ages,
+)
 from deepcord.solvers import kernels
 from deepcord.solvers.autodiff import AUTODIFF, Autodiff
 from deepcord.solvers.base import Solver, State
@@ -110,9 +117,8 @@ class Cord(Solver[CordState]):
         guard, asked, refused = state.guard, parameters, None
         if guard is not None:
             guard = replace(guard, ages=tracked_ages(guard.ages, observation))
-            parameters = confine(
-                parameters, guard.ages, observation.rounds_uncorrected, views, self.policy.near_edge
-            )
+            rounds, margin = observation.rounds_uncorrected, self._margin(state)
+            parameters = confine(parameters, guard.ages, rounds, views, margin)
             if state.cycle is not None and not self.lockstep:
                 delays = guard.delays.after(observation.link_age_on_host, views.link_view)
                 guard, parameters = replace(guard, delays=delays), calmed(parameters, delays, views)
@@ -137,6 +143,11 @@ class Cord(Solver[CordState]):
             refused=refused,
             hessian=observation.hessian if self.dynamics == "full" else None,
         )
+
+    def _margin(self, state: CordState) -> Margin:
+        if state.cycle is not None:
+            return TWO_LEVEL_MARGIN
+        return NARROW_MARGIN if self.policy.near_edge else WIDE_MARGIN
 
     def _observe(self, state: CordState) -> Observation:
         views, ghosts = state.views, state.ghosts

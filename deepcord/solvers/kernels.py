@@ -3,6 +3,7 @@
 import numpy as np
 
 from deepcord.compiled import kernel
+from deepcord.policy.stability import Margin
 
 MOST_MOMENTUM, MOMENTUM_HEAD_START = 0.995, 2
 LEAST_RATE, FALLBACK_RATE = 1e-3, 0.7
@@ -39,7 +40,7 @@ def confine(
     ages: np.ndarray,
     rounds: np.ndarray,
     link_offsets: np.ndarray,
-    margin: tuple[float, float],
+    margin: Margin,
 ) -> np.ndarray:
     """`safeguard.confine` without gradients, on [4, R] rows in the order of `Parameters`."""
     confined = np.empty_like(chosen)
@@ -51,7 +52,7 @@ def confine(
         prediction = _clamp(prediction, 0.0, 0.0, 1.0)
         step = _clamp(step, 1.0, LEAST_STEP, MOST_STEP)
 
-        rate = min(rate, max(1.0, margin[0] * min(1 + momentum, margin[1])))
+        rate = min(rate, max(margin.least, margin.share * min(1 + momentum, margin.most)))
         age, cubed = ages[view, 0], ages[view, 1]
         needed = rate * (1 - prediction) * age + 2 / 3 * prediction * rate * rate * cubed
         needed = DELAY_SHARE * needed

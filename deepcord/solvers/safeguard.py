@@ -12,7 +12,7 @@ from deepcord.costs import edge_costs
 from deepcord.graph import Views
 from deepcord.linalg import device_tensor, host_array
 from deepcord.policy import Observation, Parameters
-from deepcord.policy.stability import NARROW_MARGIN, WIDE_MARGIN, largest_rate
+from deepcord.policy.stability import WIDE_MARGIN, Margin, largest_rate
 from deepcord.solvers import kernels
 from deepcord.solvers.autodiff import Autodiff
 from deepcord.solvers.kernels import (
@@ -52,7 +52,7 @@ class Guard:
 
 
 def confine(
-    parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views, near_edge: bool = False
+    parameters: Parameters, ages: Tensor, rounds: Tensor, views: Views, margin: Margin = WIDE_MARGIN
 ) -> Parameters:
     """The nearest parameters at which the linearised iteration is stable.
 
@@ -63,7 +63,6 @@ def confine(
     Stable is not enough, as a robot with b near 1 swings for ever. So b is at most 1 - 1 / (s + 2),
     where s is its entry of `rounds` [R], those since the start or the last team-wide correction.
     """
-    margin = NARROW_MARGIN if near_edge else WIDE_MARGIN
     prediction = parameters.prediction
     prediction = torch.ones_like(parameters.step) if prediction is None else prediction
     inputs = parameters.mass, parameters.damping, parameters.step, prediction

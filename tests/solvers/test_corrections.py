@@ -168,6 +168,13 @@ def test_only_a_policy_that_asks_may_step_near_the_edge_of_stability():
     assert rates[False] < 1.6 < 1.9 < rates[True]
 
 
+@pytest.mark.parametrize("ramp", [float("inf"), 4])
+def test_the_longest_local_steps_do_not_keep_two_levels_swinging(ramp):
+    problem = make_problem(topology="torus", poses=120, robots=4, noise=0.01)
+    solver = steered(SYNCHRONOUS, rate=5, ramp=ramp, gain=1.4, momentum=0.3, mixing=0.2)
+    assert final_gap(solver, problem, SYNCHRONOUS, 60) < 1e-8
+
+
 def test_the_finest_choice_that_a_robot_is_shown_is_where_its_clusters_stop_changing(dense):
     def clusters(share):
         policy = FixedGains(**GAINS, fineness=1)
