@@ -198,6 +198,10 @@ class FactorGraph:
         stated = swap_blocks(self.group, information) if changed else None
         return replace(self, factors=factors, information=stated, warnings=self.warnings + repairs)
 
+    def without_doubts(self) -> "FactorGraph":
+        """With no factor marked as doubtful, so that `to_gtsam` gives plain least squares."""
+        return replace(self, factors=replace(self.factors, doubtful=None))
+
     def with_one_anchor(self) -> "FactorGraph":
         """The same cost with all priors on one anchor, which a certificate needs to be tight."""
         edges = self.factors.edges.clamp(max=self.variable_count)

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,9 +14,10 @@ from deepcord import callbacks, configs, datamodules
 from deepcord.errors import InputError
 from deepcord.evaluation.bench import cholesky, command, step
 from deepcord.evaluation.bench.__main__ import main
-from deepcord.evaluation.bench.gtsam_peer import GtsamPeer
+from deepcord.evaluation.bench.gtsam_peer import GtsamPeer, polished
 from deepcord.evaluation.bench.slowest_path import slowest_path
 from deepcord.evaluation.bench.timing import default_solver
+from deepcord.graph.models import under_full_model
 from deepcord.solvers import run
 from deepcord.solvers.central import reference_optimum
 
@@ -77,6 +79,16 @@ def test_the_full_model_is_checked_against_gtsam(tmp_path):
     assert record["reached"]
     assert record["gain"] < 0.1
     assert [record["group"] for record in document["covariances"]] == ["SE2", "SE3"]
+
+
+def test_gtsam_polishes_our_own_cost_where_factors_are_doubtful():
+    pytest.importorskip("gtsam")
+    graph = under_full_model(deepcord.generate("sphere", poses=60, robots=2))
+    graph = graph.with_information(100 * graph.factors.information)
+    marks = torch.ones(graph.edge_count, dtype=torch.bool)
+    graph = replace(graph, factors=replace(graph.factors, doubtful=marks))
+    solution = deepcord.solve(graph, solver="central", robust=False)
+    assert polished(solution) == pytest.approx(solution.cost, rel=1e-5)
 
 
 def test_the_command_and_the_cholesky_code_are_set_beside_their_peers():

@@ -1,5 +1,6 @@
 """GTSAM's usual pipeline on one of our SE(2) or SE(3) graphs."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ class GtsamPeer:
         self._factors.add(self._prior)
         self._solved = self._factors
         if graph.model == "full":
-            self._solved = to_gtsam(graph)[0]
+            self._solved = to_gtsam(graph.without_doubts())[0]
             self._solved.add(self._prior)
 
     def solve(self) -> float:
@@ -74,6 +75,7 @@ def polished(solution: Solution) -> float:
     settings = gtsam.LevenbergMarquardtParams()
     settings.setRelativeErrorTol(_POLISH_TOLERANCE)
     settings.setAbsoluteErrorTol(0.0)
-    optimizer = gtsam.LevenbergMarquardtOptimizer(*to_gtsam(solution), settings)
+    problem = to_gtsam(replace(solution, graph=solution.graph.without_doubts()))
+    optimizer = gtsam.LevenbergMarquardtOptimizer(*problem, settings)
     optimizer.optimize()
     return 2 * float(optimizer.error())

@@ -25,7 +25,7 @@ class Converted:
         graph, self.group = log.graph, log.graph.group
         if not graph.factors.of_kind(POSE).all():
             raise InputError("the baselines need a graph of relative poses and priors alone.")
-        factors = to_gtsam(replace(graph, poses=None))[0]
+        factors = to_gtsam(replace(graph.without_doubts(), poses=None))[0]
         self.factors = [factors.at(index) for index in range(graph.edge_count)]
         self.ends, self.keys = graph.factors.edges.tolist(), graph.keys.tolist()
         self.steps = [element_of(self.group, each) for each in graph.factors.measurements.numpy()]
