@@ -34,5 +34,5 @@ def benchmark_of(path: Path) -> FactorGraph:
     # The suite weighs by marginal variances, where the reader takes blocks of the information.
     variances = torch.linalg.inv(graph.information).diagonal(dim1=1, dim2=2)
     weights = chordal_weights(graph.group, torch.diag_embed(1 / variances))
-    factors = replace(graph.factors, weights=weights, doubtful=None)
-    return replace(graph, factors=factors, information=None, poses=None)
+    factors = replace(graph.factors, weights=weights)
+    return replace(graph, factors=factors, information=None, poses=None).without_doubts()

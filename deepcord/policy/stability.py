@@ -23,7 +23,7 @@ class Margin(NamedTuple):
 WIDE_MARGIN, NARROW_MARGIN = Margin(0.92, 1.7, 1.0), Margin(0.98, 2.0, 1.0)
 # Near the limit, neighbours swap their errors in every round, almost undamped. A team-wide
 # correction comes late, and feeds that swing. So it must die out even under plain Jacobi steps.
-TWO_LEVEL_MARGIN = Margin(0.92, 1.7, 0.0)
+TWO_LEVEL_MARGIN = WIDE_MARGIN._replace(least=0.0)
 
 
 def tracked_ages(ages: Tensor, observation: Observation) -> Tensor:

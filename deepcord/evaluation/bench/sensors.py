@@ -69,7 +69,7 @@ def _cases(data: Path | None) -> Iterator[tuple[str, FactorGraph, float, float |
     gtsam = import_gtsam()
     if data is not None and (path := data / "formats/hdl_graph_slam/gps_priors.g2o").is_file():
         graph = load(path, model="full")
-        yield "gps_priors", graph, _gtsam_cost(*to_gtsam(graph)), None
+        yield "gps_priors", graph, _gtsam_cost(*to_gtsam(graph.without_doubts())), None
     name = gtsam.findExampleDataFile("victoria_park.txt")
     factors, values = gtsam.load2D(name)
     factors.add(gtsam.NonlinearEqualityPose2(0, values.atPose2(0)))
