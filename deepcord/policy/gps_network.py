@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.functional import linear
 from torch.utils.checkpoint import checkpoint
@@ -17,25 +17,25 @@ from deepcord.policy.attention import Attention, Scope
 from deepcord.policy.attributes import symlog
 from deepcord.policy.rwse import return_probabilities
 
-# On a CPU the network takes about this many nodes and edges at a time. They stay in its cache, and
-# few views are padded to the largest.
+# On a CPU the network takes about this many nodes and edges at a time, which stay in its cache.
 _HOST_CHUNK = 6000
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Consecutive views that go through the network together.
+    """Views that go through the network together. Attention pads them to the largest.
 
     Attributes:
-        views, nodes, arcs: its rows in the whole batch.
+        views, nodes: its rows in the whole batch.
+        edges: those of the first arc of each edge. The second has the same attributes.
         graphs: its views as a batch of their own.
         walks: [nodes, steps] the random-walk structural encoding.
         scope: which of its nodes attend to which.
     """
 
-    views: slice
-    nodes: slice
-    arcs: slice
+    views: Tensor
+    nodes: Tensor
+    edges: Tensor
     graphs: Batch
     walks: Tensor
     scope: Scope
@@ -44,19 +44,34 @@ class Chunk:
 def chunks_of(
     graphs: list[Data], walk_steps: int, attention_limit: int | None, device: torch.device
 ) -> tuple[Chunk, ...]:
-    """From each view's structure, on the host."""
-    sizes = [(0, 0), *((graph.num_nodes, graph.num_edges) for graph in graphs)]
-    nodes, arcs = np.cumsum(sizes, axis=0).T
-    numbers = (nodes + arcs // 2)[:-1] // _HOST_CHUNK * (device.type == "cpu")
+    """From each view's structure, on the host. Views of like size share a chunk."""
+    nodes, arcs = np.array([(graph.num_nodes, graph.num_edges) for graph in graphs]).T
+    order = nodes.argsort(kind="stable")
+    full = np.diff((nodes + arcs // 2)[order].cumsum() // _HOST_CHUNK) > 0
+    doubled = np.diff(np.log2(nodes[order]).astype(int)) > 0
+    # An accelerator minds launches more than idle arithmetic, and takes all views at once.
+    cuts = np.flatnonzero((full | doubled) & (device.type == "cpu")) + 1
     chunks = []
-    for first, end in pairwise([*np.unique(numbers, return_index=True)[1], len(graphs)]):
-        batch, ends = Batch.from_data_list(graphs[first:end]), [first, end]
+    for views in np.split(order, cuts):
+        batch = Batch.from_data_list([graphs[view] for view in views])
         walks = return_probabilities(batch.num_nodes, batch.edge_index.T[::2].numpy(), walk_steps)
-        rows = slice(*ends), slice(*nodes[ends]), slice(*arcs[ends])
-        encoding = device_tensor(walks.astype(np.float32), device)
-        scope = Scope(np.diff(nodes[first : end + 1]), attention_limit, device)
-        chunks.append(Chunk(*rows, batch.to(device, non_blocking=True), encoding, scope))
+        chunks.append(
+            Chunk(
+                views=device_tensor(views, device),
+                nodes=device_tensor(_rows(nodes, views), device),
+                edges=device_tensor(_rows(arcs, views)[::2].copy(), device),
+                graphs=batch.to(device, non_blocking=True),
+                walks=device_tensor(walks.astype(np.float32), device),
+                scope=Scope(nodes[views], attention_limit, device),
+            )
+        )
     return tuple(chunks)
+
+
+def _rows(counts: NDArray[np.int64], views: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Those of these views, where each view in turn has so many."""
+    ends = counts.cumsum()
+    return np.concatenate([np.arange(ends[view] - counts[view], ends[view]) for view in views])
 
 
 class GpsNetwork(nn.Module):
@@ -92,10 +107,10 @@ class GpsNetwork(nn.Module):
         if recompute:
             encode = partial(checkpoint, encode, use_reentrant=False, preserve_rng_state=False)
         nodes, arcs, context = batch.x, batch.edge_attr, symlog(context)
-        # Both arcs of an edge have the same attributes, which are embedded once.
-        return torch.cat(
-            [encode(x, nodes[x.nodes], arcs[x.arcs][::2], context[x.views]) for x in chunks]
+        pooled = torch.cat(
+            [encode(x, nodes[x.nodes], arcs[x.edges], context[x.views]) for x in chunks]
         )
+        return pooled.index_copy(0, torch.cat([chunk.views for chunk in chunks]), pooled)
 
     def forward(self, pooled: Tensor, robots: Tensor) -> tuple[Tensor, Tensor]:
         """[R, outputs], and the head's hidden layer [R, width], which is the next `context`."""
@@ -123,7 +138,7 @@ def _layer(width: int, heads: int) -> GPSConv:
     # Batch norm would mix the statistics of different robots.
     norm = {"norm": "layer_norm", "norm_kwargs": {"mode": "node"}}
     layer = GPSConv(width, GINEConv(_perceptron(width, width)), heads, **norm)
-    layer.attn = Attention(width, heads, batch_first=True)
+    layer.attn = Attention(width, heads)
     return layer
 
 

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem, observe, unroll
+from torch_geometric.data import Data
 
 from deepcord.errors import InputError
 from deepcord.graph import Reach
 from deepcord.policy.attention import Attention, Scope
 from deepcord.policy.gps import GpsPolicy
+from deepcord.policy.gps_network import chunks_of
 from deepcord.solvers import Cord
 
 
@@ -54,14 +56,13 @@ def test_a_graph_is_not_read_as_one_of_another_group():
 @pytest.mark.parametrize(("limit", "attended"), [(None, range(10)), (4, [0, 2, 5, 7])])
 def test_attention_takes_keys_from_all_over_a_view_and_from_no_padding(limit, attended):
     torch.manual_seed(0)
-    ours, plain = Attention(8, 2, batch_first=True), torch.nn.MultiheadAttention(8, 2)
+    ours, plain = Attention(8, 2), torch.nn.MultiheadAttention(8, 2)
     plain.load_state_dict(ours.state_dict())
     nodes, scope = torch.randn(13, 8), Scope(np.array([10, 3]), limit, torch.device("cpu"))
     views = zip(nodes.split([10, 3]), [list(attended), [0, 1, 2]], strict=True)
     expected = torch.cat([plain(own, own[rows], own[rows])[0] for own, rows in views])
     with scope.applied():
         torch.testing.assert_close(ours(nodes[None])[0][0], expected)
-    torch.testing.assert_close(ours._padded(nodes, scope), expected)
 
 
 def test_chunks_change_no_decision(monkeypatch):
@@ -75,6 +76,14 @@ def test_chunks_change_no_decision(monkeypatch):
     (one, whole), (many, pieces) = masses(10_000), masses(1)
     assert one == 1 < many
     torch.testing.assert_close(pieces, whole, atol=1e-5, rtol=0)
+
+
+def test_a_small_view_is_not_padded_to_a_large_one():
+    graphs = [Data(torch.empty(size, 0), torch.tensor([[0, 1], [1, 0]])) for size in (9, 900, 10)]
+    chunks = chunks_of(graphs, 2, None, torch.device("cpu"))
+    assert [chunk.views.tolist() for chunk in chunks] == [[0, 2], [1]]
+    assert chunks[0].nodes.tolist() == [*range(9), *range(909, 919)]
+    assert chunks[0].edges.tolist() == [0, 4]
 
 
 def test_the_default_solve_loads_neither_pyg_nor_lightning():
