@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from deepcord.api import solve
     from deepcord.deployment import Agent, split
     from deepcord.deployment.processes import solve_in_processes
+    from deepcord.differentiable import differentiable_solve
     from deepcord.errors import DeepCordError, InputError
     from deepcord.graph import FactorGraph
     from deepcord.graph.marginals import Covariances
@@ -50,6 +51,7 @@ __all__ = [
     "Status",
     "Trace",
     "certify",
+    "differentiable_solve",
     "from_gtsam",
     "generate",
     "load",
@@ -84,6 +86,7 @@ _HOMES = {
     "Status": "solvers",
     "Trace": "training.episode",
     "certify": "solvers.certificate",
+    "differentiable_solve": "differentiable",
     "from_gtsam": "interop",
     "generate": "synthetic",
     "load": "io",

@@ -3,6 +3,7 @@
 A robot checks one measurement at a time, so the arithmetic is NumPy's, whose calls cost less.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -118,6 +119,11 @@ def per_node(values: Any, keys: NDArray[np.uint64], name: str) -> NDArray[Any]:
 
 def _plain(values: Any) -> Any:
     if isinstance(values, Tensor):
+        if values.requires_grad and torch.is_grad_enabled():
+            warnings.warn(
+                "a graph keeps no gradients. Give such tensors to deepcord.differentiable_solve.",
+                stacklevel=2,
+            )
         return values.detach().cpu().numpy()
     return [_plain(value) for value in values] if isinstance(values, list | tuple) else values
 

@@ -10,10 +10,10 @@ from deepcord.costs import linearize
 from deepcord.costs.kinds.base import translation_axis
 from deepcord.errors import InputError
 from deepcord.graph.factor_graph import FactorGraph
-from deepcord.graph.frames import open_frames
+from deepcord.graph.frames import OpenFrame, open_frames
 from deepcord.graph.gauge import free_nodes, gauge_nodes, listed
 from deepcord.linalg import BlockMatrix, BlockPattern, factorize
-from deepcord.linalg.selected_inverse import inverse_diagonal
+from deepcord.linalg.selected_inverse import selected_inverse
 
 _PIN = 100.0
 
@@ -40,22 +40,14 @@ class Covariances(Mapping[int, Tensor]):
             self._rows = rows if keys is None else {int(key): rows[key] for key in keys}
         except (KeyError, TypeError) as error:
             raise InputError(f"keys must list the graph's poses and landmarks: {error}.") from None
-        frames = list(open_frames(graph, nodes))
-        precision = _PIN * float(graph.factors.weights.max())
-        for frame in frames:
-            graph = frame.pinned(graph, nodes, precision)
-        if (free := free_nodes(graph, nodes)).any():
-            raise InputError(
-                f"the data leave {listed(graph, free)} free, so there is no covariance. "
-                "Add a weak prior, or leave those out."
-            )
+        graph, frames, precision = determined(graph, nodes)
         held = gauge_nodes(graph)
         self.held = tuple(graph.keys[held & ~graph.anchors].tolist())
         self.partly_held = tuple(int(graph.keys[frame.members[0]]) for frame in frames)
         factor = factorize(gauss_newton(graph, nodes)[0].damp_(0.0))
         if factor.failed.any():
             raise InputError("the information is singular in double precision. Add a weak prior.")
-        self._blocks = inverse_diagonal(factor)
+        self._blocks = selected_inverse(factor)[: graph.node_count].clone()
         self._blocks[torch.from_numpy(held)] = 0
         for frame in frames:
             self._blocks[frame.members] -= frame.pin_covariances(nodes, frame.members, precision)
@@ -84,6 +76,22 @@ class Covariances(Mapping[int, Tensor]):
 
     def __repr__(self) -> str:
         return f"Covariances({len(self)} nodes, relative to {self.gauge})"
+
+
+def determined(graph: FactorGraph, nodes: Tensor) -> tuple[FactorGraph, list[OpenFrame], float]:
+    """The graph with a pin appended for each open frame, those frames, and the pins' precision.
+
+    Raises `InputError` if nodes are free to move even so.
+    """
+    frames, precision = list(open_frames(graph, nodes)), _PIN * float(graph.factors.weights.max())
+    for frame in frames:
+        graph = frame.pinned(graph, nodes, precision)
+    if (free := free_nodes(graph, nodes)).any():
+        raise InputError(
+            f"the data leave {listed(graph, free)} free, so there is no covariance or gradient. "
+            "Add a weak prior, or leave those out."
+        )
+    return graph, frames, precision
 
 
 def gauss_newton(graph: FactorGraph, nodes: Tensor) -> tuple[BlockMatrix, Tensor]:

@@ -35,6 +35,12 @@ class Factor:
         broken = torch.from_numpy(np.isnan(pivots)).to(components.device)
         return torch.isin(components, components[broken])
 
+    @property
+    def log_determinant(self) -> float:
+        """Of H. The factor's diagonal blocks are stored inverted."""
+        blocks = self.values[self.pattern.analysis.targets[: self.pattern.size]]
+        return -2 * float(np.log(blocks.diagonal(axis1=1, axis2=2)).sum())
+
     def solve(self, rhs: Tensor) -> Tensor:
         """H^-1 rhs for rhs [size, b] or [size, b, k]. Failed rows are NaN."""
         if rhs.ndim == 3:

@@ -1,4 +1,4 @@
-"""The diagonal blocks of H^-1, by Takahashi's recurrence on the pattern of the factor.
+"""The blocks of H^-1 where H has any, by Takahashi's recurrence on the pattern of the factor.
 
 With M_k = L_kj L_jj^-1 over the rows k below column j, the inverse Z has
 Z_ij = -sum of Z_ik M_k, and Z_jj = L_jj^-T L_jj^-1 - sum of M_k^T Z_kj.
@@ -14,12 +14,15 @@ from deepcord.linalg.simd import store_product, subtract_product
 from deepcord.linalg.symbolic import Panels
 
 
-def inverse_diagonal(factor: Factor) -> Tensor:
-    """[size, b, b], in a small multiple of the factorisation's time."""
+def selected_inverse(factor: Factor) -> Tensor:
+    """[block_count, b, b] as in `BlockMatrix`, in a small multiple of the factorisation's time."""
     analysis, values = factor.pattern.analysis, factor.values.copy()
     tallest = int(np.diff(analysis.panels.row_starts).max(initial=0))
     _invert(static_size(values.shape[-1]), analysis.panels, tallest, values)
-    return torch.from_numpy(values[analysis.targets[: factor.pattern.size]])
+    blocks = values[analysis.targets]
+    return torch.from_numpy(
+        np.where(analysis.flipped[:, None, None], blocks, blocks.swapaxes(1, 2))
+    )
 
 
 @kernel

@@ -72,13 +72,14 @@ def test_a_step_is_timed_in_this_code_and_in_the_other_release(tmp_path):
 
 def test_the_full_model_is_checked_against_gtsam(tmp_path):
     pytest.importorskip("gtsam")
-    options = ["--parts", "full", "covariances", "--generated", "--graphs", "SE2_1000"]
+    options = ["--parts", "full", "covariances", "layer", "--generated", "--graphs", "SE2_1000"]
     assert main([*options, "--poses", "200", "--repeats", "1", "--output", str(tmp_path)]) == 0
     document = json.loads((tmp_path / "bench.json").read_text())
     (record,) = document["full"]
     assert record["reached"]
     assert record["gain"] < 0.1
     assert [record["group"] for record in document["covariances"]] == ["SE2", "SE3"]
+    assert [record["ours"] > 0 for record in document["layer"]] == [True]
 
 
 def test_gtsam_polishes_our_own_cost_where_factors_are_doubtful():

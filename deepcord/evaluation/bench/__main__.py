@@ -22,6 +22,7 @@ from deepcord.evaluation.bench import (
     command,
     covariances,
     full_model,
+    layer,
     peer,
     rounds,
     scale,
@@ -40,7 +41,7 @@ from deepcord.synthetic.varied import varied_graph
 FORMAT_VERSION = 1
 PARTS = (
     *("peer", "command", "rounds", "cholesky", "full", "sensors"),
-    *("covariances", "scale", "training"),
+    *("covariances", "layer", "scale", "training"),
 )
 
 _ROBOTS = 5
@@ -107,6 +108,7 @@ def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
         ),
         "sensors": lambda: sensors.measure(data),
         "covariances": lambda: covariances.measure(arguments.poses, arguments.repeats),
+        "layer": lambda: layer.measure(graphs(), arguments.repeats),
         "scale": lambda: scale.measure(arguments.poses, arguments.repeats),
         "training": training.measure,
     }

@@ -6,7 +6,7 @@ from deepcord.evaluation.table import Table
 from deepcord.graph.marginals import gauss_newton
 from deepcord.graph.models import under_full_model
 from deepcord.linalg import factorize
-from deepcord.linalg.selected_inverse import inverse_diagonal
+from deepcord.linalg.selected_inverse import selected_inverse
 from deepcord.synthetic.varied import varied_graph
 
 _SEED = 4_000_000
@@ -45,6 +45,6 @@ def _record(group: str, poses: int, repeats: int) -> Record:
         "group": group,
         "first": best_of(repeats, first),
         "again": best_of(repeats, lambda: seconds_of(lambda: factorize(matrix))),
-        "inverse": best_of(repeats, lambda: seconds_of(lambda: inverse_diagonal(factor))),
+        "inverse": best_of(repeats, lambda: seconds_of(lambda: selected_inverse(factor))),
         "call": best_of(repeats, lambda: seconds_of(solution.covariances)),
     }
