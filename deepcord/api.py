@@ -37,6 +37,7 @@ def solve(
     tolerance: float = choices.TOLERANCE,
     faithful: bool = False,
     robust: bool | None = None,
+    noise: str | None = None,
     safeguard: bool | None = None,
     coarse_budget: float | None = None,
     quantize: bool | None = None,
@@ -65,6 +66,9 @@ def solve(
         faithful: run the method as published, without any of our changes.
         robust: find false measurements, and leave them out of the cost. On by default for
             `deepcord` and `central`, unless `faithful`.
+        noise: "stated" trusts the graph's information. "estimate" takes it as a first guess, finds
+            the deviations from the residuals, and solves under the full model. That is the
+            default where the source gave no information.
         safeguard: limit harmful steps of `deepcord` and `cord`. On by default, unless `faithful`.
         coarse_budget: the size of a robot's coarse model in each round, as a multiple of its
             boundary poses; 2 by default.
@@ -83,6 +87,7 @@ def solve(
         policy=policy,
         overlap=overlap,
         robust=robust,
+        noise=noise,
         faithful=faithful,
         safeguard=safeguard,
         coarse_budget=coarse_budget,
@@ -99,11 +104,13 @@ def solve(
         graph = attach_ground_truth(graph, ground_truth)
 
     began = time.perf_counter()
+    method = method.for_graph(graph)
     graph = method.under_its_model(graph)
     partition = Partition.of(graph, robots)
     outset = outset_of(graph, partition, init, method.is_robust)
-    problem = outset.problem
+    problem, owners = outset.problem, None
     if solver == "central":
+        owners = tuple(problem.partition.owners.tolist())
         problem = replace(problem, partition=Partition.contiguous(problem.graph.node_count, 1))
     stack = solver_for(
         method,
@@ -111,6 +118,7 @@ def solve(
         screen=outset.suspicious,
         alone=len(partition) == 1,
         bandwidth=bandwidth,
+        owners=owners,
     )
     result = run(stack, problem, links, choices.ROUND_CAP if rounds is None else rounds, progress)
     return solution_of(graph, outset, result, partition, method, robots, init, began)

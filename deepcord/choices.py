@@ -4,6 +4,7 @@ SOLVERS = ("deepcord", "cord", "dj", "amm", "robo", "central")
 SOLVERS_WITH_LEVELS = ("deepcord", "cord")
 LEVELS = (1, 2)
 MODELS = ("chordal", "full")
+NOISES = ("stated", "estimate")
 STARTS = ("chordal", "align", "tree", "file")
 TOLERANCE = 1e-6
 COARSE_BUDGET = 2.0

@@ -1,11 +1,13 @@
 """From a finished run to its `Solution`, with every warning that the user should see."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 
 from deepcord.costs import cost_of
+from deepcord.costs.information import rescaled
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition
 from deepcord.graph.frames import in_frame_of_vertices
@@ -67,6 +69,10 @@ def solution_of(
     rejected, released = result.rejected, outset.contested
     if rejected is not None:
         rejected, released = rejected[: graph.edge_count], released[rejected[graph.edge_count :]]
+    stated = None
+    if result.log_variances is not None:
+        stated, found = graph, rescaled(graph.factors, result.log_variances[: graph.edge_count])
+        graph = replace(graph.with_information(found), guessed_noise=False)
     accepted = graph.without(rejected, released)
     poses, start = (each[: graph.node_count] for each in (poses, outset.problem.start))
     if rejected is None:
@@ -90,6 +96,7 @@ def solution_of(
     sent = result.bytes_sent[-1]
     return Solution(
         graph=graph,
+        stated=stated,
         partition=partition,
         solver=method.solver,
         poses=poses[: graph.pose_count],

@@ -27,10 +27,12 @@ from deepcord.io.results_folder import (
     trajectory_files,
 )
 from deepcord.io.tum import tum_lines
+from deepcord.noise.classes import deviation_table
 from deepcord.report.page import report_page
 from deepcord.report.rejected import rejected_edges, rejected_lines
 from deepcord.report.scene import scene
 from deepcord.solvers import Status
+from deepcord.solvers.noise import classes_in
 
 SUMMARY_VERSION = 1
 
@@ -40,7 +42,8 @@ class Solution:
     """Optimised poses, and how they were reached.
 
     Attributes:
-        graph: the graph that was solved.
+        graph: the graph that was solved, with the estimated information if there is any.
+        stated: the graph as it was given, if the noise was estimated.
         partition: the robot that owned each node.
         solver: the solver's name.
         poses: [n, size, size] float64, in the order of `keys`.
@@ -59,6 +62,7 @@ class Solution:
     """
 
     graph: FactorGraph
+    stated: FactorGraph | None = None
     partition: Partition
     solver: str
     poses: Tensor
@@ -101,7 +105,8 @@ class Solution:
     def covariances(self, keys: Iterable[int] | None = None) -> Covariances:
         """The marginal covariances of these poses and landmarks, or of all, computed centrally.
 
-        They follow from the source's whole information matrices, also under the chordal model.
+        They follow from whole information matrices, also under the chordal model: the estimated
+        ones, or else the source's.
         """
         return Covariances(under_full_model(self.accepted), self.nodes, keys)
 
@@ -124,6 +129,18 @@ class Solution:
         if self.rejected is None:
             return None
         return rejected_edges(self.graph, self.partition, self.nodes, self.rejected, self.released)
+
+    @property
+    def noise(self) -> list[dict[str, Any]] | None:
+        """The stated and the found deviations by robot and class, or None if all were trusted."""
+        if self.stated is None:
+            return None
+        graph, factors, owners = self.graph, self.graph.factors, self.partition.owners
+        stated, found = self.stated.factors.information, factors.information
+        assert stated is not None and found is not None
+        classes = classes_in(graph, self.partition)
+        robots = np.array(self.partition.names)[owners[factors.edges[:, 0].numpy()]]
+        return deviation_table(stated, found, classes, robots, factors.known_kinds)
 
     @property
     def trajectory_error(self) -> float | None:
@@ -165,6 +182,7 @@ class Solution:
             "matched_poses": self.matched_poses,
             "robust": self.rejected is not None,
             "rejected_edges": self.rejected_edges,
+            "noise": self.noise,
             "warnings": list(self.warnings),
         }
 

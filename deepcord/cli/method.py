@@ -17,6 +17,7 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
         action=BooleanOptionalAction,
         help="reject false measurements (default: on, but for the baselines and --faithful)",
     )
+    add_noise(group)
     add("--levels", type=int, choices=choices.LEVELS, help="1: robots hear only their neighbours")
     add("--policy", metavar="NAME_OR_FILE", help="the policy that steers deepcord")
     add("--faithful", action="store_true", help="run the method as published")
@@ -46,6 +47,15 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
         help="the relative decrease of the cost that counts as converged (default: %(default)s)",
     )
     return group
+
+
+def add_noise(parser: ArgumentParser | _ArgumentGroup) -> None:
+    parser.add_argument(
+        "--noise",
+        choices=choices.NOISES,
+        help="trust the covariances, or estimate them from the residuals (default: stated, "
+        "unless a measurement of the full model has none)",
+    )
 
 
 def method_of(arguments: Namespace) -> dict[str, Any]:

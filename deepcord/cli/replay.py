@@ -6,7 +6,7 @@ from pathlib import Path
 
 from deepcord import choices
 from deepcord.cli.inputs import warn
-from deepcord.cli.method import picked
+from deepcord.cli.method import add_noise, picked
 from deepcord.cli.progress import progress_bar
 
 
@@ -21,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--skip-unsupported", action="store_true", help="leave out what cannot be used")
     add("--clean", action="store_true", help="leave out what the log labels as outliers")
     add("--robust", action=BooleanOptionalAction, help="reject false measurements (default: on)")
+    add_noise(parser)
     add("--out", type=Path, metavar="DIR", help="for report.html, summary.json and trajectories")
     add("--json", action="store_true", help="print the summary as one JSON object")
     add = parser.add_argument_group("radio").add_argument
@@ -43,7 +44,7 @@ def run(arguments: Namespace) -> None:
     reading = picked(arguments, "ignore_priors", "times", "robots", "skip_unsupported")
     log = read_log(arguments.inputs, **reading)
     log = log.only(~log.outliers) if arguments.clean else log
-    team = RobotTeam(log, radio, **picked(arguments, "robust"))
+    team = RobotTeam(log, radio, **picked(arguments, "robust", "noise"))
     with progress_bar() as show:
         playback = play(log, team, radio.reach, lambda done, total: show(done, total, "replaying"))
     summary = summary_of(log, radio, team, playback)

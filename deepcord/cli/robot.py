@@ -9,7 +9,7 @@ from pathlib import Path
 from string import ascii_letters
 
 from deepcord import choices
-from deepcord.cli.method import picked
+from deepcord.cli.method import add_noise, picked
 from deepcord.cli.network import add_network, network_of
 from deepcord.errors import InputError
 
@@ -23,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--team", help="robots ignore those of other teams")
     add("--group", help="SE2, SE3 (default), Sim3 or SL4")
     add("--robust", action=BooleanOptionalAction, help="reject false measurements (default: on)")
+    add_noise(parser)
     add("--policy", metavar="NAME|FILE", help="what steers the solver's rounds")
     add("--storage", type=Path, metavar="FILE", help="keep everything here, and resume from it")
     add("--landmarks", metavar="LETTERS", help=f"of landmarks' keys ({choices.LANDMARK_LETTERS})")
@@ -63,6 +64,7 @@ def run(arguments: Namespace) -> None:
         "team",
         "group",
         "robust",
+        "noise",
         "policy",
         "storage",
         "landmarks",

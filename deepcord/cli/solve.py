@@ -2,6 +2,8 @@
 
 import json
 from argparse import ArgumentParser, Namespace
+from collections import defaultdict
+from operator import truediv
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +43,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     _check_network(arguments)
+    if arguments.noise == "estimate" and arguments.model == "chordal":
+        raise InputError("the chordal model has no deviation for each axis. Leave out --model.")
     from deepcord.api import solve
     from deepcord.cli.progress import round_progress
     from deepcord.solvers import Status
@@ -107,6 +111,8 @@ def _describe(summary: dict[str, Any], folder: Path | None) -> str:
     rows["cost"] += ", without what was rejected" * bool(summary["rejected_edges"])
     if summary["robust"]:
         rows["rejected"] = _describe_rejected(summary["rejected_edges"])
+    if summary["noise"] is not None:
+        rows["noise"] = _describe_noise(summary["noise"])
     if summary["trajectory_error"] is not None:
         rows["error"] = (
             "{trajectory_error:.4g} m RMS from the true trajectory, "
@@ -127,6 +133,15 @@ def _describe_rejected(edges: list[dict[str, Any]]) -> str:
     if len(edges) > _EDGES_SHOWN:
         return f"{rejected_tally(edges)}; listed by --json and in the rejected.csv of --out"
     return "; ".join(map(_describe_edge, edges))
+
+
+def _describe_noise(classes: list[dict[str, Any]]) -> str:
+    """The range of each class's deviations over the stated ones, among its axes and robots."""
+    ratios = defaultdict[str, list[float]](list)
+    for row in classes:
+        ratios[row["class"]] += map(truediv, row["found"], row["stated"])
+    parts = (f"{name} {min(each):.2g} to {max(each):.2g}" for name, each in ratios.items())
+    return f"estimated, in stated deviations: {'; '.join(parts)}"
 
 
 def _describe_edge(edge: dict[str, Any]) -> str:

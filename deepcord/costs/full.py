@@ -48,7 +48,12 @@ def costs(poses: Tensor, factors: Factors, information: Tensor) -> Tensor:
 
 
 def edge_terms(poses: Tensor, factors: Factors, information: Tensor) -> EdgeTerms:
-    errors, (along_u, along_v) = residuals(poses, factors)[..., None], jacobians(poses, factors)
+    return terms_of(residuals(poses, factors), *jacobians(poses, factors), information)
+
+
+def terms_of(errors: Tensor, along_u: Tensor, along_v: Tensor, information: Tensor) -> EdgeTerms:
+    """From `residuals` and `jacobians`."""
+    errors = errors[..., None]
     weighted_u, weighted_v = along_u.mT @ information, along_v.mT @ information
     return EdgeTerms(
         costs=(errors.mT @ information @ errors).flatten().clamp(min=0),

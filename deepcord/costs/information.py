@@ -33,6 +33,22 @@ def with_information(factors: Factors, information: Tensor) -> tuple[Factors, tu
     return replace(factors, weights=weights, information=information), (warning,) * (count > 0)
 
 
+def rescaled(factors: Factors, log_variances: Tensor) -> Tensor:
+    """The information with the same correlations, and each variance times exp of [m, dof]."""
+    assert factors.information is not None
+    scales = (-log_variances / 2).exp()
+    return factors.information * (scales[:, None] * scales[..., None])
+
+
+def pseudo_inverses(information: Tensor) -> Tensor:
+    """[m, dof, dof] covariances, which are zero along the directions that are not measured."""
+    scales = information.diagonal(dim1=1, dim2=2).sqrt()
+    scales = scales.reciprocal().where(scales > 0, 0.0)
+    units = scales[:, None] * scales[..., None]
+    inverses: Tensor = torch.linalg.pinv(information * units, _UNOBSERVED, hermitian=True)
+    return inverses * units
+
+
 def isotropic(group: Group, weights: Tensor) -> Tensor:
     """[m, dof, dof] the diagonal matrices that [m, w] weights stand for."""
     if cost_of(group).weight_count == 1:

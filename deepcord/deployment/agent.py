@@ -18,7 +18,7 @@ from deepcord.deployment.estimator import Estimator
 from deepcord.deployment.results import RESULT_VERSION, write_result
 from deepcord.deployment.settings import Settings
 from deepcord.deployment.share import Share
-from deepcord.errors import require_count
+from deepcord.errors import InputError, require_count
 from deepcord.network.wire.envelope import PLAIN_OVERHEAD
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.records.exchange import Exchange
@@ -59,14 +59,17 @@ class Agent:
         clock: Callable[[], float] = time.monotonic,
         **settings: Any,
     ) -> None:
-        self._settings = chosen = Settings(**settings)
+        chosen = Settings(**settings)
         share = share if isinstance(share, Share) else Share.load(share)
+        self._settings = chosen = chosen.for_graph(share.graph)
+        if chosen.estimates_noise and share.graph.model != "full":
+            raise InputError("estimating the noise needs the full model. Split with --model full.")
         alone, owners = len(share.partition) == 1, share.owners
         solver = chosen.make_solver(share.start is None, share.suspicious, alone)
         self.share = share = share.within(solver.reach.hops)
         self._file, self._clock = CheckpointFile(checkpoint, share), clock
         if (saved := self._file.read()) is not None and not chosen.accepts_verdict_of(saved):
-            saved = replace(saved, tolerance=None, rejected=None)
+            saved = replace(saved, tolerance=None, rejected=None, log_variances=None)
         self._estimator, self._resumed = Estimator(share, solver, saved), saved is not None
         geometry, tag = Geometry(share.graph.group), chosen.tag(share, solver)
         records = RecordStore(owners[share.robot], geometry, choices.CAPACITY, len(owners))
@@ -193,6 +196,7 @@ class Agent:
             "missing": self.missing,
             "resumed": self.resumed,
             "rejected_edges": rejected if self._settings.is_robust else None,
+            "log_variances": self._estimator.log_variances(share.edge_ids),
         }
 
     def save(self, folder: str | PathLike[str]) -> None:

@@ -6,6 +6,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ class Checkpoint:
         tolerance: to which the leader has judged these poses to be converged, if it has.
         session: the number of the session that gave that verdict.
         rejected: [E] the edges that a robust robot leaves out.
+        log_variances: [E, dof] as in `State`, if it estimates the noise.
     """
 
     round: int
@@ -39,12 +41,12 @@ class Checkpoint:
     tolerance: float | None = None
     session: int = 0
     rejected: Tensor | None = None
+    log_variances: Tensor | None = None
 
     def save(self, path: Path, share: Share) -> None:
         """Replace the file whole, so that no lock or log is ever left beside it."""
         header = {name: getattr(self, name) for name in ("round", "frame", "tolerance", "session")}
-        arrays = {"poses": self.poses.numpy(), "placed": self.placed.numpy()}
-        arrays |= {} if self.rejected is None else {"rejected": self.rejected.numpy()}
+        arrays = {name: x.numpy() for name, x in vars(self).items() if isinstance(x, Tensor)}
         with closing(Storage(path, _identity(share), "draft")) as storage:
             storage.save({}, {}, arrays=arrays | {"header": np.array(json.dumps(header))})
             storage.backup(path)
@@ -63,21 +65,24 @@ class Checkpoint:
         size, own = share.graph.group.size, int((share.partition.owners == share.robot).sum())
         shapes = {"poses": (share.graph.node_count, size, size), "placed": (own,)}
         owned = share.partition.owners[share.graph.factors.edges.numpy()] == share.robot
-        shapes |= {"rejected": (int(owned.any(axis=1).sum()),)} if "rejected" in arrays else {}
+        edges = int(owned.any(axis=1).sum())
+        by_edge = {"rejected": (edges,), "log_variances": (edges, share.graph.group.dof)}
+        shapes |= {name: shape for name, shape in by_edge.items() if name in arrays}
         if not (
             {name: array.shape for name, array in arrays.items()} == shapes
-            and np.isfinite(arrays["poses"]).all()
+            and all(np.isfinite(array).all() for array in arrays.values())
             and all(isinstance(header.get(name), int) for name in ("round", "frame"))
             and (session := header.get("session", 0)) in range(256**SESSION_BYTES)
             and isinstance(tolerance := header.get("tolerance"), float | None)
         ):
             raise InputError(f"the contents of {path} do not fit together. {REMEDY}")
-        poses, placed = (
-            torch.tensor(arrays["poses"]).double(),
-            torch.tensor(arrays["placed"]).bool(),
-        )
-        rejected = torch.tensor(arrays["rejected"]).bool() if "rejected" in arrays else None
-        return cls(header["round"], poses, placed, header["frame"], tolerance, session, rejected)
+        masks = "placed", "rejected"
+        tensors: dict[str, Any] = {
+            name: torch.tensor(array, dtype=torch.bool if name in masks else torch.float64)
+            for name, array in arrays.items()
+        }
+        verdict = {"tolerance": tolerance, "session": session}
+        return cls(round=header["round"], frame=header["frame"], **verdict | tensors)
 
 
 class CheckpointFile:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import edge_costs
+from deepcord.costs.information import rescaled
 from deepcord.deployment.checkpoint import Checkpoint
 from deepcord.deployment.share import Share
 from deepcord.graph import Batch, Problem
@@ -50,7 +51,12 @@ class Estimator:
         """The state after a round of the session with these neighbours."""
         alignment = state.alignment or Alignment(UNPLACED, self.views.held)
         where = state.with_ghosts(state.ghosts), alignment.placed, alignment.frame
-        self.standing = Checkpoint(self._first_round + state.round, *where, rejected=state.rejected)
+        self.standing = Checkpoint(
+            self._first_round + state.round,
+            *where,
+            rejected=state.rejected,
+            log_variances=state.log_variances,
+        )
         self.poses, self._working, chosen = state.estimate, state.working_poses, state.parameters
         self._known = (self._known | np.isin(self.views.link_peer, heard)) & ~state.unmet
         steering = [] if chosen is None else [chosen.mass, chosen.damping, chosen.step]
@@ -74,7 +80,10 @@ class Estimator:
         views, rejected = self.views, self.standing.rejected
         counted = torch.from_numpy(np.append(self._known, True))[views.edge_link]
         counted = counted if rejected is None else counted & ~rejected
-        costs = edge_costs(self._nodes, self._owned)[counted[views.edge_owned]]
+        owned, found = self._owned, self.standing.log_variances
+        if found is not None:
+            owned = replace(owned, information=rescaled(owned, found[views.edge_owned]))
+        costs = edge_costs(self._nodes, owned)[counted[views.edge_owned]]
         return float(costs.nansum().nan_to_num())
 
     @property
@@ -83,6 +92,14 @@ class Estimator:
         views, rejected = self.views, self.standing.rejected
         rejected = torch.zeros_like(views.edge_owned) if rejected is None else rejected
         return views.edge_index[rejected & views.edge_owned].numpy()
+
+    def log_variances(self, edge_ids: NDArray[np.int64]) -> list[list[float]] | None:
+        """For each edge that it owns: its id, and then its estimate as in `State`."""
+        if (found := self.standing.log_variances) is None:
+            return None
+        owned = self.views.edge_owned
+        ids = edge_ids[self.views.edge_index[owned].numpy()].tolist()
+        return [[edge, *row] for edge, row in zip(ids, found[owned].tolist(), strict=True)]
 
     @property
     def _nodes(self) -> Tensor:

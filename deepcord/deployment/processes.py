@@ -19,6 +19,7 @@ import torch
 
 from deepcord.conclusion import solution_of
 from deepcord.costs import edge_costs
+from deepcord.costs.information import rescaled
 from deepcord.costs.kinds.base import shifts
 from deepcord.deployment.driving import stop_requests
 from deepcord.deployment.endpoints import import_zenoh
@@ -68,6 +69,7 @@ def solve_in_processes(
     hops = settings.make_solver(align=False).reach.hops
     if ground_truth is not None:
         graph = attach_ground_truth(graph, ground_truth)
+    settings = settings.for_graph(graph)
     graph = settings.under_its_model(graph)
     began, partition = time.perf_counter(), Partition.of(graph, robots)
     if len(partition) > _MOST_PROCESSES:
@@ -168,7 +170,15 @@ def _gathered(problem: Problem, results: Sequence[dict[str, Any]]) -> Run:
         poses[own] = torch.cat([torch.tensor(result["poses"], dtype=torch.float64), landmarks])
         kept[result["rejected_edges"] or []] = False
     rounds = max(result["round"] for result in results)
-    factors = graph.factors.select(torch.from_numpy(kept))
+    factors, found = graph.factors, None
+    if rows := [row for result in results for row in result["log_variances"] or []]:
+        table, found = (
+            torch.tensor(rows, dtype=torch.float64),
+            poses.new_zeros(len(kept), graph.group.dof),
+        )
+        found[table[:, 0].long()] = table[:, 1:]
+        factors = replace(factors, information=rescaled(factors, found))
+    factors = factors.select(torch.from_numpy(kept))
     costs, parameters = np.full(rounds + 1, float(edge_costs(problem.start, factors).sum())), None
     if all(result["history"] for result in results):
         by_round = np.stack([_resampled(result["history"], rounds) for result in results], axis=1)
@@ -183,6 +193,7 @@ def _gathered(problem: Problem, results: Sequence[dict[str, Any]]) -> Run:
         parameters,
         next((status for status in _WORST_FIRST if status in statuses), Status.CONVERGED),
         None if results[0]["rejected_edges"] is None else ~kept,
+        found,
     )
 
 

@@ -71,8 +71,10 @@ class Settings(Method):
 
     def accepts_verdict_of(self, saved: Checkpoint) -> bool:
         same_kind = self.rounds is None and self.is_robust == (saved.rejected is not None)
+        same_kind &= self.estimates_noise == (saved.log_variances is not None)
         return same_kind and saved.tolerance is not None and saved.tolerance <= self.tolerance
 
     def tag(self, share: Share, solver: Solver[Any]) -> bytes:
         switches = self.lockstep, self.is_robust, self.rounds is None
-        return team_tag(self, solver, share.team, *map(bool, switches))
+        noise = [self.noise] * self.estimates_noise
+        return team_tag(self, solver, share.team, *map(bool, switches), *noise)

@@ -117,6 +117,7 @@ class Share:
             "group": self.graph.group.name,
             "anchors": self.graph.anchor_count,
             "landmarks": self.graph.landmark_count,
+            "guessed_noise": self.graph.guessed_noise,
             "suspicious": self.suspicious,
             "hops": self.hops,
         }
@@ -246,6 +247,7 @@ def _assembled(header: dict[str, Any], arrays: Arrays) -> Share:
         nanoseconds=arrays.get("nanoseconds"),
         anchor_count=int(header["anchors"]),
         landmark_count=int(header.get("landmarks", 0)),
+        guessed_noise=bool(header.get("guessed_noise", False)),
     )
     return Share(
         team=bytes.fromhex(header["team"]).hex(),

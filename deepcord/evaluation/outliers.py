@@ -1,7 +1,6 @@
 """What the default solve rejects, how close to the truth it ends, and how soon it stops."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -10,9 +9,10 @@ from numpy.typing import NDArray
 
 from deepcord.api import solve
 from deepcord.choices import MODELS
+from deepcord.evaluation.parts import Experiment, tables_of
 from deepcord.evaluation.settings import Outliers, Settings, check_names
 from deepcord.evaluation.spoiling import spoiled
-from deepcord.evaluation.suite import Note, suite_graphs
+from deepcord.evaluation.suite import Note, suite_graphs, team_logs
 from deepcord.evaluation.table import Table
 from deepcord.graph import FactorGraph
 from deepcord.graph.alignment import trajectory_error
@@ -29,14 +29,8 @@ _SCORES = ["loops", "outliers", "rejected", "recall", "precision", "error", "ref
 _EFFORT = ["rounds", "status"]
 
 
-@dataclass(frozen=True)
-class _Experiment:
-    settings: Settings
-    options: Outliers
-    note: Note
-    progress: Note
-
-    def labelled(self) -> Table:
+class _Experiment(Experiment[Outliers]):
+    def labelled(self) -> Iterator[Table]:
         rows = [
             self._shown([path.stem, "no" if ignored else "yes", *self._of_log(path, ignored)])
             for path in self._logs()
@@ -46,9 +40,9 @@ class _Experiment:
             "Recall and precision are against the file's labels. Error is the trajectory's RMSE, "
             "and reference is that of the optimum without the labelled outliers."
         )
-        return Table("Labelled outliers", ["graph", "priors", *_SCORES, *_EFFORT], rows, note)
+        yield Table("Labelled outliers", ["graph", "priors", *_SCORES, *_EFFORT], rows, note)
 
-    def spoiled(self) -> Table:
+    def spoiled(self) -> Iterator[Table]:
         rows, recipe = [], dict(self.settings.generated)
         first = recipe.pop("seed")
         for share in self.options.shares:
@@ -57,9 +51,9 @@ class _Experiment:
                 scores = self._scores(graph, labels)
                 rows.append(self._shown([str(seed), f"{share:.0%}", *scores]))
         note = "Generated graphs. The reference is the optimum without the false closures."
-        return Table("Injected outliers", ["seed", "share", *_SCORES, *_EFFORT], rows, note)
+        yield Table("Injected outliers", ["seed", "share", *_SCORES, *_EFFORT], rows, note)
 
-    def clean(self) -> Table:
+    def clean(self) -> Iterator[Table]:
         named = ((path.stem, load(path)) for path in self._files(self.options.clean))
         if not self.settings.data_dir or self.settings.suite != "auto":
             named = (each for each in suite_graphs(self.settings, self.note)[0])
@@ -72,9 +66,9 @@ class _Experiment:
         columns = ["graph", "robots", "loops", "rejected", "warnings", "rounds", "trusting"]
         columns += ["error", "trusting error"]
         note = "Trusting is the same solve with `robust=False`. Warnings leave out the reader's."
-        return Table("Graphs without outliers", columns, rows, note)
+        yield Table("Graphs without outliers", columns, rows, note)
 
-    def stopping(self) -> Table:
+    def stopping(self) -> Iterator[Table]:
         rows = []
         for path in self._files(self.options.stopping):
             for model in MODELS:
@@ -88,7 +82,7 @@ class _Experiment:
                     rows.append(self._shown(row))
         columns = ["graph", "model", "robots", "rejected", *_EFFORT, "above central"]
         note = "The last column is the relative excess of the cost, over the edges that were kept."
-        return Table("Stopping", columns, rows, note)
+        yield Table("Stopping", columns, rows, note)
 
     def _teams(self, graph: FactorGraph) -> list[int | None]:
         return [None] if graph.robots is not None else [1, self.settings.default_robots]
@@ -116,13 +110,10 @@ class _Experiment:
         self.progress(" ".join(row))
         return row
 
-    def _logs(self) -> Iterator[Path]:
+    def _logs(self) -> list[Path]:
         if not self.settings.data_dir:
             self.note("The labelled logs need DEEPCORD_DATA, so they are left out.")
-            return
-        for path in sorted(Path(self.settings.data_dir).glob("teams/*/*.jrl")):
-            if not self.settings.graphs or path.stem in self.settings.graphs:
-                yield path
+        return team_logs(self.settings)
 
     def _of_log(self, path: Path, ignore_priors: bool) -> list[str]:
         graph = load(path, ignore_priors=ignore_priors)
@@ -153,16 +144,11 @@ def outlier_tables(
     settings: Settings, options: Outliers, note: Note, progress: Note
 ) -> list[Table]:
     """One table for each of `options.parts` that has a graph to run."""
-    experiment = _Experiment(settings, options, note, progress)
-    parts: dict[str, Callable[[], Table]] = {
-        "labelled": experiment.labelled,
-        "spoiled": experiment.spoiled,
-        "clean": experiment.clean,
-        "stopping": experiment.stopping,
-    }
-    check_names("outliers.parts", options.parts, parts)
+    of = _Experiment(settings, options, note, progress)
     check_names("outliers.regime", [options.regime], settings.regime)
-    return [table for name in options.parts if (table := parts[name]()).rows]
+    return tables_of(
+        "outliers.parts", options.parts, of.labelled, of.spoiled, of.clean, of.stopping
+    )
 
 
 def _loop_count(graph: FactorGraph) -> int:

@@ -31,11 +31,34 @@ class Outliers:
 
 
 @dataclass
-class Live:
-    parts: list[str]
-    cases: list[str]
+class Replays:
     reach: float
     reaches: dict[str, float]
+
+    def reach_for(self, log: str) -> float:
+        return next((reach for word, reach in self.reaches.items() if word in log), self.reach)
+
+
+@dataclass
+class Noise(Replays):
+    parts: list[str]
+    regime: str
+    made_up: float
+    missions: list[str]
+    poses: int
+    grids: list[str]
+    grid_poses: int
+    spread: float
+
+    def __post_init__(self) -> None:
+        if not (self.made_up > 0 and self.spread >= 1):
+            raise InputError("noise needs made_up above 0, and a spread from 1.")
+
+
+@dataclass
+class Live(Replays):
+    parts: list[str]
+    cases: list[str]
     team_sizes: list[int]
     poses: int
     longer: int
@@ -80,6 +103,7 @@ class Settings:
     stop_gap: float | None = None
     outliers: Outliers | None = None
     live: Live | None = None
+    noise: Noise | None = None
 
     @classmethod
     def of(cls, cfg: DictConfig) -> "Settings":

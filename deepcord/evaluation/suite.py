@@ -171,3 +171,9 @@ def _listed_optimum(path: Path, name: str, graph: FactorGraph) -> float | None:
         return None
     same_cost = math.isclose(graph.cost(chordal_start(graph)), chordal, rel_tol=1e-5)
     return optimum if same_cost else None
+
+
+def team_logs(settings: Settings) -> list[Path]:
+    """The chosen recordings of real teams, with labelled outliers and ground truth."""
+    paths = sorted(Path(settings.data_dir).glob("teams/*/*.jrl")) if settings.data_dir else []
+    return [path for path in paths if not settings.graphs or path.stem in settings.graphs]

@@ -7,6 +7,10 @@ import rich.box
 import rich.table
 from rich.text import Text
 
+from deepcord.evaluation.metrics import geometric_mean
+
+Rows = dict[str, list[float]]
+
 
 @dataclass(frozen=True)
 class Table:
@@ -41,3 +45,17 @@ class Table:
 def slug(title: str) -> str:
     """A file name for a title."""
     return re.sub(r"[^a-z0-9]+", "_", title.lower()).strip("_")
+
+
+def table_of(
+    title: str, label: str, columns: list[str], rows: Rows, note: str, mean: bool = True
+) -> Table:
+    """From rows of numbers by name. With `mean`, their geometric means come last."""
+    if mean and len(rows) > 1:
+        rows = rows | {"geometric mean": [*map(geometric_mean, zip(*rows.values(), strict=True))]}
+    cells = [[name, *map(cell, row)] for name, row in rows.items()]
+    return Table(title, [label, *columns], cells, note)
+
+
+def cell(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 20 else f"{value:.3f}"

@@ -47,6 +47,7 @@ class FactorGraph:
         landmark_count: how many are landmarks.
         default_model: whether `model` is the reader's default, which a method that needs the
             chordal one may change.
+        guessed_noise: whether some factor came without any, so that `solve` estimates the noise.
         warnings: what a user should know about how the source was read.
     """
 
@@ -63,6 +64,7 @@ class FactorGraph:
     anchor_count: int = 0
     landmark_count: int = 0
     default_model: bool = False
+    guessed_noise: bool = False
     warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:

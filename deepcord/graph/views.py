@@ -200,18 +200,28 @@ class Views:
         loose = self.edge_inter & ((self.edge_trust < 1) | ~self.factors.of_kind(POSE))
         return self.sum_over_edges(loose.to(self.edge_trust)) > 0 if loose.any() else None
 
-    def changed_by(self, trust: Tensor) -> Tensor:
-        """[R] the views in which some edge has another trust than in `trust` [E]."""
-        return self.sum_over_edges((trust != self.edge_trust).to(trust)) > 0
+    def changed_by(self, trust: Tensor, measured: Factors | None = None) -> Tensor:
+        """[R] the views in which some edge differs from `trust` [E], or from `measured`."""
+        changed = trust != self.edge_trust
+        if measured is not None and measured is not self.as_measured:
+            changed |= (measured.weights != self.as_measured.weights).any(1)
+        return self.sum_over_edges(changed.to(trust)) > 0
 
-    def weighted(self, trust: Tensor, poses: Tensor, only: Tensor | None = None) -> "Views":
+    def weighted(
+        self,
+        trust: Tensor,
+        poses: Tensor,
+        only: Tensor | None = None,
+        measured: Factors | None = None,
+    ) -> "Views":
         """These views with each edge's measured weights times `trust` [E].
 
         An edge without trust becomes a very weak spring, at rest at the [V, size, size] `poses`.
         No block turns singular that way, and an error without a logarithm does no harm. Given a
-        mask [R], `only` the springs of those views come to rest anew.
+        mask [R], `only` the springs of those views come to rest anew. `measured` gives the same
+        factors other information.
         """
-        measured = self.as_measured
+        measured = self.as_measured if measured is None else measured
         at_rest = measured.met_by(poses.detach())
         if only is not None:
             at_rest = at_rest.where(only[self.edge_view, None, None], self.factors.measurements)

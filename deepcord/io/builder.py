@@ -18,7 +18,7 @@ from deepcord.graph import FactorGraph, checks
 from deepcord.graph.checks import Array
 from deepcord.groups import Group
 from deepcord.io.collected import Collected
-from deepcord.io.intake import Ends, Intake, checked_key
+from deepcord.io.intake import Ends, Information, Intake, checked_key
 from deepcord.io.merge import merge
 from deepcord.io.records import KeyedPoses
 
@@ -29,7 +29,7 @@ class _Entry(NamedTuple):
     place: int
     ends: Ends
     measured: Array
-    information: Array
+    information: Information
 
 
 class GraphBuilder(Intake):
@@ -42,8 +42,8 @@ class GraphBuilder(Intake):
 
     A key is a landmark unless it measures something, has its rotation measured, or was given to
     `add_pose`. Every factor takes a `covariance`, or else an `information`, which may be singular.
-    Either is a matrix, its diagonal, or one number for the whole diagonal. A measurement that is
-    refused changes nothing.
+    Either is a matrix, its diagonal, or one number for the whole diagonal. With neither, `solve`
+    estimates the noise. A measurement that is refused changes nothing.
     """
 
     def __init__(self, group: Group | str) -> None:
@@ -86,7 +86,7 @@ class GraphBuilder(Intake):
         names, owners = np.unique(listed, return_inverse=True)
         return replace(graph, robots=graph.with_anchors(owners), robot_names=tuple(map(str, names)))
 
-    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Array) -> None:
+    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Information) -> None:
         self._entries[kind].append(_Entry(self._count, ends, measured, information))
         self._count += 1
         for key, is_pose in zip(ends, (ends[0] != ends[1], kind.reads_rotation), strict=True):
@@ -99,7 +99,8 @@ class GraphBuilder(Intake):
 
 def _collect(collected: Collected, kind: Kind, measured: Tensor, entries: list[_Entry]) -> None:
     places, ends, _, information = zip(*entries, strict=True)
-    noise = torch.from_numpy(np.array(information))
+    noise = torch.from_numpy(np.array([each.matrix for each in information]))
+    collected.guessed_noise |= any(each.guessed for each in information)
     collected.add(kind, np.array(ends, dtype=np.uint64), measured, noise, places)
 
 

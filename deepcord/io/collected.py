@@ -22,10 +22,13 @@ class Collected:
     """Batches of factors, which `records` puts in the order of their places.
 
     In each, `ends` [m, 2] are ids, of which a prior repeats one. `doubtful` is [m], or one for all.
+
+    Attributes:
+        guessed_noise: set it if some factor came without any.
     """
 
     def __init__(self, group: Group) -> None:
-        self.group = group
+        self.group, self.guessed_noise = group, False
         self._known = list(KINDS)
         self._ends = [np.empty((0, 2), dtype=np.uint64)]
         self._places = [np.empty(0, dtype=np.int64)]
@@ -65,7 +68,8 @@ class Collected:
     def records(self, path: Path, **others: Any) -> Records:
         order = np.argsort(np.concatenate(self._places), kind="stable")
         factors = under_one_model(self._batches).select(torch.from_numpy(order))
-        return Records(path=path, ends=np.concatenate(self._ends)[order], factors=factors, **others)
+        ends, guessed = np.concatenate(self._ends)[order], self.guessed_noise
+        return Records(path=path, ends=ends, factors=factors, guessed_noise=guessed, **others)
 
     def _batch(self, measurements: Tensor, doubtful: ArrayLike) -> Factors:
         count, marks = len(measurements), np.asarray(doubtful, dtype=bool)

@@ -109,6 +109,7 @@ def _add(collected: Collected, lines: Lines, tag: str, naming: _Naming) -> str |
         noise = spec.information(rows, entries)
     else:
         rows.warnings.append(f"{len(rows)} {tag} lines have no weights, so every weight is 1.")
+        collected.guessed_noise = True
         noise = torch.eye(spec.size, dtype=values.dtype).expand(len(rows), -1, -1)
         if spec.kind is POSE and spec.size in (0, group.dof):
             noise = values.new_ones(len(rows), cost_of(group).weight_count)

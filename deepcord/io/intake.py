@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,10 +23,21 @@ from deepcord.io.collected import inverted
 Noise = ArrayLike | None
 Ends = tuple[int, int]
 
+# Of a deviation of 0.1 on each axis, in metres and radians.
+_GUESSED_INFORMATION = 100.0
+
+
+class Information(NamedTuple):
+    """`guessed` says that the caller gave none."""
+
+    matrix: Array
+    guessed: bool = False
+
 
 class Intake(ABC):
     """Every factor takes a `covariance`, or else an `information`, which may be singular. Either is
-    a matrix, its diagonal, or one number for the whole diagonal. A prior names its node twice.
+    a matrix, its diagonal, or one number for the whole diagonal. With neither, the noise is
+    estimated. A prior names its node twice.
     """
 
     def __init__(self, group: Group | str) -> None:
@@ -34,7 +45,7 @@ class Intake(ABC):
         self._probed: dict[tuple[Callable[..., Tensor], int, bool], Custom] = {}
 
     @abstractmethod
-    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Array) -> None:
+    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Information) -> None:
         """Keep a checked factor. `measured` is a group element, or the data of a `Custom`."""
 
     @abstractmethod
@@ -80,7 +91,8 @@ class Intake(ABC):
             raise InputError(f"rotation must have shape {(d, d)}, not {matrix.shape}.")
         pose[:d, :d] = matrix
         axes = np.eye(group.dof)[turning_axes(group).numpy()][: d * (d - 1) // 2]
-        noise = axes.T @ _information(len(axes), covariance, information) @ axes
+        noise = _information(len(axes), covariance, information)
+        noise = noise._replace(matrix=axes.T @ noise.matrix @ axes)
         self._add(POSE, (checked_key(key),) * 2, self._element(pose), noise)
 
     def add_direction_prior(
@@ -172,14 +184,14 @@ class Intake(ABC):
         self._take(kind, ends, numbers.numpy(), _information(kind.size, covariance, information))
         self._probed[residual, len(keys), on_point] = kind
 
-    def _add_values(self, kind: Kind, ends: Ends, values: Tensor, noise: Array) -> None:
+    def _add_values(self, kind: Kind, ends: Ends, values: Tensor, noise: Information) -> None:
         self._require(kind, f"factors of the kind {kind.name}")
         self._add(kind, ends, kind.elements(self._group, values).numpy()[0], noise)
 
-    def _add(self, kind: Kind, ends: Ends, measured: Array, noise: Array) -> None:
+    def _add(self, kind: Kind, ends: Ends, measured: Array, noise: Information) -> None:
         padded = np.zeros((kind.rows(self._group),) * 2)
-        padded[: len(noise), : len(noise)] = noise
-        self._take(kind, ends, measured, padded)
+        padded[: len(noise.matrix), : len(noise.matrix)] = noise.matrix
+        self._take(kind, ends, measured, noise._replace(matrix=padded))
 
     def _require(self, kind: Kind, what: str) -> None:
         if not kind.fits(self._group):
@@ -225,8 +237,10 @@ def _distance(distance: float) -> Tensor:
     return value.reshape(1, 1)
 
 
-def _information(size: int, covariance: Noise, information: Noise) -> Array:
-    if (covariance is None) == (information is None):
+def _information(size: int, covariance: Noise, information: Noise) -> Information:
+    if covariance is None and information is None:
+        return Information(_GUESSED_INFORMATION * np.eye(size), guessed=True)
+    if covariance is not None and information is not None:
         raise InputError("give either a covariance or an information matrix.")
     name = "covariance" if information is None else "information"
     given = checks.numbers(covariance if information is None else information, name)
@@ -243,4 +257,4 @@ def _information(size: int, covariance: Noise, information: Noise) -> Array:
             raise InputError("the covariance is not positive definite. Correct it.")
     elif min(diagonal := matrices[0].diagonal().tolist()) < 0 or not any(diagonal):
         raise InputError("the information is negative or zero. Correct it.")
-    return matrices.reshape(size, size)
+    return Information(matrices.reshape(size, size))

@@ -67,7 +67,9 @@ def merge(files: Sequence[Records], ignore_priors: bool = False, full: bool = Fa
     if isolated := len(keys) + len(point_keys) - len(np.unique(ends)):
         warnings.append(f"{isolated} vertices have no edge to another pose.")
     fixed = [] if ignore_priors else [key for file in files for key in file.fixed]
-    graph = replace(anchored(keys, point_keys, ends, factors), warnings=tuple(warnings))
+    guessed = any(file.guessed_noise for file in files)
+    graph = anchored(keys, point_keys, ends, factors)
+    graph = replace(graph, guessed_noise=guessed, warnings=tuple(warnings))
     if factors.information is not None:
         graph = graph.with_information(factors.information)
     elif full:

@@ -29,6 +29,7 @@ class Records:
         factors: their measurements, with the information as stated, or else with weights. Their
             `edges` mean nothing.
         chordal: whether the file is meant for the chordal model.
+        guessed_noise: whether some factor came without any, and has a stand-in.
         vertices: the estimate, for any of the poses.
         points: the same for landmarks, as elements without a rotation.
         truth: the ground truth, for any of the nodes.
@@ -45,6 +46,7 @@ class Records:
     ends: NDArray[np.uint64]
     factors: Factors
     chordal: bool = False
+    guessed_noise: bool = False
     vertices: KeyedPoses | None = None
     points: KeyedPoses | None = None
     truth: KeyedPoses | None = None

@@ -28,6 +28,7 @@ class RobotTeam:
     def __init__(self, log: Log, radio: Radio, **options: Any) -> None:
         self._log, self._air = log, Airwaves(radio, len(log.names), TICK)
         options = {"bandwidth": radio.bandwidth, "mtu": radio.mtu} | options
+        options = {"noise": "estimate"} | options if log.graph.guessed_noise else options
         self.options: dict[str, Any] = options | {"group": log.graph.group, "landmarks": "#"}
         self.robots = [Robot(name, **self.options) for name in log.names]
         self.seconds, self.updates = np.zeros(len(log.names)), list[float]()

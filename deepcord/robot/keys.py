@@ -32,6 +32,11 @@ def owners_of(keys: Keys) -> Keys:
     return keys >> np.uint64(INDEX_BITS)
 
 
+def numbers_of(ids: Keys) -> Indices:
+    """The numbers that `ids_of` was given."""
+    return (ids % np.uint64(2**INDEX_BITS)).astype(np.int64)
+
+
 def ids_of(authors: Keys | int, numbers: Indices) -> Keys:
     """Measurements' authors and numbers, in the form of keys."""
     return np.asarray(authors, np.uint64) << np.uint64(INDEX_BITS) | numbers.astype(np.uint64)

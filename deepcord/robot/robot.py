@@ -7,7 +7,7 @@ from functools import partial
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,11 +16,12 @@ from torch import Tensor
 
 from deepcord import choices
 from deepcord.costs.kinds import Kind
-from deepcord.errors import DeepCordError, InputError, require_count
+from deepcord.errors import DeepCordError, InputError, check_choice, require_count
 from deepcord.groups import Group
-from deepcord.io.intake import Ends, Intake
+from deepcord.io.intake import Ends, Information, Intake
 from deepcord.io.keys import name_of
 from deepcord.network.wire.header import HEAD_BYTES
+from deepcord.noise.classes import deviation_table
 from deepcord.policy import Policy
 from deepcord.robot.arrays import Array
 from deepcord.robot.geometry import Geometry
@@ -62,6 +63,8 @@ class Robot(Intake):
         name: the letter of its keys, which are GTSAM symbols, with their label if they have one.
         team: robots ignore those of other teams.
         robust: find the false measurements, and leave them out. False trusts everything.
+        noise: "stated" trusts the covariances. "estimate" takes them as a first guess, and finds
+            the deviations from the residuals. That is the default once a measurement has none.
         policy: what steers its rounds: a policy, the name of one, or its file.
         secret: the team's. Every packet is then encrypted and authenticated.
         bandwidth: the most bytes that it sends in a second.
@@ -83,6 +86,7 @@ class Robot(Intake):
         team: str = "team",
         group: Group | str = "SE3",
         robust: bool = True,
+        noise: str | None = None,
         policy: Policy | str | PathLike[str] | None = None,
         secret: bytes | None = None,
         bandwidth: float | None = choices.LIVE_BANDWIDTH,
@@ -98,6 +102,7 @@ class Robot(Intake):
         self._name, self._owner = name, owner_named(name)
         self._geometry = geometry = Geometry(self._group)
         self._records = RecordStore(self._owner, geometry, capacity)
+        check_choice("noise", noise, (None, *choices.NOISES))
         _check(team, bandwidth, mtu, effort, capacity)
         # A subclass of str, such as NumPy's or an enum, has another `repr` for the same name.
         self._team = team = str.__str__(team)
@@ -111,7 +116,13 @@ class Robot(Intake):
         self._measurements = Measurements(self._owner, geometry, landmarks)
         self._bindings = Bindings(self._measurements, self._records, self._publish)
         self._tracker = Tracker(
-            geometry, self._measurements, self._records, self._publish, robust=robust, effort=effort
+            geometry,
+            self._measurements,
+            self._records,
+            self._publish,
+            robust=robust,
+            noise=noise,
+            effort=effort,
         )
         parts = self._records, self._exchange
         self._refiner = Refiner(geometry, method, *parts, self._tracker, self._publish)
@@ -215,6 +226,16 @@ class Robot(Intake):
         return [int(number) for number in self._tracker.rejected]
 
     @property
+    def noise(self) -> list[dict[str, Any]] | None:
+        """As `Solution.noise`, for its own measurements."""
+        if not self._tracker.estimates_noise:
+            return None
+        classes, measurements = self._tracker.trajectory.classes(), self._measurements
+        stated, found = (torch.tensor(measurements.table[x]) for x in ("stated", "information"))
+        robots = np.full(len(classes), self._name)
+        return deviation_table(stated, found, classes, robots, measurements.kinds())
+
+    @property
     def settled(self) -> bool:
         """Whether it is at the optimum of what the robots in contact hold, and they know it."""
         exchange = self._exchange
@@ -291,12 +312,12 @@ class Robot(Intake):
             storage.close()
             raise
 
-    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Array) -> None:
+    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Information) -> None:
         self._require_open()
         if WORLD in ends:
             raise InputError("key 0 is not a symbol. Make it with deepcord.symbol.")
         first = WORLD if ends[0] == ends[1] else ends[0]
-        measurement = Measurement(kind, first, ends[1], measured, information)
+        measurement = Measurement(kind, first, ends[1], measured, *information)
         measurement = self._measurements.checked(measurement)
         if self._persistence is not None:
             self._persistence.keep(len(self._measurements), measurement)

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.costs import Factors
 from deepcord.graph import Reach, Views
 from deepcord.network import Packets
 from deepcord.policy import Cycle, Parameters
@@ -57,6 +58,16 @@ class State:
     @property
     def rejected(self) -> Tensor | None:
         """[E] the views' edges that now count as outliers, or None if the solver judges none."""
+        return None
+
+    @property
+    def judging(self) -> bool:
+        """Whether some robot has yet to decide which of its edges are outliers."""
+        return False
+
+    @property
+    def log_variances(self) -> Tensor | None:
+        """[E, dof] the logarithms of estimated variances over the stated ones, if it estimates."""
         return None
 
     @property
@@ -134,6 +145,11 @@ class Solver(ABC, Generic[AnyState]):
         """Carry on from rest with `views`, which `Views.weighted` made from the state's own."""
         fresh = self.init(views, state.with_ghosts(state.ghosts))
         return replace(fresh, round=state.round, ghosts=state.ghosts, cycle=state.cycle)
+
+    def remeasured(self, state: AnyState, measured: Factors) -> AnyState:
+        """Carry on with other information for the same factors."""
+        views = state.views.weighted(state.views.edge_trust, state.working_poses, None, measured)
+        return self.reweighted(state, views)
 
     def send(self, state: AnyState) -> Packets:
         return Packets.of_boundary(state.views, state.round, state.poses)

@@ -16,6 +16,7 @@ from deepcord.solvers.central import Central
 from deepcord.solvers.cord import Cord
 from deepcord.solvers.jacobi import Jacobi
 from deepcord.solvers.method import Method
+from deepcord.solvers.noise import Estimated
 from deepcord.solvers.robo import Robo
 from deepcord.solvers.robust import Graduated, Screened
 from deepcord.solvers.separately import Separately
@@ -37,6 +38,7 @@ def solver_for(
     screen: bool = False,
     alone: bool = False,
     bandwidth: float | None = None,
+    owners: tuple[int, ...] | None = None,
     numerics: Numerics = Numerics(),  # noqa: B008
 ) -> Solver[Any]:
     """The solver of a whole batch of robots.
@@ -48,6 +50,7 @@ def solver_for(
         screen: they do that screening although they share a start.
         alone: one robot holds the whole graph.
         bandwidth: the bytes that a link carries in a round.
+        owners: each node's robot, where one solves for a whole team.
     """
     solver = stack_for(
         method,
@@ -56,9 +59,11 @@ def solver_for(
         screen=screen,
         alone=alone,
         bandwidth=bandwidth,
+        owners=owners,
         numerics=numerics,
     )
-    return Separately(solver, quantize=solver.quantize) if solver.aligns else solver
+    singly = solver.aligns or method.estimates_noise
+    return Separately(solver, quantize=solver.quantize) if singly else solver
 
 
 def stack_for(
@@ -70,6 +75,7 @@ def stack_for(
     alone: bool = False,
     bandwidth: float | None = None,
     may_be_thin: bool = False,
+    owners: tuple[int, ...] | None = None,
     numerics: Numerics = Numerics(),  # noqa: B008
 ) -> Solver[Any]:
     """Like `solver_for`, for a batch of one robot. `may_be_thin` is that of `TeamOptions`."""
@@ -85,7 +91,7 @@ def stack_for(
     if method.solver == "central" or (alone and method.is_guarded):
         # The safeguard leaves a robot with no neighbours nothing but Newton's steps.
         solver = Central(tolerance)
-    elif method.has_two_levels or tolerance or method.is_robust or align:
+    elif method.has_two_levels or tolerance or method.is_robust or method.estimates_noise or align:
         options = TeamOptions(
             lockstep,
             solver.policy if method.has_two_levels and isinstance(solver, Cord) else None,
@@ -96,10 +102,13 @@ def stack_for(
             quantize=method.quantizes,
             bandwidth=bandwidth,
             may_be_thin=may_be_thin,
+            may_be_anisotropic=method.estimates_noise,
         )
         solver = Team(solver, options)
     if method.is_robust:
         solver = Graduated(solver)
+    if method.estimates_noise:
+        solver = Estimated(solver, lockstep, owners)
     screens = method.is_robust and (align or screen)
     if align or screens:
         solver = Aligned(solver, lockstep, shared_start=not align)

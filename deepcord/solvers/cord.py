@@ -94,7 +94,7 @@ class Cord(Solver[CordState]):
     def reweighted(self, state: CordState, views: Views) -> CordState:
         """Only the robots whose weights have changed come to rest."""
         changed, guard, last = (
-            state.views.changed_by(views.edge_trust),
+            state.views.changed_by(views.edge_trust, views.as_measured),
             state.guard,
             state.parameters,
         )

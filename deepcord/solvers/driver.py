@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors, edge_costs
+from deepcord.costs.information import rescaled
 from deepcord.graph import Batch, Problem
 from deepcord.network import Links, Simulator
 from deepcord.network.boundaries import BoundaryWriter
-from deepcord.solvers.base import AnyState, Solver
+from deepcord.solvers.base import AnyState, Solver, State
 from deepcord.solvers.status import Status
 
 Progress = Callable[[int, float], None]
@@ -28,9 +29,11 @@ class Run:
         poses: [n, size, size] the last estimate with a finite cost, in the graph's node order.
         costs: [K + 1] the team's true cost. Where a solver rejects edges, the first and the last
             are over the edges that it finally kept, and the others over those kept at the time.
+            The same holds for the deviations that it estimates.
         bytes_sent: [K + 1, R] what each robot had sent in all.
         parameters: [K, R, 3] m, d and dt, for solvers that a policy steers.
         rejected: [m] the graph's edges that were judged to be outliers, for solvers that judge.
+        log_variances: [m, dof] as in `State`, for the graph's edges.
     """
 
     poses: Tensor
@@ -39,6 +42,7 @@ class Run:
     parameters: NDArray[np.float64] | None
     status: Status
     rejected: NDArray[np.bool_] | None = None
+    log_variances: Tensor | None = None
 
     @property
     def rounds(self) -> int:
@@ -75,19 +79,18 @@ def run(
     network = Simulator(batch.views, [links], writer_for(solver, batch, links.synchronous))
     state = solver.init(batch.views, batch.start)
     start = poses = state.poses
-    status, rejected = Status.ROUND_LIMIT, _owners_verdicts(batch, state.rejected)
-    costs = [_cost(batch, poses, rejected)]
+    status, findings = Status.ROUND_LIMIT, _Findings.of(batch, state)
+    costs = [findings.cost(poses)]
     bytes_sent, parameters = [np.zeros_like(network.bytes_sent)], []
     states = rollout(solver, state, network)
     while len(costs) <= rounds and status is Status.ROUND_LIMIT:
         state = next(states)
-        estimate = state.estimate
-        verdicts = _owners_verdicts(batch, state.rejected)
-        cost = _cost(batch, estimate, verdicts)
+        estimate, latest = state.estimate, _Findings.of(batch, state)
+        cost = latest.cost(estimate)
         if not math.isfinite(cost):
             status = Status.DIVERGED
             break
-        poses, rejected = estimate, verdicts
+        poses, findings = estimate, latest
         costs.append(cost)
         bytes_sent.append(network.bytes_sent.copy())
         if (chosen := state.parameters) is not None:
@@ -99,25 +102,41 @@ def run(
         if until is not None and until(costs[0], cost):
             break
     history = np.array(parameters) if parameters else None
-    by_edge = None
-    if rejected is not None:
-        costs[0] = _cost(batch, start, rejected)
-        by_edge = rejected[batch.views.edge_index[batch.views.edge_owned].argsort()].numpy()
-    return Run(batch.gather(poses), np.array(costs), np.array(bytes_sent), history, status, by_edge)
+    costs[0] = findings.cost(start)
+    ended = batch.gather(poses), np.array(costs), np.array(bytes_sent), history, status
+    return Run(*ended, *findings.in_graph_order())
 
 
-def _owners_verdicts(batch: Batch, rejected: Tensor | None) -> Tensor | None:
-    """Each edge's verdict once, in the order of the views."""
-    return None if rejected is None else rejected[batch.views.edge_owned]
+class _Findings(NamedTuple):
+    """What each edge's owner holds of it, in the order of the views."""
 
+    batch: Batch
+    rejected: Tensor | None
+    log_variances: Tensor | None
 
-def _cost(batch: Batch, poses: Tensor, rejected: Tensor | None) -> float:
-    if rejected is None:
-        return float(batch.robot_costs(poses).sum())
+    @classmethod
+    def of(cls, batch: Batch, state: State) -> "_Findings":
+        found, owned = (state.rejected, state.log_variances), batch.views.edge_owned
+        return cls(batch, *(None if each is None else each[owned] for each in found))
 
-    def kept_costs(poses: Tensor, factors: Factors) -> Tensor:
-        # An outlier that has not been judged yet may have no logarithm. That is no divergence.
+    def cost(self, poses: Tensor) -> float:
+        if self.rejected is not None and not poses.isfinite().all():
+            return math.inf
+        return float(self.batch.robot_costs(poses, self._costs).sum())
+
+    def in_graph_order(self) -> tuple[NDArray[np.bool_] | None, Tensor | None]:
+        views, (_, rejected, log_variances) = self.batch.views, self
+        order = views.edge_index[views.edge_owned].argsort()
+        return (
+            None if rejected is None else rejected[order].numpy(),
+            None if log_variances is None else log_variances[order],
+        )
+
+    def _costs(self, poses: Tensor, factors: Factors) -> Tensor:
+        if self.log_variances is not None:
+            factors = replace(factors, information=rescaled(factors, self.log_variances))
         costs = edge_costs(poses, factors)
-        return costs.masked_fill(rejected | costs.isnan(), 0.0)
-
-    return float(batch.robot_costs(poses, kept_costs).sum()) if poses.isfinite().all() else math.inf
+        # An outlier that has not been judged yet may have no logarithm. That is no divergence.
+        return (
+            costs if self.rejected is None else costs.masked_fill(self.rejected | costs.isnan(), 0)
+        )

@@ -43,6 +43,14 @@ class LayerState(State):
         return self.inner.rejected
 
     @property
+    def judging(self) -> bool:
+        return self.inner.judging
+
+    @property
+    def log_variances(self) -> Tensor | None:
+        return self.inner.log_variances
+
+    @property
     def working_poses(self) -> Tensor:
         return self.inner.working_poses
 
@@ -94,6 +102,11 @@ class Layer(Solver[AnyLayerState], Generic[AnyLayerState]):
 
     @abstractmethod
     def send(self, state: AnyLayerState) -> Packets: ...
+
+
+def innermost(state: State) -> State:
+    """The local solver's state, whose views have the weights that it works with."""
+    return innermost(state.inner) if isinstance(state, LayerState) else state
 
 
 def _shown(inner: State) -> dict[str, Any]:

@@ -1,15 +1,16 @@
 """The options that choose a solver, checked once for `solve`, agents, evaluation and training."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from os import PathLike
+from typing import Self
 
 from deepcord import choices
 from deepcord.errors import InputError, check_choice, check_count
 from deepcord.graph import FactorGraph
-from deepcord.graph.models import under_chordal_model
+from deepcord.graph.models import under_chordal_model, under_full_model
 from deepcord.policy import Policy
 from deepcord.policy.storage import load_policy
 
@@ -23,6 +24,7 @@ class Method:
     policy: Policy | str | PathLike[str] | None = None
     overlap: int | None = None
     robust: bool | None = None
+    noise: str | None = None
     faithful: bool = False
     safeguard: bool | None = None
     coarse_budget: float | None = None
@@ -33,6 +35,7 @@ class Method:
     def __post_init__(self) -> None:
         self._check_solver()
         self._check_correction()
+        self._check_noise()
         if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise InputError(f"tolerance must be above 0 and below 1, not {self.tolerance!r}.")
         check_count("rounds", self.rounds, least=0)
@@ -57,18 +60,33 @@ class Method:
 
     @property
     def is_robust(self) -> bool:
-        if self.robust is None:
-            return self.solver in ("deepcord", "central") and not self.faithful
-        return self.robust
+        return self._is_ours if self.robust is None else self.robust
 
     @property
     def quantizes(self) -> bool:
         return not self.faithful if self.quantize is None else self.quantize
 
+    @property
+    def estimates_noise(self) -> bool:
+        return self.noise == "estimate"
+
+    def for_graph(self, graph: FactorGraph) -> Self:
+        """With `noise` decided. It is estimated by default where the full model lacks some."""
+        if self.noise is None and graph.guessed_noise and graph.model == "full" and self._is_ours:
+            return replace(self, noise="estimate")
+        return self
+
     def under_its_model(self, graph: FactorGraph) -> FactorGraph:
         """What only the paper defines takes the chordal model, unless a model was asked for."""
+        if self.estimates_noise:
+            return under_full_model(graph)
         papers = self.solver == "amm" or self.faithful
         return under_chordal_model(graph) if papers and graph.default_model else graph
+
+    @property
+    def _is_ours(self) -> bool:
+        """Baselines and the published method take every measurement as it is stated."""
+        return self.solver in ("deepcord", "central") and not self.faithful
 
     def _check_solver(self) -> None:
         solver, policy = self.solver, self.policy
@@ -86,6 +104,12 @@ class Method:
         check_count("overlap", self.overlap, least=0)
         if self.overlap is not None and solver != "robo":
             raise InputError(f"{solver} has no overlap. Leave out the overlap, or use robo.")
+
+    def _check_noise(self) -> None:
+        if self.noise is not None:
+            check_choice("noise", self.noise, choices.NOISES)
+        if self.estimates_noise and self.solver in ("amm", "robo"):
+            raise InputError(f"{self.solver} cannot estimate the noise. Use deepcord, cord or dj.")
 
     def _check_correction(self) -> None:
         solver, budget = self.solver, self.coarse_budget

@@ -1,6 +1,6 @@
 """Runs a one-robot solver on every view of a batch, so that robots can be at different stages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,8 +25,11 @@ class SeparateStates(State):
 
     @property
     def rejected(self) -> Tensor | None:
-        masks = [mask for robot in self.robots if (mask := robot.rejected) is not None]
-        return torch.cat(masks) if masks else None
+        return _joined(robot.rejected for robot in self.robots)
+
+    @property
+    def log_variances(self) -> Tensor | None:
+        return _joined(robot.log_variances for robot in self.robots)
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,11 @@ class Separately(Solver[SeparateStates]):
             converged=all(robot.converged for robot in robots),
             robots=robots,
         )
+
+
+def _joined(parts: Iterable[Tensor | None]) -> Tensor | None:
+    present = [part for part in parts if part is not None]
+    return torch.cat(present) if present else None
 
 
 def _parameters(robots: Sequence[State]) -> Parameters | None:

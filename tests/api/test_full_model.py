@@ -166,7 +166,7 @@ def test_a_users_own_factors_equal_the_built_in_ones(tmp_path):
         (lambda b: b.add_range(*[deepcord.symbol("a", 7)] * 2, 1, 1), "node a7 to itself"),
         (lambda b: b.add_between(0, -1, np.eye(3), 1), "node ids"),
         (lambda b: b.add_between(0, 2, np.eye(4), 1), "must have shape"),
-        (lambda b: b.add_between(0, 2, np.eye(3)), "either a covariance or"),
+        (lambda b: b.add_between(0, 2, np.eye(3), 1, information=1), "either a covariance or"),
         (lambda b: b.add_between(0, 2, np.eye(3), [1, 0, 1]), "not positive definite"),
         (lambda b: b.add_prior(0, np.eye(3), np.triu(np.ones((3, 3)))), "not symmetric"),
         (lambda b: b.add_prior(0, np.eye(3), information=0), "negative or zero"),

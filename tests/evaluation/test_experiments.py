@@ -51,7 +51,7 @@ def table(findings, title):
     return {row[0]: dict(zip(found.columns, row, strict=True)) for row in found.rows}
 
 
-@pytest.mark.parametrize("experiment", sorted(set(EXPERIMENTS) - {"outliers", "live"}))
+@pytest.mark.parametrize("experiment", sorted(set(EXPERIMENTS) - {"outliers", "live", "noise"}))
 def test_every_experiment_runs(run, experiment):
     graphs = "tum_fr3_household" if experiment == "sl4" else "grid"
     findings = run(f"graphs={graphs}", "seeds=1", experiment=experiment, methods="[cord]")
@@ -67,6 +67,15 @@ def test_the_outlier_experiment_scores_injected_and_clean_graphs(run):
     assert int(injected["outliers"]) > 0 and injected["recall"] == "100.0%"
     assert table(findings, "Graphs without")["grid"]["rejected"] == "0"
     assert "Injected outliers" in (findings.folder / "results.md").read_text()
+
+
+def test_the_noise_experiment_scores_generated_missions(run):
+    findings = run(
+        "seeds=1", "noise.missions=[SE2]", "noise.grids=[]", "noise.poses=1600", experiment="noise"
+    )
+    (row,) = table(findings, "Generated").values()
+    assert 1 < float(row["median"]) < 1.15 and float(row["coverage"]) > 0.7
+    assert any("DEEPCORD_DATA" in note for note in findings.notes)
 
 
 def test_files_agree_with_each_other(run):

@@ -49,7 +49,8 @@ def test_measurements_go_in_and_estimates_come_out(tmp_path):
 
 def test_each_bad_line_is_refused_and_the_stream_goes_on(tmp_path):
     good = STEP | {"covariance": 1}
-    bad = [b"{", b"\xff", b"[" * 10**5, b"7" * 3 * MOST_LINE_BYTES, [], {"type": ["prior"]}, STEP]
+    bad = [b"{", b"\xff", b"[" * 10**5, b"7" * 3 * MOST_LINE_BYTES, [], {"type": ["prior"]}]
+    bad.append(good | {"information": 1})
     changes = {"key_to": "1a", "key_from": 1.5, "covariance": math.nan, "measurement": "x", "z": 1}
     bad += [good | {name: value} for name, value in changes.items()]
     bad.append(good | {"covariance": 10**400})

@@ -11,7 +11,9 @@ from deepcord.network import NOTHING, Note
 from deepcord.network.coarse_model import CoarseMatrix, ModelUpdate
 from deepcord.network.messages import Answer, Report, Roster
 from deepcord.network.wire import Boundary, Layout, PacketError, decode, encode
+from deepcord.noise.estimation import Evidence
 from deepcord.solvers.aligned.placement import Placed
+from deepcord.solvers.noise.notes import Deviations, Path
 from deepcord.solvers.robust.weights import Weights
 from deepcord.solvers.team.labels import Labels
 from deepcord.solvers.team.voronoi import FAR
@@ -31,6 +33,15 @@ def report(lower=((1, 0),), clusters=(3, 5), **changes):
     return replace(Report(1, 0, 9, 9, 2, 1.0, 0.0, frozenset({0}), True, update), **changes)
 
 
+def path(**changes):
+    return replace(Path(np.array([0, 2]), torch.ones(2, 3), torch.zeros(2, 3, 3)), **changes)
+
+
+def deviations(**changes):
+    evidence = Evidence(np.ones((2, 3)), np.ones((2, 3)))
+    return replace(Deviations(4, torch.ones(1, 3), np.array([0, 2]), evidence), **changes)
+
+
 def boundary(**changes):
     return replace(Boundary(10, 0, 0, NOTHING, 8, np.ones((2, 3)), None, 1.0), **changes)
 
@@ -42,6 +53,8 @@ def boundary(**changes):
         labels(radius=0),
         report(),
         Weights(4, torch.ones(1)),
+        path(),
+        deviations(),
         Placed(2, labels()),
         boundary(),
     ],
@@ -74,6 +87,11 @@ def test_an_unspoiled_message_is_accepted_and_no_part_of_it(message):
         Answer(0, 9, 1, 1, 1, 1, False, False, None),
         Weights(4, torch.full((1,), 2.0)),
         Weights(10**6, torch.ones(1)),
+        path(counts=np.array([1, 1])),
+        path(counts=np.array([0, 9])),
+        path(roots=torch.full((2, 3, 3), 1e3)),
+        deviations(version=10**6),
+        deviations(evidence=Evidence(np.ones((2, 3)), -np.ones((2, 3)))),
         Placed(3, labels()),
         Placed(0, Placed(0, labels())),
         boundary(stamp=11),

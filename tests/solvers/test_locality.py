@@ -7,6 +7,7 @@ import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
 
 from deepcord.graph import Batch, Problem
+from deepcord.graph.models import under_full_model
 from deepcord.network import Links, Packets, Simulator
 from deepcord.solvers.catalog import make_solver
 from deepcord.solvers.driver import writer_for
@@ -19,6 +20,7 @@ SOLVERS = {
     "cord-two-level": {"name": "cord", "levels": 2, "tolerance": 1e-9},
     "aligned": {"name": "cord", "levels": 2, "align": True},
     "robust": {"name": "cord", "levels": 2, "tolerance": 1e-9, "robust": True},
+    "estimating": {"name": "cord", "levels": 2, "tolerance": 1e-9, "noise": "estimate"},
     "deepcord": {"name": "deepcord"},
     "deepcord-one-level": {"name": "deepcord", "levels": 1},
     "amm": {"name": "amm"},
@@ -29,6 +31,12 @@ SOLVERS = {
 @pytest.fixture(params=SOLVERS)
 def options(request):
     return SOLVERS[request.param]
+
+
+def problem_for(options, **recipe):
+    problem = make_problem(**recipe)
+    graph = under_full_model(problem.graph) if "noise" in options else problem.graph
+    return replace(problem, graph=graph)
 
 
 def kinds_of(packets):
@@ -51,7 +59,7 @@ def scrambled_beyond_the_view(problem, reach, robot):
 @torch.no_grad()
 @pytest.mark.parametrize("links", [SYNCHRONOUS, Links(delay=2, drop=0.1)], ids=["sync", "lossy"])
 def test_a_robot_alone_with_its_packets_takes_the_same_steps(options, links):
-    problem = make_problem(poses=160, robots=4)
+    problem = problem_for(options, poses=160, robots=4)
     solver = make_solver(lockstep=links.synchronous, **options)
     batch = Batch.of([problem], solver.reach)
     views = batch.views
@@ -75,7 +83,10 @@ def test_a_robot_alone_with_its_packets_takes_the_same_steps(options, links):
 
 @torch.no_grad()
 def test_batched_teams_equal_one_at_a_time(options):
-    problems = [make_problem(seed=1), make_problem(topology="helix", robots=2, poses=60, seed=2)]
+    problems = [
+        problem_for(options, seed=1),
+        problem_for(options, topology="helix", robots=2, poses=60, seed=2),
+    ]
     links = [LOSSY, Links(delay=3, drop=0.3, seed=7)]
     solver = make_solver(lockstep=False, **options)
     batched = unroll(solver, problems, links, ROUNDS)[1][-1].poses

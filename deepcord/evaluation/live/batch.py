@@ -10,7 +10,8 @@ from torch import Tensor
 from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.replay import Log
 from deepcord.robot.geometry import Geometry
-from deepcord.robot.tracking.descent import Descent, completed
+from deepcord.robot.tracking.descent import Descent
+from deepcord.work import completed
 
 # As a cost, of which one standard deviation is worth 1.
 _TOLERANCE, _MOST_STEPS = 1e-2, 50

@@ -1,7 +1,6 @@
 """The tables of `evaluation=live`."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -10,10 +9,10 @@ import numpy as np
 from deepcord.evaluation.live import finished
 from deepcord.evaluation.live.baselines import BASELINES, Baseline
 from deepcord.evaluation.live.footprint import Footprint, RecordedTeam, gossip_footprint
-from deepcord.evaluation.metrics import geometric_mean
+from deepcord.evaluation.parts import Experiment, tables_of
 from deepcord.evaluation.settings import Live, Settings, check_names
-from deepcord.evaluation.suite import Note, suite_graphs
-from deepcord.evaluation.table import Table
+from deepcord.evaluation.suite import Note, suite_graphs, team_logs
+from deepcord.evaluation.table import Rows, Table, table_of
 from deepcord.graph.marginals import Covariances
 from deepcord.io import load
 from deepcord.replay import Log, Playback, Radio, RobotTeam, play, read_log
@@ -31,36 +30,27 @@ CASES = {
 _CASE_COLUMNS = ["running", "/ gossip", "final", "/ central", "kB/s", "core", "99%, ms"]
 _OUTLIER_SHARE = 0.1
 
-Rows = dict[str, list[float]]
 
-
-@dataclass(frozen=True)
-class _Experiment:
-    settings: Settings
-    options: Live
-    note: Note
-    progress: Note
-
+class _Experiment(Experiment[Live]):
     def logs(self) -> Iterator[Table]:
         references: dict[bool, Rows] = {CASES[case][1]: {} for case in self.options.cases}
         cases: dict[str, Rows] = {case: {} for case in self.options.cases}
         for name, log in self._logs():
-            reach = next((r for word, r in self.options.reaches.items() if word in name), None)
-            radio, rivals = Radio(reach=reach or self.options.reach), {}
+            radio, rivals = Radio(reach=self.options.reach_for(name)), {}
             for priors, rows in references.items():
                 clean = _variant(log, outliers=False, priors=priors)
                 runs = [play(clean, Baseline(clean, kind), radio.reach) for kind in BASELINES]
                 rows[name] = [*(run.running_error for run in runs), runs[-1].final_error]
                 rivals[priors] = runs[1:]
-                self._show(name, rows[name])
+                self.shown(name, rows[name])
             for case, rows in cases.items():
                 outliers, priors = CASES[case]
                 rows[name] = _case(log, radio, outliers, priors, *rivals[priors])
-                self._show(f"{name}, {case}", rows[name])
+                self.shown(f"{name}, {case}", rows[name])
         columns = [*(f"running: {kind}" for kind in BASELINES), "final: central"]
         for priors, rows in references.items():
             title = "Baselines" if priors else "Baselines without priors"
-            yield _table(title, "log", columns, rows, "Errors in metres, without outliers.")
+            yield table_of(title, "log", columns, rows, "Errors in metres, without outliers.")
         note = (
             "Errors are in metres, and ratios are to the clean baselines with the same priors. "
             "Bytes and processor time are the busiest robot's, and 99% of all updates were as "
@@ -68,7 +58,7 @@ class _Experiment:
         )
         for case, rows in cases.items():
             extra = ["covariance"] * (case == "clean") + ["recall", "precision"] * CASES[case][0]
-            yield _table(f"Live robots: {case}", "log", _CASE_COLUMNS + extra, rows, note)
+            yield table_of(f"Live robots: {case}", "log", _CASE_COLUMNS + extra, rows, note)
 
     def teams(self) -> Iterator[Table]:
         rows: Rows = {}
@@ -93,14 +83,14 @@ class _Experiment:
                 theirs.running_error,
                 ours.running_error / theirs.running_error,
             ]
-            self._show(f"{robots} robots", rows[str(robots)])
+            self.shown(f"{robots} robots", rows[str(robots)])
         measures = ("kB", "seconds", "MB", "running error")
         columns = [name + side for name in measures for side in ("", ", gossip")]
         note = (
             f"For each robot, with {self.options.poses} poses. Time and memory are means of the "
             f"first {self.options.sample}, each run again by itself."
         )
-        yield _table("Team size", "robots", [*columns, "ratio"], rows, note, mean=False)
+        yield table_of("Team size", "robots", [*columns, "ratio"], rows, note, mean=False)
 
     def length(self) -> Iterator[Table]:
         rows: Rows = {}
@@ -110,11 +100,11 @@ class _Experiment:
             run = play(log, team := RecordedTeam(log, radio, [0]), radio.reach)
             (seconds, memory), sent = team.footprint(0), team.robots[0].bytes_sent
             rows[f"{poses:,}"] = [sent / 1e3, seconds, memory / 1e6, run.running_error]
-            self._show(f"{poses} poses", rows[f"{poses:,}"])
+            self.shown(f"{poses} poses", rows[f"{poses:,}"])
         short, long = rows.values()
         rows["ratio"] = np.divide(long, short).tolist()
         columns, note = ["kB", "seconds", "MB", "running error"], f"The first of {robots} robots."
-        yield _table("Mission length", "poses a robot", columns, rows, note, mean=False)
+        yield table_of("Mission length", "poses a robot", columns, rows, note, mean=False)
 
     def efforts(self) -> Iterator[Table]:
         robots, radio = self.options.team_sizes[0], Radio(reach=self.options.reach)
@@ -127,13 +117,13 @@ class _Experiment:
             run = play(log, team, radio.reach)
             ratios = run.running_error / gossip.running_error, run.final_error / gossip.final_error
             rows[f"{effort:g}"] = [*ratios, team.seconds.mean()]
-            self._show(f"effort {effort:g}", rows[f"{effort:g}"])
+            self.shown(f"effort {effort:g}", rows[f"{effort:g}"])
         note = (
             f"{robots} robots with {self.options.poses} poses each, of whose closures "
             f"{_OUTLIER_SHARE:.0%} are false. Gossip is spared those."
         )
         columns = ["running / gossip", "final / gossip", "seconds a robot"]
-        yield _table("Effort", "effort", columns, rows, note, mean=False)
+        yield table_of("Effort", "effort", columns, rows, note, mean=False)
 
     def finished(self) -> Iterator[Table]:
         settings, rows, driven = self.settings, [], []
@@ -163,31 +153,20 @@ class _Experiment:
         if not settings.data_dir:
             self.note("There is no DEEPCORD_DATA, so a generated mission stands in for the logs.")
             yield "generated", self._mission(options.team_sizes[0], options.poses, _OUTLIER_SHARE)
-            return
-        for path in sorted(Path(settings.data_dir).glob("teams/*/*.jrl")):
-            if not settings.graphs or path.stem in settings.graphs:
-                yield path.stem, read_log(path)
+        for path in team_logs(settings):
+            yield path.stem, read_log(path)
 
     def _mission(self, robots: int, poses: int, outliers: float = 0.0) -> Log:
         made = partial(mission, seed=self.settings.generated["seed"], outliers=outliers)
         return Log.of(*made(poses=robots * poses, robots=robots))
 
-    def _show(self, name: str, row: list[float]) -> None:
-        self.progress(f"{name}: {' '.join(map(_cell, row))}")
-
 
 def live_tables(settings: Settings, options: Live, note: Note, progress: Note) -> list[Table]:
-    experiment = _Experiment(settings, options, note, progress)
-    parts: dict[str, Callable[[], Iterator[Table]]] = {
-        "logs": experiment.logs,
-        "teams": experiment.teams,
-        "length": experiment.length,
-        "efforts": experiment.efforts,
-        "finished": experiment.finished,
-    }
-    check_names("live.parts", options.parts, parts)
+    of = _Experiment(settings, options, note, progress)
     check_names("live.cases", options.cases, CASES)
-    return [table for name in options.parts for table in parts[name]() if table.rows]
+    return tables_of(
+        "live.parts", options.parts, of.logs, of.teams, of.length, of.efforts, of.finished
+    )
 
 
 def _variant(log: Log, outliers: bool, priors: bool) -> Log:
@@ -229,16 +208,3 @@ def _covariance_ratio(log: Log, team: RobotTeam) -> float:
 
 def _mean(prints: list[Footprint]) -> Footprint:
     return Footprint(*np.mean(prints, axis=0))
-
-
-def _table(
-    title: str, label: str, columns: list[str], rows: Rows, note: str, mean: bool = True
-) -> Table:
-    if mean and len(rows) > 1:
-        rows = rows | {"geometric mean": [*map(geometric_mean, zip(*rows.values(), strict=True))]}
-    cells = [[name, *map(_cell, row)] for name, row in rows.items()]
-    return Table(title, [label, *columns], cells, note)
-
-
-def _cell(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 20 else f"{value:.3f}"

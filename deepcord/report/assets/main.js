@@ -40,6 +40,12 @@ function showTables() {
   });
   fillTable(byId("robots"), ["Robot", "Poses", "Bytes sent", ""], robots);
 
+  const listed = (deviations) => deviations.map((each) => formatNumber(each, 2)).join(", ");
+  const noise = (summary.noise ?? []).map((row) =>
+    [row.robot, row.class, formatCount(row.count), listed(row.stated), listed(row.found)]);
+  fillTable(byId("noise"), ["Robot", "Class", "Count", "Stated", "Found"], noise);
+  byId("estimated").hidden = !noise.length;
+
   const rejected = summary.rejected_edges.map((edge) => [
     edge.kind,
     nodeLabel(edge.from, edge.from_name, edge.from_robot),

@@ -22,24 +22,33 @@ _LARGEST_INFORMATION, _ROUNDING = 1e24, 1e-5
 
 
 class Measurement(NamedTuple):
-    """`first` is `WORLD` in a prior. `measured` is a group element, or the data of a `Custom`."""
+    """`first` is `WORLD` in a prior. `measured` is a group element, or the data of a `Custom`.
+
+    `guessed` says that it came without noise, for which `information` stands in.
+    """
 
     kind: Kind
     first: int
     second: int
     measured: Array
     information: Array
+    guessed: bool = False
 
 
 class Measurements:
     """`table` has a row for each, in order. A *shared* one touches a teammate's pose.
 
+    Its `information` is what the robot works with: the `stated` one, or else an estimate.
+
     Args:
         landmarks: the letters of the keys that are landmarks, and have no owner.
+
+    Attributes:
+        guessed_noise: whether any came without noise.
     """
 
     def __init__(self, owner: int, geometry: Geometry, landmarks: Iterable[str]) -> None:
-        self.owner, self._geometry = owner, geometry
+        self.owner, self._geometry, self.guessed_noise = owner, geometry, False
         self._letters = {ord(letter) for letter in landmarks if POSITION.fits(geometry.group)}
         self._data: dict[Custom, list[Array]] = {}
         self.table = Table(
@@ -47,6 +56,7 @@ class Measurements:
             seconds=np.uint64,
             kinds=np.int64,
             measurements=(geometry.size,) * 2,
+            stated=(geometry.dof,) * 2,
             information=(geometry.dof,) * 2,
             shared=np.bool_,
             oriented=np.bool_,
@@ -60,7 +70,7 @@ class Measurements:
 
     def checked(self, measurement: Measurement) -> Measurement:
         """Raises `InputError` unless the robot can take it."""
-        kind, first, second, measured, information = measurement
+        kind, first, second, measured, information, guessed = measurement
         if kind is RANGE and self.is_landmark(first):
             first, second = second, first
         ends = [second] if first == WORLD else [first, second]
@@ -79,10 +89,10 @@ class Measurements:
             raise InputError("your own factor must begin at this robot's pose. Swap its keys.")
         if np.abs(measured).max(initial=0) > LARGEST_VALUE:
             raise InputError(f"the measurement holds a number above {LARGEST_VALUE:g}. Correct it.")
-        return Measurement(kind, first, second, measured, _semidefinite(information))
+        return Measurement(kind, first, second, measured, _semidefinite(information), guessed)
 
     def add(self, measurement: Measurement) -> None:
-        kind, first, second, measured, information = measurement
+        kind, first, second, measured, information, guessed = measurement
         if isinstance(kind, Custom):
             data = self._data.setdefault(kind, [])
             place = torch.tensor([[len(data)]], dtype=torch.float64)
@@ -101,7 +111,14 @@ class Measurements:
             shared=shared,
             oriented=kind.reads_rotation,
         )
-        self.table["information"][row, : len(information), : len(information)] = information
+        for column in ("stated", "information"):
+            self.table[column][row, : len(information), : len(information)] = information
+        self.guessed_noise |= guessed
+
+    def rescale(self, start: int, log_variances: Array) -> None:
+        """Work with the stated variances times exp of [k, dof], in the last k rows."""
+        stated, scales = self.table["stated"][start:], np.exp(-log_variances / 2)
+        self.table["information"][start:] = stated * scales[:, None] * scales[..., None]
 
     def mistaken_landmarks(self, robots: Iterable[int]) -> list[int]:
         """The keys with a landmark's letter that are used as poses, and that no robot owns."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from deepcord.noise.classes import classes_of
 from deepcord.robot.arrays import Array, Indices, Keys, Table, find
 from deepcord.robot.geometry import Geometry, covariances
 from deepcord.robot.keys import WORLD, owner_of
@@ -108,6 +109,17 @@ class Trajectory:
     def last_solved(self) -> int | None:
         keys = self.table["keys"][self.table["solved"]]
         return int(keys[-1]) if len(keys) else None
+
+    def classes(self, start: int = 0) -> Indices:
+        """Of the measurements from `start` on. Odometry is what has placed a pose from another."""
+        table, numbers = self._measurements.table, np.arange(start, len(self._measurements))
+        kinds, firsts, seconds, shared = (
+            table[name][start:] for name in ("kinds", "firsts", "seconds", "shared")
+        )
+        leads = (
+            self._leads.get(key, (WORLD, NONE))[1] for key in np.maximum(firsts, seconds).tolist()
+        )
+        return classes_of(kinds, np.fromiter(leads, np.int64) == numbers, shared, firsts == WORLD)
 
     def _noise_of(self, rows: Indices) -> Array:
         """[dof, dof] what the steps to these rows add to the covariance of the newest pose."""

@@ -16,7 +16,7 @@ from deepcord.robot.own.measurements import Measurement, Measurements
 from deepcord.robot.records.packets import Run
 from deepcord.robot.records.store import RecordStore
 from deepcord.robot.storage.database import Storage, StorageError
-from deepcord.robot.tracking.belief import Belief, Nodes, Verdicts
+from deepcord.robot.tracking.belief import Belief, Nodes, Noise, Verdicts
 
 Residual = Callable[..., Tensor]
 
@@ -45,13 +45,19 @@ class Persistence:
     def restore(self, measurements: Measurements) -> Belief | None:
         records, kinds = self._records, dict[object, Kind]({kind.name: kind for kind in KINDS})
         with self._storage.reading():
-            for name, first, second, measured, information in self._storage.measurements():
+            for (
+                name,
+                first,
+                second,
+                measured,
+                information,
+                *guessed,
+            ) in self._storage.measurements():
                 values = np.array(measured, np.float64), np.array(information, np.float64)
                 if (name := name if isinstance(name, str) else tuple(name)) not in kinds:
                     kinds[name] = self._custom(tuple(name), *values)
-                measurements.add(
-                    measurements.checked(Measurement(kinds[name], first, second, *values))
-                )
+                measurement = Measurement(kinds[name], first, second, *values, any(guessed))
+                measurements.add(measurements.checked(measurement))
             for run in self._storage.runs():
                 records.own.life = run.life if run.author == records.owner else records.own.life
                 records.take(run, records.news_in(run))
@@ -60,16 +66,19 @@ class Persistence:
                 records.begin_life_after(records.own.life)
             if arrays := self._storage.arrays():
                 # Files of earlier releases lack these. The first solve weighs everything anyway.
+                lacking = Noise.of_stated(measurements.table["stated"].shape[1])._asdict()
                 arrays = {"costs": np.zeros(len(arrays["ids"])), **arrays}
+                arrays = {**lacking, **arrays}
                 self._belief = Belief(
                     Nodes(*(arrays[name] for name in Nodes._fields)),
                     Verdicts(*(arrays[name] for name in Verdicts._fields)),
+                    Noise(*(arrays[name] for name in Noise._fields)),
                 )
         return self._belief
 
     def keep(self, number: int, measurement: Measurement) -> None:
         """Raises `StorageError`."""
-        kind, first, second, measured, information = measurement
+        kind, first, second, measured, information, guessed = measurement
         name: object = kind.name
         if isinstance(kind, Custom):
             known = getattr(kind.residual, "__name__", None)
@@ -80,11 +89,13 @@ class Persistence:
                 )
             name = known, kind.unary, kind.reads_rotation
         content = [name, first, second, measured.tolist(), information.tolist()]
-        self._storage.add_measurement(number, content)
+        self._storage.add_measurement(number, content + [True] * guessed)
 
     def save(self, run: Run | None = None, belief: Belief | None = None) -> bool:
         records = self._records
-        arrays = None if belief is None else belief.nodes._asdict() | belief.verdicts._asdict()
+        arrays = (
+            None if belief is None else {k: v for part in belief for k, v in part._asdict().items()}
+        )
         try:
             self._storage.save(records.logs, records.unsaved, run, arrays)
         except StorageError as error:

@@ -129,7 +129,15 @@ class Editor:
             yield self._records.change(Record(Topic.REJECTED, number=number))
         for number in np.setdiff1d(before, rejected).tolist():
             yield self._records.withdrawal(Record(Topic.REJECTED, number=number))
-        numbers = np.setdiff1d(numbers, said[Topic.SHARED].numbers)
+        old = said[Topic.SHARED]
+        matrices = looked_up(
+            old.matrices, find(old.numbers.astype(np.uint64), numbers.astype(np.uint64)), 0.0
+        )
+        new = table["information"][numbers]
+        # An estimate of the noise changes what was said.
+        changed = (new != table["stated"][numbers]).any((1, 2))
+        changed[changed] = _have_drifted(matrices[changed], new[changed])
+        numbers = numbers[changed | ~np.isin(numbers, old.numbers)]
         measured = self._values(table["measurements"][numbers], table["kinds"][numbers])
         for number, values in zip(numbers.tolist(), measured, strict=True):
             first, second, kind = (int(table[c][number]) for c in ("firsts", "seconds", "kinds"))

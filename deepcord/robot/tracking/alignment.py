@@ -18,8 +18,9 @@ from deepcord.linalg.adjacency import label_components
 from deepcord.robot.arrays import Array, Indices, Mask, lengths
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import owners_of
-from deepcord.robot.tracking.descent import Descent, Fit, completed
+from deepcord.robot.tracking.descent import Descent, Fit
 from deepcord.robot.tracking.solving import Outcome
+from deepcord.work import completed
 
 # In squared deviations. A place that costs this much more than the best is ruled out.
 _MARGIN = 25.0

@@ -39,17 +39,33 @@ class Verdicts(NamedTuple):
     costs: Array
 
 
+class Noise(NamedTuple):
+    """[c] classes of own measurements, and [c, dof] their log variances over the stated ones."""
+
+    classes: Indices
+    log_variances: Array
+
+    @classmethod
+    def of_stated(cls, dof: int) -> "Noise":
+        return cls(np.zeros(0, np.int64), np.zeros((0, dof)))
+
+    def of(self, classes: Indices) -> Array:
+        """[k, dof]. A class that has no estimate is as stated."""
+        return np.asarray((classes[:, None] == self.classes) @ self.log_variances)
+
+
 class Belief(NamedTuple):
     """The last solve's results."""
 
     nodes: Nodes
     verdicts: Verdicts
+    noise: Noise
 
     @classmethod
     def empty(cls, geometry: Geometry) -> "Belief":
         keys, flags, counts = np.zeros(0, np.uint64), np.zeros(0, bool), np.zeros(0, np.int64)
         nodes = Nodes(keys, geometry.identity(0), flags, counts, counts)
-        return cls(nodes, Verdicts(keys, flags, flags, np.zeros(0)))
+        return cls(nodes, Verdicts(keys, flags, flags, np.zeros(0)), Noise.of_stated(geometry.dof))
 
     def without(self, robots: set[int], poses: Keys) -> "Belief":
         """Forget all of these robots, and where these poses are."""

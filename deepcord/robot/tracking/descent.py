@@ -1,7 +1,6 @@
 """A descent that a caller can pause between its steps."""
 
-from collections.abc import Generator
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,10 +13,7 @@ from deepcord.linalg import REGULARIZATION, BlockMatrix, BlockPattern, Factor, f
 from deepcord.linalg.levenberg_marquardt import LevenbergMarquardt, Quadratic
 from deepcord.robot.arrays import Array, Mask, mapped_zeros
 from deepcord.robot.geometry import Geometry
-
-Result = TypeVar("Result")
-Work = Generator[float, None, Result]
-"""Yields about how many seconds of one core each piece took. Those come from sizes, not a clock."""
+from deepcord.work import Work
 
 # In radians. A node that turns further in one step may leave a whole turn in a loop, for good.
 _MOST_TURN = 1.5
@@ -112,13 +108,3 @@ class Descent:
     def _weighted(self, weights: Array) -> Factors:
         factors = self.graph.factors
         return factors.scaled(torch.from_numpy(weights)) if (weights != 1).any() else factors
-
-
-def completed(work: Work[Result]) -> Result:
-    """Do all of the work at once."""
-    while True:
-        try:
-            next(work)
-        except StopIteration as end:
-            result: Result = end.value
-            return result

@@ -10,7 +10,7 @@ from deepcord.costs.information import with_information
 from deepcord.graph.placement import robust_start
 from deepcord.robot.arrays import Array, Mask
 from deepcord.robot.keys import owners_of
-from deepcord.robot.tracking.descent import Descent, Fit, Work
+from deepcord.robot.tracking.descent import Descent, Fit
 from deepcord.robot.tracking.problem import Rows
 from deepcord.robot.tracking.start import recomposed
 from deepcord.solvers.robust.annealing import Annealing
@@ -18,6 +18,7 @@ from deepcord.solvers.robust.screening import Suspicions, suspicions_of
 from deepcord.solvers.robust.sizes import ErrorSizes
 from deepcord.solvers.robust.suspects import passed_edges
 from deepcord.solvers.robust.threshold import STATED, Scales
+from deepcord.work import Work
 
 _SECONDS_A_CLOSURE = 1.5e-4
 # In passes over the factors: to find the scales, and to place the bodies of a start.

@@ -65,11 +65,15 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LocalProblem:
-    """`rows` are the factors of `graph`. Each connected part has an anchor of its own."""
+    """`rows` are the factors of `graph`. Each connected part has an anchor of its own.
+
+    `odometry` has the relative pose of each link of the teammates' chains, without its offset.
+    """
 
     graph: FactorGraph
     rows: Rows
     steps: Steps
+    odometry: Array
 
     def only(self, factors: Mask) -> "LocalProblem":
         graph = self.graph.subgraph(np.ones(self.graph.node_count, dtype=bool), factors)
@@ -88,7 +92,8 @@ def problem_of(
     Those with the `stranded` ids wait for another life of a robot.
     """
     public, condensed, own = heard[Topic.POSE], heard[Topic.CONDENSED], trajectory.table
-    links, kinds = with_offsets(geometry, links_of(geometry, heard), heard), measurements.kinds()
+    plain, kinds = links_of(geometry, heard), measurements.kinds()
+    links = with_offsets(geometry, plain, heard)
     parts = [_own(measurements, trajectory), _shared(heard), _trusted(condensed, condensed.kinds)]
     rows = stacked(*parts)
     shared = np.repeat([False, True, False], [len(part.ids) for part in parts])
@@ -117,7 +122,9 @@ def problem_of(
     parents = np.where(led, own["keys"][own["parents"]], np.uint64(WORLD))
     motions = np.where(led[:, None, None], own["steps"], own["estimates"])
     steps = stacked(Steps(parents, own["keys"], motions), Steps(*chain[:3]))
-    return LocalProblem(_graph(geometry, rows, poses, points, kinds), rows, steps)
+    return LocalProblem(
+        _graph(geometry, rows, poses, points, kinds), rows, steps, plain.measurements
+    )
 
 
 def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:

@@ -16,7 +16,7 @@ from deepcord.robot.arrays import Array, Keys, Mask, find, looked_up, selected
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import owners_of
 from deepcord.robot.tracking.belief import Belief, Verdicts
-from deepcord.robot.tracking.descent import Descent, Work
+from deepcord.robot.tracking.descent import Descent
 from deepcord.robot.tracking.judging import OutlierTest
 from deepcord.robot.tracking.problem import NO_ID, LocalProblem, Rows
 from deepcord.robot.tracking.start import (
@@ -25,6 +25,7 @@ from deepcord.robot.tracking.start import (
     place_loose_bodies,
     rigid_bodies,
 )
+from deepcord.work import Work
 
 MOST_FACTOR_BYTES = 2**30
 
@@ -136,7 +137,7 @@ def solved(
     accepted = graph if kept.all() else problem.only(kept).graph
     verdicts = selected(Verdicts(rows.ids, kept, rows.doubted, last), rows.ids != NO_ID)
     return Outcome(
-        Belief(nodes, verdicts),
+        Belief(nodes, verdicts, before.noise),
         accepted,
         rows.authors[kept],
         _noise(rows, graph, fit.costs, kept),

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from deepcord.io.keys import INDEX_BITS
 from deepcord.robot.arrays import Array, Indices, Keys, find
 from deepcord.robot.geometry import Geometry
-from deepcord.robot.keys import owners_of
+from deepcord.robot.keys import numbers_of, owners_of
 from deepcord.robot.own.measurements import Measurements
 from deepcord.robot.own.trajectory import Trajectory
 from deepcord.robot.records.columns import Summaries
@@ -21,11 +20,12 @@ from deepcord.robot.summary.editor import Editor
 from deepcord.robot.summary.relaxation import UnderRelaxation
 from deepcord.robot.tracking.audits import Audits
 from deepcord.robot.tracking.belief import Belief
-from deepcord.robot.tracking.descent import Work
 from deepcord.robot.tracking.lull import Lull
-from deepcord.robot.tracking.problem import problem_of
+from deepcord.robot.tracking.noise import revised_noise
+from deepcord.robot.tracking.problem import LocalProblem, problem_of
 from deepcord.robot.tracking.solving import Outcome, OverloadError, solved
 from deepcord.threads import torch_threads
+from deepcord.work import Work
 
 # In deviations of the noise that the data show. The tolerance halves in every few quiet seconds.
 _LOOSEST, _TIGHTEST, _HALF_LIFE = 0.5, 2**-8, 3.0
@@ -82,10 +82,12 @@ class Tracker:
         publish: Publish,
         *,
         robust: bool,
+        noise: str | None,
         effort: float,
     ) -> None:
         self._geometry, self._measurements, self._records = geometry, measurements, records
         self._publish, self._robust, self._effort = publish, robust, effort
+        self._noise_choice, self._rescaled = noise, 0
         self._trajectory = Trajectory(measurements, geometry)
         self.belief, self.overloaded = Belief.empty(geometry), False
         self.outcome: Outcome | None = None
@@ -117,7 +119,13 @@ class Tracker:
             self._loop_news += awaited or not only_odometry
             if len(moved):
                 self.belief, self._job = self.belief.without(set(), moved), None
+            self._rescale(0 if len(moved) else self._rescaled)
         return self._trajectory
+
+    @property
+    def estimates_noise(self) -> bool:
+        choice = self._noise_choice
+        return self._measurements.guessed_noise if choice is None else choice == "estimate"
 
     @property
     def rejected(self) -> Indices:
@@ -160,7 +168,10 @@ class Tracker:
         self._finalizing = True
 
     def adopt(self, belief: Belief) -> None:
-        trajectory, self.belief, nodes = self.trajectory, belief, belief.nodes
+        trajectory, before, nodes = self.trajectory, self.belief.noise, belief.nodes
+        self.belief = belief if self.estimates_noise else belief._replace(noise=before)
+        if self.belief.noise is not before:
+            self._rescale(0)
         trajectory.adopt(nodes.keys[~nodes.is_point], nodes.poses[~nodes.is_point])
 
     def take_optimum(self, keys: Keys, poses: Array, tight: bool) -> None:
@@ -251,9 +262,15 @@ class Tracker:
         waits = unchanged and self._closing.has_begun and not level
         return _UNHEARD_INTERVAL if waits else _SUMMARY_INTERVAL
 
+    def _rescale(self, start: int) -> None:
+        """Give the measurements from `start` on the estimated noise of their classes."""
+        if len((noise := self.belief.noise).classes):
+            self._measurements.rescale(start, noise.of(self._trajectory.classes(start)))
+        self._rescaled = len(self._measurements)
+
     def _own_numbers(self, ids: Keys) -> Indices:
         own = ids[owners_of(ids) == self._records.owner]
-        return np.sort(own % np.uint64(2**INDEX_BITS)).astype(np.int64)
+        return np.sort(numbers_of(own))
 
     def _wants_solving(self) -> bool:
         records = self._records
@@ -286,7 +303,8 @@ class Tracker:
             # A user's own factor waits for a teammate's pose, and only then enters the summary.
             inner = np.flatnonzero(~self._measurements.table["shared"][:count])
             waiting = len(np.setdiff1d(inner, self._own_numbers(outcome.belief.verdicts.ids)))
-            self._findings = self.rejected.tobytes(), self._undefined.tobytes(), waiting
+            found = self.rejected, self._undefined, self.belief.noise.log_variances
+            self._findings = *(each.tobytes() for each in found), waiting
         if summing:
             self._summed_at, tolerance = self._now, self._tolerance
             if all(map(self._publish, self._changes(count, poses, public, tolerance))):
@@ -306,22 +324,35 @@ class Tracker:
         enough = _COST_SHARE * (self._noise * (_TIGHTEST if final else self._tolerance)) ** 2
         solve = partial(solved, robust=self._robust, audit=audit)
 
-        def among(heard: Summaries) -> Work[Outcome]:
+        def among(heard: Summaries) -> Work[tuple[LocalProblem, Outcome]]:
             own = self._measurements, self.trajectory
             problem = problem_of(self._geometry, *own, heard, self._stranded)
             owner = self._records.owner
-            return solve(self._geometry, problem, self.belief, owner, enough, barred=self._barred)
+            outcome = yield from solve(
+                self._geometry, problem, self.belief, owner, enough, barred=self._barred
+            )
+            return problem, outcome
 
         try:
             self.overloaded = False
-            outcome = yield from among(self._records.heard)
+            problem, outcome = yield from among(self._records.heard)
         except OverloadError:
             self.overloaded = True
-            outcome = yield from among(Summaries(self._geometry))
+            problem, outcome = yield from among(Summaries(self._geometry))
         ids, kept, *_ = outcome.belief.verdicts
         self._audits.doubts = frozenset(ids[~kept].tolist())
+        noise = None
+        if audit and self.estimates_noise:
+            self._audits.begin(size)
+            own = self._measurements, self.trajectory.classes()
+            noise = yield from revised_noise(
+                problem, outcome.belief, *own, self._audits.noise_changes
+            )
         if audit:
             self._audits.note(self._now, size, self._spent - spent)
+        if noise is not None:
+            outcome.belief, outcome.unfinished = outcome.belief._replace(noise=noise), True
+            self._audits.repeat()
         return outcome
 
     def _requested_keys(self) -> Keys:

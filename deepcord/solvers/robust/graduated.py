@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from deepcord.costs import edge_costs
+from deepcord.costs import Factors, edge_costs
 from deepcord.costs.kinds import POSE
 from deepcord.graph import Views
 from deepcord.network import Packets
@@ -15,9 +15,13 @@ from deepcord.solvers.robust.annealing import Annealing
 from deepcord.solvers.robust.sizes import ErrorSizes
 from deepcord.solvers.robust.standing import Standing
 from deepcord.solvers.robust.threshold import Scales
-from deepcord.solvers.robust.weights import WeightExchange, edges_over
+from deepcord.solvers.robust.weights import Announcements, Weights, WeightsTaken, edges_over
 from deepcord.solvers.team import TeamState
 from deepcord.solvers.team.member import Member
+
+_OUTLIERS = "outliers"
+# Three times the deviation. Thresholds come from the costs themselves, and bear less than that.
+_FAR_INFORMATION = 9.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,12 +36,16 @@ class GraduatedState(LayerState):
     """
 
     annealings: tuple[Annealing, ...]
-    exchange: WeightExchange
+    exchange: Announcements[Weights]
     told: Tensor
 
     @property
     def rejected(self) -> Tensor:
         return torch.cat([annealing.beyond for annealing in self.annealings])
+
+    @property
+    def judging(self) -> bool:
+        return not all(annealing.decided for annealing in self.annealings)
 
 
 @dataclass(frozen=True)
@@ -57,11 +65,11 @@ class Graduated(Layer[GraduatedState]):
             inner,
             views=views,
             annealings=annealings,
-            exchange=WeightExchange(views.link_count),
+            exchange=Announcements(views.link_count, Weights, WeightsTaken),
             told=torch.zeros_like(views.edge_owned),
         )
         for member in _members(inner):
-            member.provisional = True
+            member.holds.add(_OUTLIERS)
         # Where the two ends cannot have begun with different weights, nothing need be said.
         uncertain = views.trust is not None or round_ > 0
         _announce(state, ~views.factors.of_kind(POSE) | uncertain)
@@ -70,10 +78,22 @@ class Graduated(Layer[GraduatedState]):
     def reweighted(self, state: GraduatedState, views: Views) -> GraduatedState:
         """New verdicts, as when a neighbour joins late, start the schedule again."""
         for member in _members(state.inner):
-            member.provisional = True
+            member.holds.add(_OUTLIERS)
         annealings, trust = _begun(views, state.working_poses)
         trust = trust.where(~state.told, _present_trust(state))
-        return self._with_trust(replace(state, views=views, annealings=annealings), trust)
+        state = replace(state, views=views, annealings=annealings)
+        return self._with_trust(state, trust, views.as_measured)
+
+    def remeasured(self, state: GraduatedState, measured: Factors) -> GraduatedState:
+        """Edges are judged by the information that they had, unless the new one is far from it."""
+        judged, found = (each.information for each in (state.views.as_measured, measured))
+        assert judged is not None and found is not None
+        ratios = (found / judged).diagonal(dim1=1, dim2=2).nan_to_num(1.0)
+        if ratios.maximum(1 / ratios).max() <= _FAR_INFORMATION:
+            return replace(state, inner=self.inner.remeasured(state.inner, measured))
+        verdicts = (~state.rejected).to(state.poses)
+        views = state.views.weighted(verdicts, state.working_poses, None, measured)
+        return self.reweighted(state, views)
 
     def send(self, state: GraduatedState) -> Packets:
         return state.exchange.attached(self.inner.send(state.inner))
@@ -85,7 +105,7 @@ class Graduated(Layer[GraduatedState]):
         views, trust, told = state.views, _present_trust(state).clone(), state.told.clone()
         for link, weights in state.exchange.read(arrivals).items():
             edges = edges_over(views, link, owned=False)
-            trust[edges], told[edges] = weights.to(trust), True
+            trust[edges], told[edges] = weights.trust.to(trust), True
         answered = [view for view, each in enumerate(members) if each.verdict is not verdicts[view]]
         if not members:
             state, trust = _reviewed_alone(state, trust)
@@ -96,13 +116,14 @@ class Graduated(Layer[GraduatedState]):
                 trust[rows] = _reviewed(state, view, members[view], costs[rows], trust[rows])
         return self._with_trust(replace(state, told=told), trust)
 
-    def _with_trust(self, state: GraduatedState, trust: Tensor) -> GraduatedState:
-        changed = trust != _present_trust(state)
-        if not changed.any():
+    def _with_trust(
+        self, state: GraduatedState, trust: Tensor, measured: Factors | None = None
+    ) -> GraduatedState:
+        changed, views = trust != _present_trust(state), state.inner.views
+        if measured is None and not changed.any():
             return state
-        views = state.inner.views
         trust = trust.to(views.device)
-        views = views.weighted(trust, state.working_poses, only=views.changed_by(trust))
+        views = views.weighted(trust, state.working_poses, views.changed_by(trust), measured)
         state = replace(state, inner=self.inner.reweighted(state.inner, views), converged=False)
         _announce(state, changed)
         return state
@@ -149,11 +170,11 @@ def _reviewed(
     )
     weights = annealing.review(costs, trust, judged, at_rest=False)
     if weights is None:
-        member.provisional |= not annealing.decided
+        member.hold(_OUTLIERS, _OUTLIERS in member.holds or not annealing.decided)
         return trust
     weights = weights.where(judged, trust)
     unconfirmed = not all(map(state.exchange.is_taken, present))
-    member.provisional = not annealing.decided or unconfirmed or not weights.equal(trust)
+    member.hold(_OUTLIERS, not annealing.decided or unconfirmed or not weights.equal(trust))
     return weights if member.may_reweight else trust
 
 

@@ -38,12 +38,7 @@ class Odometry(Note, kind=6):
     @classmethod
     def of(cls, factors: Factors, node_count: int) -> "Odometry":
         """From the steps of `Standing.chained`, as far as they join the first nodes."""
-        group, (first, second) = factors.group, factors.edges.unbind(1)
-        later = torch.maximum(first, second)
-        found = (((first - second).abs() == 1) & (later < node_count)).nonzero()[:, 0]
-        chosen = found[np.unique(later[found].numpy(), return_index=True)[1]]
-        moves, reached = factors.select(chosen), later[chosen]
-        forwards = (second > first)[chosen, None, None]
+        group, (moves, reached, forwards) = factors.group, steps_along(factors, node_count)
         poses, starts = group.identity(node_count), torch.ones(node_count, dtype=torch.bool)
         poses[reached] = moves.measurements.where(forwards, group.inverse(moves.measurements))
         starts[reached] = False
@@ -69,6 +64,18 @@ class Odometry(Note, kind=6):
         chains, steps = torch.from_numpy(reader.integers(count, 2, least=0, most=2**31)).T
         poses = group.unpack(reader.poses(count))
         return cls(group, chains, steps, poses, reader.symmetric(count, 2))
+
+
+def steps_along(factors: Factors, node_count: int) -> tuple[Factors, Tensor, Tensor]:
+    """One factor from each of the first nodes to the next, where there is any.
+
+    With them come the [k] nodes that they reach, and [k, 1, 1] whether they are measured that way.
+    """
+    first, second = factors.edges.unbind(1)
+    later = torch.maximum(first, second)
+    found = (((first - second).abs() == 1) & (later < node_count)).nonzero()[:, 0]
+    chosen = found[np.unique(later[found].numpy(), return_index=True)[1]]
+    return factors.select(chosen), later[chosen], (second > first)[chosen, None, None]
 
 
 def covariances(factors: Factors) -> Tensor:

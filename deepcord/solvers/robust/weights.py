@@ -1,7 +1,7 @@
 """How the owner of an edge between two robots tells the other end its weight."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Generic, Self, TypeVar
 
 from torch import Tensor
 
@@ -30,8 +30,8 @@ class Weights(Note, kind=7):
 
 
 @dataclass(frozen=True)
-class WeightsTaken(Note, kind=8):
-    """The version of the receiver's weights that the sender works with."""
+class Taken:
+    """The version of the receiver's announcement that the sender works with."""
 
     version: int
 
@@ -43,35 +43,44 @@ class WeightsTaken(Note, kind=8):
         return cls(reader.round())
 
 
-class WeightExchange:
-    """One robot's end, on all of its links."""
+class WeightsTaken(Taken, Note, kind=8):
+    pass
 
-    def __init__(self, link_count: int) -> None:
-        self._told, self._taken = [NOTHING] * link_count, [NOTHING] * link_count
+
+Versioned = TypeVar("Versioned", bound=Note)
+
+
+class Announcements(Generic[Versioned]):
+    """One robot's end on all of its links, for a `note` whose first field is its `version`."""
+
+    def __init__(self, link_count: int, note: type[Versioned], receipt: type[Taken]) -> None:
+        self._note: Any = note
+        self._receipt: Any = receipt
         self._heard = [NOTHING] * link_count
+        self._told, self._taken = [NOTHING] * link_count, [NOTHING] * link_count
         self._outgoing: list[tuple[int, Note]] = []
 
     def is_taken(self, link: int) -> bool:
-        """Whether the neighbour works with the newest weights."""
+        """Whether the neighbour works with the newest version."""
         return self._taken[link] >= self._told[link]
 
-    def tell(self, link: int, round_: int, trust: Tensor) -> None:
+    def tell(self, link: int, round_: int, *fields: Any) -> None:
         self._told[link] = max(round_, self._told[link] + 1)
-        self._outgoing.append((link, Weights(self._told[link], trust)))
+        self._outgoing.append((link, self._note(self._told[link], *fields)))
 
     def attached(self, packets: Packets) -> Packets:
         notes, self._outgoing = self._outgoing, []
         return packets.with_notes(notes)
 
-    def read(self, arrivals: Packets) -> dict[int, Tensor]:
-        """By link, the weights among `arrivals` that are newer than any before."""
+    def read(self, arrivals: Packets) -> dict[int, Versioned]:
+        """By link, the notes among `arrivals` that are newer than any before."""
         news = {}
-        for link, receipt in arrivals.notes_of(WeightsTaken):
+        for link, receipt in arrivals.notes_of(self._receipt):
             self._taken[link] = max(self._taken[link], receipt.version)
-        for link, weights in arrivals.notes_of(Weights):
-            if weights.version > self._heard[link]:
-                self._heard[link], news[link] = weights.version, weights.trust
-                self._outgoing.append((link, WeightsTaken(weights.version)))
+        for link, note in arrivals.notes_of(self._note):
+            if note.version > self._heard[link]:
+                self._heard[link], news[link] = note.version, note
+                self._outgoing.append((link, self._receipt(note.version)))
         return news
 
 

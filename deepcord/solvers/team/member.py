@@ -60,13 +60,13 @@ class Member:
         epoch: the last correction that the robot's poses include.
         corrections: the latest few, for ghosts that were sent before them.
         verdict: the leader's last answer.
-        provisional: set while the robot's weights may change, which keeps the team from stopping.
+        holds: the reasons why the robot's weights may still change. Any keeps the team going.
     """
 
     def __init__(self, view: LocalView, options: TeamOptions, joined: int = 0) -> None:
         self.view, self._options = view, options
         self.router = Router(view.robot, list(view.links), options.lockstep, joined)
-        self.provisional = False
+        self.holds: set[str] = set()
         self.epoch = 0
         self.corrections: deque[Correction] = deque(maxlen=_CORRECTIONS_KEPT)
         self.verdict: Answer | None = None
@@ -93,6 +93,9 @@ class Member:
     def may_reweight(self) -> bool:
         """False while a report that calls the robust weights final could stop the team."""
         return self._outstanding is None or self._outstanding.report.provisional
+
+    def hold(self, reason: str, applies: bool) -> None:
+        self.holds = self.holds | {reason} if applies else self.holds - {reason}
 
     def place(self, round_: int) -> tuple[float, ...]:
         """The robot's entries of a `Cycle`, after the first, as this round's step begins."""
@@ -191,7 +194,7 @@ class Member:
             peers=self.router.alive,
             complete=False,
             update=None,
-            provisional=self.provisional,
+            provisional=bool(self.holds),
         )
         return _Outstanding(report, None, self._space, snapshot)
 

@@ -67,8 +67,11 @@ class Team(Layer[TeamState]):
         return TeamState.wrapping(inner, members=members)
 
     def reweighted(self, state: TeamState, views: Views) -> TeamState:
-        on_host = views.on_host
-        for view in state.views.changed_by(views.edge_trust).nonzero()[:, 0].tolist():
+        on_host, changed = (
+            views.on_host,
+            state.views.changed_by(views.edge_trust, views.as_measured),
+        )
+        for view in changed.nonzero()[:, 0].tolist():
             state.members[view].reweight(LocalView.of(on_host, view))
         return replace(state, views=views, inner=self.inner.reweighted(state.inner, views))
 

@@ -1,0 +1,1 @@
+"""The measurements' noise, estimated from their residuals."""
