@@ -71,7 +71,10 @@ def solution_of(
         rejected, released = rejected[: graph.edge_count], released[rejected[graph.edge_count :]]
     stated = None
     if result.log_variances is not None:
-        stated, found = graph, rescaled(graph.factors, result.log_variances[: graph.edge_count])
+        stated, found = (
+            graph,
+            rescaled(graph.factors.information, result.log_variances[: graph.edge_count]),
+        )
         graph = replace(graph.with_information(found), guessed_noise=False)
     accepted = graph.without(rejected, released)
     poses, start = (each[: graph.node_count] for each in (poses, outset.problem.start))

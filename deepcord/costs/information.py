@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,20 +34,36 @@ def with_information(factors: Factors, information: Tensor) -> tuple[Factors, tu
     return replace(factors, weights=weights, information=information), (warning,) * (count > 0)
 
 
-def rescaled(factors: Factors, log_variances: Tensor) -> Tensor:
-    """The information with the same correlations, and each variance times exp of [m, dof]."""
-    assert factors.information is not None
+def rescaled(information: Tensor | None, log_variances: Tensor) -> Tensor:
+    """[m, dof, dof] with the same correlations, and each variance times exp of [m, dof]."""
+    assert information is not None
     scales = (-log_variances / 2).exp()
-    return factors.information * (scales[:, None] * scales[..., None])
+    return information * (scales[:, None] * scales[..., None])
 
 
-def pseudo_inverses(information: Tensor) -> Tensor:
-    """[m, dof, dof] covariances, which are zero along the directions that are not measured."""
-    scales = information.diagonal(dim1=1, dim2=2).sqrt()
-    scales = scales.reciprocal().where(scales > 0, 0.0)
-    units = scales[:, None] * scales[..., None]
-    inverses: Tensor = torch.linalg.pinv(information * units, _UNOBSERVED, hermitian=True)
-    return inverses * units
+def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses of [m, k, k] symmetric matrices, and [m] which are positive definite."""
+    roots, failed = torch.linalg.cholesky_ex((matrices + matrices.mT).div_(2.0))
+    # The rest is NumPy's, whose calls cost less.
+    definite = failed.numpy() == 0
+    if not definite.all():
+        roots.numpy()[~definite] = np.eye(matrices.shape[-1])
+    inverses = torch.cholesky_inverse(roots)
+    return inverses, torch.from_numpy(definite & np.isfinite(inverses.numpy()).all((1, 2)))
+
+
+def covariances_of(information: Tensor, unmeasured: float = 0.0) -> Tensor:
+    """[m, k, k]. A direction with no information gets `unmeasured` times the largest variance."""
+    found, definite = inverted(information)
+    scaled = np.einsum("mii,mii->m", information.numpy(), found.numpy())
+    if (singular := ~(definite.numpy() & (scaled < 1 / _UNOBSERVED))).any():
+        values, vectors = np.linalg.eigh(information.numpy()[singular])
+        measured = values > _UNOBSERVED**1.5 * values[:, -1:]
+        variances = np.divide(1, values, out=np.zeros_like(values), where=measured)
+        largest = variances.max(1, keepdims=True)
+        variances = np.where(measured, variances, unmeasured * np.where(largest > 0, largest, 1))
+        found.numpy()[singular] = vectors * variances[:, None] @ vectors.mT
+    return found
 
 
 def isotropic(group: Group, weights: Tensor) -> Tensor:

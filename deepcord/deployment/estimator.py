@@ -82,7 +82,7 @@ class Estimator:
         counted = counted if rejected is None else counted & ~rejected
         owned, found = self._owned, self.standing.log_variances
         if found is not None:
-            owned = replace(owned, information=rescaled(owned, found[views.edge_owned]))
+            owned = replace(owned, information=rescaled(owned.information, found[views.edge_owned]))
         costs = edge_costs(self._nodes, owned)[counted[views.edge_owned]]
         return float(costs.nansum().nan_to_num())
 

@@ -177,7 +177,7 @@ def _gathered(problem: Problem, results: Sequence[dict[str, Any]]) -> Run:
             poses.new_zeros(len(kept), graph.group.dof),
         )
         found[table[:, 0].long()] = table[:, 1:]
-        factors = replace(factors, information=rescaled(factors, found))
+        factors = replace(factors, information=rescaled(factors.information, found))
     factors = factors.select(torch.from_numpy(kept))
     costs, parameters = np.full(rounds + 1, float(edge_costs(problem.start, factors).sum())), None
     if all(result["history"] for result in results):

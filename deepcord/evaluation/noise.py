@@ -122,7 +122,9 @@ def misstated(graph: FactorGraph, spread: float, seed: int) -> FactorGraph:
     classes = classes_in(graph, Partition.of(graph))
     draws = np.random.default_rng(seed).uniform(-1, 1, (classes.max() + 1, graph.group.dof))
     log_variances = 2 * np.log(spread) * draws[classes] * ~graph.priors[:, None]
-    return graph.with_information(rescaled(graph.factors, torch.from_numpy(log_variances)))
+    return graph.with_information(
+        rescaled(graph.factors.information, torch.from_numpy(log_variances))
+    )
 
 
 def coverage(solution: Solution) -> float:

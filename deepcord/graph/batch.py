@@ -78,12 +78,14 @@ class Batch:
         return self._node_place[: self.views.own_count].argsort()
 
     @cached_property
-    def _true_factors(self) -> tuple[Factors, Tensor]:
-        """Each edge once, between its ends' owners' copies, and the view that owns it."""
-        rows = moved(self.views.on_host.edge_owned.nonzero()[:, 0], self.views.device)
-        owned = self.views.factors.select(rows)
-        edges = self._own_by_place[self._node_place[owned.edges]]
-        return replace(owned, edges=edges), self.views.edge_view[rows]
+    def _owned_edges(self) -> Tensor:
+        return moved(self.views.on_host.edge_owned.nonzero()[:, 0], self.views.device)
+
+    @cached_property
+    def true_factors(self) -> Factors:
+        """Each edge once, between its ends' owners' copies."""
+        owned = self.views.factors.select(self._owned_edges)
+        return replace(owned, edges=self._own_by_place[self._node_place[owned.edges]])
 
     def gather(self, own_poses: Tensor) -> Tensor:
         """[n, size, size] the robots' estimates in the order of their graphs' nodes."""
@@ -93,8 +95,7 @@ class Batch:
         self, own_poses: Tensor, score: Callable[[Tensor, Factors], Tensor] = edge_costs
     ) -> Tensor:
         """[R] the true cost of each robot's edges, whatever its ghosts say."""
-        factors, view = self._true_factors
-        costs = score(own_poses, factors)
+        costs, view = score(own_poses, self.true_factors), self.views.edge_view[self._owned_edges]
         return costs.new_zeros(len(self.views)).index_add(0, view, costs)
 
     def sum_by_team(self, values: Tensor) -> Tensor:

@@ -19,13 +19,17 @@ _SHIFT, _ITERATIONS, _LEFT_OVER = 1e-12, 3, 1e-3
 _KEYS_LISTED = 5
 
 
-def gauge_nodes(graph: FactorGraph) -> Mask:
-    """[n] the fixed nodes, and the first of each connected part that has none."""
-    components, held = graph.components(), graph.fixed.copy()
+def with_gauge(fixed: Mask, edges: Tensor) -> Mask:
+    """[n] the `fixed` nodes, and the first of each part that the [m, 2] `edges` tie to none."""
+    components, held = label_components(len(fixed), edges.numpy()), fixed.copy()
     labels, firsts = np.unique(components, return_index=True)
-    held[firsts[~np.isin(labels, components[graph.fixed])]] = True
-    # A landmark that rejection has left by itself has no frame to hold.
-    return held & (graph.fixed | ~graph.points)
+    held[firsts[~np.isin(labels, components[fixed])]] = True
+    return held
+
+
+def gauge_nodes(graph: FactorGraph) -> Mask:
+    """[n] `with_gauge`. A landmark that rejection has left by itself has no frame to hold."""
+    return with_gauge(graph.fixed, graph.factors.edges) & (graph.fixed | ~graph.points)
 
 
 def free_nodes(graph: FactorGraph, nodes: Tensor) -> Mask:

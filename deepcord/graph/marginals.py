@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,7 +46,7 @@ class Covariances(Mapping[int, Tensor]):
         factor = factorize(gauss_newton(graph, nodes)[0].damp_(0.0))
         if factor.failed.any():
             raise InputError("the information is singular in double precision. Add a weak prior.")
-        self._blocks = selected_inverse(factor)[: graph.node_count].clone()
+        self._blocks = selected_inverse(factor, graph.node_count)
         self._blocks[torch.from_numpy(held)] = 0
         for frame in frames:
             self._blocks[frame.members] -= frame.pin_covariances(nodes, frame.members, precision)
@@ -96,7 +95,6 @@ def determined(graph: FactorGraph, nodes: Tensor) -> tuple[FactorGraph, list[Ope
 
 def gauss_newton(graph: FactorGraph, nodes: Tensor) -> tuple[BlockMatrix, Tensor]:
     """J^T J and [n, dof] J^T r, with empty rows for the nodes that hold the gauge."""
-    rows = np.where(gauge_nodes(graph), -1, np.arange(graph.node_count))
-    pattern = BlockPattern.from_pairs(graph.node_count, torch.from_numpy(rows)[graph.factors.edges])
+    pattern = BlockPattern.holding(gauge_nodes(graph), graph.factors.edges)
     _, gradient, blocks = linearize(nodes, graph.factors, pattern)
     return BlockMatrix(pattern, blocks), gradient

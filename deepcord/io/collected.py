@@ -97,14 +97,3 @@ def under_one_model(parts: Sequence[Factors]) -> Factors:
             for part in parts
         ]
     return Factors.joined(parts)
-
-
-def inverted(covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """The information of [m, k, k] covariances, and [m] which of them are positive definite."""
-    roots, failed = torch.linalg.cholesky_ex((covariances + covariances.mT).div_(2.0))
-    # The rest is NumPy's, whose calls cost less.
-    definite = failed.numpy() == 0
-    if not definite.all():
-        roots.numpy()[~definite] = np.eye(covariances.shape[-1])
-    information = torch.cholesky_inverse(roots)
-    return information, torch.from_numpy(definite & np.isfinite(information.numpy()).all((1, 2)))

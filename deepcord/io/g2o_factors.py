@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from deepcord.costs.information import inverted
 from deepcord.costs.kinds import BEARING, DIRECTION, KINDS, POSE, POSITION, RANGE, Kind
 from deepcord.graph.factor_graph import swap_blocks
 from deepcord.groups import GROUPS, SE2, SE3, Group, Sim3
-from deepcord.io.collected import inverted
 from deepcord.io.g2o_tags import TAGS, TORO_TAGS, Tags
 from deepcord.io.g2o_vertices import SIM3_FIELDS, similarities
 from deepcord.io.information import from_triangle

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from deepcord.costs.information import inverted
 from deepcord.costs.kinds import BEARING, DIRECTION, POSE, POSITION, RANGE, Kind
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.costs.kinds.custom import Custom
@@ -18,7 +19,6 @@ from deepcord.graph import checks
 from deepcord.graph.checks import Array
 from deepcord.graph.names import key_name
 from deepcord.groups import Group, group_named
-from deepcord.io.collected import inverted
 
 Noise = ArrayLike | None
 Ends = tuple[int, int]

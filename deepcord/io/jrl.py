@@ -13,12 +13,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from deepcord.costs.information import inverted
 from deepcord.costs.kinds import POSE, POSITION, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.graph.factor_graph import swap_blocks
 from deepcord.groups import Group
-from deepcord.io.collected import Collected, inverted
+from deepcord.io.collected import Collected
 from deepcord.io.jrl_items import (
     FACTOR_TYPES,
     OUTLIERS,

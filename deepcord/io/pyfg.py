@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deepcord.costs.information import inverted
 from deepcord.costs.kinds import POSE, POSITION, RANGE, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.graph.factor_graph import swap_blocks
 from deepcord.groups import SE2, SE3, Group
-from deepcord.io.collected import Collected, inverted
+from deepcord.io.collected import Collected
 from deepcord.io.information import from_triangle, to_triangle
 from deepcord.io.keys import INDEX_BITS
 from deepcord.io.nodes import joined

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.errors import InputError
@@ -46,6 +47,12 @@ class BlockPattern:
         slots[coupled] = size + inverse
         arrays = ends, slots, np.column_stack(np.divmod(codes, size))
         return cls(size, *(device_tensor(array, rows.device) for array in arrays))
+
+    @classmethod
+    def holding(cls, held: NDArray[np.bool_], edges: Tensor) -> BlockPattern:
+        """With a block row for each node, which is empty for the [n] `held` ones."""
+        rows = np.where(held, -1, np.arange(len(held)))
+        return cls.from_pairs(len(held), device_tensor(rows, edges.device)[edges])
 
     @property
     def block_count(self) -> int:

@@ -14,15 +14,13 @@ from deepcord.linalg.simd import store_product, subtract_product
 from deepcord.linalg.symbolic import Panels
 
 
-def selected_inverse(factor: Factor) -> Tensor:
-    """[block_count, b, b] as in `BlockMatrix`, in a small multiple of the factorisation's time."""
+def selected_inverse(factor: Factor, count: int | None = None) -> Tensor:
+    """[count, b, b] the first blocks of a `BlockMatrix`, in a few factorisations' time."""
     analysis, values = factor.pattern.analysis, factor.values.copy()
     tallest = int(np.diff(analysis.panels.row_starts).max(initial=0))
     _invert(static_size(values.shape[-1]), analysis.panels, tallest, values)
-    blocks = values[analysis.targets]
-    return torch.from_numpy(
-        np.where(analysis.flipped[:, None, None], blocks, blocks.swapaxes(1, 2))
-    )
+    blocks, flipped = values[analysis.targets[:count]], analysis.flipped[:count, None, None]
+    return torch.from_numpy(np.where(flipped, blocks, blocks.swapaxes(1, 2)))
 
 
 @kernel

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.costs.information import pseudo_inverses
+from deepcord.costs.information import covariances_of
 from deepcord.costs.kinds import POSE, Kind
 
 Indices = NDArray[np.int64]
@@ -45,8 +45,8 @@ def deviation_table(
 
     A deviation is the geometric mean over the class, on each axis that the class measures.
     """
-    logarithms = [pseudo_inverses(each).diagonal(dim1=1, dim2=2).log() for each in (stated, found)]
-    both = torch.stack(logarithms).nan_to_num(torch.nan, torch.nan, torch.nan)
+    variances = [covariances_of(each).diagonal(dim1=1, dim2=2) for each in (stated, found)]
+    both = torch.stack(variances).log().where(stated.diagonal(dim1=1, dim2=2) > 0, torch.nan)
     rows = []
     for robot, number in sorted(set(zip(robots.tolist(), classes.tolist(), strict=True))):
         members = torch.from_numpy((robots == robot) & (classes == number))

@@ -32,6 +32,8 @@ _LEAST_REDUNDANCY = 2.0
 _MATERIAL = 0.2
 # A millionfold deviation. Exact measurements would otherwise have no end.
 _MOST_LOG_VARIANCE = 2 * np.log(1e6)
+# No deviation falls below this share of the largest of its class and unit, unless stated so.
+_FLATTEST = 1 / 100
 
 
 class Evidence(NamedTuple):
@@ -94,7 +96,8 @@ def estimating(
         else:
             break
         effects, adjusted, value = effects + step, tried, lower
-    return Estimate(Evidence(adjusted.log_variances, _precisions(adjusted)), effects)
+    found = _floored(adjusted.log_variances, likelihood)
+    return Estimate(Evidence(found, _precisions(adjusted)), effects)
 
 
 def is_material(differences: Array, precisions: Array, changes: int) -> NDArray[np.bool_]:
@@ -142,6 +145,16 @@ def _rough_start(likelihood: Likelihood, last: Estimate) -> Work[Array | None]:
         if np.abs(steps).max() < 1:
             break
     return values
+
+
+def _floored(log_variances: Array, likelihood: Likelihood) -> Array:
+    """An axis that the data meet exactly, as a planar robot's height, must not become rigid."""
+    measured, turning = likelihood.stated > 0, likelihood.turning
+    stated = np.log(np.where(measured, likelihood.stated, 1.0))
+    alike = measured[..., None, :] & (turning[..., None] == turning[..., None, :])
+    flatness = stated[..., None, :] - stated[..., None] + 2 * np.log(_FLATTEST)
+    floors = np.where(alike, log_variances[..., None, :] + flatness.clip(max=0), -np.inf)
+    return np.where(measured, floors.max(-1).clip(min=log_variances), log_variances)
 
 
 def _precisions(adjusted: Adjustment) -> Array:

@@ -15,9 +15,10 @@ from torch.nn.functional import pad
 
 from deepcord.costs import Factors, full
 from deepcord.costs.assembly import assemble
-from deepcord.costs.information import pseudo_inverses
+from deepcord.costs.information import covariances_of, rescaled
+from deepcord.costs.kinds.base import turning_axes
+from deepcord.graph.gauge import Mask, with_gauge
 from deepcord.linalg import REGULARIZATION, BlockMatrix, BlockPattern, factorize
-from deepcord.linalg.adjacency import label_components
 from deepcord.linalg.selected_inverse import selected_inverse
 
 Array = NDArray[np.float64]
@@ -36,26 +37,29 @@ class Likelihood:
     Attributes:
         shape: (robots, classes, dof), that of the logarithms of the variances over the stated ones.
         counts: of that shape, how many factors measure each axis.
+        stated: the same, the sums of their stated variances.
+        turning: the same, the axes of whole poses that are no lengths.
         seconds: about how long one core takes for an `Adjustment` and its derivatives.
     """
 
     def __init__(
-        self, factors: Factors, nodes: Tensor, held: Tensor, places: Tensor, shape: tuple[int, int]
+        self, factors: Factors, nodes: Tensor, held: Mask, places: Tensor, shape: tuple[int, int]
     ) -> None:
         # An error with no logarithm is an outlier's, which says nothing of the noise.
-        finite = full.residuals(nodes, factors).isfinite().all(1)
-        factors, self.places = factors.select(finite), places[finite]
+        errors = full.residuals(nodes, factors)
+        finite = errors.isfinite().all(1)
+        factors, self.places, self.errors = factors.select(finite), places[finite], errors[finite]
         assert factors.information is not None
         self.shape, self.information = (*shape, factors.group.dof), factors.information
-        self.errors, self.jacobians = full.residuals(nodes, factors), full.jacobians(nodes, factors)
-        parts = label_components(len(nodes), factors.edges.numpy())
-        labels, firsts = np.unique(parts, return_index=True)
-        rows = torch.arange(len(nodes)).masked_fill(held, -1)
-        rows[firsts[~np.isin(labels, parts[held])]] = -1
-        self.pattern = BlockPattern.from_pairs(len(nodes), rows[factors.edges])
+        self.jacobians = full.jacobians(nodes, factors)
+        self.pattern = BlockPattern.holding(with_gauge(held, factors.edges), factors.edges)
         self.seconds = _CALL_SECONDS + _SECONDS_AN_ENTRY * self.information.numel()
-        self.covariances = pseudo_inverses(self.information)
+        self.covariances = covariances_of(self.information)
         self.counts = self.summed((self.information * self.covariances).sum(2))
+        self.stated = self.summed(self.covariances.diagonal(dim1=1, dim2=2))
+        self.turning = (
+            self.summed(factors.of_kind()[:, None] * turning_axes(factors.group) * 1.0) > 0
+        )
 
     def summed(self, values: Tensor) -> Array:
         """[m, ...] -> [robots, classes, ...]."""
@@ -78,10 +82,9 @@ class Adjustment:
 
     def __init__(self, likelihood: Likelihood, log_variances: Array) -> None:
         self.likelihood, self.log_variances = likelihood, log_variances
-        ratios = torch.from_numpy(np.exp(log_variances / 2))[*likelihood.places.T]
-        ratios = ratios[:, None] * ratios[..., None]
-        self._information = likelihood.information / ratios
-        self._covariances = likelihood.covariances * ratios
+        by_factor = torch.from_numpy(log_variances[*likelihood.places.numpy().T])
+        self._information = rescaled(likelihood.information, by_factor)
+        self._covariances = rescaled(likelihood.covariances, -by_factor)
         terms = full.terms_of(likelihood.errors, *likelihood.jacobians, self._information)
         blocks = assemble(terms, likelihood.pattern).blocks
         self._factor = factorize(BlockMatrix(likelihood.pattern, blocks).damp_(REGULARIZATION))
@@ -102,6 +105,14 @@ class Adjustment:
         information = self._information
         explained = (information @ self._fitted * information).sum(2)
         return self._whitened(information.diagonal(dim1=1, dim2=2) - explained)
+
+    @property
+    def by_factor(self) -> tuple[Tensor, Tensor, Tensor]:
+        """[m] each factor's cost, its redundancy, and how many axes it measures."""
+        fitted, ranks = (
+            (self._information * each).sum((1, 2)) for each in (self._fitted, self._covariances)
+        )
+        return (self._errors * self._forces).sum(1), ranks - fitted, ranks
 
     @property
     def slope(self) -> Array:

@@ -6,14 +6,12 @@ import numpy as np
 import torch
 
 from deepcord.costs import Factors, cost_of, linearize
+from deepcord.costs.information import covariances_of, inverted
 from deepcord.costs.kinds import KINDS, Kind
 from deepcord.costs.kinds.base import turning_axes
 from deepcord.groups import Group
-from deepcord.io.collected import inverted
 from deepcord.linalg import BlockPattern
 from deepcord.robot.arrays import Array, Indices, Mask
-
-_NULL = 1e-9
 
 
 class Terms(NamedTuple):
@@ -94,14 +92,5 @@ def inverses(matrices: Array) -> tuple[Array, Mask]:
 
 
 def covariances(information: Array, unmeasured: float) -> Array:
-    """[m, k, k]. A direction with no information gets `unmeasured` times the largest variance."""
-    found, definite = inverses(information)
-    scaled = np.einsum("mii,mii->m", information, found)
-    singular = ~(definite & (scaled < 1 / _NULL))
-    if singular.any():
-        values, vectors = np.linalg.eigh(information[singular])
-        measured = values > _NULL**1.5 * values[:, -1:]
-        least = np.where(measured, values, np.inf).min(1, keepdims=True)
-        values = np.where(measured, values, np.where(least < np.inf, least, 1.0) / unmeasured)
-        found[singular] = vectors / values[:, None] @ vectors.mT
-    return found
+    """`covariances_of`, for arrays."""
+    return covariances_of(torch.from_numpy(information), unmeasured).numpy()

@@ -9,7 +9,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.costs import Factors
 from deepcord.graph import Reach, Views
 from deepcord.network import Packets
 from deepcord.policy import Cycle, Parameters
@@ -145,11 +144,6 @@ class Solver(ABC, Generic[AnyState]):
         """Carry on from rest with `views`, which `Views.weighted` made from the state's own."""
         fresh = self.init(views, state.with_ghosts(state.ghosts))
         return replace(fresh, round=state.round, ghosts=state.ghosts, cycle=state.cycle)
-
-    def remeasured(self, state: AnyState, measured: Factors) -> AnyState:
-        """Carry on with other information for the same factors."""
-        views = state.views.weighted(state.views.edge_trust, state.working_poses, None, measured)
-        return self.reweighted(state, views)
 
     def send(self, state: AnyState) -> Packets:
         return Packets.of_boundary(state.views, state.round, state.poses)

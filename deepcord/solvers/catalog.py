@@ -102,7 +102,6 @@ def stack_for(
             quantize=method.quantizes,
             bandwidth=bandwidth,
             may_be_thin=may_be_thin,
-            may_be_anisotropic=method.estimates_noise,
         )
         solver = Team(solver, options)
     if method.is_robust:

@@ -1,21 +1,20 @@
 """Sparse Levenberg-Marquardt on the whole graph: the reference for the distributed solvers."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import edge_costs, linearize
 from deepcord.errors import DeepCordError, InputError
-from deepcord.graph import Batch, FactorGraph, Partition, Problem, Views
+from deepcord.graph import FactorGraph, Partition, Problem, Views
 from deepcord.linalg import BlockMatrix
 from deepcord.linalg.levenberg_marquardt import Iterate, LevenbergMarquardt, Quadratic
-from deepcord.network import Packets
+from deepcord.network import Links, Packets
 from deepcord.solvers.base import Solver, State
+from deepcord.solvers.driver import run
+from deepcord.solvers.status import Status
 
 _REFERENCE_TOLERANCE, _REFERENCE_ROUNDS = 1e-12, 5000
 
@@ -66,26 +65,20 @@ class Central(Solver[CentralState]):
         )
 
 
-@torch.no_grad()
-def local_minima(graphs: Sequence[FactorGraph], starts: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    """The [n, size, size] nodes that each start leads to, to within rounding."""
-    alone = (Partition.contiguous(graph.node_count, 1) for graph in graphs)
-    solver = Central(_REFERENCE_TOLERANCE)
-    batch = Batch.of(list(map(Problem, graphs, alone, starts)), solver.reach)
-    state = solver.init(batch.views, batch.start)
-    while not state.converged and state.round < _REFERENCE_ROUNDS:
-        state = solver.step(state, state.ghosts)
-    if not state.converged:
+def local_minimum(problem: Problem) -> tuple[Tensor, float]:
+    """The [n, size, size] nodes that the start leads to, to within rounding, and their cost.
+
+    No edge may join two robots of the partition, and each is solved as if by itself.
+    """
+    result = run(Central(_REFERENCE_TOLERANCE), problem, Links(), _REFERENCE_ROUNDS)
+    if result.status is not Status.CONVERGED:
         raise DeepCordError(
-            f"Levenberg-Marquardt found no minimum in {state.round} iterations. "
+            f"Levenberg-Marquardt found no minimum in {result.rounds} iterations. "
             "Try another start, and check the graph for wrong loop closures."
         )
-    return batch.gather(state.poses).split([graph.node_count for graph in graphs])
+    return result.poses, float(result.costs[-1])
 
 
 def reference_optimum(graph: FactorGraph, start: Tensor) -> tuple[Tensor, float]:
-    """The local minimum [n, size, size] that `start` leads to, and its cost."""
-    (nodes,) = local_minima([graph], [start])
-    if not math.isfinite(cost := graph.cost(nodes)):
-        raise DeepCordError("Levenberg-Marquardt found no minimum: the cost is not finite.")
-    return nodes, cost
+    """The `local_minimum` of a whole graph."""
+    return local_minimum(Problem(graph, Partition.contiguous(graph.node_count, 1), start))

@@ -79,13 +79,13 @@ def run(
     network = Simulator(batch.views, [links], writer_for(solver, batch, links.synchronous))
     state = solver.init(batch.views, batch.start)
     start = poses = state.poses
-    status, findings = Status.ROUND_LIMIT, _Findings.of(batch, state)
+    status, findings = Status.ROUND_LIMIT, _Findings(batch).after(state)
     costs = [findings.cost(poses)]
     bytes_sent, parameters = [np.zeros_like(network.bytes_sent)], []
     states = rollout(solver, state, network)
     while len(costs) <= rounds and status is Status.ROUND_LIMIT:
         state = next(states)
-        estimate, latest = state.estimate, _Findings.of(batch, state)
+        estimate, latest = state.estimate, findings.after(state)
         cost = latest.cost(estimate)
         if not math.isfinite(cost):
             status = Status.DIVERGED
@@ -108,16 +108,24 @@ def run(
 
 
 class _Findings(NamedTuple):
-    """What each edge's owner holds of it, in the order of the views."""
+    """What each edge's owner holds of it, in the order of the views.
+
+    `estimated` are the `Batch.true_factors` with the information that `log_variances` give.
+    """
 
     batch: Batch
-    rejected: Tensor | None
-    log_variances: Tensor | None
+    rejected: Tensor | None = None
+    log_variances: Tensor | None = None
+    estimated: Factors | None = None
 
-    @classmethod
-    def of(cls, batch: Batch, state: State) -> "_Findings":
+    def after(self, state: State) -> "_Findings":
+        batch, _, before, estimated = self
         found, owned = (state.rejected, state.log_variances), batch.views.edge_owned
-        return cls(batch, *(None if each is None else each[owned] for each in found))
+        rejected, now = (None if each is None else each[owned] for each in found)
+        if now is not None and (before is None or not now.equal(before)):
+            stated = batch.true_factors
+            estimated = replace(stated, information=rescaled(stated.information, now))
+        return _Findings(batch, rejected, now, estimated)
 
     def cost(self, poses: Tensor) -> float:
         if self.rejected is not None and not poses.isfinite().all():
@@ -125,7 +133,7 @@ class _Findings(NamedTuple):
         return float(self.batch.robot_costs(poses, self._costs).sum())
 
     def in_graph_order(self) -> tuple[NDArray[np.bool_] | None, Tensor | None]:
-        views, (_, rejected, log_variances) = self.batch.views, self
+        views, (_, rejected, log_variances, _) = self.batch.views, self
         order = views.edge_index[views.edge_owned].argsort()
         return (
             None if rejected is None else rejected[order].numpy(),
@@ -133,9 +141,7 @@ class _Findings(NamedTuple):
         )
 
     def _costs(self, poses: Tensor, factors: Factors) -> Tensor:
-        if self.log_variances is not None:
-            factors = replace(factors, information=rescaled(factors, self.log_variances))
-        costs = edge_costs(poses, factors)
+        costs = edge_costs(poses, factors if self.estimated is None else self.estimated)
         # An outlier that has not been judged yet may have no logarithm. That is no divergence.
         return (
             costs if self.rejected is None else costs.masked_fill(self.rejected | costs.isnan(), 0)

@@ -12,6 +12,7 @@ from deepcord.graph.models import under_full_model
 from deepcord.synthetic.missions import mission
 
 GROUPS = ["SE2", "SE3", "Sim3", "SL4"]
+from deepcord.synthetic.missions import mission
 
 
 def small(group="SE3", **options):
@@ -98,6 +99,19 @@ def test_a_batch_gives_what_its_graphs_give_alone():
     torch.testing.assert_close(*gradients)
 
 
+def test_a_batch_may_mix_groups_models_priors_and_ranges():
+    graphs = [
+        small(),
+        small("SE2"),
+        under_full_model(small(seed=1)),
+        *(mission(group="SE2", poses=60, robots=2, seed=seed)[0] for seed in (0, 1)),
+        *(mission(group="SE3", poses=60, robots=2, ranges=1.0, seed=seed)[0] for seed in (0, 1)),
+    ]
+    measurements = [graph.factors.measurements for graph in graphs[:5]] + [None, None]
+    alone = [*map(differentiable_solve, graphs, measurements)]
+    torch.testing.assert_close(differentiable_solve(graphs, measurements), alone, atol=1e-6, rtol=0)
+
+
 def test_one_float32_matrix_may_serve_all_edges():
     information = torch.diag(torch.tensor([9.0, 1.0, 50.0])).requires_grad_()
     differentiable_solve(small("SE2"), information=information).square().sum().backward()
@@ -126,7 +140,6 @@ def test_unusable_arguments_are_refused():
         ((graph, torch.zeros(3, 4, 4)), "must have shape"),
         ((graph, None, torch.full((6, 6), torch.nan)), "NaN"),
         (([graph, graph], [None]), "each of the 2 graphs"),
-        (([graph, small("SE2")],), "differ in group"),
     ]:
         with pytest.raises(deepcord.InputError, match=words):
             differentiable_solve(*arguments)

@@ -14,8 +14,7 @@ from deepcord.work import completed
 def likelihood_of(graph):
     """Two robots and two classes, in no order."""
     places = torch.from_numpy(np.random.default_rng(0).integers(2, size=(graph.edge_count, 2)))
-    held = torch.from_numpy(graph.fixed)
-    return Likelihood(graph.factors, graph.ground_truth, held, places, (2, 2))
+    return Likelihood(graph.factors, graph.ground_truth, graph.fixed, places, (2, 2))
 
 
 @pytest.fixture(params=["SE2", "SE3", "Sim3", "SL4"])

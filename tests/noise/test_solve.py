@@ -87,7 +87,7 @@ def test_each_robot_has_deviations_of_its_own(solver):
     true = true_graph()
     of_b = torch.from_numpy(true.robots[true.factors.edges[:, 0]] == 1)
     graph = true.with_information(
-        rescaled(true.factors, -4.0 * of_b[:, None].double().repeat(1, 3))
+        rescaled(true.factors.information, -4.0 * of_b[:, None].double().repeat(1, 3))
     )
     assert errors_of(deepcord.solve(graph, noise="estimate", solver=solver), true).max() < 1.3
 
@@ -195,7 +195,7 @@ def test_agents_in_their_own_frames_find_the_noise_over_a_lossy_radio():
     graph = misstated(true, 10, seed=0)
     bench = Bench(graph, radio=Radio(delay=2), noise="estimate").run()
     assert bench.statuses == {deepcord.Status.CONVERGED}
-    found = graph.with_information(rescaled(graph.factors, found_by(bench)))
+    found = graph.with_information(rescaled(graph.factors.information, found_by(bench)))
     best = deepcord.solve(found, solver="central")
     assert found.cost(bench.poses) == pytest.approx(best.cost, rel=1e-4)
     assert np.quantile(errors_of(best, true), 0.8) < 1.25

@@ -45,6 +45,8 @@ def _record(group: str, poses: int, repeats: int) -> Record:
         "group": group,
         "first": best_of(repeats, first),
         "again": best_of(repeats, lambda: seconds_of(lambda: factorize(matrix))),
-        "inverse": best_of(repeats, lambda: seconds_of(lambda: selected_inverse(factor))),
+        "inverse": best_of(
+            repeats, lambda: seconds_of(lambda: selected_inverse(factor, matrix.pattern.size))
+        ),
         "call": best_of(repeats, lambda: seconds_of(solution.covariances)),
     }

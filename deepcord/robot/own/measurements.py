@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from scipy.linalg.lapack import dpotrf
 
+from deepcord.costs.information import rescaled
 from deepcord.costs.kinds import KINDS, POSITION, RANGE, Kind
 from deepcord.costs.kinds.custom import Custom
 from deepcord.errors import InputError
@@ -117,8 +118,8 @@ class Measurements:
 
     def rescale(self, start: int, log_variances: Array) -> None:
         """Work with the stated variances times exp of [k, dof], in the last k rows."""
-        stated, scales = self.table["stated"][start:], np.exp(-log_variances / 2)
-        self.table["information"][start:] = stated * scales[:, None] * scales[..., None]
+        stated = torch.from_numpy(self.table["stated"][start:])
+        self.table["information"][start:] = rescaled(stated, torch.from_numpy(log_variances))
 
     def mistaken_landmarks(self, robots: Iterable[int]) -> list[int]:
         """The keys with a landmark's letter that are used as poses, and that no robot owns."""

@@ -51,8 +51,7 @@ class Descent:
 
     def __init__(self, geometry: Geometry, graph: FactorGraph) -> None:
         self.geometry, self.graph, self.held = geometry, graph, gauge_nodes(graph)
-        rows = torch.from_numpy(np.where(self.held, -1, np.arange(graph.node_count)))
-        self._pattern = BlockPattern.from_pairs(graph.node_count, rows[graph.factors.edges])
+        self._pattern = BlockPattern.holding(self.held, graph.factors.edges)
         panels = self._pattern.analysis.panels
         products = np.diff(panels.columns) @ np.diff(panels.row_starts).astype(np.float64) ** 2
         self.factor_bytes = 8 * int(panels.block_starts[-1]) * geometry.dof**2

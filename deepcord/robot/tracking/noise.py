@@ -53,7 +53,7 @@ def revised_noise(
     likelihood = Likelihood(
         factors.select(torch.from_numpy(kept)),
         torch.from_numpy(belief.nodes.poses),
-        torch.from_numpy(graph.fixed),
+        graph.fixed,
         torch.from_numpy(np.column_stack([lines, columns])),
         (len(robots), len(known)),
     )

@@ -23,34 +23,30 @@ from deepcord.solvers.aligned.placement import (
     placement_of,
 )
 from deepcord.solvers.base import Alignment, State
-from deepcord.solvers.layer import Layer, LayerState
 from deepcord.solvers.team.member import Member
+from deepcord.solvers.waiting import Waiting, WaitingState
 
 # A frame that comes over few of a robot's edges waits, in case it also comes over more of them.
 _ENOUGH_SUPPORT = 0.25
 _PATIENCES_FOR_SUPPORT, _PATIENCES_FOR_PEERS = 2, 6
-_MOST_UNREAD = 2**14
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class AlignedState(LayerState):
+class AlignedState(WaitingState):
     """A robot's state while it looks for the team's frame. `ghosts` are in their senders' frames.
+
+    It waits `since` it entered its frame, and notes stay `unread` until `inner` runs in theirs.
 
     Attributes:
         frame: WORLD if it goes back to a fixed node, and otherwise the robot that founded it.
         placed: [n] the own nodes that are known to be in that frame.
-        since: the round in which the robot entered it.
         tempted: for how many rounds a better frame has been on offer.
-        running: whether `inner` has begun. Until then it only lends the packets their layout.
-        unread: notes, each with its link, that wait until `inner` runs in their frame.
         met: [L] the neighbours whose poses `inner` has had. Edges to the others are slack.
     """
 
     frame: int = UNPLACED
     placed: Tensor
-    since: int = 0
     tempted: int = 0
-    running: bool = False
     unread: tuple[tuple[int, Placed], ...] = ()
     met: NDArray[np.bool_]
 
@@ -88,7 +84,7 @@ class AlignedState(LayerState):
 
 
 @dataclass(frozen=True)
-class Aligned(Layer[AlignedState]):
+class Aligned(Waiting[AlignedState]):
     """Each robot solves its own graph, founds a frame, and moves to any lower one that it hears of.
 
     So the world's frame spreads from the robots with priors, or else that of the lowest-numbered
@@ -98,7 +94,6 @@ class Aligned(Layer[AlignedState]):
     With a `shared_start`, every robot is in the world's frame already, and only waits to begin.
     """
 
-    lockstep: bool
     shared_start: bool = False
 
     @property
@@ -123,10 +118,10 @@ class Aligned(Layer[AlignedState]):
         return replace(state, inner=self.inner.reweighted(state.inner, _among_met(state)))
 
     def send(self, state: AlignedState) -> Packets:
-        packets = self.inner.send(state.inner)
+        packets = super().send(state)
         if not state.running:
             own = Packets.of_boundary(state.views, state.round, state.poses)
-            packets = replace(packets, stamps=own.stamps, poses=own.poses, notes={})
+            packets = replace(packets, stamps=own.stamps, poses=own.poses)
         placements = np.full_like(packets.stamps, placement_of(state.frame, state.running))
         placed = ((link, Placed(state.frame, note)) for link, note in packets.all_notes)
         return replace(packets, placements=placements, notes={}).with_notes(placed)
@@ -169,8 +164,7 @@ class Aligned(Layer[AlignedState]):
 
     def _may_begin(self, state: AlignedState) -> bool:
         elsewhere = self._heard(state) & (state.peer_frames != state.frame)
-        overdue = state.round - state.since >= _PATIENCES_FOR_PEERS * patience(self.lockstep)
-        return overdue or not elsewhere.any()
+        return self.has_waited(state, _PATIENCES_FOR_PEERS) or not elsewhere.any()
 
     def _begun(self, state: AlignedState) -> AlignedState:
         met = state.peer_frames == state.frame
@@ -222,12 +216,9 @@ def _founded(state: AlignedState) -> AlignedState:
 
 def _listened(state: AlignedState, arrivals: Packets) -> AlignedState:
     # A robot moves to lower frames only, so notes of a higher one will never be of use.
+    state = replace(state, ghosts=state.ghosts.overlaid(arrivals, state.views))
     unread = (*state.unread, *arrivals.notes_of(Placed))
-    return replace(
-        state,
-        ghosts=state.ghosts.overlaid(arrivals, state.views),
-        unread=tuple(each for each in unread if each[1].frame <= state.frame)[-_MOST_UNREAD:],
-    )
+    return replace(state, unread=()).keeping(x for x in unread if x[1].frame <= state.frame)
 
 
 def _placed(state: AlignedState, links: NDArray[np.bool_], carry: bool) -> AlignedState:

@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from deepcord.costs import Factors
 from deepcord.costs.information import rescaled, with_information
 from deepcord.graph import Views
 from deepcord.network import Note, Packets
-from deepcord.network.router import patience
-from deepcord.solvers.layer import Layer, LayerState, innermost
+from deepcord.solvers.layer import innermost
 from deepcord.solvers.noise.neighbourhood import Neighbourhood
 from deepcord.solvers.noise.notes import Deviations, DeviationsTaken, Path
 from deepcord.solvers.robust.weights import Announcements, edges_over
+from deepcord.solvers.waiting import Waiting, WaitingState
 
 _NOISE = "noise"
 # Paths and first estimates each take their time, and so may a neighbour's screening.
@@ -21,23 +20,18 @@ _PATIENCES = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class EstimatedState(LayerState):
+class EstimatedState(WaitingState):
     """`views` have the stated information, and those of `inner` the estimated.
 
     Attributes:
         in_use: [E, dof] the logarithms of the estimated variances over the stated ones.
         unsaid: the paths that are still to be sent, each with its link.
-        running: whether `inner` has begun. Until then it only lends the packets their layout.
-        waited, unread: the rounds before that, and the notes for `inner` that came in them.
     """
 
     in_use: Tensor
     neighbourhood: Neighbourhood
     announcements: Announcements[Deviations]
     unsaid: list[tuple[int, Note]]
-    running: bool = False
-    waited: int = 0
-    unread: tuple[tuple[int, Note], ...] = ()
 
     @property
     def log_variances(self) -> Tensor:
@@ -45,7 +39,7 @@ class EstimatedState(LayerState):
 
 
 @dataclass(frozen=True)
-class Estimated(Layer[EstimatedState]):
+class Estimated(Waiting[EstimatedState]):
     """A one-robot solver that estimates the noise of its edges, and tells their other ends.
 
     `inner` begins after the estimate at the start, since deviations that are far off would bend the
@@ -56,7 +50,6 @@ class Estimated(Layer[EstimatedState]):
         owners: each node's robot, where one view holds the graph of a whole team.
     """
 
-    lockstep: bool
     owners: tuple[int, ...] | None = None
 
     def join(self, views: Views, start: Tensor, round_: int) -> EstimatedState:
@@ -65,6 +58,7 @@ class Estimated(Layer[EstimatedState]):
         return EstimatedState.wrapping(
             self.inner.join(views, start, round_),
             views=views,
+            since=round_,
             in_use=start.new_zeros(len(views.factors), views.group.dof),
             neighbourhood=neighbourhood,
             announcements=Announcements(views.link_count, Deviations, DeviationsTaken),
@@ -73,12 +67,10 @@ class Estimated(Layer[EstimatedState]):
 
     def reweighted(self, state: EstimatedState, views: Views) -> EstimatedState:
         state = replace(state, views=views)
-        return replace(state, inner=self.inner.reweighted(state.inner, _in_use(state)))
+        return replace(state, inner=self.inner.reweighted(state.inner, _in_use(state, views)))
 
     def send(self, state: EstimatedState) -> Packets:
-        packets = self.inner.send(state.inner)
-        packets = packets if state.running else replace(packets, notes={})
-        packets = state.announcements.attached(packets).with_notes(state.unsaid)
+        packets = state.announcements.attached(super().send(state)).with_notes(state.unsaid)
         state.unsaid.clear()
         return packets
 
@@ -99,23 +91,20 @@ class Estimated(Layer[EstimatedState]):
             member.hold(_NOISE, not (neighbourhood.settled and taken))
         if state.in_use.equal(before):
             return state
-        inner = self.inner.remeasured(state.inner, _measured(state))
-        return replace(state, inner=inner, converged=False)
+        views = _in_use(state, state.inner.views)
+        return replace(state, inner=self.inner.reweighted(state.inner, views), converged=False)
 
     def _waiting(self, state: EstimatedState, arrivals: Packets) -> EstimatedState:
-        views, neighbourhood, round_ = state.views, state.neighbourhood, state.round + 1
-        unread, ghosts = (
-            (*state.unread, *arrivals.all_notes),
-            state.ghosts.overlaid(arrivals, views),
-        )
-        state = replace(state, unread=unread, ghosts=ghosts, waited=state.waited + 1)
+        neighbourhood, round_ = state.neighbourhood, state.round + 1
+        ghosts = state.ghosts.overlaid(arrivals, state.views)
+        state = replace(state, ghosts=ghosts).keeping(arrivals.all_notes)
         poses, trust = state.with_ghosts(ghosts), innermost(state).views.edge_trust
-        overdue = state.waited > _PATIENCES * patience(self.lockstep)
-        if neighbourhood.opens(poses, trust, overdue):
+        if neighbourhood.opens(poses, trust, self.has_waited(state, _PATIENCES)):
             state = _told(state)
         if not neighbourhood.is_open:
             return state.at_round(round_)
-        state = state.around(self.inner.join(_in_use(state), poses, round_), running=True)
+        inner = self.inner.join(_in_use(state, state.views), poses, round_)
+        state = state.around(inner, running=True)
         if state.member is not None:
             state.member.holds.add(_NOISE)
         return state
@@ -147,11 +136,8 @@ def _told(state: EstimatedState) -> EstimatedState:
     return replace(state, in_use=in_use)
 
 
-def _measured(state: EstimatedState) -> Factors:
-    """The factors with the estimated information."""
+def _in_use(state: EstimatedState, views: Views) -> Views:
+    """With the trust that `views` have, and the estimated information."""
     stated = state.views.as_measured
-    return with_information(stated, rescaled(stated, state.in_use))[0]
-
-
-def _in_use(state: EstimatedState) -> Views:
-    return state.views.weighted(state.views.edge_trust, state.working_poses, None, _measured(state))
+    measured = with_information(stated, rescaled(stated.information, state.in_use))[0]
+    return views.weighted(views.edge_trust, state.working_poses, None, measured)

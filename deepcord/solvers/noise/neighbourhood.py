@@ -126,7 +126,7 @@ class Neighbourhood:
             pieces, poses = path.factors(view.group, ghosts, poses)
             parts.append(pieces)
             places.append(torch.tensor([link + 1, 0]).expand(len(pieces), 2))
-        held = pad(view.held, (0, len(poses) - view.own_count))
+        held = np.pad(view.held, (0, len(poses) - view.own_count))
         shape = self._in_use.shape[:2]
         likelihood = Likelihood(Factors.joined(parts), poses, held, torch.cat(places), shape)
         heard = Estimate.of_stated(self._in_use.shape).found

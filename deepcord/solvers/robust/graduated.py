@@ -76,24 +76,21 @@ class Graduated(Layer[GraduatedState]):
         return state
 
     def reweighted(self, state: GraduatedState, views: Views) -> GraduatedState:
-        """New verdicts, as when a neighbour joins late, start the schedule again."""
+        """New verdicts, as when a neighbour joins late, start the schedule again.
+
+        With other information alone, edges are judged by the old one, unless it is far off.
+        """
+        measured, poses = views.as_measured, state.working_poses
+        if views.edge_trust.equal(state.views.edge_trust) and measured is not _in_use(state):
+            if _is_near(measured, state.views.as_measured):
+                return self._with_trust(state, _present_trust(state), measured)
+            views = views.weighted((~state.rejected).to(poses), poses)
         for member in _members(state.inner):
             member.holds.add(_OUTLIERS)
-        annealings, trust = _begun(views, state.working_poses)
+        annealings, trust = _begun(views, poses)
         trust = trust.where(~state.told, _present_trust(state))
         state = replace(state, views=views, annealings=annealings)
-        return self._with_trust(state, trust, views.as_measured)
-
-    def remeasured(self, state: GraduatedState, measured: Factors) -> GraduatedState:
-        """Edges are judged by the information that they had, unless the new one is far from it."""
-        judged, found = (each.information for each in (state.views.as_measured, measured))
-        assert judged is not None and found is not None
-        ratios = (found / judged).diagonal(dim1=1, dim2=2).nan_to_num(1.0)
-        if ratios.maximum(1 / ratios).max() <= _FAR_INFORMATION:
-            return replace(state, inner=self.inner.remeasured(state.inner, measured))
-        verdicts = (~state.rejected).to(state.poses)
-        views = state.views.weighted(verdicts, state.working_poses, None, measured)
-        return self.reweighted(state, views)
+        return self._with_trust(state, trust, measured)
 
     def send(self, state: GraduatedState) -> Packets:
         return state.exchange.attached(self.inner.send(state.inner))
@@ -131,6 +128,16 @@ class Graduated(Layer[GraduatedState]):
 
 def _present_trust(state: GraduatedState) -> Tensor:
     return state.inner.views.on_host.edge_trust
+
+
+def _in_use(state: GraduatedState) -> Factors:
+    return state.inner.views.as_measured
+
+
+def _is_near(first: Factors, second: Factors) -> bool:
+    assert first.information is not None and second.information is not None
+    ratios = (first.information / second.information).diagonal(dim1=1, dim2=2).nan_to_num(1.0)
+    return bool(ratios.maximum(1 / ratios).max() <= _FAR_INFORMATION)
 
 
 def _members(inner: State) -> tuple[Member, ...]:

@@ -6,34 +6,29 @@ import torch
 from torch import Tensor
 
 from deepcord.graph import Views
-from deepcord.network import Note, Packets
-from deepcord.network.router import patience
-from deepcord.solvers.layer import Layer, LayerState
+from deepcord.network import Packets
 from deepcord.solvers.robust.odometry import Odometry
 from deepcord.solvers.robust.screening import screen
 from deepcord.solvers.robust.standing import Standing
+from deepcord.solvers.waiting import Waiting, WaitingState
 
 _LEAST_TIES = 3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ScreenedState(LayerState):
+class ScreenedState(WaitingState):
     """Adds the robot's own `odometry`, and by link what it has `heard` of its neighbours'.
 
     Attributes:
         unsaid: by link, the odometry that is still to be sent.
-        unread: by link, the notes for `inner` that came while it had to wait.
-        waited: rounds spent waiting for them.
         doubted: [E] the edges that failed the screening, or None before it.
         unheard: [E] the loop closures to neighbours that have not told their odometry.
     """
 
     unsaid: list[tuple[int, Odometry]]
-    unread: tuple[tuple[int, Note], ...] = ()
     standing: Standing
     odometry: Odometry
     heard: dict[int, Odometry]
-    waited: int = 0
     doubted: Tensor | None = None
     unheard: Tensor
 
@@ -46,14 +41,12 @@ class ScreenedState(LayerState):
 
 
 @dataclass(frozen=True)
-class Screened(Layer[ScreenedState]):
+class Screened(Waiting[ScreenedState]):
     """A one-robot solver that withholds the inconsistent loop closures from `inner`.
 
     It waits for its neighbours' odometry only until they count as silent, and screens again when
     one of them turns up later.
     """
-
-    lockstep: bool
 
     def join(self, views: Views, start: Tensor, round_: int) -> ScreenedState:
         inner = self.inner.join(views, start, round_)
@@ -62,6 +55,7 @@ class Screened(Layer[ScreenedState]):
         shared = (views.shared[views.shared_link == link] for link in range(views.link_count))
         return ScreenedState.wrapping(
             inner,
+            since=round_,
             unsaid=list(enumerate(map(odometry.at, shared))),
             odometry=odometry,
             heard={},
@@ -70,19 +64,17 @@ class Screened(Layer[ScreenedState]):
         )
 
     def send(self, state: ScreenedState) -> Packets:
-        packets = self.inner.send(state.inner).with_notes(state.unsaid)
+        packets = super().send(state).with_notes(state.unsaid)
         state.unsaid.clear()
         return packets
 
     def step(self, state: ScreenedState, arrivals: Packets) -> ScreenedState:
         heard = state.heard | dict(arrivals.notes_of(Odometry))
         news, state = len(heard) > len(state.heard), replace(state, heard=heard)
-        waiting = state.doubted is None
         missing = len(heard) < state.views.link_count
-        if waiting and missing and state.waited < patience(self.lockstep):
-            unread = (*state.unread, *arrivals.all_notes)
-            return replace(state, waited=state.waited + 1, unread=unread).at_round(state.round + 1)
-        if waiting or news:
+        if not state.running and missing and not self.has_waited(state, 1):
+            return state.keeping(arrivals.all_notes).at_round(state.round + 1)
+        if news or not state.running:
             state = self._screened(state)
         return state.around(
             self.inner.step(state.inner, arrivals.with_notes(state.unread)), unread=()
@@ -102,7 +94,7 @@ class Screened(Layer[ScreenedState]):
         )
         weighted = views.weighted((~doubted).to(state.poses), state.with_ghosts(state.ghosts))
         inner = self.inner.reweighted(state.inner, weighted)
-        return replace(state, inner=inner, doubted=doubted, unheard=unheard)
+        return replace(state, inner=inner, running=True, doubted=doubted, unheard=unheard)
 
 
 def _bypassed(joints: Tensor, passed: Tensor, chains: Tensor) -> Tensor:

@@ -28,8 +28,6 @@ _SLACK_LENGTH = 2**25
 # At the first, a cluster is one node and its partners. At a radius of 0 it is one node.
 _RADII = [_INTER_LENGTH, *np.unique(np.geomspace(2, 2**22, 43).round().astype(int)).tolist()]
 _LEAST_FINENESS, _MOST_FINENESS = 1 / 8, 32
-# Where edges may yet turn out anisotropic, single nodes are worth a model this many times as large.
-_DEARER = 2
 # The first packets are short and do not show a thin link, so its stated bandwidth is the limit.
 _ROUNDS_FOR_A_MODEL, _BYTES_A_NUMBER = 8, 3
 _IDS_PER_ROBOT = 2**20
@@ -66,7 +64,6 @@ class Clustering:
         carried = _ROUNDS_FOR_A_MODEL * (options.bandwidth or math.inf) / _BYTES_A_NUMBER
         self._most_fineness = min(max(carried / model_numbers, 1), _MOST_FINENESS)
         self._most_chosen = 1 if options.may_be_thin else self._most_fineness
-        self._may_be_anisotropic = options.may_be_anisotropic
         self._inter = (view.edges >= view.own_count).any(axis=1)
         lengths = np.where(self._inter, _INTER_LENGTH, _INTRA_LENGTH)
         lengths[view.slack] = _SLACK_LENGTH
@@ -129,15 +126,6 @@ class Clustering:
             # A cluster would lock an edge's soft directions, and a local step is held back by its
             # stiff ones. Neither level could then move along the soft ones.
             return self._fitting_radius(self._most_fineness * self._model_numbers, [0, *_RADII])
-        radius = self._policys_radius()
-        if self._may_be_anisotropic:
-            affordable = min(
-                _DEARER * self._model_size(radius), self._most_fineness * self._model_numbers
-            )
-            return 0 if self._model_size(0, affordable) <= affordable else radius
-        return radius
-
-    def _policys_radius(self) -> int:
         if self._radius == _RADII[0]:
             return self._radius
         fineness = np.nan_to_num(self._policy.fineness(self._observe()), nan=1.0)

@@ -24,7 +24,6 @@ class TeamOptions:
         bandwidth: the bytes that a link carries in a round, which bounds a policy's fineness.
         may_be_thin: the links have a rate that nobody has stated, so a policy cannot ask for finer
             clusters than the budget's.
-        may_be_anisotropic: the information may change after the clusters have formed.
     """
 
     lockstep: bool
@@ -38,4 +37,3 @@ class TeamOptions:
     credit: float = 3.0
     bandwidth: float | None = None
     may_be_thin: bool = False
-    may_be_anisotropic: bool = False
