@@ -12,9 +12,11 @@ from hydra.core.hydra_config import HydraConfig
 from lightning import LightningModule, Trainer
 from lightning.pytorch.loggers import WandbLogger
 
+from deepcord.io.atomic import write_bytes
+from deepcord.noise.network import network_bytes
 from deepcord.policy.storage import load_card, save_policy
 from deepcord.training.ledger import Validation, Verdict
-from deepcord.training.module import UnrolledSolver
+from deepcord.training.recipe import Recipe
 from deepcord.training.run import Concluding
 
 # A policy file is passed around, and these say only where things lay on one machine.
@@ -48,7 +50,7 @@ class ExportPolicy(Concluding):
         self._clock_at_start, self._earlier_seconds, self._ranks = time.process_time(), 0.0, 1
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        cast(UnrolledSolver, module).ledger.monitor = self._monitor
+        cast(Recipe, module).ledger.monitor = self._monitor
         self._ranks = trainer.world_size
         if HydraConfig.initialized():
             overrides = HydraConfig.get().overrides.task
@@ -66,14 +68,14 @@ class ExportPolicy(Concluding):
         self._earlier_seconds = state_dict["processor_seconds"]
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        module = cast(UnrolledSolver, module)
+        module = cast(Recipe, module)
         if trainer.is_global_zero and module.ledger.best is not self._written:
             self._written = module.ledger.best
             self._write(module, self._own)
 
-    def conclude(self, trainer: Trainer, module: UnrolledSolver) -> list[Path]:
+    def conclude(self, trainer: Trainer, module: Recipe) -> list[Path]:
         ledger = module.ledger
-        policy = module.kept_policy()
+        policy = module.kept()
         usable = ledger.best or ledger.verdict is not Verdict.DIVERGED
         if not (usable and all(weight.isfinite().all() for weight in policy.parameters())):
             return []
@@ -92,7 +94,7 @@ class ExportPolicy(Concluding):
                     run.log_artifact(artifact)
         return paths
 
-    def _write(self, module: UnrolledSolver, paths: Sequence[Path]) -> None:
+    def _write(self, module: Recipe, paths: Sequence[Path]) -> None:
         first, best = module.ledger.first, module.ledger.best
         card = {
             **self._card,
@@ -104,10 +106,20 @@ class ExportPolicy(Concluding):
             "gaps": _gaps(module),
         }
         for path in paths:
-            save_policy(module.kept_policy(), path, card)
+            self._save(module.kept(), path, card)
+
+    def _save(self, trained: Any, path: Path, card: Mapping[str, Any]) -> None:
+        save_policy(trained, path, card)
 
 
-def _gaps(module: UnrolledSolver) -> dict[str, Any]:
+class ExportNoiseNetwork(ExportPolicy):
+    """The same for the network that `--noise` takes."""
+
+    def _save(self, trained: Any, path: Path, card: Mapping[str, Any]) -> None:
+        write_bytes({path: [network_bytes(trained, card)]})
+
+
+def _gaps(module: Recipe) -> dict[str, Any]:
     ledger = module.ledger
     policy = {} if ledger.best is None else ledger.best.standings
     solvers = {"fixed": ledger.fixed, "untrained": ledger.untrained, "policy": policy}

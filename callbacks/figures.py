@@ -29,6 +29,7 @@ from deepcord.solvers.catalog import make_solver
 from deepcord.training import Episode
 from deepcord.training.module import UnrolledSolver
 from deepcord.training.optimum import central_run
+from deepcord.training.recipe import Recipe
 from deepcord.training.run import Concluding
 from deepcord.training.validation import Course, have_diverged
 
@@ -86,9 +87,10 @@ class Figures(Concluding):
             module = cast(UnrolledSolver, module)
             self._draw(trainer, module, module.host_policy(), module.steps)
 
-    def conclude(self, trainer: Trainer, module: UnrolledSolver) -> list[Path]:
+    def conclude(self, trainer: Trainer, module: Recipe) -> list[Path]:
+        assert isinstance(module, UnrolledSolver)
         best = module.ledger.best
-        self._draw(trainer, module, module.kept_policy(), best.steps if best else module.steps)
+        self._draw(trainer, module, module.kept(), best.steps if best else module.steps)
         return []
 
     def _draw(self, trainer: Trainer, module: UnrolledSolver, policy: Policy, step: int) -> None:

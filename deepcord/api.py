@@ -37,7 +37,7 @@ def solve(
     tolerance: float = choices.TOLERANCE,
     faithful: bool = False,
     robust: bool | None = None,
-    noise: str | None = None,
+    noise: str | PathLike[str] | None = None,
     safeguard: bool | None = None,
     coarse_budget: float | None = None,
     quantize: bool | None = None,
@@ -68,7 +68,8 @@ def solve(
             `deepcord` and `central`, unless `faithful`.
         noise: "stated" trusts the graph's information. "estimate" takes it as a first guess, finds
             the deviations from the residuals, and solves under the full model. That is the
-            default where the source gave no information.
+            default where the source gave no information. "learned", or the path of a trained
+            noise network, then weighs each measurement too.
         safeguard: limit harmful steps of `deepcord` and `cord`. On by default, unless `faithful`.
         coarse_budget: the size of a robot's coarse model in each round, as a multiple of its
             boundary poses; 2 by default.

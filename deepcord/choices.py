@@ -5,6 +5,8 @@ SOLVERS_WITH_LEVELS = ("deepcord", "cord")
 LEVELS = (1, 2)
 MODELS = ("chordal", "full")
 NOISES = ("stated", "estimate")
+# A further `noise` for finished graphs: the estimate, and then a network's weight for each edge.
+LEARNED = "learned"
 STARTS = ("chordal", "align", "tree", "file")
 TOLERANCE = 1e-6
 COARSE_BUDGET = 2.0

@@ -1,8 +1,8 @@
 # @package _global_
 # Estimated noise beside trusted: on logs with their own and with made-up covariances, on live
-# robots, and on generated graphs whose deviations are stated wrongly.
+# robots, and on generated graphs whose deviations are stated wrongly. Then the noise network.
 noise:
-  parts: [logs, live, generated]
+  parts: [logs, live, generated, learned]
   regime: synchronous
   made_up: 0.1  # the deviation on every axis
   missions: [SE2, SE3]  # their groups

@@ -17,7 +17,7 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
         action=BooleanOptionalAction,
         help="reject false measurements (default: on, but for the baselines and --faithful)",
     )
-    add_noise(group)
+    add_noise(group, live=False)
     add("--levels", type=int, choices=choices.LEVELS, help="1: robots hear only their neighbours")
     add("--policy", metavar="NAME_OR_FILE", help="the policy that steers deepcord")
     add("--faithful", action="store_true", help="run the method as published")
@@ -49,12 +49,14 @@ def add_method(parser: ArgumentParser, solvers: Sequence[str]) -> _ArgumentGroup
     return group
 
 
-def add_noise(parser: ArgumentParser | _ArgumentGroup) -> None:
+def add_noise(parser: ArgumentParser | _ArgumentGroup, live: bool = True) -> None:
+    learned = f"; {choices.LEARNED}, or a network's file, then weighs each measurement too"
     parser.add_argument(
         "--noise",
-        choices=choices.NOISES,
-        help="trust the covariances, or estimate them from the residuals (default: stated, "
-        "unless a measurement of the full model has none)",
+        choices=choices.NOISES if live else None,
+        help="stated trusts the covariances, and estimate finds them from the residuals"
+        f"{'' if live else learned} (default: stated, unless a measurement of the "
+        "full model has none)",
     )
 
 

@@ -43,7 +43,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     _check_network(arguments)
-    if arguments.noise == "estimate" and arguments.model == "chordal":
+    if arguments.noise not in (None, "stated") and arguments.model == "chordal":
         raise InputError("the chordal model has no deviation for each axis. Leave out --model.")
     from deepcord.api import solve
     from deepcord.cli.progress import round_progress

@@ -74,17 +74,20 @@ def isotropic(group: Group, weights: Tensor) -> Tensor:
     return torch.diag_embed(torch.where(turning_axes(group), rotation, translation))
 
 
-def anisotropy(group: Group, information: Tensor) -> Tensor:
+def stiffness(group: Group, information: Tensor, beside: Tensor | None = None) -> Tensor:
     """[m] how much stiffer each pose factor is in its stiffest direction than in a typical one.
 
     Rotation and translation are each measured in their own mean deviation, so units do not matter,
-    and an isotropic matrix gives 1.
+    and an isotropic matrix gives 1. With the information of other factors `beside`, typical is the
+    median of those.
     """
-    turning, diagonals = turning_axes(group), information.diagonal(dim1=1, dim2=2)
+    turning, typical = turning_axes(group), information if beside is None else beside
+    diagonals = typical.diagonal(dim1=1, dim2=2)
     floors = torch.diag_embed(_UNOBSERVED * diagonals.where(diagonals > 0, diagonals.amax(1, True)))
-    variances = torch.linalg.inv_ex(information + floors).inverse.diagonal(dim1=1, dim2=2)
+    variances = torch.linalg.inv_ex(typical + floors).inverse.diagonal(dim1=1, dim2=2)
     turn, shift = (variances[:, axes].mean(1, keepdim=True) for axes in (turning, ~turning))
     deviations = turn.where(turning, shift).sqrt().nan_to_num(0.0, 0.0)
+    deviations = deviations if beside is None else deviations.median(0, keepdim=True).values
     scaled = information * deviations[:, None] * deviations[:, :, None]
     stiffest: Tensor = torch.linalg.eigvalsh(scaled)[:, -1]
     return stiffest

@@ -76,5 +76,5 @@ class Settings(Method):
 
     def tag(self, share: Share, solver: Solver[Any]) -> bytes:
         switches = self.lockstep, self.is_robust, self.rounds is None
-        noise = [self.noise] * self.estimates_noise
+        noise = ["estimate"] * self.estimates_noise
         return team_tag(self, solver, share.team, *map(bool, switches), *noise)

@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.random import default_rng
 from scipy.special import chdtri
 
 from deepcord.api import solve
+from deepcord.choices import LEARNED
 from deepcord.costs.information import rescaled
 from deepcord.evaluation.parts import Experiment, tables_of
 from deepcord.evaluation.settings import Noise, Settings, check_names
@@ -24,6 +27,7 @@ from deepcord.solution import Solution
 from deepcord.solvers.noise import classes_in
 from deepcord.synthetic import generate
 from deepcord.synthetic.missions import mission
+from deepcord.synthetic.uneven import UNEVEN_NOISES, with_uneven_noise
 
 _NEAR, _NOMINAL = 1.25, 0.95
 
@@ -37,7 +41,7 @@ class _Experiment(Experiment[Noise]):
             clean, runs = whole.with_edges(~outlier_labels(path, whole)), []
             for graph in (clean, self._made_up(clean), whole, self._made_up(whole)):
                 runs.append([self._solved(graph, noise) for noise in ("stated", "estimate")])
-            own, *others = (each.trajectory_error or np.nan for pair in runs for each in pair)
+            own, *others = (_error(each) for pair in runs for each in pair)
             errors[path.stem] = self.shown(path.stem, [own, *(each / own for each in others)])
             efforts[path.stem] = [ratio for pair in runs for ratio in _effort(*pair)]
         cases = "own", "made up", "own, false", "made up, false"
@@ -78,20 +82,40 @@ class _Experiment(Experiment[Noise]):
         for name, made in cases.items():
             errors, covered, efforts = [], [], []
             for seed in range(first, first + self.settings.seeds):
-                true = made(seed=seed)
-                solution = self._solved(misstated(true, options.spread, seed), "estimate")
+                wrong = misstated(true := made(seed=seed), options.spread, seed)
+                solution, oracle = self._solved(wrong, "estimate"), self._solved(true, "stated")
                 errors += _deviation_errors(replace(solution, stated=true))
-                covered.append(coverage(solution))
-                efforts.append(_effort(self._solved(true, "stated"), solution))
+                covered.append([coverage(solution), coverage(oracle)])
+                plain = self._solved(wrong, "stated")
+                efforts.append([*_effort(plain, solution), *_effort(oracle, solution)])
             near = float(np.mean(np.array(errors) <= _NEAR))
-            row = [float(np.median(errors)), max(errors), near, float(np.mean(covered))]
+            row = [float(np.median(errors)), max(errors), near, *np.mean(covered, axis=0)]
             rows[name] = self.shown(name, [*row, *np.max(efforts, axis=0)])
-        columns = ["median", "worst", "within 25%", "coverage", "rounds", "bytes"]
+        columns = ["median", "worst", "within 25%", "coverage", "true: coverage"]
+        columns += ["rounds", "bytes", "true: rounds", "true: bytes"]
         note = (
             "The first three are of the factor between a found deviation and the true one. Rounds "
-            "and bytes are the worst multiples of those of trusting the true deviations."
+            "and bytes are the worst multiples of a plain solve's on the same graph. *True* is the "
+            "solve that is told the true deviations."
         )
         yield table_of("Generated graphs", "graph", columns, rows, note, mean=False)
+
+    def learned(self) -> Iterator[Table]:
+        rows: Rows = {}
+        graphs = {path.stem: [self._made_up(load(path))] for path in self._paths()}
+        first = self.settings.generated["seed"]
+        seeds = range(first, first + self.settings.seeds)
+        for noise, group in product(UNEVEN_NOISES, self.options.missions):
+            graphs[f"{group} missions, {noise}"] = [
+                with_uneven_noise(_mission(group, self.options.poses, x), noise, default_rng(x))
+                for x in seeds
+            ]
+        for name, each in graphs.items():
+            pairs = ([self._solved(x, noise) for noise in ("estimate", LEARNED)] for x in each)
+            ratios = [[_error(y) / _error(x), *_effort(x, y)] for x, y in pairs]
+            rows[name] = self.shown(name, [*np.exp(np.log(ratios).mean(0))])
+        note = "Multiples of plain estimation's. The logs are made up, with their false closures."
+        yield table_of("The network", "graph", ["error", "rounds", "bytes"], rows, note, mean=False)
 
     def _paths(self) -> list[Path]:
         if not self.settings.data_dir:
@@ -111,7 +135,7 @@ class _Experiment(Experiment[Noise]):
 def noise_tables(settings: Settings, options: Noise, note: Note, progress: Note) -> list[Table]:
     of = _Experiment(settings, options, note, progress)
     check_names("noise.regime", [options.regime], settings.regime)
-    return tables_of("noise.parts", options.parts, of.logs, of.live, of.generated)
+    return tables_of("noise.parts", options.parts, of.logs, of.live, of.generated, of.learned)
 
 
 def misstated(graph: FactorGraph, spread: float, seed: int) -> FactorGraph:
@@ -120,7 +144,7 @@ def misstated(graph: FactorGraph, spread: float, seed: int) -> FactorGraph:
     The factors are log-uniform. Priors stay as they are.
     """
     classes = classes_in(graph, Partition.of(graph))
-    draws = np.random.default_rng(seed).uniform(-1, 1, (classes.max() + 1, graph.group.dof))
+    draws = default_rng(seed).uniform(-1, 1, (classes.max() + 1, graph.group.dof))
     log_variances = 2 * np.log(spread) * draws[classes] * ~graph.priors[:, None]
     return graph.with_information(
         rescaled(graph.factors.information, torch.from_numpy(log_variances))
@@ -149,6 +173,10 @@ def _deviation_errors(solution: Solution) -> list[float]:
     rows = [row for row in solution.noise or () if "priors" not in row["class"]]
     ratios = np.concatenate([np.divide(row["found"], row["stated"]) for row in rows])
     return [*np.maximum(ratios, 1 / ratios)]
+
+
+def _error(solution: Solution) -> float:
+    return solution.trajectory_error or np.nan
 
 
 def _effort(trusting: Solution, estimating: Solution) -> list[float]:

@@ -35,6 +35,7 @@ class Likelihood:
         places: [m, 2] each factor's robot and class, within `shape`.
 
     Attributes:
+        usable, factors: [m] which factors count, and those.
         shape: (robots, classes, dof), that of the logarithms of the variances over the stated ones.
         counts: of that shape, how many factors measure each axis.
         stated: the same, the sums of their stated variances.
@@ -47,8 +48,9 @@ class Likelihood:
     ) -> None:
         # An error with no logarithm is an outlier's, which says nothing of the noise.
         errors = full.residuals(nodes, factors)
-        finite = errors.isfinite().all(1)
-        factors, self.places, self.errors = factors.select(finite), places[finite], errors[finite]
+        self.usable = finite = errors.isfinite().all(1)
+        self.factors = factors = factors.select(finite)
+        self.places, self.errors = places[finite], errors[finite]
         assert factors.information is not None
         self.shape, self.information = (*shape, factors.group.dof), factors.information
         self.jacobians = full.jacobians(nodes, factors)

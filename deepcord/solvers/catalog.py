@@ -107,7 +107,8 @@ def stack_for(
     if method.is_robust:
         solver = Graduated(solver)
     if method.estimates_noise:
-        solver = Estimated(solver, lockstep, owners)
+        network = method.noise_network
+        solver = Estimated(solver, lockstep, owners, None if network is None else network.weigh)
     screens = method.is_robust and (align or screen)
     if align or screens:
         solver = Aligned(solver, lockstep, shared_start=not align)

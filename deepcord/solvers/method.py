@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from os import PathLike
-from typing import Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
 from deepcord import choices
 from deepcord.errors import InputError, check_choice, check_count
@@ -13,6 +14,9 @@ from deepcord.graph import FactorGraph
 from deepcord.graph.models import under_chordal_model, under_full_model
 from deepcord.policy import Policy
 from deepcord.policy.storage import load_policy
+
+if TYPE_CHECKING:
+    from deepcord.noise.network import NoiseNetwork
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,7 +28,7 @@ class Method:
     policy: Policy | str | PathLike[str] | None = None
     overlap: int | None = None
     robust: bool | None = None
-    noise: str | None = None
+    noise: str | PathLike[str] | None = None
     faithful: bool = False
     safeguard: bool | None = None
     coarse_budget: float | None = None
@@ -68,7 +72,16 @@ class Method:
 
     @property
     def estimates_noise(self) -> bool:
-        return self.noise == "estimate"
+        return self.noise not in (None, "stated")
+
+    @cached_property
+    def noise_network(self) -> "NoiseNetwork | None":
+        if self.noise is None or self.noise in choices.NOISES:
+            return None
+        # PyG takes seconds to import.
+        from deepcord.noise.network import SHIPPED, load_network
+
+        return load_network(SHIPPED if self.noise == choices.LEARNED else Path(self.noise))
 
     def for_graph(self, graph: FactorGraph) -> Self:
         """With `noise` decided. It is estimated by default where the full model lacks some."""
@@ -106,8 +119,8 @@ class Method:
             raise InputError(f"{solver} has no overlap. Leave out the overlap, or use robo.")
 
     def _check_noise(self) -> None:
-        if self.noise is not None:
-            check_choice("noise", self.noise, choices.NOISES)
+        if self.noise is not None and not str(self.noise).endswith(".safetensors"):
+            check_choice("noise", self.noise, (*choices.NOISES, choices.LEARNED))
         if self.estimates_noise and self.solver in ("amm", "robo"):
             raise InputError(f"{self.solver} cannot estimate the noise. Use deepcord, cord or dj.")
 

@@ -6,10 +6,9 @@ from enum import StrEnum
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from deepcord.errors import InputError
-from deepcord.policy import Policy
 from deepcord.training.validation import Standing, Standings, mean_gap
 
 SCORE = "val/score"
@@ -63,7 +62,7 @@ class Ledger:
         self._weights: dict[str, Tensor] = {}
         self._inherited: dict[str, Any] | None = None
 
-    def enter(self, validation: Validation, policy: Policy) -> None:
+    def enter(self, validation: Validation, network: nn.Module) -> None:
         if self.monitor not in validation.metrics:
             known = ", ".join(validation.metrics)
             raise InputError(f"validation has no {self.monitor} to choose by. It has {known}.")
@@ -77,7 +76,7 @@ class Ledger:
         ):
             self.best = validation
             with torch.inference_mode(False):
-                self._weights = {k: v.to("cpu", copy=True) for k, v in policy.state_dict().items()}
+                self._weights = {k: v.to("cpu", copy=True) for k, v in network.state_dict().items()}
 
     @property
     def verdict(self) -> Verdict:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any, Self, cast
 
 import torch
-from lightning import LightningModule
 from torch import Tensor
 from torch.nn.utils import get_total_norm
 from torch.optim import Optimizer
@@ -25,8 +24,8 @@ from deepcord.policy.storage import (
 from deepcord.training import checkpoint as stored
 from deepcord.training.annealing import Annealing, progress_of_torch_cosine
 from deepcord.training.episode import Episode, SolverSettings, Trace, unroll
-from deepcord.training.ledger import Ledger
 from deepcord.training.loss import Loss
+from deepcord.training.recipe import Headings, Recipe
 from deepcord.training.stretch import check_stretch, stretched
 from deepcord.training.tally import Tally
 from deepcord.training.validation import Course, ValidationSettings, course
@@ -36,17 +35,13 @@ _log = logging.getLogger(__name__)
 _REJECTION_STRETCH = 2
 
 
-class UnrolledSolver(LightningModule):
+class UnrolledSolver(Recipe):
     """Minimises `loss` over `rounds` rounds of CORD, steered by `policy`.
 
     Both steps return {"loss", "trace"}. The learning rate falls along a cosine to `final_rate`
     times its start. `synchronous_rounds` is another horizon for synchronous episodes, which
     converge sooner. `stretch` multiplies the horizons of training and validation, by the name of
     the kind of link.
-
-    Attributes:
-        ledger: what validation has found, beside the untrained policy and the fixed schedule.
-        steps: the optimiser steps that the weights have had, earlier runs included.
     """
 
     def __init__(
@@ -71,7 +66,6 @@ class UnrolledSolver(LightningModule):
         self.solver = solver or SolverSettings()
         policy.levels = self.solver.levels
         self.validation = validation or ValidationSettings()
-        self.ledger, self.steps = Ledger(), 0
         self._synchronous_rounds = synchronous_rounds or rounds
         self._optimizer = optimizer(policy.parameters())
         self._annealing = Annealing(self._optimizer, final_rate)
@@ -106,6 +100,12 @@ class UnrolledSolver(LightningModule):
         module.resume(checkpoint)
         return module.to(map_location or "cpu")
 
+    @property
+    def headings(self) -> Headings:
+        stretch = ", times model.stretch" if self.stretch else ""
+        title = f"Validation gap after {self.validation.rounds} rounds{stretch}"
+        return Headings(title, "links", "fixed schedule", "policy")
+
     def resume(self, checkpoint: dict[str, Any]) -> None:
         """Take a checkpoint's weights and progress. Lightning restores the optimiser in `fit`."""
         self.load_state_dict(checkpoint["state_dict"])
@@ -122,7 +122,7 @@ class UnrolledSolver(LightningModule):
         policy.load_state_dict(weights or self.policy.state_dict())
         return policy
 
-    def kept_policy(self) -> Policy:
+    def kept(self) -> Policy:
         """A copy with the best weights, or with the present ones if none were chosen."""
         return self.host_policy(self.ledger.best_weights)
 

@@ -20,6 +20,7 @@ from deepcord.training.building import build
 from deepcord.training.checkpoint import read_checkpoint
 from deepcord.training.ledger import Ledger, Verdict
 from deepcord.training.module import UnrolledSolver
+from deepcord.training.recipe import Headings, Recipe
 
 VALIDATION_LOSS = "val/loss"
 
@@ -30,7 +31,7 @@ _HALF = ("16-true", "bf16-true")
 class Concluding(Callback):
     """A callback with work to do once the last weights have been validated."""
 
-    def conclude(self, trainer: Trainer, module: UnrolledSolver) -> list[Path]:
+    def conclude(self, trainer: Trainer, module: Recipe) -> list[Path]:
         """Called on the first rank. Returns the policy files that it has written."""
         raise NotImplementedError
 
@@ -41,8 +42,6 @@ class Outcome:
 
     Attributes:
         loss_before, loss_after: validation losses before training, and of that policy.
-        rounds: after how many rounds the ledger's gaps were taken.
-        stretched: whether some kinds of link had another number of rounds.
     """
 
     loss_before: float
@@ -51,8 +50,7 @@ class Outcome:
     policies: tuple[Path, ...]
     is_first_rank: bool
     ledger: Ledger
-    rounds: int
-    stretched: bool = False
+    headings: Headings
 
     @property
     def verdict(self) -> Verdict:
@@ -105,7 +103,15 @@ def _train(cfg: DictConfig) -> Outcome:
     return _outcome(trainer, model, policies)
 
 
-def _build_model(cfg: DictConfig) -> UnrolledSolver:
+def _build_model(cfg: DictConfig) -> Recipe:
+    if "policy" in cfg.model:
+        return _build_solver(cfg)
+    if cfg.weights is not None:
+        raise InputError("weights= names a policy, and this recipe trains none. Use resume=.")
+    return cast(Recipe, build(cfg.model))
+
+
+def _build_solver(cfg: DictConfig) -> UnrolledSolver:
     if cfg.resume is None:
         return _with_weights(build(cfg.model), cfg.weights)
     checkpoint = read_checkpoint(cfg.resume)
@@ -140,7 +146,7 @@ def _with_weights(model: UnrolledSolver, source: str | None) -> UnrolledSolver:
     return model
 
 
-def _build_trainer(cfg: DictConfig, model: UnrolledSolver) -> Trainer:
+def _build_trainer(cfg: DictConfig, model: Recipe) -> Trainer:
     # The data module shares each batch among the ranks itself, and draws new graphs every epoch.
     settings = {"use_distributed_sampler": False, "reload_dataloaders_every_n_epochs": 1}
     precision = str(cfg.trainer.get("precision"))
@@ -165,7 +171,7 @@ def _watches_validation(callback: Callback) -> bool:
     return watcher and str(cast(Any, callback).monitor).startswith("val/")
 
 
-def _outcome(trainer: Trainer, model: UnrolledSolver, policies: list[Path]) -> Outcome:
+def _outcome(trainer: Trainer, model: Recipe, policies: list[Path]) -> Outcome:
     ledger, saver = model.ledger, trainer.checkpoint_callback
     before, after = (
         math.nan if each is None else each.metrics[VALIDATION_LOSS]
@@ -173,7 +179,5 @@ def _outcome(trainer: Trainer, model: UnrolledSolver, policies: list[Path]) -> O
     )
     saved = isinstance(saver, ModelCheckpoint) and saver.best_model_path
     checkpoint = Path(saved) if saved else None
-    first_rank, rounds = trainer.is_global_zero, model.validation.rounds
-    return Outcome(
-        before, after, checkpoint, tuple(policies), first_rank, ledger, rounds, bool(model.stretch)
-    )
+    first_rank = trainer.is_global_zero
+    return Outcome(before, after, checkpoint, tuple(policies), first_rank, ledger, model.headings)

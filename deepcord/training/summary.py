@@ -9,11 +9,11 @@ from deepcord.training.validation import Standing
 
 _ADVICE = {
     Verdict.NO_BETTER: (
-        "The policy never beat its untrained start on every kind of link. "
+        "The {trained} never beat its untrained start on every kind of {rows}. "
         "Train for longer, or change model.optimizer.lr."
     ),
     Verdict.DIVERGED: "Training diverged. Lower model.optimizer.lr.",
-    Verdict.UNVALIDATED: "Nothing was validated, so the policy may be worse than its start.",
+    Verdict.UNVALIDATED: "Nothing was validated, so the {trained} may be worse than its start.",
 }
 
 
@@ -31,9 +31,9 @@ def gap_table(outcome: Outcome) -> Table | None:
         ]
         for links, standing in shown.standings.items()
     ]
-    columns = ["links", "graphs", "fixed schedule", "untrained", f"step {shown.steps}", "/ fixed"]
-    stretch = ", times model.stretch" if outcome.stretched else ""
-    return Table(f"Validation gap after {outcome.rounds} rounds{stretch}", columns, rows)
+    title, kind, rival, _ = outcome.headings
+    columns = [kind, "graphs", rival, "untrained", f"step {shown.steps}", f"/ {rival.split()[0]}"]
+    return Table(title, columns, rows)
 
 
 def closing_lines(outcome: Outcome, latest: str | None) -> list[str]:
@@ -44,9 +44,10 @@ def closing_lines(outcome: Outcome, latest: str | None) -> list[str]:
         lines.append(f"validation loss: {before:.4g} before, {after:.4g} after")
     if outcome.checkpoint is not None:
         lines.append(f"checkpoint: {outcome.checkpoint}")
-    lines += [f"policy: {path}" for path in outcome.policies]
+    lines += [f"{outcome.headings.trained}: {path}" for path in outcome.policies]
     if outcome.verdict in _ADVICE:
-        lines.append(_ADVICE[outcome.verdict] + (f" {latest} was left alone." if latest else ""))
+        advice = _ADVICE[outcome.verdict].format(**outcome.headings._asdict())
+        lines.append(advice + (f" {latest} was left alone." if latest else ""))
     return lines
 
 

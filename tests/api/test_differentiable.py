@@ -12,7 +12,6 @@ from deepcord.graph.models import under_full_model
 from deepcord.synthetic.missions import mission
 
 GROUPS = ["SE2", "SE3", "Sim3", "SL4"]
-from deepcord.synthetic.missions import mission
 
 
 def small(group="SE3", **options):
@@ -105,7 +104,7 @@ def test_a_batch_may_mix_groups_models_priors_and_ranges():
         small("SE2"),
         under_full_model(small(seed=1)),
         *(mission(group="SE2", poses=60, robots=2, seed=seed)[0] for seed in (0, 1)),
-        *(mission(group="SE3", poses=60, robots=2, ranges=1.0, seed=seed)[0] for seed in (0, 1)),
+        *(deepcord.generate(poses=27, ranges=9, landmarks=3, seed=seed) for seed in (0, 1)),
     ]
     measurements = [graph.factors.measurements for graph in graphs[:5]] + [None, None]
     alone = [*map(differentiable_solve, graphs, measurements)]

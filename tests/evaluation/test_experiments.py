@@ -75,6 +75,7 @@ def test_the_noise_experiment_scores_generated_missions(run):
     )
     (row,) = table(findings, "Generated").values()
     assert 1 < float(row["median"]) < 1.15 and float(row["coverage"]) > 0.7
+    assert 0.5 < float(table(findings, "The network")["SE2 missions, mixed"]["error"]) < 1.2
     assert any("DEEPCORD_DATA" in note for note in findings.notes)
 
 

@@ -168,6 +168,17 @@ def test_estimation_is_the_default_where_the_full_model_has_no_information(tmp_p
     assert deepcord.Agent(share).share.graph.guessed_noise
 
 
+def test_a_planar_robot_in_space_keeps_some_freedom_out_of_its_plane():
+    flat = true_graph(poses=600)
+    flat = flat.with_edges(~flat.priors)
+    lifted = torch.eye(4).double().repeat(flat.edge_count, 1, 1)
+    lifted[:, :2, [0, 1, 3]] = flat.factors.measurements[:, :2]
+    edges = flat.keys[flat.factors.edges.numpy()]
+    graph = deepcord.FactorGraph.from_arrays("SE3", edges, lifted, information=100 * np.eye(6))
+    roll, _, yaw, x, y, z = deepcord.solve(graph, robots=3, noise="estimate").noise[0]["found"]
+    assert (roll, z) == pytest.approx((yaw / 100, max(x, y) / 100), rel=0.1)
+
+
 def test_a_builder_takes_measurements_without_noise():
     true, builder = true_graph(poses=900), deepcord.GraphBuilder("SE2")
     for edge in np.flatnonzero(~true.priors):

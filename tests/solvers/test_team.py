@@ -1,10 +1,13 @@
 """The team-wide correction and the stopping rule."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from problems import LOSSY, SYNCHRONOUS, make_problem, unroll
 
+from deepcord import solve
 from deepcord.costs import linearize
 from deepcord.graph import Batch, FactorGraph, Partition, Problem
 from deepcord.graph.starts import chordal_start
@@ -22,6 +25,7 @@ from deepcord.solvers.team import Team, TeamOptions
 from deepcord.solvers.team.coarse_problem import CoarseProblem
 from deepcord.solvers.team.stopping import StoppingRule
 from deepcord.synthetic import generate
+from deepcord.synthetic.missions import mission
 
 
 def cord(links, levels, **options):
@@ -168,3 +172,13 @@ def test_robots_that_meet_at_one_place_stop_soon():
     problem = Problem(triangle, Partition.contiguous(3, 3), chordal_start(triangle))
     result = run(cord(SYNCHRONOUS, 2, tolerance=1e-6), problem, SYNCHRONOUS, 80)
     assert result.status is Status.CONVERGED
+
+
+def test_ties_that_are_stiff_in_translation_alone_do_not_stall_the_team():
+    graph = mission(group="SE2", poses=1500, robots=4, seed=2)[0]
+    factors, ties = graph.factors, np.not_equal(*graph.robots[graph.factors.edges.numpy()].T)
+    deviations = torch.from_numpy(np.where(ties[:, None], [2e-3, 2e-3, 0.02], [0.05, 0.05, 0.02]))
+    errors = deviations * torch.from_numpy(np.random.default_rng(0).normal(size=deviations.shape))
+    measured = SE2.retract(factors.met_by(graph.ground_truth), errors)
+    graph = replace(graph, factors=replace(factors, measurements=measured))
+    assert solve(graph.with_information(torch.diag_embed(deviations**-2))).rounds < 80

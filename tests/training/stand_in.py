@@ -163,7 +163,7 @@ class PerRound(Callback):
         COUNTS.clear()
 
     def on_train_batch_end(self, trainer, module, outputs, episode, index):
-        rounds = len(outputs["trace"].costs) - 1
+        rounds = len(outputs["trace"].costs) - 1 if "trace" in outputs else 1
         self.most |= Counter({name: count / rounds for name, count in COUNTS.items()})
 
 

@@ -35,6 +35,10 @@ RECIPES = {
     "rejecting": f"experiment=adaptive_2_refine {TINY} data.false_share=1 data.full_share=0",
     "Sim3": f"{TINY} group=Sim3",
     **{path.stem: f"experiment={path.stem} {TINY}" for path in EXPERIMENTS},
+    "noise_model": (
+        "experiment=noise_model trainer.max_epochs=1 data.batches_per_epoch=4 data.batch_size=3 "
+        "data.validation_batches=1 data.poses=[60,60] model.optimizer.lr=1e-2"
+    ),
 }
 
 

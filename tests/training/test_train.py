@@ -48,7 +48,8 @@ def test_every_config_builds(choice, tmp_path):
         instantiate(node, _convert_="all")
     instantiate(cfg.trainer, accelerator="cpu", logger=False)
     episode = instantiate(cfg.data, _convert_="all", batch_size=1).val_dataloader().dataset[0]
-    assert episode.problems[0].graph.group.name in (cfg.data.groups or [cfg.group, "SE2"])
+    (first, *_) = getattr(episode, "problems", [episode])
+    assert first.graph.group.name in (cfg.data.groups or [cfg.group, "SE2"])
 
 
 def test_batches_are_seeded_distinct_and_shared_among_ranks(tmp_path):

@@ -9,7 +9,7 @@ from deepcord.costs.information import rescaled, with_information
 from deepcord.graph import Views
 from deepcord.network import Note, Packets
 from deepcord.solvers.layer import innermost
-from deepcord.solvers.noise.neighbourhood import Neighbourhood
+from deepcord.solvers.noise.neighbourhood import Neighbourhood, Network
 from deepcord.solvers.noise.notes import Deviations, DeviationsTaken, Path
 from deepcord.solvers.robust.weights import Announcements, edges_over
 from deepcord.solvers.waiting import Waiting, WaitingState
@@ -48,13 +48,15 @@ class Estimated(Waiting[EstimatedState]):
 
     Attributes:
         owners: each node's robot, where one view holds the graph of a whole team.
+        network: weighs single edges, once their classes' deviations are settled.
     """
 
     owners: tuple[int, ...] | None = None
+    network: Network | None = None
 
     def join(self, views: Views, start: Tensor, round_: int) -> EstimatedState:
         owners = None if self.owners is None else torch.tensor(self.owners)[views.node_index]
-        neighbourhood = Neighbourhood(views, owners)
+        neighbourhood = Neighbourhood(views, owners, self.network)
         return EstimatedState.wrapping(
             self.inner.join(views, start, round_),
             views=views,

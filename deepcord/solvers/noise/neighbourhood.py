@@ -1,6 +1,7 @@
 """One robot's estimate of its noise, from the loops that it can close by itself."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from deepcord.costs import Factors, edge_costs
 from deepcord.graph import FactorGraph, Partition, Views
 from deepcord.noise.classes import ODOMETRY, Indices, between_robots, classes_of
 from deepcord.noise.estimation import Estimate, Evidence, estimating, is_material
-from deepcord.noise.likelihood import Likelihood
+from deepcord.noise.likelihood import Adjustment, Likelihood
 from deepcord.solvers.noise.notes import Deviations, Path, short
 from deepcord.solvers.robust.standing import Standing
 from deepcord.work import completed
@@ -21,6 +22,10 @@ _STEADY_COST, _MOST_WAITS = 0.05, 8
 # A rough start would pass for noise. So the robot takes Gauss-Newton steps on a copy of its own,
 # until none turns a pose by more radians than this.
 _MOST_STEPS, _LINEAR = 3, 0.01
+# A network's log variances are multiples of this, so that few distinct ones are sent.
+_NETWORK_STEP = 2**-2
+
+Network = Callable[[Adjustment], Tensor]
 
 
 class Neighbourhood:
@@ -32,13 +37,15 @@ class Neighbourhood:
     Args:
         view: a batch of one, with the stated information.
         owners: [V] each node's robot, if the view holds a whole team.
+        network: gives each factor a log variance of its own, on top of its class's.
 
     Attributes:
         is_open: whether the estimate at the start is complete.
         settled: whether the deviations in use fit the present map and verdicts.
     """
 
-    def __init__(self, view: Views, owners: Tensor | None) -> None:
+    def __init__(self, view: Views, owners: Tensor | None, network: Network | None) -> None:
+        self._network, self._own_variances = network, torch.zeros(len(view.factors)).double()
         self._view, standing = view, Standing.in_view(view)
         if owners is None:
             owners = pad(view.ghost_link + 1, (view.own_count, 0))
@@ -59,7 +66,7 @@ class Neighbourhood:
     @property
     def by_edge(self) -> Tensor:
         """[E, dof] the log variances in use. They are right for the edges that the robot owns."""
-        return torch.from_numpy(self._in_use)[*self._places.T]
+        return torch.from_numpy(self._in_use)[*self._places.T] + self._own_variances[:, None]
 
     @property
     def evidence(self) -> Evidence:
@@ -109,14 +116,24 @@ class Neighbourhood:
         self.settled &= same
         if self.settled or judging or not (steady or self._waits >= _MOST_WAITS):
             return False
-        self._refit(poses)
+        likelihood = self._refit(poses)
         found, precisions = short(self._estimate.found)
         material = is_material(found - self._in_use, precisions, self._changes)
         owned = self._places[self._view.edge_owned].numpy()
         self.settled = not material[*owned.T].any()
         if not self.settled:
             self._in_use, self._changes = found, self._changes + 1
+        elif self._network is not None:
+            self._weigh(self._network, likelihood)
         return not self.settled
+
+    def _weigh(self, network: Network, likelihood: Likelihood) -> None:
+        """Only once, since the weights move the map, and so would move again."""
+        found = torch.zeros(len(likelihood.usable)).double()
+        found[likelihood.usable] = network(likelihood.at(self._estimate.found.log_variances))
+        kept = self._trust == 1
+        self._own_variances[kept] = (found[: kept.sum()] / _NETWORK_STEP).round() * _NETWORK_STEP
+        self._network, self.settled = None, False
 
     def _refit(self, poses: Tensor) -> Likelihood:
         view, kept = self._view, self._trust == 1

@@ -122,7 +122,7 @@ class Clustering:
         return heard or self._radius == _RADII[0] or self._router.waited >= self._listening
 
     def _chosen_radius(self) -> int:
-        if self._view.anisotropic:
+        if self._view.stiff:
             # A cluster would lock an edge's soft directions, and a local step is held back by its
             # stiff ones. Neither level could then move along the soft ones.
             return self._fitting_radius(self._most_fineness * self._model_numbers, [0, *_RADII])

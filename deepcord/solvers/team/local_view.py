@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.costs.information import anisotropy
+from deepcord.costs.information import stiffness
 from deepcord.costs.kinds import POSE
 from deepcord.graph import Views
 
 Indices = NDArray[np.int64]
 
-# A view is anisotropic if this share of its edges has more than this anisotropy.
-_ANISOTROPIC_SHARE, _MILD_ANISOTROPY = 0.1, 30.0
+# A view is stiff if this share of its edges, or of its ties, has more than this `stiffness`.
+_STIFF_SHARE, _MILD_STIFFNESS = 0.1, 30.0
 _MOST_SAMPLED = 256
 
 
@@ -29,7 +29,7 @@ class LocalView:
         held: own nodes that never move.
         edges: [e, 2] every edge that touches an own node.
         slack: [e] those of them that are not trusted at all, or do not measure a pose.
-        anisotropic: whether many of those that measure a pose are far stiffer in some directions.
+        stiff: whether many that measure a pose are far stiffer in some direction than is typical.
         points: the nodes that are landmarks.
         owned: the factors that the robot owns.
         links: by neighbour, the link's place among the batch's L.
@@ -43,7 +43,7 @@ class LocalView:
     held: NDArray[np.bool_]
     edges: Indices
     slack: NDArray[np.bool_]
-    anisotropic: bool
+    stiff: bool
     points: NDArray[np.bool_]
     owned: Factors
     links: dict[int, int]
@@ -71,7 +71,7 @@ class LocalView:
             held=views.held.numpy()[own],
             edges=edges,
             slack=((views.edge_trust[span] == 0) | ~factors.of_kind(POSE)).numpy(),
-            anisotropic=_anisotropic(factors),
+            stiff=_is_stiff(factors, views.edge_inter[span]),
             points=views.points.numpy()[nodes],
             owned=factors.select(factors.edges[:, 0] < len(own)),
             links=links,
@@ -88,11 +88,22 @@ class LocalView:
         return poses.index_select(0, self.nodes.to(poses.device)).cpu()
 
 
-def _anisotropic(factors: Factors) -> bool:
-    if factors.information is None:
+def _is_stiff(factors: Factors, ties: Tensor) -> bool:
+    """The `ties` to other robots are also compared with the robot's own edges.
+
+    A tie that shares no node with another lies inside a cluster, and so is harmless.
+    """
+    if (information := factors.information) is None:
         return False
-    poses = factors.of_kind(POSE).nonzero()[:, 0]
-    sample = factors.information[poses[:: len(poses) // _MOST_SAMPLED + 1]]
-    return bool(
-        (anisotropy(factors.group, sample) > _MILD_ANISOTROPY).double().mean() > _ANISOTROPIC_SHARE
-    )
+    poses = factors.of_kind(POSE)
+    counts = factors.edges[ties].flatten().bincount()
+    crowded = ties.index_put((ties,), (counts[factors.edges[ties]] > 1).any(1))
+    whole, own, tying = (_sample(information, poses & x) for x in (poses, ~ties, crowded))
+    ratios = [stiffness(factors.group, whole)]
+    ratios += [stiffness(factors.group, tying, own)] if len(own) else []
+    return any((each > _MILD_STIFFNESS).double().mean() > _STIFF_SHARE for each in ratios)
+
+
+def _sample(information: Tensor, which: Tensor) -> Tensor:
+    rows = which.nonzero()[:, 0]
+    return information[rows[:: len(rows) // _MOST_SAMPLED + 1]]
