@@ -18,24 +18,24 @@ from deepcord.synthetic.missions import mission
 from deepcord.synthetic.uneven import with_uneven_noise
 
 
-def heavy_tailed(seed, **options):
+def uneven(seed, noise="heavy_tailed", **options):
     graph, false = mission(group="SE2", poses=450, robots=3, loop_density=3, seed=seed, **options)
-    return with_uneven_noise(graph, "heavy_tailed", np.random.default_rng(seed)), false
+    return with_uneven_noise(graph, noise, np.random.default_rng(seed)), false
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "central"}], ids=str)
-def test_the_shipped_network_beats_plain_estimation_on_heavy_tails(options):
+def test_the_shipped_network_beats_plain_estimation_on_mixed_noise(options):
     ratios = []
     for seed in range(12):
-        graph = heavy_tailed(seed)[0]
+        graph = uneven(seed, "mixed")[0]
         plain, weighed = (solve(graph, noise=x, **options) for x in ("estimate", "learned"))
         assert weighed.status is deepcord.Status.CONVERGED
         ratios.append(weighed.trajectory_error / plain.trajectory_error)
-    assert np.log(ratios).mean() < 0
+    assert np.log(ratios).mean() < -0.01
 
 
 def test_a_team_on_lossy_links_ends_at_the_optimum_of_its_weights_without_false_closures():
-    graph, false = heavy_tailed(0, outliers=0.1)
+    graph, false = uneven(0, outliers=0.1)
     solution = solve(graph, noise="learned", delay=2, drop=0.2)
     assert solution.rejected[false].mean() > 0.9 and solution.rejected[~false].mean() < 0.02
     best = solve(solution.accepted, solver="central", robust=False)
@@ -43,14 +43,14 @@ def test_a_team_on_lossy_links_ends_at_the_optimum_of_its_weights_without_false_
 
 
 def test_agents_weigh_their_edges():
-    bench = Bench(heavy_tailed(1)[0], radio=Radio(delay=2), noise="learned").run()
+    bench = Bench(uneven(1)[0], radio=Radio(delay=2), noise="learned").run()
     assert bench.statuses == {deepcord.Status.CONVERGED}
     rows = np.array(bench.agents[0].summary()["log_variances"])[:, 1:]
     assert len(np.unique(rows, axis=0)) > 8
 
 
 def test_only_whole_poses_are_weighed():
-    graph = deepcord.generate(group="SE2", poses=100, robots=1, ranges=60, loop_density=2)
+    graph = deepcord.generate(group="SE2", poses=100, robots=2, ranges=60, loop_density=2)
     plain, weighed = (solve(graph, noise=x).graph.factors for x in ("estimate", "learned"))
     changed = (plain.information != weighed.information).any((1, 2))
     assert changed[plain.rigid].any() and not changed[~plain.rigid].any()
@@ -62,7 +62,7 @@ def test_exact_measurements_stay_met():
 
 
 def test_unusable_files_are_refused(tmp_path, capsys):
-    deepcord.write_g2o(tmp_path / "in.g2o", heavy_tailed(0)[0])
+    deepcord.write_g2o(tmp_path / "in.g2o", uneven(0)[0])
     weights, header = load_file(SHIPPED), {"version": 1, "config": {}}
     lost = {name: torch.full_like(each, torch.nan) for name, each in weights.items()}
     for name, tensors, changes, words in [

@@ -28,7 +28,8 @@ _MOST_LOGARITHM, _MOST_CLASSES = 128.0, 2**12
 class Path(Note, kind=11):
     """A robot's odometry between the k nodes on one link, in p pieces.
 
-    With it, the neighbour can close the loops that run over the link.
+    With it, the neighbour can close the loops that run over the link. The screening's `Odometry`
+    will not do: its drift has mixed the axes, whose variances are to be told apart here.
 
     Attributes:
         counts: [k] how many pieces lead to each node from the one before it.
