@@ -46,6 +46,14 @@ class Air:
                         assert other is robot or other.receive(packet)
 
 
+def settle(air, *robots):
+    for _ in range(60):
+        air.meet(*robots, seconds=3)
+        if all(each.settled for each in robots):
+            return
+    raise AssertionError("the robots have not settled")
+
+
 def finished(graph):
     """A log in which everything is known from the start."""
     graph = under_full_model(graph)

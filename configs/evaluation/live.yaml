@@ -1,7 +1,7 @@
 # @package _global_
 # Live robots on recorded and generated missions, beside the alone, gossip and central baselines.
 live:
-  parts: [logs, teams, length]  # and efforts and finished
+  parts: [logs, teams, length]  # and efforts, finished and collecting
   cases: [clean, outliers, clean_no_priors, outliers_no_priors]
   reach: 30
   reaches: {proradio: 150}  # for the logs with this word in their name

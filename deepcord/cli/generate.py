@@ -20,7 +20,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("topology", nargs="?", help="grid (default), sphere, torus, helix, random_walk, or mission")
     add("--trajectory", type=Path, metavar="FILE", help="simulate SL4 submaps along this instead")
     add("--edges", type=int, metavar="M", help="about how many, with --trajectory")
-    add("--out", type=Path, required=True, metavar="FILE", help="a g2o file, or JRL for a mission")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="g2o, or .jrl, .mcap or .db3 for a mission",
+    )
     add("--ground-truth", type=Path, metavar="FILE", help="also write it with the true poses")
     add("--group", help="SE2, SE3 (default), Sim3 or SL4")
     add("--poses", type=int, default=500, metavar="N", help="in all (default: %(default)s)")
@@ -39,19 +45,19 @@ def run(arguments: Namespace) -> None:
     from deepcord.io.atomic import write_files
     from deepcord.io.g2o_writer import g2o_lines
 
-    lines: Iterable[str]
+    contents: dict[Path, Iterable[str]] = {}
+    truth = arguments.ground_truth
+    if truth is not None and truth.resolve() == arguments.out.resolve():
+        raise InputError("--out and --ground-truth name the same file. Give two names.")
     if arguments.topology == "mission":
-        graph, lines = _mission(arguments)
+        graph = _mission(arguments, contents)
     elif arguments.outliers:
         raise InputError("only a mission has --outliers. Name that as the topology.")
     else:
         graph = _from_topology(arguments) if arguments.trajectory is None else _submaps(arguments)
-        lines = g2o_lines(graph, graph.poses)
-    contents: dict[Path, Iterable[str]] = {arguments.out: lines}
-    if arguments.ground_truth is not None:
-        if arguments.ground_truth.resolve() == arguments.out.resolve():
-            raise InputError("--out and --ground-truth name the same file. Give two names.")
-        contents[arguments.ground_truth] = g2o_lines(graph, graph.ground_truth)
+        contents[arguments.out] = g2o_lines(graph, graph.poses)
+    if truth is not None:
+        contents[truth] = g2o_lines(graph, graph.ground_truth)
     write_files(contents)
     kind = "" if arguments.trajectory is None else "simulated "
     print(
@@ -80,9 +86,13 @@ def _from_topology(arguments: Namespace) -> "FactorGraph":
     )
 
 
-def _mission(arguments: Namespace) -> tuple["FactorGraph", list[str]]:
+def _mission(arguments: Namespace, contents: dict[Path, Iterable[str]]) -> "FactorGraph":
+    """A bag is written at once, and JRL is added to the `contents`."""
     from deepcord.groups import SE2, SE3, group_named
     from deepcord.io.jrl_writer import jrl_text
+    from deepcord.io.ros.bag import SUFFIXES, write_bag
+    from deepcord.replay import Log
+    from deepcord.replay.messages import ros_messages
     from deepcord.synthetic.missions import mission
 
     others = arguments.trajectory, arguments.edges, arguments.landmarks, arguments.ranges
@@ -90,12 +100,19 @@ def _mission(arguments: Namespace) -> tuple["FactorGraph", list[str]]:
         raise InputError("a mission has its own noise, and only poses. Leave the other flags out.")
     group = group_named(arguments.group or "SE3")
     if group not in (SE2, SE3) or arguments.robots > len(ascii_letters):
-        raise InputError(f"JRL holds SE2 or SE3, and up to {len(ascii_letters)} robots.")
-    if ".jrl" not in arguments.out.suffixes:
-        raise InputError("a mission is written as JRL, which has times. End the name in .jrl.")
+        raise InputError(f"a mission holds SE2 or SE3, and up to {len(ascii_letters)} robots.")
+    if not (is_bag := arguments.out.suffix in SUFFIXES) and ".jrl" not in arguments.out.suffixes:
+        raise InputError(
+            "a mission needs a format with times. End the name in .jrl, .mcap or .db3."
+        )
     options = picked(arguments, "poses", "robots", "seed", "noise", "loop_density", "outliers")
     graph, outliers = mission(group=group, **options)
-    return graph, [jrl_text(graph, graph.keys[: graph.pose_count], arguments.out.stem, outliers)]
+    if is_bag:
+        write_bag(arguments.out, ros_messages(Log.of(graph)))
+    else:
+        keys = graph.keys[: graph.pose_count]
+        contents[arguments.out] = [jrl_text(graph, keys, arguments.out.stem, outliers)]
+    return graph
 
 
 def _submaps(arguments: Namespace) -> "FactorGraph":

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def add_inputs(parser: ArgumentParser) -> None:
-    formats = "g2o, TORO, JRL, PyFG or dpgo CSV files, or a folder of them"
+    formats = "g2o, TORO, JRL, PyFG or dpgo CSV files, a folder of them, or ROS 2 bags"
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUT", help=formats)
     parser.add_argument("--ignore-priors", action="store_true", help="drop priors and FIX lines")
     parser.add_argument(
@@ -29,6 +29,13 @@ def add_inputs(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--skip-unsupported", action="store_true", help="leave out measurements that cannot be used"
     )
+    add_topics(parser)
+
+
+def add_topics(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--topics", type=lambda text: text.split(","), metavar="A,B", help="to read of a ROS 2 bag"
+    )
 
 
 def graph_of(arguments: Namespace) -> "FactorGraph":
@@ -39,7 +46,7 @@ def graph_of(arguments: Namespace) -> "FactorGraph":
 
 def reading_options(arguments: Namespace) -> dict[str, Any]:
     """The keywords of `load`."""
-    names = "ignore_priors", "model", "times", "skip_unsupported"
+    names = "ignore_priors", "model", "times", "skip_unsupported", "topics"
     return {name: getattr(arguments, name) for name in names}
 
 

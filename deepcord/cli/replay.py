@@ -5,7 +5,7 @@ from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 
 from deepcord import choices
-from deepcord.cli.inputs import warn
+from deepcord.cli.inputs import add_topics, warn
 from deepcord.cli.method import add_noise, picked
 from deepcord.cli.progress import progress_bar
 
@@ -13,12 +13,17 @@ from deepcord.cli.progress import progress_bar
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "inputs", nargs="+", type=Path, metavar="LOG", help="JRL or PyFG, or any graph with --times"
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="LOG",
+        help="JRL, PyFG, a bag, or a graph with --times",
     )
     add("--times", type=Path, metavar="PATH", help="the poses' times, if they have none")
     add("--robots", type=int, metavar="N", help="cut a log that names no robots into so many")
     add("--ignore-priors", action="store_true", help="drop priors, so that frames must align")
     add("--skip-unsupported", action="store_true", help="leave out what cannot be used")
+    add_topics(parser)
     add("--clean", action="store_true", help="leave out what the log labels as outliers")
     add("--robust", action=BooleanOptionalAction, help="reject false measurements (default: on)")
     add_noise(parser)
@@ -41,7 +46,7 @@ def run(arguments: Namespace) -> None:
     radio = Radio(**picked(arguments, "reach", "loss", "bandwidth", "mtu", "seed"))
     if arguments.out is not None:
         check_results_folder(arguments.out, times=arguments.times)
-    reading = picked(arguments, "ignore_priors", "times", "robots", "skip_unsupported")
+    reading = picked(arguments, "ignore_priors", "times", "robots", "skip_unsupported", "topics")
     log = read_log(arguments.inputs, **reading)
     log = log.only(~log.outliers) if arguments.clean else log
     team = RobotTeam(log, radio, **picked(arguments, "robust", "noise"))

@@ -5,6 +5,7 @@ import math
 import sys
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from string import ascii_letters
 
@@ -30,6 +31,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--effort", type=float, metavar="SHARE", help=f"of one core, for solving ({choices.EFFORT})"
     )
+    add(
+        "--keyframe-distance", type=float, metavar="M", help="make a pose of odometry only so often"
+    )
+    add("--keyframe-angle", type=float, metavar="RAD", help="or after such a turn")
+    add = parser.add_argument_group("the team's map").add_argument
+    add("--collect", action="store_true", help="ask for the teammates' whole trajectories")
+    add("--out", type=Path, metavar="DIR", help="collect, and save each minute and at the end")
+    add("--rerun", metavar="URL|FILE", help="collect, and stream to a Rerun viewer or an .rrd file")
+    add = parser.add_argument_group("ROS 2").add_argument
+    add("--ros", action="store_true", help="take and give ROS messages, as the node does")
+    add("--datum", type=_numbers, metavar="LAT,LON,HEIGHT", help="of the map, for the whole team")
+    add("--antenna", type=_numbers, default=(0, 0, 0), metavar="X,Y,Z", help="of GPS, on the robot")
     add_network(parser, f"send at most B bytes a second ({choices.LIVE_BANDWIDTH})")
     add = parser.add_argument_group("timing").add_argument
     add("--rate", type=float, default=5.0, metavar="HZ", help="of the estimates (%(default)g)")
@@ -38,12 +51,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from deepcord.deployment.bridge import Bridge
     from deepcord.deployment.driving import stop_requests
     from deepcord.deployment.endpoints import Seat
+    from deepcord.deployment.showing import Showing
     from deepcord.deployment.stream import Stream, serve
     from deepcord.deployment.transport import Transport
+    from deepcord.io.keys import owner_named
+    from deepcord.io.ros.geodesy import Datum
     from deepcord.robot import Robot
-    from deepcord.robot.keys import owner_named
 
     timing = picked(arguments, "rate", "speed", "linger")
     if not (
@@ -69,13 +85,32 @@ def run(arguments: Namespace) -> None:
         "storage",
         "landmarks",
         "effort",
+        "keyframe_distance",
+        "keyframe_angle",
         "bandwidth",
         "mtu",
     )
+    datum, collect = (
+        Datum(arguments.datum),
+        bool(arguments.collect or arguments.out or arguments.rerun),
+    )
+    showing = Showing(arguments.out, arguments.rerun)
     with (
         stop_requests() as stopping,
-        Robot(arguments.name, **picked(arguments, *options), **secret) as robot,
+        Robot(arguments.name, **picked(arguments, *options), **secret, collect=collect) as robot,
         closing(Transport(Seat.shared_by(robot.team), config)) as transport,
     ):
-        stream = Stream(robot, lambda event: print(json.dumps(event), flush=True))
-        serve(stream, transport, sys.stdin.fileno(), stopping, **timing)
+        bridge = Bridge(robot, collect, datum, arguments.antenna) if arguments.ros else None
+        stream = Stream(robot, _print, bridge, partial(showing.tend, robot))
+        try:
+            serve(stream, transport, sys.stdin.fileno(), stopping, **timing)
+        finally:
+            showing.close(robot)
+
+
+def _print(event: object) -> None:
+    print(json.dumps(event), flush=True)
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(float, text.split(",")))

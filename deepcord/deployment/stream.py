@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 import os
 import re
 import threading
@@ -9,20 +10,27 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from queue import Empty, Queue
+from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
+from deepcord.deployment.bridge import Bridge
 from deepcord.deployment.transport import Transport
 from deepcord.errors import DeepCordError, InputError
-from deepcord.graph import checks
 from deepcord.io.keys import INDEX_BITS
 from deepcord.robot import Robot, symbol
 from deepcord.robot.keys import shown
 
 STREAM_VERSION = 1
 MOST_LINE_BYTES = 2**20
-TYPES = tuple(name[4:] for name in dir(Robot) if name.startswith("add_") and name != "add_factor")
+# These take Python's objects.
+_UNSENDABLE = "add_factor", "add_gtsam"
+TYPES = tuple(
+    name[4:] for name in dir(Robot) if name.startswith("add_") and name not in _UNSENDABLE
+)
 
 Event = dict[str, Any]
 
@@ -30,11 +38,31 @@ _UPDATE_SECONDS, _LINES_AN_UPDATE = 0.05, 64
 
 
 class Stream:
-    """Answers every line with one event."""
+    """Answers every line with one event, but for a ROS message that it can use.
 
-    def __init__(self, robot: Robot, emit: Callable[[Event], None]) -> None:
-        self.robot, self._emit, self._lines = robot, emit, 0
-        self._warned: list[str] = []
+    Args:
+        bridge: takes ROS messages, and has those to publish.
+        watch: is called with the time at each estimate.
+    """
+
+    def __init__(
+        self,
+        robot: Robot,
+        emit: Callable[[Event], None],
+        bridge: Bridge | None = None,
+        watch: Callable[[float], None] = lambda _: None,
+    ) -> None:
+        self.robot, self._emit, self._bridge, self._watch = robot, emit, bridge, watch
+        self._lines, self._warned = 0, list[str]()
+        self._requests: dict[str, Callable[..., None]] = {
+            "map": self.map,
+            "team": self._team,
+            "backup": self._backup,
+            "save": self._save,
+            "retract": self._retract,
+            "restart_odometry": self._restart_odometry,
+            **({} if bridge is None else {"ros": self._ros}),
+        }
         self._say("ready", format_version=STREAM_VERSION, robot=robot.name, **self._count())
 
     def take(self, line: bytes) -> None:
@@ -43,21 +71,28 @@ class Stream:
             return
         try:
             fields = _parsed(line)
-            if (kind := fields.pop("type", None)) == "map":
-                return self.map()
-            if kind == "backup":
-                return self._backup(fields)
-            self._add(kind, fields)
+            if (kind := fields.pop("type", None)) in TYPES:
+                keys = {name: _key(x) for name, x in fields.items() if name.startswith("key")}
+                self._accept(number=_call(getattr(self.robot, f"add_{kind}"), kind, fields | keys))
+            elif kind in [*self._requests]:
+                _call(self._requests[kind], kind, fields)
+            else:
+                known = ", ".join([*TYPES, *self._requests])
+                raise InputError(f"type must be one of {known}, not {kind!r}.")
         except (DeepCordError, OSError) as error:
-            return self._say("refused", line=self._lines, error=str(error))
-        return self._say("accepted", line=self._lines, **self._count())
+            if self._bridge is not None:
+                self._bridge.note([str(error)])
+            self._say("refused", line=self._lines, error=str(error))
 
     def estimate(self, now: float) -> None:
         robot, warnings = self.robot, self.robot.warnings
         for warning in (each for each in warnings if each not in self._warned):
             self._say("warning", message=warning)
         self._warned = warnings
-        if robot.newest_key is not None:
+        self._watch(now)
+        for kind, fields in () if self._bridge is None else self._bridge.outputs(now):
+            self._say("ros", publish=kind, fields=fields)
+        if robot.newest_key is not None and self._bridge is None:
             self._say(
                 "estimate",
                 key=shown(robot.newest_key),
@@ -74,6 +109,7 @@ class Stream:
         self._say(
             "map",
             keys=[*map(shown, robot.keys.tolist())],
+            stamps=_stamps(robot.stamps),
             poses=robot.poses.tolist(),
             landmark_keys=[*map(shown, robot.landmark_keys.tolist())],
             landmarks=robot.landmarks.tolist(),
@@ -81,33 +117,39 @@ class Stream:
             bytes_sent=robot.bytes_sent,
         )
 
-    def _backup(self, fields: dict[str, Any]) -> None:
-        path = fields.get("path")
-        if fields.keys() != {"path"} or not isinstance(path, str) or not path.isprintable():
-            raise InputError("a backup has one field, path, which is the name of a file.")
-        self.robot.backup(path)
+    def _team(self) -> None:
+        robot = self.robot
+        keys, stamps = [*map(shown, robot.team_keys.tolist())], _stamps(robot.team_stamps)
+        self._say("team", keys=keys, stamps=stamps, poses=robot.team_poses.tolist())
+
+    def _backup(self, path: object) -> None:
+        self.robot.backup(_path(path))
         self._say("backup", line=self._lines, path=path, **self._count())
 
-    def _add(self, kind: object, fields: dict[str, Any]) -> None:
-        if kind not in TYPES:
-            raise InputError(
-                f"type must be one of {', '.join(TYPES)}, map or backup, not {kind!r}."
-            )
-        add, group = getattr(self.robot, f"add_{kind}"), self.robot.group
+    def _save(self, path: object) -> None:
+        self.robot.save(_path(path))
+        self._say("saved", line=self._lines, path=path)
+
+    def _retract(self, number: int) -> None:
+        self.robot.retract(number)
+        self._accept()
+
+    def _restart_odometry(self) -> None:
+        self.robot.restart_odometry()
+        self._accept()
+
+    def _ros(self, message_type: object, message: object) -> None:
+        assert self._bridge is not None
         try:
-            inspect.signature(add).bind(**fields)
-        except TypeError as error:
-            raise InputError(f"the fields do not suit a {kind}: {error}.") from None
-        for name, value in fields.items():
-            if name.startswith("key"):
-                fields[name] = _key(value)
-            elif name in ("pose", "measurement"):
-                numbers = checks.finite(value, name)
-                packed = numbers.shape == (group.packed_size,)
-                fields[name] = group.unpack(numbers) if packed else numbers
-                if not fields[name].isfinite().all():
-                    raise InputError(f"the quaternion of the {name} is zero. Correct it.")
-        add(**fields)
+            fields = json.loads(json.dumps(message), object_hook=lambda x: SimpleNamespace(**x))
+            problems = self._bridge.take(str(message_type), fields)
+        except (AttributeError, OverflowError, TypeError, ValueError) as error:
+            raise InputError(f"the fields do not suit a {message_type}: {error}.") from None
+        if problems:
+            self._say("refused", line=self._lines, error=" ".join(problems))
+
+    def _accept(self, **fields: Any) -> None:
+        self._say("accepted", line=self._lines, **fields, **self._count())
 
     def _count(self) -> Event:
         return {"measurements": self.robot.measurement_count}
@@ -166,6 +208,24 @@ def _read(source: int, lines: Queue[bytes | None]) -> None:
             pending = pending[: MOST_LINE_BYTES + 1]
     lines.put(pending)
     lines.put(None)
+
+
+def _call(function: Callable[..., Any], kind: str, fields: dict[str, Any]) -> Any:
+    try:
+        inspect.signature(function).bind(**fields)
+    except TypeError as error:
+        raise InputError(f"the fields do not suit a {kind}: {error}.") from None
+    return function(**fields)
+
+
+def _path(path: object) -> str:
+    if not isinstance(path, str) or not path.isprintable():
+        raise InputError("path must be the name of a file or a folder.")
+    return path
+
+
+def _stamps(seconds: NDArray[np.float64]) -> list[float | None]:
+    return [None if math.isnan(each) else each for each in seconds.tolist()]
 
 
 def _parsed(line: bytes) -> dict[str, Any]:

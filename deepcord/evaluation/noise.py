@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -86,7 +87,7 @@ class _Experiment(Experiment[Noise]):
                 solution, oracle = self._solved(wrong, "estimate"), self._solved(true, "stated")
                 errors += _deviation_errors(replace(solution, stated=true))
                 covered.append([coverage(solution), coverage(oracle)])
-                plain = self._solved(wrong, "stated")
+                plain = self._plain(wrong, solution.rounds)
                 efforts.append([*_effort(plain, solution), *_effort(oracle, solution)])
             near = float(np.mean(np.array(errors) <= _NEAR))
             row = [float(np.median(errors)), max(errors), near, *np.mean(covered, axis=0)]
@@ -95,8 +96,8 @@ class _Experiment(Experiment[Noise]):
         columns += ["rounds", "bytes", "true: rounds", "true: bytes"]
         note = (
             "The first three are of the factor between a found deviation and the true one. Rounds "
-            "and bytes are the worst multiples of a plain solve's on the same graph. *True* is the "
-            "solve that is told the true deviations."
+            "and bytes are the worst multiples of a plain solve's on the same graph, which is cut "
+            "off at as many rounds. *True* is the solve that is told the true deviations."
         )
         yield table_of("Generated graphs", "graph", columns, rows, note, mean=False)
 
@@ -128,8 +129,20 @@ class _Experiment(Experiment[Noise]):
         priors = torch.from_numpy(graph.priors)[:, None, None]
         return graph.with_information(graph.factors.information.where(priors, information))
 
-    def _solved(self, graph: FactorGraph, noise: str) -> Solution:
-        return solve(graph, noise=noise, **self.settings.regime[self.options.regime])
+    def _plain(self, graph: FactorGraph, most: int) -> Solution:
+        """Wrong deviations can take thousands of rounds. Its first `most` bound a ratio to it."""
+
+        def stop(round_: int, cost: float) -> None:
+            if round_ > most:
+                raise TimeoutError
+
+        try:
+            return self._solved(graph, "stated", progress=stop)
+        except TimeoutError:
+            return self._solved(graph, "stated", rounds=most)
+
+    def _solved(self, graph: FactorGraph, noise: str, **options: Any) -> Solution:
+        return solve(graph, noise=noise, **options, **self.settings.regime[self.options.regime])
 
 
 def noise_tables(settings: Settings, options: Noise, note: Note, progress: Note) -> list[Table]:

@@ -2,7 +2,7 @@
 
 from string import ascii_letters
 
-from deepcord.costs.kinds import BEARING, POSE, POSITION, RANGE, REVERSED_POSE
+from deepcord.costs.kinds import BEARING, MOUNTED, POSE, POSITION, RANGE, REVERSED_POSE
 from deepcord.graph.factor_graph import FactorGraph
 
 
@@ -27,6 +27,8 @@ def factor_name(graph: FactorGraph, edge: int) -> str:
     factors = graph.factors
     first, second = factors.edges[edge].tolist()
     kind = POSE if factors.kinds is None else factors.known_kinds[int(factors.kinds[edge])]
+    if kind in MOUNTED:
+        kind = POSITION if isinstance(kind, type(POSITION)) else RANGE
     if first >= graph.variable_count:
         if kind is POSITION and second < graph.pose_count:
             return "GPS fix"

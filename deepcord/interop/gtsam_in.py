@@ -1,8 +1,8 @@
 """From a GTSAM graph to ours."""
 
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,13 +15,15 @@ from deepcord.graph import FactorGraph
 from deepcord.graph.names import key_name
 from deepcord.groups import SE2, SL4, Group
 from deepcord.interop.differences import differences
-from deepcord.interop.gtsam_values import TYPE_NAMES, Array, import_gtsam, matrix_of
+from deepcord.interop.gtsam_values import TYPE_NAMES, Array, element_of, import_gtsam, insert_point
 from deepcord.io.builder import GraphBuilder
+from deepcord.io.intake import FIXED_INFORMATION, Intake, Measurement
 
 _POSE_FACTOR = re.compile(rf"(Between|Prior)Factor({'|'.join(TYPE_NAMES.values())})")
 _OTHER_FACTOR = re.compile(
     r"(RangeFactor|BearingFactor|BearingRangeFactor)(?:Pose[23]|[23]D)"
-    r"|(PriorFactorPoint|PoseTranslationPrior|PoseRotationPrior)[23]D?|(GPSFactor)"
+    r"|(PriorFactorPoint|PoseTranslationPrior|PoseRotationPrior)[23]D?|(GPSFactor(?:Arm)?)"
+    r"|(RangeFactorWithTransform)(?:Pose[23]|[23]D)"
 )
 _ON_A_POSE = re.compile("Pose|GPS")
 _EQUALITY = re.compile(rf"NonlinearEquality(Point[23]|{'|'.join(TYPE_NAMES.values())})")
@@ -39,20 +41,16 @@ def from_gtsam(
     counterpart is an error, and so nothing is dropped. A robust noise model marks its factor
     as doubtful, so that it may be rejected even if it is odometry or a prior.
     """
-    if not hasattr(graph, "nrFactors"):
-        raise InputError("from_gtsam needs a gtsam.NonlinearFactorGraph.")
-    factors = {k: graph.at(k) for k in range(graph.size()) if graph.exists(k)}
+    factors = _factors_of(graph)
     group, fixed = _group_of(factors), set[int]()
     builder, doubtful = GraphBuilder(group), list[bool]()
     for index, factor in factors.items():
-        try:
+        with _naming(index, factor):
             if _EQUALITY.fullmatch(type(factor).__name__):
                 fixed.add(_equal_key(factor, values))
             else:
                 _add(builder, group, factor)
                 doubtful.append(_is_robust(factor))
-        except InputError as error:
-            raise InputError(f"factor {index}, a {type(factor).__name__}: {error}") from None
     for key in [] if values is None else values.keys():
         _add_value(builder, group, values, key, key in fixed)
     built = builder.build(robots)
@@ -71,6 +69,50 @@ def from_gtsam(
         built = replace(built, factors=replace(built.factors, doubtful=torch.tensor(doubtful)))
         warnings += (f"{sum(doubtful)} factors {_DROPPED_LOSS}",)
     return replace(built, warnings=warnings)
+
+
+def measurements_of(group: Group, graph: Any, values: Any = None) -> list[Measurement]:
+    """The factors of a `gtsam.NonlinearFactorGraph`, as a robot takes them one by one.
+
+    A relative pose with a robust loss is a closure. An equality is a tight prior at its value.
+    """
+    listed = _Listed(group)
+    for index, factor in _factors_of(graph).items():
+        with _naming(index, factor):
+            if (equality := _EQUALITY.fullmatch(type(factor).__name__)) is None:
+                _add(listed, group, factor, _is_robust(factor))
+                continue
+            key = _equal_key(factor, values)
+            add = listed.add_position_prior if "Point" in equality[1] else listed.add_prior
+            add(key, getattr(values, f"at{equality[1]}")(key), information=FIXED_INFORMATION)
+    return listed.measurements
+
+
+class _Listed(Intake):
+    def __init__(self, group: Group) -> None:
+        super().__init__(group)
+        self.measurements: list[Measurement] = []
+
+    def _take(self, measurement: Measurement) -> int:
+        self.measurements.append(measurement)
+        return len(self.measurements) - 1
+
+    def _is_landmark(self, key: int) -> bool:
+        return False
+
+
+def _factors_of(graph: Any) -> dict[int, Any]:
+    if not hasattr(graph, "nrFactors"):
+        raise InputError("this needs a gtsam.NonlinearFactorGraph.")
+    return {k: graph.at(k) for k in range(graph.size()) if graph.exists(k)}
+
+
+@contextmanager
+def _naming(index: int, factor: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"factor {index}, a {type(factor).__name__}: {error}") from None
 
 
 def _equal_key(factor: Any, values: Any) -> int:
@@ -103,7 +145,8 @@ def _information_of(factor: Any) -> Array:
     return information
 
 
-def _add(builder: GraphBuilder, group: Group, factor: Any) -> None:
+def _add(builder: Intake, group: Group, factor: Any, closure: bool = False) -> int:
+    """The number that the factor gets. With `closure`, a relative pose is added as one."""
     name, keys = type(factor).__name__, list(factor.keys())
     match = _POSE_FACTOR.fullmatch(name) or _OTHER_FACTOR.fullmatch(name)
     if match is None:
@@ -111,24 +154,52 @@ def _add(builder: GraphBuilder, group: Group, factor: Any) -> None:
     first, last, weight = keys[0], keys[-1], dict[str, Any](information=_information_of(factor))
     match next(filter(None, match.groups())):
         case "Between":
-            builder.add_between(first, last, matrix_of(group, factor.measured()), **weight)
+            add = builder.add_closure if closure else builder.add_between
+            return add(first, last, factor.measured(), **weight)
         case "Prior":
-            builder.add_prior(first, matrix_of(group, factor.prior()), **weight)
+            return builder.add_prior(first, factor.prior(), **weight)
         case "PriorFactorPoint":
-            builder.add_position_prior(first, factor.prior(), **weight)
+            return builder.add_position_prior(first, factor.prior(), **weight)
         case "PoseTranslationPrior":
-            builder.add_position_prior(first, factor.measured(), **weight)
+            return builder.add_position_prior(first, factor.measured(), **weight)
         case "GPSFactor":
-            builder.add_position_prior(first, factor.measurementIn(), **weight)
+            return builder.add_position_prior(first, factor.measurementIn(), **weight)
+        case "GPSFactorArm":
+            fix = factor.measurementIn()
+            arm = _error_at(group, factor) + fix
+            return builder.add_position_prior(first, fix, lever_arm=arm, **weight)
+        case "RangeFactorWithTransform":
+            arm = _range_arm(group, factor)
+            return builder.add_range(first, last, factor.measured(), lever_arm=arm, **weight)
         case "PoseRotationPrior":
-            builder.add_rotation_prior(first, factor.measured().matrix(), **weight)
+            return builder.add_rotation_prior(first, factor.measured(), **weight)
         case "RangeFactor":
-            builder.add_range(first, last, factor.measured(), **weight)
+            return builder.add_range(first, last, factor.measured(), **weight)
         case "BearingFactor":
-            builder.add_bearing(first, last, _aim(group, factor.measured()), **weight)
+            return builder.add_bearing(first, last, _aim(group, factor.measured()), **weight)
         case _:
             aim, distance = _aim(group, factor.measured().bearing()), factor.measured().range()
-            builder.add_bearing(first, last, aim, distance=distance, **weight)
+            return builder.add_bearing(first, last, aim, distance=distance, **weight)
+
+
+def _error_at(group: Group, factor: Any, target: Array | None = None) -> Array:
+    """With the first pose at the identity, and any second node at the position `target`."""
+    values, pose, keys = import_gtsam().Values(), np.eye(group.size), factor.keys()
+    values.insert(keys[0], element_of(group, pose))
+    if target is not None and "Pose" in type(factor).__name__:
+        pose[:-1, -1] = target
+        values.insert(keys[1], element_of(group, pose))
+    elif target is not None:
+        insert_point(values, keys[1], target)
+    error: Array = factor.unwhitenedError(values)
+    return error
+
+
+def _range_arm(group: Group, factor: Any) -> Array:
+    """GTSAM does not show it, so it follows from its distances to the origin and the axes' ends."""
+    targets = np.eye(group.size, group.space_dim)
+    squares = np.array([_error_at(group, factor, x)[0] + factor.measured() for x in targets]) ** 2
+    return np.asarray((1 + squares[-1] - squares[:-1]) / 2)
 
 
 def _aim(group: Group, bearing: Any) -> Array:
@@ -139,7 +210,7 @@ def _add_value(builder: GraphBuilder, group: Group, values: Any, key: int, fixed
     # GTSAM tells a value's type only by refusing the others.
     with suppress(RuntimeError):
         pose = getattr(values, f"at{TYPE_NAMES[group]}")(key)
-        builder.add_pose(key, matrix_of(group, pose), fixed=fixed)
+        builder.add_pose(key, pose, fixed=fixed)
         return
     try:
         point = values.atPoint2(key) if group is SE2 else values.atPoint3(key)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,14 @@ from deepcord.graph import FactorGraph
 from deepcord.graph.models import under_full_model
 from deepcord.groups import SE2, SE3
 from deepcord.interop.differences import differences
-from deepcord.interop.gtsam_values import TYPE_NAMES, Array, element_of, import_gtsam, matrix_of
+from deepcord.interop.gtsam_values import (
+    TYPE_NAMES,
+    Array,
+    element_of,
+    import_gtsam,
+    insert_point,
+    matrix_of,
+)
 from deepcord.solution import Solution
 
 # A true measurement lies beyond the quadratic part of a doubtful factor's loss this often.
@@ -48,7 +56,7 @@ def to_gtsam(source: FactorGraph | Solution) -> tuple[Any, Any]:
         matrix, name = nodes[node].numpy(), TYPE_NAMES[group]
         value = matrix[:-1, -1].copy() if points[node] else element_of(group, matrix)
         name = f"Point{group.space_dim}" if points[node] else name
-        (values.insertPoint3 if name == "Point3" else values.insert)(key, value)
+        (partial(insert_point, values) if points[node] else values.insert)(key, value)
         if graph.fixed[node]:
             factors.add(getattr(gtsam, f"NonlinearEquality{name}")(key, value))
     return factors, values

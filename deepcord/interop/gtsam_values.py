@@ -36,3 +36,7 @@ def element_of(group: Group, matrix: Array) -> Any:
         scale = np.cbrt(np.linalg.det(matrix))
         return gtsam.Similarity3(matrix[:3, :3] / scale, matrix[:3, 3] / scale, scale)
     return getattr(gtsam, TYPE_NAMES[group])(matrix)
+
+
+def insert_point(values: Any, key: int, point: Array) -> None:
+    (values.insertPoint3 if len(point) == 3 else values.insert)(key, point)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deepcord.costs.information import inverted
-from deepcord.costs.kinds import BEARING, DIRECTION, KINDS, POSE, POSITION, RANGE, Kind
+from deepcord.costs.kinds import BEARING, DIRECTION, KINDS, MOUNTED, POSE, POSITION, RANGE, Kind
 from deepcord.graph.factor_graph import swap_blocks
 from deepcord.groups import GROUPS, SE2, SE3, Group, Sim3
 from deepcord.io.g2o_tags import TAGS, TORO_TAGS, Tags
@@ -99,9 +99,10 @@ def _pose(tags: Tags, ids: tuple[str, ...] = _PAIR, **others: Any) -> FactorTag:
 
 def _elements(group: Group, kind: Kind, rows: Rows, values: Tensor) -> Tensor:
     measurements = kind.elements(group, values)
-    usable = measurements.isfinite().all((1, 2)) & (torch.linalg.det(measurements) > 0)
+    usable = measurements.isfinite().all((1, 2))
+    usable &= (torch.linalg.det(measurements) > 0) | (kind in MOUNTED)
     rows.require(usable, f"these values are not a {kind.name} in {group.name}. Correct them.")
-    if kind is RANGE:
+    if isinstance(kind, type(RANGE)):
         rows.require(values[:, 0] >= 0, "the distance is negative. Correct it.")
     return group.normalize(measurements) if kind is POSE else measurements
 

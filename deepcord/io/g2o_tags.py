@@ -14,9 +14,9 @@ from deepcord.groups.affine import affine
 from deepcord.io.rows import Rows
 
 # g2o has no tags for edges with a single weight, so the matrix tags and their version are ours.
-# Version 2 adds a tag for every kind of factor.
+# Version 2 adds a tag for every kind of factor, and version 3 those with lever arms.
 VERSION_TAG = "DEEPCORD_FORMAT"
-VERSION = 2
+VERSION = 3
 # Comments, which other readers pass over. The first is a line of its own, and the second ends one.
 CHORDAL_MARK = "# DEEPCORD_MODEL chordal"
 DOUBTFUL_MARK = "# doubtful"

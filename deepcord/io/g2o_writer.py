@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from deepcord.costs.kinds import DIRECTION, KINDS, POSE, POSITION
+from deepcord.costs.kinds import DIRECTION, KINDS, MOUNTED, POSE, POSITION
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.graph.factor_graph import swap_blocks
@@ -68,7 +68,9 @@ def g2o_lines(graph: FactorGraph, poses: Tensor | None, tags: Tags | None = None
     chosen = factor_tags(graph, tags)
     used = dict.fromkeys(chosen)
     has_own_tags = bool(OWN_TAGS.keys() & used)
-    version = f"{VERSION_TAG} {VERSION if has_own_tags else 1}"
+    # The oldest version that has these tags, so that earlier releases read what they can.
+    has_arms = any(FACTOR_TAGS[tag].kind in MOUNTED for tag in used)
+    version = f"{VERSION_TAG} {VERSION if has_arms else 1 + has_own_tags}"
     if (has_own_tags or tags.matrix) and graph.group is not SE2:
         yield version
     with_offset = {tag for tag in used if FACTOR_TAGS[tag].ids[-1].endswith("offset")}

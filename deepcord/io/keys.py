@@ -1,11 +1,14 @@
 """GTSAM's symbol keys: a letter in the top byte, an optional label in the next, then an index."""
 
+import re
 from collections.abc import Mapping
 from string import ascii_letters
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from deepcord.errors import InputError
 
 INDEX_BITS = 48
 NUMBERED_ROBOTS = 26 + 26 * 256
@@ -52,3 +55,22 @@ def name_of(prefix: int) -> str:
     if not label:
         return chr(letter)
     return chr(letter) + (chr(label) if label in _LETTERS else str(label))
+
+
+def owner_named(name: str) -> int:
+    if isinstance(name, str) and (parts := re.fullmatch(r"([a-zA-Z])([a-zA-Z]|\d{0,3})", name)):
+        letter, label = parts.groups()
+        owner = ord(letter) << 8 | (ord(label) if label.isalpha() else int(label or 0) % 256)
+        if name_of(owner) == name:
+            return owner
+    raise InputError(
+        f"a robot's name is the letter of its keys, with their label if they have one, as in 'a' "
+        f"or 'ab', and not {name!r}."
+    )
+
+
+def symbol(name: str, index: int) -> int:
+    """The key of a robot's pose, as `gtsam.symbol` makes it."""
+    if not isinstance(index, int | np.integer) or not 0 <= index < 2**INDEX_BITS:
+        raise InputError(f"an index must be a whole number below 2**{INDEX_BITS}, not {index!r}.")
+    return owner_named(name) << INDEX_BITS | int(index)

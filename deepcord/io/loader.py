@@ -19,6 +19,7 @@ from deepcord.io.merge import merge
 from deepcord.io.pyfg import is_pyfg, read_pyfg
 from deepcord.io.records import Records
 from deepcord.io.results_folder import GRAPH_FILE, SUMMARY_FILE
+from deepcord.io.ros.bag import is_bag, read_bag
 from deepcord.io.tally import tally
 from deepcord.io.text import MAX_BYTES, Text, read_head, read_text
 from deepcord.io.times import attach_times
@@ -38,12 +39,13 @@ def load(
     model: str | None = None,
     times: str | PathLike[str] | None = None,
     skip_unsupported: bool = False,
+    topics: Sequence[str] | None = None,
 ) -> FactorGraph:
     """Read a file, several files, or a folder of per-robot files, as one graph.
 
-    g2o, TORO, JRL, PyFG and dpgo's CSV are recognised by content, and may be compressed. Symbol
-    keys name the robots. With plain ids, each of several files is one robot. Whatever was left out
-    or assumed is listed in the graph's `warnings`.
+    g2o, TORO, JRL, PyFG and dpgo's CSV are recognised by content, and may be compressed.
+    ROS 2 bags are known by their names. Symbol keys name the robots. With plain ids, each of
+    several files is one robot. Whatever was left out or assumed is in the graph's `warnings`.
 
     Args:
         ignore_priors: drop priors and FIX lines.
@@ -53,8 +55,9 @@ def load(
         times: a file with the poses' times, or a folder with one for each robot.
         skip_unsupported: leave out measurements that no kind of factor can hold, which are
             otherwise an error.
+        topics: those to read of a ROS 2 bag, where it has several that could be meant.
     """
-    return read_graph(source, ignore_priors, model, times, skip_unsupported)[0]
+    return read_graph(source, ignore_priors, model, times, skip_unsupported, topics)[0]
 
 
 def read_graph(
@@ -63,11 +66,14 @@ def read_graph(
     model: str | None,
     times: str | PathLike[str] | None,
     skip_unsupported: bool = False,
+    topics: Sequence[str] | None = None,
 ) -> tuple[FactorGraph, list[Records]]:
     """`load`, and what each file says."""
     if model is not None:
         check_choice("model", model, choices.MODELS)
-    records = [_checked(file, model == "full", skip_unsupported) for file in read_records(source)]
+    records = [
+        _checked(file, model == "full", skip_unsupported) for file in read_records(source, topics)
+    ]
     graph = merge(records, ignore_priors, model == "full")
     if model is None and all(map(_is_chordal, records)):
         # Lines may have been added to such a file, and none is dropped unasked.
@@ -107,7 +113,7 @@ def _is_chordal(file: Records) -> bool:
         return False
 
 
-def read_records(source: Source) -> list[Records]:
+def read_records(source: Source, topics: Sequence[str] | None = None) -> list[Records]:
     """What each file says, before the files are joined."""
     given = [source] if isinstance(source, str | PathLike) else list(source)
     if not given:
@@ -118,7 +124,12 @@ def read_records(source: Source) -> list[Records]:
         raise InputError(f"{len(paths):,} files are over the limit of {MAX_FILES:,}. Join them.")
     read: list[Records | Lines] = []
     size = 0
+    if topics and not any(map(is_bag, paths)):
+        raise InputError("only a ROS 2 bag has topics. Leave out --topics.")
     for path in paths:
+        if is_bag(path):
+            read.append(read_bag(path, topics))
+            continue
         text = read_text(path)
         if (size := size + sum(map(len, text.lines))) > MAX_BYTES:
             raise InputError(f"the files hold over {MAX_BYTES >> 30} GiB. Thin the graph out.")
@@ -148,7 +159,7 @@ def is_graph_file(path: Path) -> bool:
 
 
 def _graph_files(path: Path, warnings: list[str]) -> list[Path]:
-    if not is_folder(path):
+    if not is_folder(path) or is_bag(path):
         return [path]
     files, folders = folder_entries(path)
     # Subfolders count only as a last resort, since one may well hold an earlier solution.

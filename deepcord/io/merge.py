@@ -1,6 +1,6 @@
 """Join the records of one or several files into a graph."""
 
-from collections import ChainMap, defaultdict
+from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord.costs import Factors
-from deepcord.costs.kinds import POSE, RANGE, Kind
+from deepcord.costs.kinds import POSE, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.graph.models import under_full_model
@@ -20,6 +20,7 @@ from deepcord.io.collected import under_one_model
 from deepcord.io.keys import are_symbols, robots_of
 from deepcord.io.nodes import anchored, joined, with_estimate, with_times, with_truth
 from deepcord.io.records import Records
+from deepcord.io.repeats import Repeats
 
 Matrix = NDArray[np.float64]
 Keys = NDArray[np.uint64]
@@ -104,40 +105,33 @@ def _first_copies(files: Sequence[Records]) -> tuple[Tensor, int]:
     """A mask of the edges that no earlier file holds, and how many of them it nearly holds."""
     if len(files) == 1:
         return torch.ones(len(files[0].ends), dtype=torch.bool), 0
-    earlier: defaultdict[tuple[Kind, int, int], list[Matrix]] = defaultdict(list)
-    kept, near_copies = [], 0
+    earlier, near_copies = Repeats(files[0].group), 0
+    kept: list[bool] = []
     for file in files:
-        unmatched = {pair: list(measurements) for pair, measurements in earlier.items()}
-        measurements = file.factors.measurements
-        inverses = file.group.inverse(measurements).numpy()
-        for kind, (u, v), measurement, inverse in zip(
-            _kinds(file), file.ends.tolist(), measurements.numpy(), inverses, strict=True
+        # An edge that one file repeats counts twice, so each earlier one has one copy in it.
+        start, matched = len(kept), set[int]()
+        measurements = file.factors.measurements.numpy()
+        for kind, (u, v), measured in zip(
+            _kinds(file), file.ends.tolist(), measurements, strict=True
         ):
-            # The other robot may have written the same measurement from its own side.
-            mirrored = measurement if kind is RANGE else inverse
-            if (
-                kind in (POSE, RANGE)
-                and not unmatched.get((kind, u, v))
-                and any(_same(mirrored, z) for z in unmatched.get((kind, v, u), []))
-            ):
-                u, v, measurement = v, u, mirrored
-            candidates = unmatched.get((kind, u, v), [])
-            twins = [k for k, other in enumerate(candidates) if _same(measurement, other)]
+            twins, near = (
+                [
+                    x
+                    for x in earlier.of(kind, (u, v), measured, None, error, error)
+                    if x < start and x not in matched
+                ]
+                for error in (_PRINTING_ERROR, _NEARLY_EQUAL)
+            )
+            matched.update(twins[:1])
+            if not twins:
+                near_copies += bool(near)
+                earlier.add(kind, (u, v), measured, None, len(kept))
             kept.append(not twins)
-            if twins:
-                del candidates[twins[0]]
-            else:
-                near_copies += any(_same(measurement, z, _NEARLY_EQUAL) for z in candidates)
-                earlier[kind, u, v].append(measurement)
     return torch.tensor(kept, dtype=torch.bool), near_copies
 
 
 def _kinds(file: Records) -> list[Kind]:
     return [file.factors.known_kinds[index] for index in file.factors.kind_indices.tolist()]
-
-
-def _same(first: Matrix, second: Matrix, error: float = _PRINTING_ERROR) -> bool:
-    return np.allclose(first, second, rtol=error, atol=error)
 
 
 def _robots_by_file(
@@ -168,7 +162,9 @@ def _refuse_reused_ids(files: Sequence[Records]) -> None:
         moves = file.factors.measurements.numpy()[successive]
         for key, move in zip(file.ends[successive, 0].tolist(), moves, strict=True):
             other, other_move = steps.setdefault(key, (file.path, move))
-            if other != file.path and not _same(other_move, move, _NEARLY_EQUAL):
+            if other != file.path and not np.allclose(
+                other_move, move, _NEARLY_EQUAL, _NEARLY_EQUAL
+            ):
                 raise InputError(
                     f"{other} and {file.path} give different steps from node {key_name(key)} to "
                     f"{key_name(key + 1)}, so their robots seem to reuse ids. Give each robot its "

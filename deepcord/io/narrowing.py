@@ -45,7 +45,9 @@ def within_format(graph: FactorGraph, form: str) -> tuple[FactorGraph, list[str]
         graph = replace(graph, information=None)
     # A sighting at no distance has no bearing.
     distant = graph.factors.measurements[:, :-1, -1].any(1)
-    sightings = (graph.factors.of_kind(POSITION) & distant).numpy() & ~graph.priors
+    sightings = (
+        (graph.factors.kind_indices == KINDS.index(POSITION)) & distant
+    ).numpy() & ~graph.priors
     if form == "jrl" and sightings.any():
         graph = _as_bearings(graph, torch.from_numpy(sightings))
         lost.append(f"the form of {sightings.sum()} sightings, which become bearings and ranges")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from deepcord.costs.information import inverted
-from deepcord.costs.kinds import POSE, POSITION, RANGE, Kind
+from deepcord.costs.kinds import KINDS, POSE, POSITION, RANGE, Kind
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
 from deepcord.graph.factor_graph import swap_blocks
@@ -164,4 +164,5 @@ def writable(graph: FactorGraph) -> np.ndarray:
     """[m] the factors that PyFG has a line for."""
     factors, to_points = graph.factors, graph.points[graph.factors.edges[:, 1].numpy()]
     tagged = factors.of_kind(POSE).numpy() | (factors.of_kind(POSITION).numpy() & to_points)
-    return np.asarray(tagged | (factors.of_kind(RANGE).numpy() & ~graph.priors))
+    ranges = (factors.kind_indices == KINDS.index(RANGE)).numpy()
+    return np.asarray(tagged | (ranges & ~graph.priors))

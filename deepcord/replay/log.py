@@ -1,5 +1,6 @@
 """A graph as its robots came by it: who made each measurement, and when."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -10,13 +11,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from deepcord.costs.kinds import BEARING, DIRECTION, POSE, POSITION, RANGE
+from deepcord.costs.kinds import BEARING, DIRECTION, MOUNTED_POSITION, POSE, POSITION, RANGE
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph, Partition
 from deepcord.graph.alignment import in_frame_of
 from deepcord.io import jrl
+from deepcord.io.intake import FIXED_INFORMATION
 from deepcord.io.keys import INDEX_BITS, are_symbols, indices_of, name_of, numbered_keys
 from deepcord.io.loader import Source, read_graph
+from deepcord.io.ros.bag import is_bag
 from deepcord.io.text import read_head
 from deepcord.solvers.central import reference_optimum
 from deepcord.solvers.starts import start_of
@@ -25,7 +28,6 @@ Call = tuple[str, dict[str, Any]]
 """The name of one of a robot's `add_` methods without that prefix, and its arguments."""
 
 _LANDMARK = np.uint64(ord("#") << 56)
-_FIXED = 1e10
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,10 +112,16 @@ class Log:
         elif kind is POSITION:
             name, what = ("position_prior", "position") if is_prior else ("sighting", "point")
             given = {what: values}
+        elif kind is MOUNTED_POSITION and is_prior:
+            position, arm = np.split(values, 2)
+            name, given = "position_prior", {"position": position, "lever_arm": arm}
         elif kind is DIRECTION and is_prior:
             name, given = "direction_prior", {"known": values[:3], "seen": values[3:]}
-        elif kind is RANGE and not is_prior:
-            name, given = "range", {"distance": float(values[0])}
+        elif isinstance(kind, type(RANGE)) and not is_prior:
+            arms = zip(
+                ("lever_arm", "lever_arm_to"), values[1:].reshape(-1, group.space_dim), strict=False
+            )
+            name, given = "range", {"distance": float(values[0]), **dict(arms)}
         elif kind is BEARING and not is_prior:
             name, given = (
                 "bearing",
@@ -132,7 +140,7 @@ class Log:
             name = "prior" if node < graph.pose_count else "position_prior"
             given |= {"pose": pose} if name == "prior" else {"position": pose[:-1, -1]}
             robot = int(graph.with_anchors(self.owners)[node])
-            calls.append((int(node), robot, (name, given | {"information": _FIXED})))
+            calls.append((int(node), robot, (name, given | {"information": FIXED_INFORMATION})))
         return calls
 
 
@@ -152,11 +160,18 @@ def read_log(
     times: str | PathLike[str] | None = None,
     robots: int | None = None,
     skip_unsupported: bool = False,
+    topics: Sequence[str] | None = None,
 ) -> Log:
     """A JRL file says who made each measurement and when, and which ones are false."""
-    graph, records = read_graph(source, ignore_priors, "full", times, skip_unsupported)
+    graph, records = read_graph(source, ignore_priors, "full", times, skip_unsupported, topics)
     log, paths = Log.of(graph, robots=robots), {record.path for record in records}
-    if robots or times or len(paths) > 1 or not jrl.is_jrl(read_head(path := Path(*paths))):
+    if (
+        robots
+        or times
+        or len(paths) > 1
+        or is_bag(*paths)
+        or not jrl.is_jrl(read_head(path := Path(*paths)))
+    ):
         return log
     makers, nanoseconds, outliers = jrl.provenance(path, graph)
     listed = np.array([log.names.index(name) if name in log.names else -1 for name in makers])

@@ -32,8 +32,8 @@ class RobotTeam:
         self.options: dict[str, Any] = options | {"group": log.graph.group, "landmarks": "#"}
         self.robots = [Robot(name, **self.options) for name in log.names]
         self.seconds, self.updates = np.zeros(len(log.names)), list[float]()
-        # By robot and measurement number: a factor, or ~node for the survey of a fixed node.
-        self._given: list[list[int]] = [[] for _ in log.names]
+        # By robot: each factor, or ~node for the survey of a fixed node, and the number it got.
+        self._given: list[dict[int, int]] = [{} for _ in log.names]
 
     def step(self, tick: Tick) -> None:
         log, air = self._log, self._air
@@ -41,9 +41,10 @@ class RobotTeam:
         for index in range(len(self.robots)):
             own = {~node: call for node, maker, call in surveys if maker == index}
             due = tick.due[log.makers[tick.due] == index].tolist()
-            self._given[index] += [*own, *due]
             calls = [*own.values(), *map(log.call, due)]
-            for packet in self._serve(index, calls, air.arrivals(index), tick.now):
+            numbers, packets = self._serve(index, calls, air.arrivals(index), tick.now)
+            self._given[index].update(zip([*own, *due], numbers, strict=True))
+            for packet in packets:
                 air.send(index, None, packet)
         air.advance(tick.contacts.item)
 
@@ -77,24 +78,25 @@ class RobotTeam:
         return find(self._log.graph.keys, keys), torch.cat([robot.poses for robot in self.robots])
 
     def _rejected(self) -> list[int]:
-        pairs = zip(self.robots, self._given, strict=True)
-        return [given[number] for robot, given in pairs for number in robot.rejected]
+        pairs = zip((set(robot.rejected) for robot in self.robots), self._given, strict=True)
+        return [x for false, given in pairs for x, number in given.items() if number in false]
 
-    def _serve(self, index: int, calls: list[Call], inbox: list[bytes], now: float) -> list[bytes]:
+    def _serve(
+        self, index: int, calls: list[Call], inbox: list[bytes], now: float
+    ) -> tuple[list[int], list[bytes]]:
         began = time.process_time()
-        packets, seconds = served(self.robots[index], calls, inbox, now)
+        numbers, packets, seconds = served(self.robots[index], calls, inbox, now)
         self.seconds[index] += time.process_time() - began
         self.updates.append(seconds)
-        return packets
+        return numbers, packets
 
 
 def served(
     robot: Robot, calls: list[Call], inbox: list[bytes], now: float
-) -> tuple[list[bytes], float]:
-    """One tick of one robot. Returns what it sends, and the processor time of its `update`."""
-    for name, arguments in calls:
-        getattr(robot, f"add_{name}")(**arguments)
+) -> tuple[list[int], list[bytes], float]:
+    """One tick of one robot. Returns the calls' numbers, its packets, and its `update`'s time."""
+    numbers = [getattr(robot, f"add_{name}")(**arguments) for name, arguments in calls]
     for packet in inbox:
         robot.receive(packet)
     began = time.process_time()
-    return [packet for _, packet in robot.update(now)], time.process_time() - began
+    return numbers, [packet for _, packet in robot.update(now)], time.process_time() - began

@@ -41,9 +41,12 @@ def scene(
     places = np.argsort(order)
     ends = np.sort(places[graph.factors.edges.numpy()], axis=1)
     robots = owners[order]
-    along = (ends[:, 1] - ends[:, 0] == 1) & (robots[ends[:, 0]] == robots[ends[:, 1]]) & ~rejected
+    inside = robots[ends[:, 0]] == robots[ends[:, 1]]
+    along = (ends[:, 1] - ends[:, 0] == 1) & inside & ~rejected
     joined = np.zeros(len(order), dtype=bool)
     joined[ends[along, 1]] = True
+    # A collected map lacks its robots' odometry.
+    joined[1:] |= (robots[1:] == robots[:-1]) & ~np.isin(robots[1:], robots[ends[inside, 0]])
     kinds = {"loops": ends[~along & ~rejected], "rejected": ends[rejected]}
     drawn = {name: pairs[evenly_spaced(len(pairs), EDGE_LIMIT)] for name, pairs in kinds.items()}
 

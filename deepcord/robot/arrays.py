@@ -67,7 +67,7 @@ def mapped_zeros(shape: tuple[int, ...]) -> Array:
     return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)
 
 
-def selected(columns: Columnar, which: Mask | Indices) -> Columnar:
+def selected(columns: Columnar, which: Mask | Indices | slice) -> Columnar:
     """Some rows of a named tuple of arrays."""
     return type(columns)(*(column[which] for column in columns))
 

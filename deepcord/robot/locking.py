@@ -6,6 +6,13 @@ from functools import wraps
 from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def unlocked(method: Method) -> Method:
+    """Marks a method that sees to its own safety."""
+    vars(method)["is_unlocked"] = True
+    return method
 
 
 def synchronized(cls: Class) -> Class:
@@ -21,6 +28,9 @@ def synchronized(cls: Class) -> Class:
 
 
 def _locked(method: Callable[..., Any]) -> Callable[..., Any]:
+    if getattr(method, "is_unlocked", False):
+        return method
+
     @wraps(method)
     def locked(self: Any, *arguments: Any, **keywords: Any) -> Any:
         with self.lock:

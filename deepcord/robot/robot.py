@@ -1,7 +1,6 @@
 """One robot that solves while it drives: measurements and packets in, estimates and packets out."""
 
 import math
-import threading
 from collections.abc import Iterable
 from functools import partial
 from numbers import Real
@@ -15,23 +14,25 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from deepcord import choices
-from deepcord.costs.kinds import Kind
 from deepcord.errors import DeepCordError, InputError, check_choice, require_count
 from deepcord.groups import Group
-from deepcord.io.intake import Ends, Information, Intake
 from deepcord.io.keys import name_of
+from deepcord.io.odometer import Spacing
 from deepcord.network.wire.header import HEAD_BYTES
 from deepcord.noise.classes import deviation_table
 from deepcord.policy import Policy
-from deepcord.robot.arrays import Array
-from deepcord.robot.geometry import Geometry
-from deepcord.robot.keys import WORLD, owner_named
+from deepcord.robot.collecting.collector import Collector
+from deepcord.robot.collecting.reporter import Reporter
+from deepcord.robot.collecting.results import solution_of
+from deepcord.robot.collecting.stretches import Trail
+from deepcord.robot.collecting.viewer import log_team
+from deepcord.robot.inlet import Inlet
 from deepcord.robot.locking import synchronized
 from deepcord.robot.own.bindings import Bindings
-from deepcord.robot.own.measurements import Measurement, Measurements
 from deepcord.robot.records import packets
 from deepcord.robot.records.exchange import Exchange
 from deepcord.robot.records.store import Change, RecordStore
+from deepcord.robot.records.topics import Record, Topic
 from deepcord.robot.refining.codec import team_tag
 from deepcord.robot.refining.refiner import Refiner
 from deepcord.robot.storage.database import Storage
@@ -46,17 +47,19 @@ from deepcord.solvers.method import Method
 
 
 @synchronized
-class Robot(Intake):
+class Robot(Inlet):
     """Knows only its own measurements, and what it hears. Any thread may call it.
 
         robot = deepcord.Robot("a", team="survey-7", group="SE3")
-        robot.add_between(key_from, key_to, measurement, covariance)
+        robot.add_odometry(key, pose_in_odom, covariance, stamp)
+        number = robot.add_closure(key_from, key_to, measurement, covariance)
         robot.receive(packet)
         for receiver, packet in robot.update(now):
             radio.send(receiver, packet)
         robot.keys, robot.poses
 
     The `add_` methods are those of `GraphBuilder`. One that raises an error has changed nothing.
+    A measurement that comes again keeps its number, and counts once.
     Packets may be lost, repeated, reordered or damaged on the way.
 
     Args:
@@ -65,6 +68,9 @@ class Robot(Intake):
         robust: find the false measurements, and leave them out. False trusts everything.
         noise: "stated" trusts the covariances. "estimate" takes them as a first guess, and finds
             the deviations from the residuals. That is the default once a measurement has none.
+        collect: ask for the teammates' whole trajectories, as a base station does.
+        keyframe_distance, keyframe_angle: `add_odometry` makes a pose only after so many metres
+            or radians. With neither, it always does.
         policy: what steers its rounds: a policy, the name of one, or its file.
         secret: the team's. Every packet is then encrypted and authenticated.
         bandwidth: the most bytes that it sends in a second.
@@ -87,6 +93,9 @@ class Robot(Intake):
         group: Group | str = "SE3",
         robust: bool = True,
         noise: str | None = None,
+        collect: bool = False,
+        keyframe_distance: float | None = None,
+        keyframe_angle: float | None = None,
         policy: Policy | str | PathLike[str] | None = None,
         secret: bytes | None = None,
         bandwidth: float | None = choices.LIVE_BANDWIDTH,
@@ -97,10 +106,8 @@ class Robot(Intake):
         effort: float = choices.EFFORT,
         capacity: int = choices.CAPACITY,
     ) -> None:
-        super().__init__(group)
-        self.lock = threading.RLock()
-        self._name, self._owner = name, owner_named(name)
-        self._geometry = geometry = Geometry(self._group)
+        super().__init__(name, group, Spacing(keyframe_distance, keyframe_angle), landmarks)
+        geometry = self._geometry
         self._records = RecordStore(self._owner, geometry, capacity)
         check_choice("noise", noise, (None, *choices.NOISES))
         _check(team, bandwidth, mtu, effort, capacity)
@@ -113,7 +120,6 @@ class Robot(Intake):
         self._exchange = Exchange(self._records, tag, secret, bandwidth, mtu)
         least = HEAD_BYTES + packets.RUN_BYTES + self._records.codec.longest
         require_count("mtu", mtu, self._exchange.envelope.overhead + least)
-        self._measurements = Measurements(self._owner, geometry, landmarks)
         self._bindings = Bindings(self._measurements, self._records, self._publish)
         self._tracker = Tracker(
             geometry,
@@ -126,9 +132,9 @@ class Robot(Intake):
         )
         parts = self._records, self._exchange
         self._refiner = Refiner(geometry, method, *parts, self._tracker, self._publish)
+        self._reporter = Reporter(geometry, *parts, self._tracker, self._trail)
+        self._collector, self._records.collects = Collector(geometry, self._records), bool(collect)
         warm_up(self._group, partial(Robot, group=self._group, effort=1.0))
-        self._closed = False
-        self._persistence: Persistence | None = None
         if storage is not None:
             identity = {"name": name, "team": team, "group": self._group.name}
             self._resume(Storage(storage, identity | {"landmarks": landmarks}), residuals)
@@ -157,9 +163,29 @@ class Robot(Intake):
         return self._tracker.trajectory.table["keys"].copy()
 
     @property
+    def stamps(self) -> NDArray[np.float64]:
+        """[n] their times as `add_odometry` was given them, or NaN."""
+        return self._trail().stamps
+
+    @property
     def poses(self) -> Tensor:
         """[n, size, size] their present estimate, in the team's frame."""
         return torch.tensor(self._tracker.trajectory.table["estimates"])
+
+    @property
+    def team_keys(self) -> NDArray[np.uint64]:
+        """[N] ascending. With `collect`, its own poses and all of its teammates', as last heard."""
+        return self._team_trail().keys
+
+    @property
+    def team_stamps(self) -> NDArray[np.float64]:
+        """[N] to a microsecond, or NaN."""
+        return self._team_trail().stamps
+
+    @property
+    def team_poses(self) -> Tensor:
+        """[N, size, size] as their owners have them."""
+        return torch.from_numpy(self._team_trail().poses)
 
     @property
     def landmark_keys(self) -> NDArray[np.uint64]:
@@ -182,15 +208,8 @@ class Robot(Intake):
     @property
     def newest_pose(self) -> Tensor:
         """[size, size] in the team's frame, or the identity before there is a pose."""
-        return self._newest("estimates")
-
-    @property
-    def odometry_to_team(self) -> Tensor:
-        """[size, size] T, for which T @ (the newest pose by odometry alone) is `newest_pose`.
-
-        Odometry counts from the identity at the robot's first pose.
-        """
-        return self._newest("estimates") @ self._group.inverse(self._newest("odometry"))
+        poses = self._tracker.trajectory.table["estimates"]
+        return torch.tensor(poses[-1]) if len(poses) else self._group.identity()
 
     @property
     def covariance(self) -> Tensor:
@@ -216,11 +235,6 @@ class Robot(Intake):
         return {name_of(robot): time for robot, time in self._exchange.last_heard.items()}
 
     @property
-    def measurement_count(self) -> int:
-        """How many it has taken, also before a restart. They are numbered from 0 in that order."""
-        return len(self._measurements)
-
-    @property
     def rejected(self) -> list[int]:
         """The numbers of its own measurements that it now holds to be outliers."""
         return [int(number) for number in self._tracker.rejected]
@@ -232,15 +246,18 @@ class Robot(Intake):
             return None
         classes, measurements = self._tracker.trajectory.classes(), self._measurements
         stated, found = (torch.tensor(measurements.table[x]) for x in ("stated", "information"))
-        robots = np.full(len(classes), self._name)
-        return deviation_table(stated, found, classes, robots, measurements.kinds())
+        used = ~measurements.table["void"]
+        robots = np.full(used.sum(), self._name)
+        return deviation_table(
+            stated[used], found[used], classes[used], robots, measurements.kinds()
+        )
 
     @property
     def settled(self) -> bool:
         """Whether it is at the optimum of what the robots in contact hold, and they know it."""
         exchange = self._exchange
         idle = self._tracker.is_idle(exchange.has_company)
-        return idle and self._refiner.is_done and exchange.level
+        return idle and self._refiner.is_done and exchange.level and self._reporter.is_done
 
     @property
     def rounds(self) -> int:
@@ -262,6 +279,14 @@ class Robot(Intake):
         parts = self._measurements, self._records, self._tracker, self._exchange, self._persistence
         return [*warnings_of(*parts)]
 
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write a collector's present map as `Solution.save` does."""
+        solution_of(self._geometry, self._team_trail(), self._records, self.settled).save(folder)
+
+    def log_to_rerun(self, recording: Any = None) -> None:
+        """Log a collector's present map to a `rerun.RecordingStream`, or else the global one."""
+        log_team(self._group, self._team_trail(), recording)
+
     def receive(self, packet: bytes) -> bool:
         """Take in one packet. False if it was dropped."""
         if not isinstance(packet, bytes | bytearray | memoryview):
@@ -277,11 +302,14 @@ class Robot(Intake):
         if not isinstance(now, Real) or not math.isfinite(now):
             raise InputError(f"now must be a finite number of seconds, not {now!r}.")
         self._exchange.advance(float(now))
+        self._say_whether_collecting()
         self._bindings.work()
         self._tracker.notice(self._exchange.elapsed)
         self._refiner.work()
         exchange = self._exchange
         self._tracker.work(exchange.has_company, exchange.level, self._refiner.pauses_tracking)
+        self._reporter.work(self._refiner.is_done)
+        self._locate_odometry()
         if self._persistence is not None:
             self._persistence.tend(self._exchange.elapsed, self._tracker.belief)
         return [(None, packet) for _, packet in self._exchange.send()]
@@ -305,26 +333,30 @@ class Robot(Intake):
     def _resume(self, storage: Storage, residuals: Iterable[Residual]) -> None:
         self._persistence = Persistence(storage, self._records, residuals)
         try:
-            if (belief := self._persistence.restore(self._measurements)) is not None:
+            if (belief := self._persistence.restore(self._restored)) is not None:
                 with storage.reading():
                     self._tracker.adopt(belief)
+            self._locate_odometry()
         except DeepCordError:
             storage.close()
             raise
 
-    def _take(self, kind: Kind, ends: Ends, measured: Array, information: Information) -> None:
-        self._require_open()
-        if WORLD in ends:
-            raise InputError("key 0 is not a symbol. Make it with deepcord.symbol.")
-        first = WORLD if ends[0] == ends[1] else ends[0]
-        measurement = Measurement(kind, first, ends[1], measured, *information)
-        measurement = self._measurements.checked(measurement)
-        if self._persistence is not None:
-            self._persistence.keep(len(self._measurements), measurement)
-        self._measurements.add(measurement)
+    def _say_whether_collecting(self) -> None:
+        records = self._records
+        label, body = records.change(Record(Topic.COLLECTING))
+        if records.collects or label in records.own.newest:
+            self._publish([(label, body * records.collects)])
 
-    def _is_landmark(self, key: int) -> bool:
-        return self._measurements.is_landmark(key)
+    def _trail(self) -> Trail:
+        table = self._tracker.trajectory.table
+        readings = map(self._readings.get, table["keys"].tolist())
+        stamps = np.array([each and each[1].stamp for each in readings], np.float64)
+        return Trail(table["keys"].copy(), stamps, table["estimates"].copy())
+
+    def _team_trail(self) -> Trail:
+        if not self._records.collects:
+            raise InputError("the robot has only its own poses. Make it with collect=True.")
+        return self._collector.team(self._trail())
 
     def _publish(self, changes: list[Change]) -> bool:
         run = self._records.numbered(changes)
@@ -332,14 +364,6 @@ class Robot(Intake):
             return False
         self._exchange.publish(run)
         return True
-
-    def _newest(self, column: str) -> Tensor:
-        poses = self._tracker.trajectory.table[column]
-        return torch.tensor(poses[-1]) if len(poses) else self._group.identity()
-
-    def _require_open(self) -> None:
-        if self._closed:
-            raise DeepCordError(f"robot {self._name} is closed. Make a new one.")
 
 
 def _check(team: str, bandwidth: float | None, mtu: int, effort: float, capacity: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepcord.costs.kinds import DIRECTION, RANGE
 from deepcord.groups import Group
-from deepcord.robot.keys import symbol
+from deepcord.io.keys import symbol
 from deepcord.robot.own.trajectory import SEGMENT
 
 if TYPE_CHECKING:

@@ -10,8 +10,9 @@ from deepcord.robot.arrays import stacked
 from deepcord.robot.keys import owners_of
 from deepcord.robot.own.measurements import Measurements
 from deepcord.robot.records.exchange import Exchange
+from deepcord.robot.records.packets import owner_of_trail
 from deepcord.robot.records.store import RecordStore
-from deepcord.robot.records.topics import Topic
+from deepcord.robot.records.topics import SECOND_END, Topic
 from deepcord.robot.storage.persistence import Persistence
 from deepcord.robot.tracking.tracker import Tracker
 
@@ -28,12 +29,13 @@ def warnings_of(
     exchange: Exchange,
     persistence: Persistence | None,
 ) -> Iterator[str]:
-    for robot in sorted(records.full):
+    for robot in sorted(set(map(owner_of_trail, records.full))):
         yield f"robot {name_of(robot)} has more records than `capacity`, and the rest are refused."
     if tracker.overloaded:
         yield "the team's graph is too dense to hold, so the robot solves its own alone."
     if tracker.outcome is not None and len(adrift := tracker.outcome.adrift):
-        yield f"nothing joins {key_name(int(adrift[0]))} to the map. Give the odometry up to it."
+        name = key_name(int(adrift[0]))
+        yield f"nothing joins {name} to the map. Give the odometry up to it, or a closure."
     for number in sorted(tracker.faulty)[:_MOST_NAMED]:
         yield (
             f"{measurements.described(number)} has had a value or slope that is not finite, and is "
@@ -54,7 +56,10 @@ def _stranded(records: RecordStore) -> Iterator[str]:
         return
     bound = stacked(records.said[Topic.BINDING], records.heard[Topic.BINDING])
     pairs = np.column_stack([bound.authors, owners_of(bound.seconds)])
-    pairs = pairs[np.isin(bound.firsts, records.stranded) & (pairs == records.owner).any(1)]
+    pairs = pairs[
+        np.isin(bound.firsts & ~np.uint64(SECOND_END), records.stranded)
+        & (pairs == records.owner).any(1)
+    ]
     for (maker, seen), count in zip(*np.unique(pairs, axis=0, return_counts=True), strict=True):
         yield (
             f"robot {name_of(int(seen))} no longer has the path that {count} of robot "

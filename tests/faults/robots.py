@@ -15,8 +15,9 @@ from crew import key
 
 import deepcord
 from deepcord.graph.names import key_name
+from deepcord.io.keys import owner_named
 from deepcord.replay import Airwaves, Log
-from deepcord.robot.keys import ids_of, owner_named
+from deepcord.robot.keys import ids_of
 from deepcord.robot.records.topics import Topic
 from deepcord.robot.storage.database import StorageError
 from deepcord.solvers.central import reference_optimum

@@ -119,7 +119,7 @@ def test_a_lone_letter_names_no_robot(file):
         (f"EDGE_SE2 {2**64} 1 1 0 0 {UNIT}", "not a node id"),
         ("VERTEX_SE2 1 9 9 9", "another pose"),
         ("VERTEX_SE3:QUAT 9 0 0 0 0 0 0 1", "one group"),
-        ("DEEPCORD_FORMAT 3", "Upgrade"),
+        ("DEEPCORD_FORMAT 4", "Upgrade"),
     ],
 )
 def test_an_error_names_file_line_and_cause(file, line, cause):

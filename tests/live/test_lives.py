@@ -5,7 +5,7 @@ import pytest
 from crew import Air, close, driven, key, planar
 
 from deepcord import Robot
-from deepcord.robot.keys import owner_named
+from deepcord.io.keys import owner_named
 
 NOISE = [1e-3, 1e-3, 1e-5]
 LEFT, RIGHT = planar(1, 0, 0.1), planar(1, 0, -0.1)

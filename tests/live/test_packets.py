@@ -6,8 +6,8 @@ from crew import Air, close, driven, key, planar
 
 from deepcord import Robot
 from deepcord.groups import GROUPS
+from deepcord.io.keys import owner_named
 from deepcord.network.wire import Envelope, PacketError
-from deepcord.robot.keys import owner_named
 from deepcord.robot.records import packets
 from deepcord.robot.records.decoding import decoded
 from deepcord.robot.records.logs import Spans

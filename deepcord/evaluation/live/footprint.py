@@ -36,7 +36,9 @@ class RecordedTeam(RobotTeam):
     def footprint(self, index: int) -> Footprint:
         return _apart(_live, self.robots[index].name, self.options, self._inputs[index])
 
-    def _serve(self, index: int, calls: list[Call], inbox: list[bytes], now: float) -> list[bytes]:
+    def _serve(
+        self, index: int, calls: list[Call], inbox: list[bytes], now: float
+    ) -> tuple[list[int], list[bytes]]:
         if index in self._inputs:
             self._inputs[index].append((calls, inbox, now))
         return super()._serve(index, calls, inbox, now)

@@ -8,6 +8,7 @@ import numpy as np
 
 from deepcord.evaluation.live import finished
 from deepcord.evaluation.live.baselines import BASELINES, Baseline
+from deepcord.evaluation.live.collecting import collected
 from deepcord.evaluation.live.footprint import Footprint, RecordedTeam, gossip_footprint
 from deepcord.evaluation.parts import Experiment, tables_of
 from deepcord.evaluation.settings import Live, Settings, check_names
@@ -59,6 +60,16 @@ class _Experiment(Experiment[Live]):
         for case, rows in cases.items():
             extra = ["covariance"] * (case == "clean") + ["recall", "precision"] * CASES[case][0]
             yield table_of(f"Live robots: {case}", "log", _CASE_COLUMNS + extra, rows, note)
+
+    def collecting(self) -> Iterator[Table]:
+        rows: Rows = {}
+        for name, log in self._logs():
+            radio = Radio(reach=self.options.reach_for(name))
+            share, whole, distance = collected(log, radio)
+            rows[name] = self.shown(name, [share, whole, 1e3 * distance])
+        note = "Bytes are multiples of each packed pose in float32. The logs keep their outliers."
+        columns = ["added bytes", "all bytes", "furthest pose, mm"]
+        yield table_of("A station collects", "log", columns, rows, note, mean=False)
 
     def teams(self) -> Iterator[Table]:
         rows: Rows = {}
@@ -165,7 +176,14 @@ def live_tables(settings: Settings, options: Live, note: Note, progress: Note) -
     of = _Experiment(settings, options, note, progress)
     check_names("live.cases", options.cases, CASES)
     return tables_of(
-        "live.parts", options.parts, of.logs, of.teams, of.length, of.efforts, of.finished
+        "live.parts",
+        options.parts,
+        of.logs,
+        of.teams,
+        of.length,
+        of.efforts,
+        of.finished,
+        of.collecting,
     )
 
 

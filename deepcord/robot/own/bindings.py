@@ -10,12 +10,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from deepcord.io.intake import Role
 from deepcord.robot.arrays import Table, find, looked_up
 from deepcord.robot.keys import WORLD, ids_of, owner_of, owners_of
 from deepcord.robot.own.measurements import Measurements
 from deepcord.robot.own.trajectory import SEGMENT
 from deepcord.robot.records.store import Change, Publish, RecordStore
-from deepcord.robot.records.topics import POSE_KIND, Record, Topic
+from deepcord.robot.records.topics import POSE_KIND, SECOND_END, Record, Topic
 
 # Three bytes in a record.
 _FINGERPRINT_BITS = 21
@@ -42,13 +43,18 @@ class Bindings:
     def _catch_up(self) -> None:
         """Fingerprints depend on the measurements alone, so the same ones give the same again."""
         table, owner = self._measurements.table, self._records.owner
-        rows = table.since(self._read, "firsts", "seconds", "kinds", "shared")
-        for number, *ends, kind, shared in rows:
+        rows = table.since(self._read, "firsts", "seconds", "kinds", "shared", "roles")
+        for number, *ends, kind, shared, role in rows:
             ends.sort()
             foreign = [key for key in ends if key != WORLD and owner_of(key) != owner]
-            if foreign and (shared or not self._measurements.is_landmark(foreign[0])):
-                self._closures.append(ids=ids_of(owner, np.array(number)), keys=foreign[0])
-            is_step = kind == POSE_KIND and not foreign and ends[0] != WORLD
+            for end, key in enumerate(foreign):
+                if shared or not self._measurements.is_landmark(key):
+                    self._closures.append(
+                        ids=ids_of(owner, np.array(number + end * SECOND_END)), keys=key
+                    )
+            is_step = (
+                kind == POSE_KIND and not foreign and ends[0] != WORLD and role != Role.CLOSURE
+            )
             if is_step and ends[1] > self._newest:
                 step = table["measurements"][number].astype("<f8").tobytes()
                 self._extend(ends[0], ends[1], step)
@@ -82,7 +88,9 @@ class Bindings:
         # A life whose keys begin after that fingerprint has not used any of the old ones again.
         gapless = [robot for robot, log in records.logs.items() if log.highest == log.complete]
         renumbered = owners_of(stops[np.searchsorted(stops, bound, side="right") - 1]) != owners
-        free = ~np.isin(ids, records.stranded) | (renumbered & np.isin(owners, gapless))
+        free = ~np.isin(ids & ~np.uint64(SECOND_END), records.stranded) | (
+            renumbered & np.isin(owners, gapless)
+        )
         for row in np.flatnonzero(provisional & free):
             key, number = int(stops[chosen[row]]), int(numbers[chosen[row]])
             yield records.change(Record(Topic.BINDING, int(ids[row]), key, number))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +12,9 @@ from deepcord.costs.kinds import KINDS, POSITION, RANGE, Kind
 from deepcord.costs.kinds.custom import Custom
 from deepcord.errors import InputError
 from deepcord.graph.names import key_name
+from deepcord.io.intake import Measurement, Role
 from deepcord.io.keys import is_owner, name_of
+from deepcord.io.repeats import Repeats
 from deepcord.robot.arrays import Array, Table
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import WORLD, owner_of, owners_of
@@ -22,23 +23,10 @@ from deepcord.robot.records.topics import LARGEST_VALUE
 _LARGEST_INFORMATION, _ROUNDING = 1e24, 1e-5
 
 
-class Measurement(NamedTuple):
-    """`first` is `WORLD` in a prior. `measured` is a group element, or the data of a `Custom`.
-
-    `guessed` says that it came without noise, for which `information` stands in.
-    """
-
-    kind: Kind
-    first: int
-    second: int
-    measured: Array
-    information: Array
-    guessed: bool = False
-
-
 class Measurements:
     """`table` has a row for each, in order. A *shared* one touches a teammate's pose.
 
+    `first` is `WORLD` in a prior. A *void* one has been retracted, or is only an `ORIGIN`.
     Its `information` is what the robot works with: the `stated` one, or else an estimate.
 
     Args:
@@ -46,12 +34,14 @@ class Measurements:
 
     Attributes:
         guessed_noise: whether any came without noise.
+        revision: counts the measurements and the retractions.
     """
 
     def __init__(self, owner: int, geometry: Geometry, landmarks: Iterable[str]) -> None:
         self.owner, self._geometry, self.guessed_noise = owner, geometry, False
         self._letters = {ord(letter) for letter in landmarks if POSITION.fits(geometry.group)}
         self._data: dict[Custom, list[Array]] = {}
+        self._repeats, self.revision = Repeats(geometry.group), 0
         self.table = Table(
             firsts=np.uint64,
             seconds=np.uint64,
@@ -61,6 +51,8 @@ class Measurements:
             information=(geometry.dof,) * 2,
             shared=np.bool_,
             oriented=np.bool_,
+            roles=np.int8,
+            void=np.bool_,
         )
 
     def __len__(self) -> int:
@@ -71,7 +63,7 @@ class Measurements:
 
     def checked(self, measurement: Measurement) -> Measurement:
         """Raises `InputError` unless the robot can take it."""
-        kind, first, second, measured, information, guessed = measurement
+        kind, first, second, measured, information, _, role, _ = measurement
         if kind is RANGE and self.is_landmark(first):
             first, second = second, first
         ends = [second] if first == WORLD else [first, second]
@@ -81,19 +73,36 @@ class Measurements:
             if key == first or kind.reads_rotation:
                 raise InputError(f"{key_name(key)} is a point. Give a sighting of it from a pose.")
         surveyed = first == WORLD and self.is_landmark(second) and not kind.reads_rotation
-        if not (surveyed or self.owner in map(owner_of, ends)):
+        mine = [owner_of(key) == self.owner for key in ends]
+        if role in (Role.ODOMETRY, Role.ORIGIN) and not all(mine):
+            raise InputError(f"{key_name(second)} is no pose of robot {name_of(self.owner)}.")
+        if not (surveyed or any(mine) or role is Role.CLOSURE):
             raise InputError(
                 f"robot {name_of(self.owner)} has no pose of its own in a factor on "
-                f"{' and '.join(map(key_name, ends))}. Give it to the robot that measured it."
+                f"{' and '.join(map(key_name, ends))}. Give it to the robot that measured it, "
+                "or use add_closure."
             )
         if isinstance(kind, Custom) and first != WORLD and owner_of(first) != self.owner:
             raise InputError("your own factor must begin at this robot's pose. Swap its keys.")
         if np.abs(measured).max(initial=0) > LARGEST_VALUE:
             raise InputError(f"the measurement holds a number above {LARGEST_VALUE:g}. Correct it.")
-        return Measurement(kind, first, second, measured, _semidefinite(information), guessed)
+        return measurement._replace(
+            first=first, second=second, information=_semidefinite(information)
+        )
+
+    def earlier(self, measurement: Measurement) -> int | None:
+        """The number of the same measurement, if it has come before."""
+        if measurement.reading is not None:
+            return None
+        return next(iter(self._repeats.of(*measurement.content)), None)
+
+    def retract(self, number: int) -> None:
+        self.table["void"][number], self.revision = True, self.revision + 1
 
     def add(self, measurement: Measurement) -> None:
-        kind, first, second, measured, information, guessed = measurement
+        kind, first, second, measured, information, guessed, role, _ = measurement
+        if role is not Role.ORIGIN:
+            self._repeats.add(*measurement.content, len(self))
         if isinstance(kind, Custom):
             data = self._data.setdefault(kind, [])
             place = torch.tensor([[len(data)]], dtype=torch.float64)
@@ -111,10 +120,13 @@ class Measurements:
             measurements=measured,
             shared=shared,
             oriented=kind.reads_rotation,
+            roles=role,
+            void=role is Role.ORIGIN,
         )
         for column in ("stated", "information"):
             self.table[column][row, : len(information), : len(information)] = information
         self.guessed_noise |= guessed
+        self.revision += 1
 
     def rescale(self, start: int, log_variances: Array) -> None:
         """Work with the stated variances times exp of [k, dof], in the last k rows."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from deepcord.io.intake import Role
 from deepcord.noise.classes import classes_of
 from deepcord.robot.arrays import Array, Indices, Keys, Table, find
 from deepcord.robot.geometry import Geometry, covariances
@@ -59,11 +60,12 @@ class Trajectory:
         table, owner = self._measurements.table, self._measurements.owner
         start, self._read = self._read, len(table)
         pending: set[int] = set()
-        rows = table.since(start, "firsts", "seconds", "kinds", "oriented")
-        for number, *ends, kind, oriented in rows:
+        rows = table.since(start, "firsts", "seconds", "kinds", "oriented", "roles")
+        for number, *ends, kind, oriented, role in rows:
             poses = [key for key in ends[: 1 + oriented] if owner_of(key) == owner]
             pending.update(key for key in poses if key not in self.rows)
-            if kind == POSE_KIND and (len(poses) == 2 or ends[0] == WORLD):
+            leads = kind == POSE_KIND and role in (Role.ANY, Role.ODOMETRY)
+            if leads and (len(poses) == 2 or ends[0] == WORLD):
                 earlier, later = sorted(ends)
                 if self._leads.get(later, (NONE,))[0] < earlier and later in poses:
                     self._leads[later] = earlier, number

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from deepcord.costs.kinds import KINDS
+from deepcord.costs.kinds import KINDS, MOUNTED
 from deepcord.robot.arrays import Array, Indices, Keys, Table
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.records.decoding import WITHDRAWN, DecodedRecords
@@ -78,7 +78,7 @@ class Summaries:
             values = table["measurements"][rows].reshape(len(rows), -1)[:, : self._counts[kind]]
             elements = KINDS[kind].elements(group, torch.from_numpy(values)).numpy()
             usable = (np.abs(elements) <= LARGEST_VALUE).all((1, 2))
-            usable[usable] = np.linalg.det(elements[usable]) > 0
+            usable[usable] = (np.linalg.det(elements[usable]) > 0) | (KINDS[kind] in MOUNTED)
             table.put(rows, measurements=elements, unconverted=False)
             table.put(rows[~usable], topics=WITHDRAWN)
         self._converted = True

@@ -143,7 +143,7 @@ def _is_plausible(author: int, whole: Indices) -> bool:
     if topic == Topic.CONDENSED.value:
         return apart and (ours[0] or ours[1] or not first) and kind in (POSE_KIND, POSITION_KIND)
     if topic == Topic.SHARED.value:
-        return apart and ours[0] != ours[1] and first >> 56 != 0
+        return apart and not (ours[0] and ours[1]) and first >> 56 != 0
     if topic == Topic.FINGERPRINT.value:
         return bool(ours[1])
     if topic == Topic.BINDING.value:

@@ -102,13 +102,16 @@ class Exchange:
                 raise PacketError
             known = packet.sender in port.neighbours
             require(known or len(port.neighbours) < records.most_teammates, Fault.OVERSIZED)
-            runs = [run for run in packet.runs if run.author != records.owner]
-            authors = {run.author for run in runs} | records.logs.keys()
+            offers = {x.author: x.last for x in packet.offers if x.client == records.owner}
+            runs = [run for run in packet.runs if records.wants(run.author)]
+            named = {run.author for run in runs}.union(records.logs, records.offered, offers)
+            authors = set(map(packets.owner_of_trail, named))
             require(len(authors) <= records.most_teammates + 1, Fault.OVERSIZED)
             news = [records.news_in(run) for run in runs]
         except PacketError as error:
             self.dropped[error.fault] += 1
             return False
+        records.offered |= offers
         for run, fresh in zip(runs, news, strict=True):
             self._take(run, fresh, port)
         port.note(packet)

@@ -17,7 +17,22 @@ RUN_BYTES = 21
 ORIGIN_BYTES = 12
 MOST_LIFE = 2**48 - 1
 
-_HOLDING, _REQUEST, _RUN, _RELAYED, _RUN_WITH_ORIGIN, _PROBE = range(6)
+_HOLDING, _REQUEST, _RUN, _RELAYED, _RUN_WITH_ORIGIN, _PROBE, _OFFER = range(7)
+# No letter has this bit.
+_TRAIL = 2**15
+
+
+def trail_of(robot: int) -> int:
+    """The author of a robot's second log, which has all its poses and goes to collectors only."""
+    return robot | _TRAIL
+
+
+def is_trail(author: int) -> bool:
+    return author >= _TRAIL
+
+
+def owner_of_trail(author: int) -> int:
+    return author % _TRAIL
 
 
 class Holding(NamedTuple):
@@ -34,6 +49,15 @@ class Request(NamedTuple):
     server: int
     author: int
     after: int
+    last: int
+
+
+class Offer(NamedTuple):
+    """The sender has a trail up to `last`, and `client` is to take it towards a collector."""
+
+    client: int
+    author: int
+    life: int
     last: int
 
 
@@ -76,22 +100,26 @@ class Packet:
     digest: bytes
     holdings: list[Holding] = field(default_factory=list)
     requests: list[Request] = field(default_factory=list)
+    offers: list[Offer] = field(default_factory=list)
     runs: list[Run] = field(default_factory=list)
     probes: list[Probe] = field(default_factory=list)
     relayed: Relayed | None = None
 
 
-def part_bytes(part: Holding | Request | Run | Relayed | Probe) -> bytes:
+def part_bytes(part: Holding | Request | Offer | Run | Relayed | Probe) -> bytes:
     if isinstance(part, Relayed):
         return bytes([_RELAYED]) + part.header.encode() + part.data
     writer = Writer()
     origin = part.origin if isinstance(part, Run) else None
-    plain = {Holding: _HOLDING, Request: _REQUEST, Run: _RUN, Probe: _PROBE}[type(part)]
-    writer.counts(plain if origin is None else _RUN_WITH_ORIGIN)
+    plain = {Holding: _HOLDING, Request: _REQUEST, Run: _RUN, Probe: _PROBE, Offer: _OFFER}
+    writer.counts(plain[type(part)] if origin is None else _RUN_WITH_ORIGIN)
     writer.data += part.author.to_bytes(2)
     if isinstance(part, Holding | Probe):
         writer.counts(*part[1:])
         return bytes(writer.data)
+    if isinstance(part, Offer):
+        writer.counts(part.life, part.last)
+        return bytes(writer.data + part.client.to_bytes(2))
     writer.counts(part.after, part.last - part.after)
     if isinstance(part, Request):
         return bytes(writer.data + part.server.to_bytes(2))
@@ -120,10 +148,16 @@ def parsed(payload: bytes) -> Packet:
     cursor = Cursor(payload)
     packet = Packet(_robot(cursor), cursor.take(3))
     while not cursor.exhausted:
-        if (part := cursor.count(_PROBE)) == _RELAYED:
+        if (part := cursor.count(_OFFER)) == _RELAYED:
             packet.relayed = Relayed(Header.read(cursor), cursor.rest())
             break
-        author = _robot(cursor)
+        author = int.from_bytes(cursor.take(2))
+        require(is_owner(owner_of_trail(author)))
+        if part == _OFFER:
+            require(is_trail(author))
+            life, last = cursor.count(MOST_LIFE), cursor.count()
+            packet.offers.append(Offer(_robot(cursor), author, life, last))
+            continue
         if part == _PROBE:
             packet.probes.append(Probe(author, cursor.count(), cursor.count()))
             continue

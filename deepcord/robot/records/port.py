@@ -2,6 +2,7 @@
 
 A robot says what it holds, asks one neighbour for what it lacks, and broadcasts what it is asked
 for. There are no receipts: what is lost is still lacking, and is asked for again.
+Trails are not for everyone. They are offered to one neighbour until that says that it holds them.
 """
 
 import math
@@ -12,7 +13,17 @@ from deepcord.network.wire import Envelope
 from deepcord.network.wire.header import HEAD_BYTES
 from deepcord.robot.records import packets
 from deepcord.robot.records.logs import Entry, Spans
-from deepcord.robot.records.packets import Holding, Packet, Probe, Relayed, Request, Run
+from deepcord.robot.records.packets import (
+    Holding,
+    Offer,
+    Packet,
+    Probe,
+    Relayed,
+    Request,
+    Run,
+    is_trail,
+    owner_of_trail,
+)
 from deepcord.robot.records.store import RecordStore
 from deepcord.robot.records.throttle import Throttle
 
@@ -29,6 +40,7 @@ _ALL_HOLDINGS = 3.0
 # Requests wait this many times as long as the link takes for one full packet.
 _PACKETS_A_RETRY = 3
 _GAPS_A_REQUEST = 8
+_RETRIES_AN_OFFER = 3
 _HOLDINGS_A_GREETING = 8
 
 
@@ -47,6 +59,9 @@ class Port:
 
     Attributes:
         retry: the seconds after which what is still lacking is asked for again.
+        room: the most bytes of one packet's parts.
+        present: the neighbours that have been heard just now.
+        bearers: those of them that are to have all trails.
         round_bytes: those of `bytes_sent` that carried the robot's rounds, but for repeats.
     """
 
@@ -55,10 +70,14 @@ class Port:
     ) -> None:
         self._records, self._envelope, self._greeting = records, envelope, greeting
         self.throttle, self._mtu = Throttle(bandwidth, mtu), mtu
-        self._room = mtu - envelope.overhead - HEAD_BYTES
+        self.room = mtu - envelope.overhead - HEAD_BYTES
         self.retry = _RETRY + _PACKETS_A_RETRY * mtu / bandwidth
         self.neighbours: dict[int, _Neighbour] = {}
         self._present: list[_Neighbour] = []
+        self.present, self.bearers = set[int](), set[int]()
+        # By trail: who has shown how much of it, and since when a bearer has lacked some.
+        self._shown: dict[int, tuple[int, Holding]] = {}
+        self._lacked: dict[tuple[int, int], float] = {}
         self._probes: dict[int, Probe] = {}
         self._answers: list[bytes] = []
         self._owed: dict[int, Spans] = {}
@@ -78,6 +97,10 @@ class Port:
         """Whether all in range hold what this robot holds."""
         return all(neighbour.digest == self._records.digest for neighbour in self._present)
 
+    @property
+    def owes_trails(self) -> bool:
+        return bool(self._lacking())
+
     def heard(self, robot: int) -> float:
         """When this neighbour's latest packet came."""
         return self.neighbours[robot].heard
@@ -93,8 +116,12 @@ class Port:
         implied = (Holding(run.author, run.life, run.last) for run in packet.runs)
         claims = [max(each, held.get(each.author, each)) for each in implied]
         for claim in claims + packet.holdings:
-            if claim.author in held or len(held) <= records.most_teammates:
+            if claim.author in held or len(held) <= 2 * records.most_teammates + 1:
                 held[claim.author] = claim
+        offered = [Holding(*each[1:]) for each in packet.offers if each.client == records.owner]
+        for claim in claims + offered:
+            if is_trail(claim.author) and records.wants(claim.author):
+                self._shown[claim.author] = packet.sender, claim
         for probe in packet.probes:
             if probe.author == records.owner:
                 self.throttle.answered(packet.sender, probe.number, probe.stamp)
@@ -116,7 +143,7 @@ class Port:
                 self._last["all"] = -math.inf
             self.neighbours[robot].heard = now
         present = {robot: each for robot, each in self.neighbours.items() if each.heard >= since}
-        self._present = [*present.values()]
+        self._present, self.present = [*present.values()], set(present)
         self.throttle.advance(now, present.keys())
         self.retry = _RETRY + _PACKETS_A_RETRY * self._mtu / self.throttle.rate
 
@@ -129,17 +156,20 @@ class Port:
         self._owed.pop(author, None)
 
     def relay(self, part: Relayed) -> None:
-        if part.size <= self._room:
+        if part.size <= self.room:
             queue = self._relaying.setdefault(part.header.destination, deque(maxlen=MOST_RELAYED))
             queue.append(part)
 
     def send(self) -> list[bytes]:
+        idle = not self._unsent
         if not self._present:
             self._owed.clear()
             self._unsent.clear()
-        elif not self._unsent and not self.level:
+        elif idle and not self.level:
             self._unsent.extend(map(packets.part_bytes, self._requests()))
             self._unsent.extend(map(packets.part_bytes, self._holdings()))
+        if self._present and idle:
+            self._unsent.extend(map(packets.part_bytes, [*self._offers(), *self._receipts()]))
         sent, throttle = [], self.throttle
         while throttle.is_open and (parts := self._filled()):
             sent.append(self._sealed(parts))
@@ -190,22 +220,54 @@ class Port:
             ):
                 log = records.logs.get(author)
                 lacking = log is None or claim[1:] > (log.life, log.complete)
-                if lacking and claim.last and author not in best and author != records.owner:
+                lacking &= author != records.owner and not is_trail(author)
+                if lacking and claim.last and author not in best:
                     best[author] = server, claim
-        requests = []
-        for author, (server, claim) in best.items():
-            log = records.logs.get(author)
-            if log is None or log.life < claim.life or author not in records.full:
-                gaps = list((log.covered if log else Spans()).gaps(claim.last))[:_GAPS_A_REQUEST]
-                # Any run of a new life shows whether the records of the old one still hold.
-                gaps = gaps or [(claim.last - 1, claim.last)]
-                requests += [Request(server, author, *gap) for gap in gaps]
+        requests = [x for server, claim in best.values() for x in self._asking(server, claim)]
         self._last["asked"] = self._now if requests else self._last["asked"]
         return requests
 
+    def _asking(self, server: int, claim: Holding) -> list[Request]:
+        author, log = claim.author, self._records.logs.get(claim.author)
+        if log is not None and log.life >= claim.life and author in self._records.full:
+            return []
+        gaps = list((log.covered if log else Spans()).gaps(claim.last))[:_GAPS_A_REQUEST]
+        # Any run of a new life shows whether the records of the old one still hold.
+        return [Request(server, author, *gap) for gap in gaps or [(claim.last - 1, claim.last)]]
+
+    def _lacking(self) -> list[Offer]:
+        """The trails of which a bearer has not said that it has all."""
+        return [
+            Offer(bearer, author, log.life, log.complete)
+            for bearer in self.bearers
+            for author, log in self._records.logs.items()
+            if is_trail(author) and owner_of_trail(author) != bearer and log.complete
+            if self.neighbours[bearer].holdings.get(author, ()) < (author, log.life, log.complete)
+        ]
+
+    def _offers(self) -> list[Offer]:
+        """New records go out unasked, so an offer waits for their receipt."""
+        lacking, now = self._lacking(), self._now
+        self._lacked = {x[:2]: self._lacked.get(x[:2], now) for x in lacking}
+        due = [x for x in lacking if now - self._lacked[x[:2]] >= _RETRIES_AN_OFFER * self.retry]
+        self._lacked |= {offer[:2]: now for offer in due}
+        return due
+
+    def _receipts(self) -> list[Holding | Request]:
+        """For each trail that has been shown: what is lacking of it, or else that nothing is."""
+        parts: list[Holding | Request] = []
+        for author, (server, claim) in self._shown.items():
+            log = self._records.logs.get(author)
+            if log is not None and claim[1:] <= (log.life, log.complete):
+                parts.append(Holding(author, log.life, log.complete))
+            elif claim.last:
+                parts += self._asking(server, claim)
+        self._shown.clear()
+        return parts
+
     def _filled(self) -> bytes:
         """The parts of the next packet."""
-        parts, room = self._answered(), self._room
+        parts, room = self._answered(), self.room
         while self._unsent and len(parts) + len(self._unsent[0]) <= room:
             parts += self._unsent.popleft()
         # The robot's own records go first, since no other neighbour may have them.
@@ -225,13 +287,13 @@ class Port:
             if queue[0].size <= room:
                 part = self._relaying.pop(destination).popleft()
                 self._relaying |= {destination: queue} if queue else {}
-                self.round_bytes += part.of_round * (self._mtu - self._room + part.size)
+                self.round_bytes += part.of_round * (self._mtu - self.room + part.size)
                 return packets.part_bytes(part)
         return b""
 
     def _answered(self) -> bytes:
         parts = b""
-        while self._answers and len(parts) + len(self._answers[-1]) <= self._room:
+        while self._answers and len(parts) + len(self._answers[-1]) <= self.room:
             parts += self._answers.pop()
         return parts
 
@@ -240,11 +302,15 @@ class Port:
         log, serial = self._records.logs[author], after
         entries: list[Entry] = []
         # In the smallest packets there is no room for the origin, and teammates fetch all anew.
-        spare = self._room - packets.RUN_BYTES - self._records.codec.longest
+        spare = self.room - packets.RUN_BYTES - self._records.codec.longest
         origin = log.origin if spare >= packets.ORIGIN_BYTES else None
         room -= packets.RUN_BYTES + packets.ORIGIN_BYTES * (origin is not None)
         for entry in log.between(after, last):
-            if (room := room - packets.entry_size(entry, serial)) < 0:
+            size = packets.entry_size(entry, serial)
+            if size > self.room - packets.RUN_BYTES:
+                # A trail from a robot with larger packets, which would hold up all else for ever.
+                continue
+            if (room := room - size) < 0:
                 return Run(author, log.life, after, serial, entries, origin) if entries else None
             entries.append(entry)
             serial = entry.serial

@@ -14,14 +14,15 @@ from deepcord.robot.keys import owners_of
 from deepcord.robot.records.columns import Summaries
 from deepcord.robot.records.decoding import DecodedRecords, decoded
 from deepcord.robot.records.logs import Entry, Log, Origin
-from deepcord.robot.records.packets import MOST_LIFE, Holding, Run
-from deepcord.robot.records.topics import Record, RecordCodec, Topic
+from deepcord.robot.records.packets import MOST_LIFE, Holding, Run, is_trail, trail_of
+from deepcord.robot.records.topics import SECOND_END, SUMMARY, Record, RecordCodec, Topic
 
 MOST_TEAMMATES = 255
 # A life's low bits are random, so that two lives of one robot differ.
 _LIFE_STEP, _LEAST_LIFE = 2**21, 2**14
 
-News = tuple[list[Entry], DecodedRecords] | None
+News = tuple[list[Entry], DecodedRecords | None] | None
+"""New entries, and what they say unless they are of a trail."""
 Change = tuple[bytes, bytes]
 """A record's label, and its new body."""
 Publish = Callable[[list[Change]], bool]
@@ -38,6 +39,8 @@ class RecordStore:
         reborn: the teammates whose old logs were dropped, until a reader clears this.
         full: the teammates whose logs are at the limit.
         unsaved: the labels that have changed, by author, until a reader clears this.
+        collects: whether it takes every trail that it hears.
+        offered: for the trails that it has been asked to take, how far they are known to go.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class RecordStore:
         self.reborn: set[int] = set()
         self.full: set[int] = set()
         self.unsaved: dict[int, set[bytes]] = {owner: set()}
+        self.collects, self.offered = False, dict[int, int]()
         self._digest: bytes | None = None
         self._stranded: Keys | None = None
         self._revisions: dict[int, int] = {}
@@ -85,7 +89,9 @@ class RecordStore:
                 for topic in (Topic.BINDING, Topic.FINGERPRINT)
             )
             found = looked_up(held.numbers, find(held.seconds, bound.seconds), -1)
-            self._stranded = np.sort(bound.firsts[found != bound.numbers])
+            self._stranded = np.unique(
+                bound.firsts[found != bound.numbers] & ~np.uint64(SECOND_END)
+            )
         return self._stranded
 
     def ready(self, author: int) -> tuple[int, int] | None:
@@ -125,15 +131,26 @@ class RecordStore:
 
     def holdings(self) -> list[Holding]:
         """Also of a log that lacks its beginning, or its author could not learn to outlive it."""
-        logs = self.logs.items()
+        logs = ((author, log) for author, log in self.logs.items() if not is_trail(author))
         return [Holding(author, log.life, log.complete) for author, log in logs if log.highest]
 
-    def numbered(self, records: Iterable[Change]) -> Run:
-        """The run that would add these labels and bodies to the own log, but for repeats."""
-        after, said = self.own.complete, self.own.newest
+    def wants(self, author: int) -> bool:
+        """Whether the robot takes runs of this log from others."""
+        wanted = not is_trail(author) or self.collects or author in self.offered
+        return wanted and author not in (self.owner, trail_of(self.owner))
+
+    def numbered(self, records: Iterable[Change], author: int | None = None) -> Run:
+        """The run that would add these labels and bodies to an own log, but for repeats.
+
+        The trail's log begins anew with each life.
+        """
+        author, life = author or self.owner, self.own.life
+        if (log := self.logs.get(author)) is None or log.life != life:
+            log = Log(life)
+        after, said = log.complete, log.newest
         records = [each for each in records if each[0] not in said or said[each[0]].body != each[1]]
         entries = [Entry(after + 1 + place, *record) for place, record in enumerate(records)]
-        return Run(self.owner, self.own.life, after, after + len(entries), entries, self.own.origin)
+        return Run(author, life, after, after + len(entries), entries, log.origin)
 
     def news_in(self, run: Run) -> News:
         """Raises `PacketError` unless all of the run can be taken."""
@@ -144,10 +161,12 @@ class RecordStore:
             log = Log(run.life)
         entries = list(filter(log.is_news, run.entries))
         count = len(log.newest) + sum(entry.label not in log.newest for entry in entries)
-        if count > self._capacity and run.author != self.owner:
+        if count > self._capacity and self.wants(run.author):
             self.full.update({run.author} & self.logs.keys())
             require(False, Fault.OVERSIZED)
-        return (entries, decoded(self.codec, run.author, entries)) if entries else None
+        if not entries:
+            return None
+        return entries, None if is_trail(run.author) else decoded(self.codec, run.author, entries)
 
     def take(self, run: Run, news: News) -> None:
         author, foreign = run.author, run.author != self.owner
@@ -155,7 +174,7 @@ class RecordStore:
         if log is not None and log.life < run.life and log.leads_to(run.origin):
             self._carry_over(author, run.life)
         elif log is None or log.life < run.life:
-            self.reborn.update([author] * (log is not None))
+            self.reborn.update([author] * (log is not None and not is_trail(author)))
             self.full.discard(author)
             summaries.forget(author)
             self._revisions.pop(author, None)
@@ -170,14 +189,16 @@ class RecordStore:
                 self._count(author, entry, entry.label not in log.newest)
                 log.put(entry)
                 taken[entry.label] = place
-        if news and taken:
+        if news and taken and news[1] is not None:
             summaries.put(author, [*taken], selected(news[1], np.array([*taken.values()])))
-            unsaved.update(taken)
+        unsaved.update(taken)
         log.covered.add(run.after, run.last)
         self._digest = None
 
     def _count(self, author: int, entry: Entry, added: bool) -> None:
-        if (topic := entry.label[0]) < Topic.CONTACT:
+        if is_trail(author):
+            return
+        if (topic := entry.label[0]) in SUMMARY:
             self._revisions[author] = max(self._revisions.get(author, 0), entry.serial)
             self.changes += author != self.owner
             self.additions += author != self.owner and added and topic != Topic.OFFSET

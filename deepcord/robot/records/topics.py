@@ -24,7 +24,11 @@ MOST_STEPS = 255
 # Values are multiples of 2 to the minus this.
 FINEST = 60
 POSE_KIND, POSITION_KIND = KINDS.index(POSE), KINDS.index(POSITION)
+# Added to the id in a binding, for the second teammate's pose of one closure.
+SECOND_END = 2**32
 
+# In standard deviations.
+MEASUREMENT_PRECISION = 1 / 256
 _CODES_AN_OCTAVE, _CODE_OF_ONE = 512, 2**15
 _COARSEST, _MANTISSA_BITS = 8, 52
 _JITTER, _LEAST_ENTRY = 1e-9, 2e-4
@@ -51,7 +55,7 @@ class Topic(IntEnum):
     OFFSET = 7
     """The link from the public pose `first` to the next, `second`, has the offset `values`."""
     CONTACT = 8
-    """The author hears the owner of `second`. This and the rest are no part of its summary."""
+    """The author hears the owner of `second`."""
     READY = 9
     """The author's summary is up to date, and it would refine. `number` makes the record new."""
     FINGERPRINT = 10
@@ -64,6 +68,14 @@ class Topic(IntEnum):
     """The author lacks the result of the session `number`, of which a teammate has the verdict."""
     ENDING = 14
     """The author has stopped, with the status `number`."""
+    RETRACTED = 15
+    """The author's shared measurement `number` never counts again, and nor does any copy of it."""
+    COLLECTING = 16
+    """The author asks for everyone's trail."""
+
+
+SUMMARY = frozenset({*range(Topic.CONTACT), Topic.RETRACTED})
+"""The topics that a solve reads."""
 
 
 class Record(NamedTuple):
@@ -93,6 +105,8 @@ FIELDS = {
     Topic.VERDICT: ([], ["number"]),
     Topic.OBJECTION: (["number"], ["kind"]),
     Topic.ENDING: ([], ["number"]),
+    Topic.RETRACTED: (["number"], ["kind"]),
+    Topic.COLLECTING: ([], ["kind"]),
 }
 
 
@@ -142,6 +156,16 @@ def rounded(matrices: Array) -> Array:
     codes, roots = _coded(matrices)
     scaled = scale_of(codes)[..., None] * roots
     return scaled @ scaled.mT
+
+
+def least_deviation(information: Array) -> float:
+    """Halved, since a quaternion moves by half the angle."""
+    return float(information.diagonal().max(initial=1e-30)) ** -0.5 / 2
+
+
+def measurement_precision(information: Array) -> float:
+    """The step to which a measurement's values are rounded, at most."""
+    return min(MEASUREMENT_PRECISION * least_deviation(information), 2**-_COARSEST)
 
 
 def scale_of(code: Any) -> Any:

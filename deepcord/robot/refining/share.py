@@ -137,7 +137,8 @@ def problem_of(
     columns = factors.kinds, factors.measurements, factors.information
     plain = geometry.factors(edges, *columns, outcome.graph.factors.known_kinds)
     # One robot holds the frame, so that two who disagree on what is joined cannot strain the map.
-    origin = outcome.held[owners_of(outcome.held) == min(snapshot.revisions)][:1]
+    lowest = owners_of(outcome.graph.keys[: outcome.graph.pose_count][:1])
+    origin = outcome.held[np.isin(owners_of(outcome.held), lowest)][:1]
     nodes, anchors = outcome.belief.nodes, factors.seconds[priors]
     solved = looked_up(nodes.poses, find(nodes.keys, keys), geometry.identity(1))
     start = torch.from_numpy(np.concatenate([solved, geometry.identity(len(anchors))]))

@@ -113,9 +113,15 @@ def snapshot_of(records: RecordStore) -> Snapshot | None:
     sightings = np.unique(np.column_stack([factors.seconds, factors.authors])[seen], axis=0)
     landmarks, firsts = np.unique(sightings[:, 0], return_index=True)
     holders, ends = sightings[firsts, 1], np.append(factors.firsts, factors.seconds)
-    makers = _member_for(np.tile(factors.authors, 2), members)
-    pairs = np.column_stack([makers, _holders_of(ends, members, landmarks, holders)])[ends != WORLD]
-    peers = {*pairs[(pairs == records.owner).any(1)].ravel().tolist(), *holders.tolist()}
+    makers, moving = (
+        _member_for(factors.authors, members),
+        _holders_of(ends, members, landmarks, holders),
+    )
+    # The maker of a factor may hold neither of its ends.
+    trios = np.column_stack(
+        [makers, *np.where(ends == WORLD, np.tile(makers, 2), moving).reshape(2, -1)]
+    )
+    peers = {*trios[(trios == records.owner).any(1)].ravel().tolist(), *holders.tolist()}
     peers = (set(members) if records.owner in holders else peers) - {records.owner}
     return Snapshot(members, ready, len(members), (*sorted(peers),), revisions, landmarks, holders)
 

@@ -124,11 +124,17 @@ class Storage:
             raise ValueError("an array does not match its checksum")
         return dict(arrays)
 
-    def add_measurement(self, number: int, content: Any) -> None:
+    def measurement(self, number: int) -> Any:
+        query = "SELECT content FROM measurements WHERE number = ?"
+        with self.reading():
+            return json.loads(self._file.execute(query, (number,)).fetchone()[0])
+
+    def put_measurements(self, contents: Mapping[int, Any]) -> None:
+        """By number, and all or none."""
+        rows = [(number, json.dumps(content)) for number, content in contents.items()]
         with self._writing():
-            self._file.execute(
-                "INSERT INTO measurements VALUES (?, ?)", (number, json.dumps(content))
-            )
+            self._file.execute(_STAMP)
+            self._file.executemany("REPLACE INTO measurements VALUES (?, ?)", rows)
 
     def save(
         self,

@@ -1,7 +1,7 @@
 """Moves a robot's state to and from its storage."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,19 @@ from torch import Tensor
 from deepcord.costs.kinds import KINDS, Kind
 from deepcord.costs.kinds.custom import Custom
 from deepcord.errors import InputError
-from deepcord.robot.own.measurements import Measurement, Measurements
-from deepcord.robot.records.packets import Run
+from deepcord.io.intake import Measurement, Role
+from deepcord.io.odometer import Reading
+from deepcord.robot.records.packets import Run, trail_of
 from deepcord.robot.records.store import RecordStore
 from deepcord.robot.storage.database import Storage, StorageError
 from deepcord.robot.tracking.belief import Belief, Nodes, Noise, Verdicts
 
 Residual = Callable[..., Tensor]
+RETRACTED, RESTARTED = "retracted", "restarted"
+"""Marks on a measurement. The second says that the odometry frame ended after it."""
 
+# A stored measurement has so many fields, and then may have `guessed` and a dictionary of notes.
+_FIELDS = 5
 # In seconds. What a robot has only heard or worked out, it can get again.
 _INTERVAL = 10.0
 
@@ -42,22 +47,21 @@ class Persistence:
         self._belief: Belief | None = None
         self.error: str | None = None
 
-    def restore(self, measurements: Measurements) -> Belief | None:
+    def restore(self, take: Callable[[Measurement, Mapping[str, Any]], None]) -> Belief | None:
+        """`take` gets each measurement in turn, with its marks."""
         records, kinds = self._records, dict[object, Kind]({kind.name: kind for kind in KINDS})
         with self._storage.reading():
-            for (
-                name,
-                first,
-                second,
-                measured,
-                information,
-                *guessed,
-            ) in self._storage.measurements():
+            for content in self._storage.measurements():
+                name, first, second, measured, information, guessed, notes = _padded(content)
                 values = np.array(measured, np.float64), np.array(information, np.float64)
                 if (name := name if isinstance(name, str) else tuple(name)) not in kinds:
                     kinds[name] = self._custom(tuple(name), *values)
-                measurement = Measurement(kinds[name], first, second, *values, any(guessed))
-                measurements.add(measurements.checked(measurement))
+                role, reading = Role(notes.get("role", Role.ANY)), None
+                if "pose" in notes:
+                    reading = Reading(second, np.array(notes["pose"], np.float64), notes["stamp"])
+                take(
+                    Measurement(kinds[name], first, second, *values, guessed, role, reading), notes
+                )
             for run in self._storage.runs():
                 records.own.life = run.life if run.author == records.owner else records.own.life
                 records.take(run, records.news_in(run))
@@ -66,7 +70,7 @@ class Persistence:
                 records.begin_life_after(records.own.life)
             if arrays := self._storage.arrays():
                 # Files of earlier releases lack these. The first solve weighs everything anyway.
-                lacking = Noise.of_stated(measurements.table["stated"].shape[1])._asdict()
+                lacking = Noise.of_stated(records.codec.group.dof)._asdict()
                 arrays = {"costs": np.zeros(len(arrays["ids"])), **arrays}
                 arrays = {**lacking, **arrays}
                 self._belief = Belief(
@@ -76,9 +80,18 @@ class Persistence:
                 )
         return self._belief
 
-    def keep(self, number: int, measurement: Measurement) -> None:
-        """Raises `StorageError`."""
-        kind, first, second, measured, information, guessed = measurement
+    def keep(self, measurements: Mapping[int, Measurement]) -> None:
+        """By number. Raises `StorageError`, as `mark` does."""
+        self._storage.put_measurements({n: self._content(x) for n, x in measurements.items()})
+
+    def mark(self, numbers: Iterable[int], mark: str, value: bool = True) -> None:
+        contents = {number: _padded(self._storage.measurement(number)) for number in numbers}
+        for content in contents.values():
+            content[-1][mark] = value
+        self._storage.put_measurements(contents)
+
+    def _content(self, measurement: Measurement) -> list[Any]:
+        kind, first, second, measured, information, guessed, role, reading = measurement
         name: object = kind.name
         if isinstance(kind, Custom):
             known = getattr(kind.residual, "__name__", None)
@@ -88,14 +101,18 @@ class Persistence:
                     "List it in Robot(residuals=[...]), under a name of its own."
                 )
             name = known, kind.unary, kind.reads_rotation
-        content = [name, first, second, measured.tolist(), information.tolist()]
-        self._storage.add_measurement(number, content + [True] * guessed)
+        notes: dict[str, Any] = {"role": role} if role else {}
+        if reading is not None:
+            notes |= {"pose": reading.pose.tolist(), "stamp": reading.stamp}
+        return [name, first, second, measured.tolist(), information.tolist(), guessed, notes]
 
     def save(self, run: Run | None = None, belief: Belief | None = None) -> bool:
         records = self._records
         arrays = (
             None if belief is None else {k: v for part in belief for k, v in part._asdict().items()}
         )
+        # A robot's own trail is written anew in each life.
+        records.unsaved.pop(trail_of(records.owner), None)
         try:
             self._storage.save(records.logs, records.unsaved, run, arrays)
         except StorageError as error:
@@ -129,3 +146,7 @@ class Persistence:
             )
         rows = torch.from_numpy(data)[None]
         return Custom(self._residuals[name], unary, rows, len(information), oriented)
+
+
+def _padded(content: list[Any]) -> list[Any]:
+    return content + [False, {}][len(content) - _FIELDS :]

@@ -22,14 +22,23 @@ from deepcord.robot.geometry import Geometry, inverses
 from deepcord.robot.own.measurements import Measurements
 from deepcord.robot.records.columns import Columns
 from deepcord.robot.records.store import Change, RecordStore
-from deepcord.robot.records.topics import LARGEST_VALUE, POSE_KIND, POSITION_KIND, Record, Topic
+from deepcord.robot.records.topics import (
+    LARGEST_VALUE,
+    MEASUREMENT_PRECISION,
+    POSE_KIND,
+    POSITION_KIND,
+    Record,
+    Topic,
+    least_deviation,
+    measurement_precision,
+)
 from deepcord.robot.summary.balance import balanced
 from deepcord.robot.summary.chains import links_of, with_offsets
 from deepcord.robot.summary.condense import CondensedFactors, Interior
 from deepcord.robot.summary.relaxation import UnderRelaxation
 
-# In standard deviations for a measurement, and as shares of the tolerance for the rest.
-_MEASUREMENT_PRECISION, _PRECISION = 1 / 256, 1 / 4
+# As a share of the tolerance.
+_PRECISION = 1 / 4
 _STIFFNESS_DRIFT, _FLOOR = 0.3, 1e-2
 # In deviations of the noise, on each axis.
 _MOST_STRAIN = 3.0
@@ -81,7 +90,7 @@ class Editor:
             )
             deviation = float(interior.noise[frame].diagonal().min()) ** 0.5
             if _are_sendable(values):
-                yield self._records.change(record, _MEASUREMENT_PRECISION * deviation / 4 or 1.0)
+                yield self._records.change(record, MEASUREMENT_PRECISION * deviation / 4 or 1.0)
 
     def deviations(self, interior: Interior) -> Iterator[Change]:
         ends = interior.segment_ends
@@ -129,6 +138,8 @@ class Editor:
             yield self._records.change(Record(Topic.REJECTED, number=number))
         for number in np.setdiff1d(before, rejected).tolist():
             yield self._records.withdrawal(Record(Topic.REJECTED, number=number))
+        for number in numbers[table["void"][numbers]].tolist():
+            yield self._records.change(Record(Topic.RETRACTED, number=number))
         old = said[Topic.SHARED]
         matrices = looked_up(
             old.matrices, find(old.numbers.astype(np.uint64), numbers.astype(np.uint64)), 0.0
@@ -143,7 +154,7 @@ class Editor:
             first, second, kind = (int(table[c][number]) for c in ("firsts", "seconds", "kinds"))
             matrix = table["information"][number]
             record = Record(Topic.SHARED, first, second, number, kind, values, matrix)
-            yield self._records.change(record, _MEASUREMENT_PRECISION * _least_deviation(matrix))
+            yield self._records.change(record, measurement_precision(matrix))
 
     def wanted(self, keys: Keys) -> Iterator[Change]:
         for key in np.setdiff1d(keys, self._records.said[Topic.WANTED].seconds).tolist():
@@ -201,7 +212,7 @@ class Editor:
             topic = Topic.CONDENSED if row < count else Topic.OFFSET
             if _are_sendable(values):
                 record = Record(topic, *ends, kind=kind, values=values, matrix=matrix)
-                precision = _PRECISION * self._tolerance * _least_deviation(matrix)
+                precision = _PRECISION * self._tolerance * least_deviation(matrix)
                 yield self._records.change(record, precision)
 
     def _values(self, elements: Array, kinds: Indices) -> list[list[float]]:
@@ -219,11 +230,6 @@ def _pairs(factors: Columns | CondensedFactors) -> Iterator[tuple[int, int]]:
 
 def _are_sendable(values: list[float]) -> bool:
     return all(abs(value) < LARGEST_VALUE for value in values)
-
-
-def _least_deviation(information: Array) -> float:
-    """Halved, since a quaternion moves by half the angle."""
-    return float(information.diagonal().max(initial=1e-30)) ** -0.5 / 2
 
 
 def _compliance(stiffness: Array) -> Array:

@@ -54,11 +54,13 @@ class OutlierTest:
         factors = with_information(graph.factors, torch.from_numpy(rows.information))[0]
         self._graph, self._standing = replace(graph, factors=factors), rows.standing(graph.priors)
         self._own = (owners_of(graph.keys) == owner) & ~graph.points
-        self._poses, path = poses, torch.from_numpy(poses[self._own])
+        # A station has no path of its own, and goes by the team's.
+        on_path = self._own if self._own.any() else np.arange(len(poses)) < graph.pose_count
+        self._poses, path = poses, torch.from_numpy(poses[on_path])
         self._sizes = ErrorSizes.of(path, factors, self._standing.priors)
         closures = rows.judged & self._standing.closures(factors).numpy()
         # As in the rounds, teammates screen the closures among themselves.
-        self._theirs = closures & ~self._own[factors.edges.numpy()].any(1)
+        self._theirs = closures & ~self._own[factors.edges.numpy()].any(1) & (rows.authors != owner)
         self._ours = closures & ~self._theirs
 
     def ruling(self, kept: Mask, new: Mask, costs: Array, audit: bool) -> Work[Ruling]:

@@ -8,6 +8,7 @@ import torch
 
 from deepcord.costs.kinds import Kind
 from deepcord.graph import FactorGraph
+from deepcord.io.intake import Role
 from deepcord.linalg.adjacency import label_components
 from deepcord.robot.arrays import Array, Indices, Keys, Mask, find, selected, stacked
 from deepcord.robot.geometry import Geometry
@@ -17,6 +18,7 @@ from deepcord.robot.own.trajectory import NONE, Trajectory
 from deepcord.robot.records.columns import Columns, Summaries
 from deepcord.robot.records.topics import POSE_KIND, Topic
 from deepcord.robot.summary.chains import ChainLinks, guesses, links_of, with_offsets
+from deepcord.robot.tracking.twins import originals
 from deepcord.solvers.robust.standing import Standing, standing_of
 
 NO_ID = 0
@@ -68,12 +70,14 @@ class LocalProblem:
     """`rows` are the factors of `graph`. Each connected part has an anchor of its own.
 
     `odometry` has the relative pose of each link of the teammates' chains, without its offset.
+    `copies` has the ids of measurements that are left out, each beside that of its original.
     """
 
     graph: FactorGraph
     rows: Rows
     steps: Steps
     odometry: Array
+    copies: Keys
 
     def only(self, factors: Mask) -> "LocalProblem":
         graph = self.graph.subgraph(np.ones(self.graph.node_count, dtype=bool), factors)
@@ -92,14 +96,27 @@ def problem_of(
     Those with the `stranded` ids wait for another life of a robot.
     """
     public, condensed, own = heard[Topic.POSE], heard[Topic.CONDENSED], trajectory.table
-    plain, kinds = links_of(geometry, heard), measurements.kinds()
+    plain, kinds, retracted = (
+        links_of(geometry, heard),
+        measurements.kinds(),
+        heard[Topic.RETRACTED],
+    )
     links = with_offsets(geometry, plain, heard)
     parts = [_own(measurements, trajectory), _shared(heard), _trusted(condensed, condensed.kinds)]
     rows = stacked(*parts)
     shared = np.repeat([False, True, False], [len(part.ids) for part in parts])
     shared[: len(measurements)] = measurements.table["shared"]
-    if (waiting := np.isin(rows.ids, stranded)).any():
-        rows, shared = selected(rows, ~waiting), shared[~waiting]
+    void = np.isin(rows.ids, ids_of(retracted.authors, retracted.numbers))
+    void[: len(measurements)] = measurements.table["void"]
+    among = np.flatnonzero(shared & (void | ~(waiting := np.isin(rows.ids, stranded))))
+    part = selected(rows, among)
+    first = among[originals(geometry.group, np.column_stack(part[:2]), *part[2:6])]
+    void[among] = np.isin(first, first[void[among]])
+    copied = (first != among) & ~void[among]
+    copies = rows.ids[np.column_stack([among, first])[copied]]
+    waiting[among[copied]] = True
+    if (left_out := waiting | void).any():
+        rows, shared = selected(rows, ~left_out), shared[~left_out]
 
     poses = np.unique(np.concatenate([own["keys"], public.firsts, public.seconds]))
     ends = np.concatenate([rows.firsts[shared], rows.seconds[shared]])
@@ -123,7 +140,7 @@ def problem_of(
     motions = np.where(led[:, None, None], own["steps"], own["estimates"])
     steps = stacked(Steps(parents, own["keys"], motions), Steps(*chain[:3]))
     return LocalProblem(
-        _graph(geometry, rows, poses, points, kinds), rows, steps, plain.measurements
+        _graph(geometry, rows, poses, points, kinds), rows, steps, plain.measurements, copies
     )
 
 
@@ -131,7 +148,7 @@ def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
     """Odometry between consecutive indices is trusted, and so is a lone prior on a pose."""
     table, (trusted, chained, presumed) = measurements.table, _odometry(measurements, trajectory)
     ends, kinds = (table["firsts"], table["seconds"]), table["kinds"]
-    whole, priors = kinds == POSE_KIND, table["firsts"] == WORLD
+    whole, priors = kinds == POSE_KIND, (table["firsts"] == WORLD) & ~table["void"]
     # Teammates take each other's priors on trust, so none may give way to the others' alone.
     trusted |= whole & priors & (priors.sum() == 1)
     presumed = (presumed | whole & priors) & ~trusted
@@ -151,13 +168,20 @@ def _own(measurements: Measurements, trajectory: Trajectory) -> Rows:
 
 
 def _odometry(measurements: Measurements, trajectory: Trajectory) -> tuple[Mask, Mask, Mask]:
-    """By the rule of `solve`: the certain steps, the chained ones, and the presumed ones."""
+    """The certain steps, the chained ones and the presumed ones: as said, or else as in `solve`."""
     table, keys = measurements.table, trajectory.table["keys"]
+    # The last node stands for all that are not the robot's own.
+    keys = np.append(keys, np.uint64(2**64 - 1))
     edges = find(keys, np.column_stack([table["firsts"], table["seconds"]]))
-    inner = (edges >= 0).all(1) & (table["kinds"] == POSE_KIND)
+    inner = (edges >= 0).all(1) & (table["kinds"] == POSE_KIND) & (table["roles"] == Role.ANY)
     none, owners = np.zeros(len(edges), dtype=bool), np.zeros(len(keys), np.int64)
     standing = standing_of(edges, inner, none, keys, owners, owners == 0, none)
-    return standing.certain.numpy(), standing.chained.numpy(), standing.presumed.numpy()
+    said = table["roles"] == Role.ODOMETRY
+    return (
+        standing.certain.numpy() | said,
+        standing.chained.numpy() | said,
+        standing.presumed.numpy(),
+    )
 
 
 def _shared(heard: Summaries) -> Rows:

@@ -12,7 +12,7 @@ from deepcord.costs.kinds import KINDS
 from deepcord.graph import FactorGraph
 from deepcord.graph.frames import in_frame_of_vertices
 from deepcord.linalg import Factor
-from deepcord.robot.arrays import Array, Keys, Mask, find, looked_up, selected
+from deepcord.robot.arrays import Array, Keys, Mask, find, looked_up, selected, stacked
 from deepcord.robot.geometry import Geometry
 from deepcord.robot.keys import owners_of
 from deepcord.robot.tracking.belief import Belief, Verdicts
@@ -136,6 +136,9 @@ def solved(
     nodes = nodes._replace(poses=poses, bodies=rigid_bodies(graph, kept))
     accepted = graph if kept.all() else problem.only(kept).graph
     verdicts = selected(Verdicts(rows.ids, kept, rows.doubted, last), rows.ids != NO_ID)
+    places = find(verdicts.ids, problem.copies[:, 1])
+    copies = selected(verdicts, places[places >= 0])._replace(ids=problem.copies[places >= 0, 0])
+    verdicts = stacked(verdicts, copies)
     return Outcome(
         Belief(nodes, verdicts, before.noise),
         accepted,

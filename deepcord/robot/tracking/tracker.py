@@ -123,6 +123,11 @@ class Tracker:
         return self._trajectory
 
     @property
+    def revision(self) -> int:
+        """Rises with each measurement of its own, and each retraction."""
+        return self._measurements.revision
+
+    @property
     def estimates_noise(self) -> bool:
         choice = self._noise_choice
         return self._measurements.guessed_noise if choice is None else choice == "estimate"
@@ -131,7 +136,8 @@ class Tracker:
     def rejected(self) -> Indices:
         """The numbers of the robot's own measurements that do not count."""
         ids, kept, *_ = self.belief.verdicts
-        return self._own_numbers(ids[~kept])
+        numbers = self._own_numbers(ids[~kept])
+        return numbers[~self._measurements.table["void"][numbers]]
 
     @property
     def structure(self) -> Structure:
@@ -146,22 +152,26 @@ class Tracker:
     @property
     def is_calm(self) -> bool:
         """Whether all of its own but odometry have paused, and have been solved."""
-        solved = self._solved_loop_news == self._loop_news or not len(self.trajectory)
+        solved = self._solved_loop_news == self._loop_news or not self._has_part
         return self._closing.has_begun and self._job is None and solved
 
     @property
     def has_summed(self) -> bool:
         """Whether its summary has the present `structure`."""
-        return self._summed.structure == self.structure or not len(self.trajectory)
+        return self._summed.structure == self.structure or not self._has_part
 
     def is_idle(self, has_company: bool) -> bool:
-        unread = self._seen != (len(self._measurements), self._records.additions)
+        unread = self._seen != (self.revision, self._records.additions)
         return not (unread or self._job or (has_company and self._wants_summing()))
 
     def is_final(self, changes: int) -> bool:
         """Whether a thorough solve has taken in so many of the teammates' records."""
         solved = self._final and self._solved_changes >= changes and not self._lacks_solve
-        return (solved and self._job is None) or not len(self.trajectory)
+        return (solved and self._job is None) or not self._has_part
+
+    def retracted(self) -> None:
+        """Take note that one of its own measurements no longer counts."""
+        self._loop_news, self._job = self._loop_news + 1, None
 
     def finalize(self) -> None:
         """Make the next solve a thorough one, as it is by itself once measurements pause."""
@@ -193,7 +203,7 @@ class Tracker:
         """Take note of the time, and of what has come since the last call."""
         records, _ = self._records, self.trajectory
         self._credit = min(_MOST_CREDIT, self._credit + (now - self._now) * min(self._effort, 1e6))
-        self._now, seen = now, (len(self._measurements), records.additions)
+        self._now, seen = now, (self.revision, records.additions)
         if seen != self._seen:
             self._requested = np.isin(self._trajectory.table["keys"], self._requested_keys()).sum()
         self._news, self._seen = (self._news if seen == self._seen else now), seen
@@ -215,7 +225,7 @@ class Tracker:
         self._has_company, refined = has_company, paused and self._optimal is not None
         if refined:
             self._solved_changes = self._records.changes
-        if self._job is None and self._credit >= _MOST_CREDIT / 2 and len(self.trajectory):
+        if self._job is None and self._credit >= _MOST_CREDIT / 2 and self._has_part:
             solving = not paused and self._wants_solving()
             summing = has_company and self._now - self._summed_at >= self._summary_interval(level)
             # Teammates wait for the poses that they have named, and a solve may take long.
@@ -230,6 +240,15 @@ class Tracker:
                     self._job = None if seconds is None else self._job
                     self._credit -= seconds or 0.0
                     self._spent += seconds or 0.0
+
+    @property
+    def _has_part(self) -> bool:
+        """Whether it has poses, or closures between others'. If not, it only relays."""
+        return bool(len(self.trajectory) or self._measurements.table["shared"].any())
+
+    @property
+    def _newest_frame(self) -> int:
+        return int(self.trajectory.table["frames"][-1:].sum())
 
     @property
     def _tolerance(self) -> float:
@@ -253,12 +272,12 @@ class Tracker:
     @property
     def _lacks_solve(self) -> bool:
         doubtful = self._audits.is_due_to_verdicts(self._now, self._final)
-        return bool(len(self.trajectory)) and (
+        return self._has_part and (
             doubtful or self._stale or self._solved_loop_news != self._loop_news
         )
 
     def _summary_interval(self, level: bool) -> float:
-        unchanged = self.has_summed and self._summed.frame == self.trajectory.table["frames"][-1]
+        unchanged = self.has_summed and self._summed.frame == self._newest_frame
         waits = unchanged and self._closing.has_begun and not level
         return _UNHEARD_INTERVAL if waits else _SUMMARY_INTERVAL
 
@@ -279,9 +298,9 @@ class Tracker:
         return self._lacks_solve or heard or rough
 
     def _wants_summing(self) -> bool:
-        summed, frames = self._summed, self.trajectory.table["frames"]
-        return bool(len(frames)) and (
-            (summed.solves, summed.frame) != (self.solves, frames[-1])
+        summed = self._summed
+        return self._has_part and (
+            (summed.solves, summed.frame) != (self.solves, self._newest_frame)
             or not self._has_answered
             or self._tolerance < summed.tolerance
             or self._relaxation.unfinished
@@ -289,7 +308,7 @@ class Tracker:
 
     def _next_job(self, solving: bool, summing: bool) -> Work[None]:
         count, poses, own = len(self._measurements), len(self.trajectory), self.trajectory.table
-        public, requested = self._public_keys(), self._requested
+        public, requested, frame = self._public_keys(), self._requested, self._newest_frame
         named = np.append(public, self._measurements.table["seconds"])
         named = named[owners_of(named) == self._records.owner]
         self._awaited = np.setdiff1d(named, own["keys"]).tolist()
@@ -309,7 +328,7 @@ class Tracker:
             self._summed_at, tolerance = self._now, self._tolerance
             if all(map(self._publish, self._changes(count, poses, public, tolerance))):
                 structure = Structure(self._solved_loop_news, self._findings, requested)
-                self._summed = _Summed(self.solves, own["frames"][poses - 1], tolerance, structure)
+                self._summed = _Summed(self.solves, frame, tolerance, structure)
             yield _SUMMARY_SECONDS + _SECONDS_A_MEASUREMENT * count * self._geometry.dof**2
 
     def _solve(self) -> Work[Outcome]:
@@ -366,7 +385,7 @@ class Tracker:
         table = self._measurements.table
         named = [table[name][table["shared"]] for name in ("firsts", "seconds")]
         named += self._records.said[Topic.POSE].seconds, self._requested_keys()
-        return np.concatenate([*named, self.trajectory.table["keys"].min(keepdims=True)])
+        return np.concatenate([*named, self.trajectory.table["keys"][:1]])
 
     def _changes(
         self, count: int, poses: int, public: Keys, tolerance: float
@@ -375,11 +394,15 @@ class Tracker:
         measurements, trajectory, rejected = self._measurements, self.trajectory, self.rejected
         absent = rejected, self._undefined, self._own_numbers(self._stranded)
         left_out = np.isin(np.arange(count), np.concatenate(absent))
+        left_out |= measurements.table["void"][:count]
+        editor = Editor(self._geometry, self._records, self._relaxation, self._noise, tolerance)
+        if not poses:
+            yield [*editor.shared(measurements, count, rejected)]
+            return
         inside = ~measurements.table["shared"][:count] & ~left_out
         interior, unknown = interior_of(
             self._geometry, measurements, inside, trajectory, poses, self.belief.nodes, public
         )
-        editor = Editor(self._geometry, self._records, self._relaxation, self._noise, tolerance)
         yield [*editor.noises(interior), *editor.poses(interior, trajectory.table["odometry"])]
         yield [
             *editor.deviations(interior),

@@ -1,0 +1,1 @@
+"""Whole trajectories, for a robot that asks for them."""
