@@ -14,7 +14,7 @@ from nav_msgs.msg import Path
 from rclpy.duration import Duration
 from rclpy.executors import ExternalShutdownException
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
+from rclpy.qos import DurabilityPolicy, QoSPolicyKind, QoSProfile, qos_profile_sensor_data
 from rclpy.qos_overriding_options import QoSOverridingOptions
 from tf2_msgs.msg import TFMessage
 
@@ -47,7 +47,7 @@ _ALWAYS = {
     "initialpose": ["geometry_msgs/PoseWithCovarianceStamped"],
     "restart_odometry": ["std_msgs/Empty"],
 }
-_DEPTH = 1000
+_DEPTH, _OVERRIDABLE = 1000, ("DEPTH", "DURABILITY", "HISTORY", "RELIABILITY")
 _LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 # In seconds.
 _DIAGNOSTICS_PERIOD, _LOG_PERIOD = 1.0, 5.0
@@ -63,7 +63,7 @@ class DeepCordNode(Node):
         for topic, types in (_INPUTS[front_end] | _ALWAYS).items():
             name, kind = _installed(types)
             qos = qos_profile_sensor_data if topic == "fix" else _DEPTH
-            options = QoSOverridingOptions.with_default_policies()
+            options = QoSOverridingOptions([*map(QoSPolicyKind.__getitem__, _OVERRIDABLE)])
             callback = partial(self._forward, name)
             self.create_subscription(kind, topic, callback, qos, qos_overriding_options=options)
         self._tf = self.create_publisher(TFMessage, "/tf", 100)
