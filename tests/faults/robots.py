@@ -79,7 +79,7 @@ class FullDisk:
 
     def __init__(self, file):
         self.file, self.full = file, False
-        self.backup, self.executemany = file.backup, file.executemany
+        self.backup = file.backup
 
     def __enter__(self):
         return self.file.__enter__()
@@ -88,7 +88,12 @@ class FullDisk:
         return self.file.__exit__(*failure)
 
     def execute(self, statement, *values):
-        cursor = self.file.execute(statement, *values)
+        return self._unless_full(statement, self.file.execute(statement, *values))
+
+    def executemany(self, statement, rows):
+        return self._unless_full(statement, self.file.executemany(statement, rows))
+
+    def _unless_full(self, statement, cursor):
         if self.full and statement.startswith(("INSERT", "REPLACE", "UPDATE")):
             raise sqlite3.OperationalError("database or disk is full")
         return cursor

@@ -65,7 +65,7 @@ def test_a_record_that_its_author_could_not_have_written_is_refused():
     assert {fault(label=label) for label in labels[:2]} == {"malformed"}
     assert fault(label=labels[2], body=b"\0") == "malformed"
     assert fault(label=b"\x05\x01", body=b"\x7f") == "malformed"
-    assert fault(good._replace(first=key("c", 0))) == "malformed"
+    assert fault(good._replace(second=key("a", 1))) == "malformed"
     assert fault(good._replace(topic=Topic.POSE)) == "malformed"
     assert fault(good._replace(values=[1e13, 0, 0])) == "non_finite"
     assert fault(body=body[:-2] + np.float16("nan").tobytes()) == "non_finite"

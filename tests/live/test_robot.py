@@ -1,5 +1,6 @@
 import weakref
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -162,21 +163,24 @@ def test_overturned_closures_leave_no_whole_turn_in_a_loop():
     for step in range(50):
         robot.add_between(key("a", step), key("a", step + 1), planar(), 0.02)
     for votes, angle in [(1, 2.1), (3, 4.2), (7, 0.0)]:
-        for _ in range(votes):
-            robot.add_between(key("a", 0), key("a", 50), planar(angle=angle), 1e-3)
+        # Exact copies would count once.
+        for vote in range(votes):
+            robot.add_between(key("a", 0), key("a", 50), planar(1e-5 * vote, angle=angle), 1e-3)
         air.meet(robot)
     assert robot.rejected == [50, 51, 52, 53]
     assert close(robot.poses[25], planar(), 1e-3)
 
 
 def test_interior_measurements_change_no_byte_count():
-    """Five copies of each, with five times the variance, are summed up as one is."""
+    """Five measurements for each, with five times the variance, are summed up as one is."""
     sent = []
     for copies in (1, 5):
         a, b, air = driven("a", 60), driven("b", 1), Air()
-        for index in list(range(25)) * copies:
-            a.add_between(key("a", index), key("a", index + 30), planar(30), copies * 0.1)
+        for copy, index in product(range(copies), range(25)):
+            seen = planar(30 + 1e-3 * (copy - copies // 2))
+            a.add_between(key("a", index), key("a", index + 30), seen, copies * 0.1)
         air.meet(a, b)
+        assert a.measurement_count == 60 + 25 * copies
         sent.append(a.bytes_sent)
         assert not any(record[0] == 4 for record in a._records.own.newest)
     assert sent[1] == pytest.approx(sent[0], rel=0.02)

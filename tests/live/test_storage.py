@@ -220,7 +220,7 @@ def test_stored_rejections_are_tried_again(path, monkeypatch):
     with monkeypatch.context() as patch, driven("a", 10, storage=path) as robot:
         # With no audit, the first closure wins, as it may have in an earlier release.
         patch.setattr(Audits, "is_due", lambda *_, **__: False)
-        for index, ahead in [(10, 50), *[(0, 0)] * 4]:
+        for index, ahead in [(10, 50), *((0, 1e-5 * vote) for vote in range(4))]:
             robot.add_between(key("a", index), key("a", 1000), planar(ahead), 1e-4)
         Air().meet(robot, seconds=25)
         assert robot.rejected == [11, 12, 13, 14]

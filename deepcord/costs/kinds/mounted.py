@@ -32,21 +32,28 @@ class Mounted(Kind):
         return torch.cat([self.bare.values(group, measurements), arms], 1)
 
     def exact(self, group: Group, relatives: Tensor, measurements: Tensor) -> Tensor:
-        met = self.bare.exact(group, _between_arms(group, relatives, measurements), measurements)
+        met = self.bare.exact(
+            group, self._between_arms(group, relatives, measurements), measurements
+        )
         return torch.cat([measurements[..., :-1], met[..., -1:]], 2)
 
     def residuals(self, group: Group, relatives: Tensor, measurements: Tensor) -> Tensor:
-        relatives = _between_arms(group, relatives, measurements)
+        relatives = self._between_arms(group, relatives, measurements)
         return self.bare.residuals(group, relatives, measurements)
 
     def fill(
         self, group: Group, relatives: Array, measurements: Array, errors: Array, slopes: Array
     ) -> None:
         measured = torch.from_numpy(measurements)
-        moved = _between_arms(group, torch.from_numpy(relatives), measured)
+        moved = self._between_arms(group, torch.from_numpy(relatives), measured)
         self.bare.fill(group, moved.numpy(), measurements, errors, slopes)
-        if len(slopes):
+        if len(slopes) and 1 in self.ends:
             slopes[:] = slopes @ group.adjoint(shifts(group, -measured[:, 1, :-1])).numpy()
+
+    def _between_arms(self, group: Group, relatives: Tensor, measurements: Tensor) -> Tensor:
+        if 0 in self.ends:
+            relatives = shifts(group, -measurements[:, 0, :-1]) @ relatives
+        return relatives @ shifts(group, measurements[:, 1, :-1]) if 1 in self.ends else relatives
 
 
 class MountedPosition(Mounted, Position):
@@ -69,8 +76,3 @@ class MountedRanges(MountedRange):
 
     name = "twice_mounted_range"
     ends, reads_rotation = (0, 1), True
-
-
-def _between_arms(group: Group, relatives: Tensor, measurements: Tensor) -> Tensor:
-    first, second = measurements[:, 0, :-1], measurements[:, 1, :-1]
-    return shifts(group, -first) @ relatives @ shifts(group, second)
