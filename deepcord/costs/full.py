@@ -72,6 +72,16 @@ def compiled_costs(poses: Array, factors: Factors, out: Array) -> None:
         normal_equations.costs(dof, part.chosen.numpy(), part.information.numpy(), errors, out)
 
 
+def compiled_slopes(poses: Array, factors: Factors) -> tuple[Tensor, Tensor]:
+    """`residuals`, and the second of the `jacobians`."""
+    count, dof = len(factors), factors.group.dof
+    errors, slopes = np.empty((count, dof)), np.empty((count, dof, dof))
+    for part in factors.by_kind:
+        rows = part.chosen.numpy()
+        _, errors[rows], slopes[rows] = _evaluated(factors.group, poses, part, with_slopes=True)
+    return torch.from_numpy(errors), torch.from_numpy(slopes)
+
+
 def compiled_linearize(
     poses: Array, factors: Factors, rows: Indices, slots: Indices, *out: Array
 ) -> None:
