@@ -114,7 +114,7 @@ def test_restarts_and_late_poses_lose_nothing(tmp_path):
 def test_collecting_costs_little_more_than_each_pose_once(group):
     log = Log.of(mission(group=group, poses=600, robots=3, seed=2)[0])
     found = collected(log, Radio())
-    assert found.share <= 1.5 and found.distance < 3e-3
+    assert 0.5 < found.share <= 1.5 and found.distance < 3e-3
 
 
 def test_the_map_streams_to_rerun(tmp_path):

@@ -68,7 +68,7 @@ class _Experiment(Experiment[Live]):
             share, whole, distance = collected(log, radio)
             rows[name] = self.shown(name, [share, whole, 1e3 * distance])
         note = "Bytes are multiples of each packed pose in float32. The logs keep their outliers."
-        columns = ["added bytes", "all bytes", "furthest pose, mm"]
+        columns = ["for collecting", "all bytes", "furthest pose, mm"]
         yield table_of("A station collects", "log", columns, rows, note, mean=False)
 
     def teams(self) -> Iterator[Table]:

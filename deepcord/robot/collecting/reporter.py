@@ -89,7 +89,9 @@ class Reporter:
         self._resting = self._resting if optimal and standing else now
         if not port.bearers or self._exact == self._state:
             return
-        affordable = self._credit > -_BYTES_A_RUN or now - self._resting >= _LONG_REST
+        # A rough correction may overdraw by a stretch, which must not hold the exact one up.
+        solvent = self._credit > -_BYTES_A_RUN - self._earning * self._length
+        affordable = solvent or now - self._resting >= _LONG_REST
         exact = optimal and standing and affordable
         due = now - self._corrected >= _INTERVAL and self._credit > 0
         if self._reviewed == (reviewed := (self._state, standing, exact, due)):
