@@ -113,7 +113,7 @@ def stack_for(
     if align or screens:
         solver = Aligned(solver, lockstep, shared_start=not align)
     if screens:
-        solver = Screened(solver, lockstep)
+        solver = Screened(solver, lockstep, shared_start=not align)
     return replace(solver, quantize=method.quantizes)
 
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from deepcord.costs import edge_costs
 from deepcord.graph import Views
 from deepcord.network import Packets
 from deepcord.solvers.robust.odometry import Odometry
-from deepcord.solvers.robust.screening import screen
+from deepcord.solvers.robust.screening import FEW, screen
+from deepcord.solvers.robust.sizes import ErrorSizes
 from deepcord.solvers.robust.standing import Standing
 from deepcord.solvers.waiting import Waiting, WaitingState
 
@@ -46,7 +48,12 @@ class Screened(Waiting[ScreenedState]):
 
     It waits for its neighbours' odometry only until they count as silent, and screens again when
     one of them turns up later.
+
+    Attributes:
+        shared_start: whether all robots begin in one map, which has passed over what it doubts.
     """
+
+    shared_start: bool = False
 
     def join(self, views: Views, start: Tensor, round_: int) -> ScreenedState:
         inner = self.inner.join(views, start, round_)
@@ -92,7 +99,12 @@ class Screened(Waiting[ScreenedState]):
         doubted |= _bypassed(
             standing.joints, tested & ~doubted, odometry.chains[views.factors.edges]
         )
-        weighted = views.weighted((~doubted).to(state.poses), state.with_ghosts(state.ghosts))
+        poses = state.with_ghosts(state.ghosts)
+        if self.shared_start and not state.running and tested.sum() <= FEW:
+            # So few closures can confirm a false one. The start has seen the whole team's.
+            gross = ErrorSizes.of(state.odometry.poses, views.factors).gross
+            doubted |= tested & ~(edge_costs(poses, views.factors) <= gross)
+        weighted = views.weighted((~doubted).to(poses), poses)
         inner = self.inner.reweighted(state.inner, weighted)
         return replace(state, inner=inner, running=True, doubted=doubted, unheard=unheard)
 

@@ -22,7 +22,7 @@ _PAIRS_AT_ONCE = 2**12
 # The bias that odometry may have, in stated deviations a step, against closures that agree.
 _BIAS = 0.3
 # Among no more closures than this, a few false ones would pass for the usual spread.
-_FEW = 50
+FEW = 50
 # There a closure is alone if its best cycle costs this many times that of the best quarter,
 _ALONE_RATIO = 30.0
 # or if odometry puts it off by this many radians, or by this share of the way between its ends.
@@ -54,9 +54,7 @@ def screen(loops: Factors, odometry: Odometry) -> Screening:
         return Screening(loops.weights.new_zeros(0), *torch.zeros(2, 0, dtype=torch.bool))
     cycles = _Cycles(loops, odometry)
     floor = ErrorSizes.of(odometry.poses, loops).harmless
-    alone = (
-        _alone(cycles, loops.group.dof) if len(loops) <= _FEW else torch.zeros_like(floor).bool()
-    )
+    alone = _alone(cycles, loops.group.dof) if len(loops) <= FEW else torch.zeros_like(floor).bool()
     cycles.calibrate(_witnessed(cycles, floor) & ~alone)
     core = _witnessed(cycles, floor) & ~alone
     scores = cycles.errors(core, _CONSULTED, biased=core).nanmedian(dim=1).values
