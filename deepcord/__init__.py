@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deepcord.api import solve
+    from deepcord.dense.fusion import Fused, fuse
     from deepcord.deployment import Agent, split
     from deepcord.deployment.processes import solve_in_processes
     from deepcord.differentiable import differentiable_solve
@@ -39,6 +40,7 @@ __all__ = [
     "Covariances",
     "DeepCordError",
     "FactorGraph",
+    "Fused",
     "GraphBuilder",
     "InputError",
     "Observation",
@@ -53,6 +55,7 @@ __all__ = [
     "certify",
     "differentiable_solve",
     "from_gtsam",
+    "fuse",
     "generate",
     "load",
     "load_policy",
@@ -74,6 +77,7 @@ _HOMES = {
     "Covariances": "graph.marginals",
     "DeepCordError": "errors",
     "FactorGraph": "graph",
+    "Fused": "dense.fusion",
     "GraphBuilder": "io.builder",
     "InputError": "errors",
     "Observation": "policy",
@@ -88,6 +92,7 @@ _HOMES = {
     "certify": "solvers.certificate",
     "differentiable_solve": "differentiable",
     "from_gtsam": "interop",
+    "fuse": "dense.fusion",
     "generate": "synthetic",
     "load": "io",
     "load_policy": "policy.storage",

@@ -2,11 +2,11 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,11 +30,19 @@ from deepcord.io.tum import tum_lines
 from deepcord.noise.classes import deviation_table
 from deepcord.report.page import report_page
 from deepcord.report.rejected import rejected_edges, rejected_lines
-from deepcord.report.scene import scene
+from deepcord.report.scene import Cloud, scene
 from deepcord.solvers import Status
 from deepcord.solvers.noise import classes_in
 
 SUMMARY_VERSION = 1
+
+
+class Attachments(NamedTuple):
+    """What a dense map adds to a result folder: entries of the summary, files, and points."""
+
+    summary: Mapping[str, Any] = {}
+    files: Mapping[str, Iterable[bytes]] = {}
+    cloud: Cloud | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -186,16 +194,21 @@ class Solution:
             "warnings": list(self.warnings),
         }
 
-    def save(self, folder: str | PathLike[str]) -> None:
+    def save(
+        self,
+        folder: str | PathLike[str],
+        attached: Attachments = Attachments(),  # noqa: B008
+    ) -> dict[str, Any]:
         """Write `solution.g2o`, `summary.json`, `report.html` and each `robot_<name>.tum`.
 
         Rejected measurements are in `rejected.csv` and not in `solution.g2o`.
         The files replace an earlier run's in the folder, but only once all have been written.
+        It returns the summary.
         """
-        graph, poses, summary = self.accepted, self.nodes, self.summary()
+        graph, poses, summary = self.accepted, self.nodes, {**self.summary(), **attached.summary}
         contents: dict[str, Iterable[str]] = {
             GRAPH_FILE: g2o_lines(graph, poses),
-            REPORT_FILE: [self._report(summary)],
+            REPORT_FILE: [self._report(summary, attached.cloud)],
         }
         for robot, name in enumerate(trajectory_files(self.partition.names)):
             nodes = np.flatnonzero(self.partition.owners == robot)
@@ -203,9 +216,10 @@ class Solution:
         if self.rejected is not None:
             contents[REJECTED_FILE] = rejected_lines(summary["rejected_edges"])
         contents[SUMMARY_FILE] = [json.dumps(summary, indent=2)]
-        replace_results(Path(folder), contents)
+        replace_results(Path(folder), contents, binary=attached.files)
+        return summary
 
-    def _report(self, summary: dict[str, Any]) -> str:
+    def _report(self, summary: dict[str, Any], cloud: Cloud | None = None) -> str:
         whole, count = self.graph, self.graph.pose_count
         graph, owners = (
             whole.subgraph(np.arange(whole.node_count) < count),
@@ -222,7 +236,14 @@ class Solution:
         return report_page(
             summary,
             scene(
-                graph, owners, self.poses, present, rejected[joins_poses], self.landmarks, ringed
+                graph,
+                owners,
+                self.poses,
+                present,
+                rejected[joins_poses],
+                self.landmarks,
+                ringed,
+                cloud,
             ),
             np.bincount(owners, minlength=len(self.partition)),
             self.bytes_by_robot,

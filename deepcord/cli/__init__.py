@@ -16,6 +16,7 @@ from deepcord.cli import (
     agent,
     certify,
     convert,
+    fuse,
     generate,
     info,
     keygen,
@@ -29,6 +30,7 @@ from deepcord.report.text import printable
 
 _COMMANDS = {
     "solve": solve,
+    "fuse": fuse,
     "info": info,
     "convert": convert,
     "generate": generate,

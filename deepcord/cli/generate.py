@@ -13,11 +13,16 @@ if TYPE_CHECKING:
     from deepcord.graph import FactorGraph
 
 _NODES_FOR_EACH_CYCLE = 12
+_POSES, _SUBMAPS, _MOST_SUBMAPS, _PIXELS = 500, 24, 1000, (72, 96)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("topology", nargs="?", help="grid (default), sphere, torus, helix, random_walk, or mission")
+    add(
+        "topology",
+        nargs="?",
+        help="grid (default), sphere, torus, helix, random_walk, mission or submaps",
+    )
     add("--trajectory", type=Path, metavar="FILE", help="simulate SL4 submaps along this instead")
     add("--edges", type=int, metavar="M", help="about how many, with --trajectory")
     add(
@@ -25,11 +30,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help="g2o, or .jrl, .mcap or .db3 for a mission",
+        help="g2o, or .jrl, .mcap or .db3 for a mission, or a new folder for submaps",
     )
     add("--ground-truth", type=Path, metavar="FILE", help="also write it with the true poses")
     add("--group", help="SE2, SE3 (default), Sim3 or SL4")
-    add("--poses", type=int, default=500, metavar="N", help="in all (default: %(default)s)")
+    add("--poses", type=int, metavar="N", help=f"in all (default: {_POSES}, or {_SUBMAPS} submaps)")
     add("--robots", type=int, default=4, metavar="N", help="default: %(default)s")
     add("--seed", type=int, default=0, metavar="S", help="default: %(default)s")
     add("--noise", type=float, default=1.0, metavar="X", help="scales the measurements' noise")
@@ -45,6 +50,11 @@ def run(arguments: Namespace) -> None:
     from deepcord.io.atomic import write_files
     from deepcord.io.g2o_writer import g2o_lines
 
+    if arguments.poses is None:
+        arguments.poses = _SUBMAPS if arguments.topology == "submaps" else _POSES
+    if arguments.topology == "submaps":
+        print(_point_maps(arguments))
+        return
     contents: dict[Path, Iterable[str]] = {}
     truth = arguments.ground_truth
     if truth is not None and truth.resolve() == arguments.out.resolve():
@@ -54,7 +64,11 @@ def run(arguments: Namespace) -> None:
     elif arguments.outliers:
         raise InputError("only a mission has --outliers. Name that as the topology.")
     else:
-        graph = _from_topology(arguments) if arguments.trajectory is None else _submaps(arguments)
+        graph = (
+            _from_topology(arguments)
+            if arguments.trajectory is None
+            else _along_trajectory(arguments)
+        )
         contents[arguments.out] = g2o_lines(graph, graph.poses)
     if truth is not None:
         contents[truth] = g2o_lines(graph, graph.ground_truth)
@@ -115,7 +129,7 @@ def _mission(arguments: Namespace, contents: dict[Path, Iterable[str]]) -> "Fact
     return graph
 
 
-def _submaps(arguments: Namespace) -> "FactorGraph":
+def _along_trajectory(arguments: Namespace) -> "FactorGraph":
     from deepcord.groups import SL4, group_named
     from deepcord.io.trajectories import read_trajectory
     from deepcord.synthetic import simulated_sessions
@@ -136,3 +150,25 @@ def _submaps(arguments: Namespace) -> "FactorGraph":
         noise=arguments.noise,
         start_noise=arguments.start_noise,
     )
+
+
+def _point_maps(arguments: Namespace) -> str:
+    """Write them, and say what was written."""
+    from deepcord.errors import require_count
+    from deepcord.groups import SL4, Sim3, group_named
+    from deepcord.io.submaps import write_submaps
+    from deepcord.synthetic.point_maps import FrontEnd
+    from deepcord.synthetic.room import room
+
+    count, group = arguments.poses, group_named(arguments.group or "SL4")
+    others = "trajectory", "edges", "ground_truth", "landmarks", "ranges", "outliers"
+    scales = arguments.anisotropy, arguments.start_noise, arguments.loop_density
+    if any(picked(arguments, *others).values()) or set(scales) != {1} or group not in (SL4, Sim3):
+        raise InputError("submaps take --poses, --robots, --seed, --noise, and SL4 or Sim3 alone.")
+    if not 2 <= count <= _MOST_SUBMAPS:
+        raise InputError(f"--poses counts submaps here. Ask for 2 to {_MOST_SUBMAPS}.")
+    require_count("seed", arguments.seed, least=0)
+    front_end = FrontEnd(arguments.robots, noise=arguments.noise, projective=group is SL4)
+    recording = room(front_end.stride * count + 1, *_PIXELS, arguments.seed)
+    write_submaps(arguments.out, front_end.submaps(recording, count, arguments.seed))
+    return f"{arguments.out}: {count} simulated submaps of a room, sessions: {arguments.robots}"

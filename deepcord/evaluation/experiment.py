@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 from deepcord.evaluation.cache import Cache, source_digest
+from deepcord.evaluation.dense import dense_tables
 from deepcord.evaluation.live.tables import live_tables
 from deepcord.evaluation.methods import load_method
 from deepcord.evaluation.noise import noise_tables
@@ -70,6 +71,8 @@ def _special_tables(settings: Settings, note: Note, progress: Note) -> list[Tabl
     """Those of an experiment that has a protocol of its own, and no cached runs."""
     if settings.outliers is not None:
         return outlier_tables(settings, settings.outliers, note, progress)
+    if settings.dense is not None:
+        return dense_tables(settings, settings.dense, note, progress)
     if settings.noise is not None:
         return noise_tables(settings, settings.noise, note, progress)
     return None if settings.live is None else live_tables(settings, settings.live, note, progress)

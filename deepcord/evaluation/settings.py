@@ -72,6 +72,13 @@ class Live(Replays):
 
 
 @dataclass
+class Dense:
+    parts: list[str]
+    submaps: int
+    false_loops: int
+
+
+@dataclass
 class Settings:
     name: str
     data_dir: str | None
@@ -104,6 +111,7 @@ class Settings:
     outliers: Outliers | None = None
     live: Live | None = None
     noise: Noise | None = None
+    dense: Dense | None = None
 
     @classmethod
     def of(cls, cfg: DictConfig) -> "Settings":

@@ -15,6 +15,8 @@ from deepcord.evaluation.cache import Cache, digest
 from deepcord.evaluation.settings import Settings
 from deepcord.graph import FactorGraph
 from deepcord.graph.starts import chordal_start, default_start
+from deepcord.groups import Sim3
+from deepcord.groups.affine import with_last_row
 from deepcord.io import load
 from deepcord.io.trajectories import read_trajectory
 from deepcord.solvers.central import reference_optimum
@@ -24,7 +26,7 @@ from deepcord.synthetic.submaps import simulated_sessions
 Note = Callable[[str], None]
 Named = Iterator[tuple[str, FactorGraph]]
 
-_GRAPH_SUFFIXES = (".g2o", ".jrl", ".pyfg", ".graph", ".toro", ".npz")
+_GRAPH_SUFFIXES = (".g2o", ".jrl", ".pyfg", ".graph", ".toro")
 _ROOM_METRES = 4.0
 _PATH_POSES = 1000
 
@@ -48,7 +50,9 @@ def suite_graphs(settings: Settings, note: Note) -> tuple[Named, Path | None]:
     if suite == "generated":
         graphs = _generated(settings)
     elif suite == "submaps":
-        graphs = _submaps(settings, note)
+        graphs = submap_graphs(settings, note)
+    elif suite == "monocular":
+        graphs = monocular_graphs(settings, note)
     elif suite == "benchmarks":
         if not settings.data_dir:
             raise InputError("the benchmarks need DEEPCORD_DATA. `make data` downloads them.")
@@ -84,7 +88,7 @@ def _generated(settings: Settings) -> Named:
         yield topology, generate(topology, **settings.generated)
 
 
-def _submaps(settings: Settings, note: Note) -> Named:
+def submap_graphs(settings: Settings, note: Note) -> Named:
     for seed, (name, size) in enumerate(settings.submaps.items()):
         if settings.graphs and name not in settings.graphs:
             continue
@@ -99,12 +103,25 @@ def _submaps(settings: Settings, note: Note) -> Named:
         yield f"{name} (simulated)", simulated_sessions(poses, **size, seed=seed)
 
 
+def monocular_graphs(settings: Settings, note: Note) -> Named:
+    """The real Sim(3) graphs, with unit weights."""
+    files = sorted(Path(settings.data_dir).glob("sim3/*.npz")) if settings.data_dir else []
+    if not files:
+        note("There is no sim3/*.npz in DEEPCORD_DATA, so the monocular graphs are left out.")
+    for file in files:
+        with np.load(file) as arrays:
+            edges, measurements, poses = arrays["edges"], arrays["measurements"], arrays["poses"]
+            truth = with_last_row(torch.from_numpy(arrays["truth"]))
+        graph = FactorGraph.from_arrays(Sim3, edges, measurements, poses=poses)
+        yield f"{file.stem} (monocular)", replace(graph, ground_truth=truth)
+
+
 def _files(folder: Path, names: Sequence[str] | None, model: str, note: Note) -> Named:
     """Each graph file of `folder`, and each folder of per-robot files in it."""
     if not folder.is_dir():
         raise InputError(
-            f"{folder} is not a folder. Set suite to generated, benchmarks, submaps or a folder "
-            "of graphs. `make data` downloads the benchmarks."
+            f"{folder} is not a folder. Set suite to generated, benchmarks, submaps, monocular "
+            "or a folder of graphs. `make data` downloads the benchmarks."
         )
     found = {
         path.name if path.is_dir() else path.stem: path

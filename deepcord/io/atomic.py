@@ -22,11 +22,15 @@ def check_writable(path: Path) -> None:
         raise InputError(f"{parent} is not a folder that can be written to. Choose another.")
 
 
+def encoded_lines(lines: Iterable[str]) -> Iterable[bytes]:
+    return (f"{line}\n".encode() for line in lines)
+
+
 def write_files(contents: Mapping[Path, Iterable[str]], remove: Sequence[Path] = ()) -> None:
     """Write each path's lines as UTF-8, gzipped if its name ends in .gz, by `write_bytes`."""
     encoded: dict[Path, Iterable[bytes]] = {}
     for path, lines in contents.items():
-        chunks = (f"{line}\n".encode() for line in lines)
+        chunks = encoded_lines(lines)
         encoded[path] = (
             [gzip.compress(b"".join(chunks), 6, mtime=0)] if path.suffix == ".gz" else chunks
         )

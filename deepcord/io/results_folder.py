@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from deepcord.errors import InputError
-from deepcord.io.atomic import check_writable, write_files
+from deepcord.io.atomic import check_writable, encoded_lines, write_bytes
 
 GRAPH_FILE = "solution.g2o"
+MAP_FILE = "map.ply"
 REJECTED_FILE = "rejected.csv"
 REPORT_FILE = "report.html"
 SUMMARY_FILE = "summary.json"
@@ -49,17 +50,21 @@ def check_results_folder(folder: Path, **trajectories: Path | None) -> None:
 
 
 def replace_results(
-    folder: Path, contents: Mapping[str, Iterable[str]], inputs: Iterable[Path] = ()
+    folder: Path,
+    contents: Mapping[str, Iterable[str]],
+    inputs: Iterable[Path] = (),
+    binary: Mapping[str, Iterable[bytes]] = {},
 ) -> None:
-    """Write each file name's lines into `folder`, and remove an earlier run's other results.
+    """Write files of lines and `binary` ones into `folder`, and remove an earlier run's others.
 
     Those would pass for part of this run. Nothing changes until every new file is on disk, and
     the run's own `inputs` are not removed even if an earlier run wrote them.
     """
     spared = {path.resolve() for path in inputs}
-    stale = (folder / name for name in earlier_results(folder) if name not in contents)
-    write_files(
-        {folder / name: lines for name, lines in contents.items()},
+    chunks = {name: encoded_lines(lines) for name, lines in contents.items()} | {**binary}
+    stale = (folder / name for name in earlier_results(folder) if name not in chunks)
+    write_bytes(
+        {folder / name: each for name, each in chunks.items()},
         remove=[path for path in stale if path.is_file() and path.resolve() not in spared],
     )
 
@@ -74,6 +79,8 @@ def earlier_results(folder: Path) -> Iterator[str]:
             yield from (GRAPH_FILE, REPORT_FILE, *trajectory_files(list(map(str, names))))
             if solve.get("robust"):
                 yield REJECTED_FILE
+            if "submaps" in solve:
+                yield MAP_FILE
         case {"robots": list(robots), "radio": _}:
             names = [str(robot.get("name")) for robot in robots if isinstance(robot, dict)]
             yield from (REPORT_FILE, *trajectory_files(names))

@@ -19,7 +19,7 @@ REPORT_VERSION = 1
 # Rounds times robots. A team of up to 12 shows every one of 2,000 rounds.
 _HISTORY_LIMIT = 25_000
 _ROW_LIMIT = 1000
-_SCRIPTS = ("common.js", "map.js", "charts.js", "main.js")
+_SCRIPTS = ("common.js", "cloud.js", "map.js", "charts.js", "main.js")
 
 
 def report_page(

@@ -1,7 +1,7 @@
 """What the page's map draws: each robot's path in several estimates, and the edges between them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,15 @@ from deepcord.report.arrays import encoded, evenly_spaced
 
 POSE_LIMIT = 40_000
 EDGE_LIMIT = 10_000
+POINT_LIMIT = 80_000
+
+
+class Cloud(NamedTuple):
+    """About `POINT_LIMIT` points: [k] their nodes, [k, 3] where they are in those, and colours."""
+
+    nodes: NDArray[np.int64]
+    points: NDArray[np.floating[Any]]
+    colors: NDArray[np.uint8]
 
 
 def scene(
@@ -25,6 +34,7 @@ def scene(
     rejected: NDArray[np.bool_],
     landmarks: Tensor,
     ringed: NDArray[np.int64],
+    cloud: Cloud | None = None,
 ) -> dict[str, Any]:
     """The map's data, thinned to about `POSE_LIMIT` poses and `EDGE_LIMIT` edges of each kind.
 
@@ -36,6 +46,7 @@ def scene(
         rejected: [m] the edges that the solution leaves out.
         landmarks: [p, space_dim] those of the solution.
         ringed: the poses with a rejected prior or sighting, which has no second pose to draw to.
+        cloud: points that move with the poses. The `others` are then drawn as they are.
     """
     order = np.argsort(owners, kind="stable")
     places = np.argsort(order)
@@ -58,8 +69,10 @@ def scene(
         kept[shown] = True
     index = np.cumsum(kept) - 1
 
-    layers = {name: _aligned(graph.group, other, poses) for name, other in others.items()}
-    layers["solution"] = graph.group.positions(poses)
+    group, estimates = graph.group, {**others, "solution": poses}
+    layers = {name: group.positions(each) for name, each in estimates.items()}
+    if cloud is None:
+        layers |= {name: _aligned(group, other, poses) for name, other in others.items()}
     # Single precision cannot hold UTM coordinates, only offsets from them.
     origin = layers["solution"].nan_to_num(0, 0, 0).median(dim=0).values
     return {
@@ -76,6 +89,25 @@ def scene(
         "edges": {name: encoded(index[pairs], "u4") for name, pairs in drawn.items()},
         "rings": encoded(index[rings], "u4"),
         "edge_counts": {name: len(pairs) for name, pairs in kinds.items()},
+        "cloud": cloud and _drawn_cloud(group, cloud, owners, estimates, origin),
+    }
+
+
+def _drawn_cloud(
+    group: Group,
+    cloud: Cloud,
+    owners: NDArray[np.int64],
+    estimates: Mapping[str, Tensor],
+    origin: Tensor,
+) -> dict[str, Any]:
+    points = torch.from_numpy(cloud.points).double()
+    return {
+        "layers": {
+            name: encoded(group.act(poses[cloud.nodes], points) - origin, "f4")
+            for name, poses in estimates.items()
+        },
+        "colours": encoded(cloud.colors, "u1"),
+        "owners": encoded(owners[cloud.nodes], "u2"),
     }
 
 

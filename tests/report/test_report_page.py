@@ -7,6 +7,7 @@ import pytest
 import torch
 from browser import CHROMIUM, Browser
 from mistakes import EXPECTED, every_mistake
+from scenes import written
 
 import deepcord
 from deepcord.graph import Partition
@@ -218,3 +219,16 @@ def test_a_large_team_gives_a_small_page(solution):
     assert data["format_version"] == 1
     assert POSE_LIMIT <= data["scene"]["offsets"][-1] <= POSE_LIMIT + 2 * (EDGE_LIMIT + robots)
     assert len(page) < 4e6
+
+
+def test_a_cloud_is_drawn_before_and_after_by_colour_or_by_session(show, tmp_path):
+    written(tmp_path / "submaps", count=6, sessions=2)
+    page = show(deepcord.fuse(tmp_path / "submaps"))
+    assert "6 submaps" in texts(page, "#subject")[0]
+    page.click("#show-paths")
+    wall = (215, 205, 190)
+    assert len(painted(page, wall)) > 1000 > 50 * len(painted(page, ORANGE))
+    assert picture(page, "before") != picture(page)
+    page.click("#by-session")
+    assert min(len(painted(page, BLUE)), len(painted(page, ORANGE))) > 1000
+    assert not len(painted(page, wall))

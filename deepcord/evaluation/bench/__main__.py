@@ -21,6 +21,7 @@ from deepcord.evaluation.bench import (
     cholesky,
     command,
     covariances,
+    dense,
     full_model,
     layer,
     peer,
@@ -41,7 +42,7 @@ from deepcord.synthetic.varied import varied_graph
 FORMAT_VERSION = 1
 PARTS = (
     *("peer", "command", "rounds", "cholesky", "full", "sensors"),
-    *("covariances", "layer", "scale", "training"),
+    *("covariances", "layer", "scale", "dense", "training"),
 )
 
 _ROBOTS = 5
@@ -110,6 +111,7 @@ def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
         "covariances": lambda: covariances.measure(arguments.poses, arguments.repeats),
         "layer": lambda: layer.measure(graphs(), arguments.repeats),
         "scale": lambda: scale.measure(arguments.poses, arguments.repeats),
+        "dense": dense.measure,
         "training": training.measure,
     }
     for name in dict.fromkeys(arguments.parts):

@@ -16,6 +16,9 @@ function decode(base64, ArrayType) {
   return new ArrayType(bytes.buffer);
 }
 
+const decodeAll = (arrays, ArrayType) =>
+  Object.fromEntries(Object.entries(arrays).map(([name, text]) => [name, decode(text, ArrayType)]));
+
 function formatNumber(value, digits = 4) {
   const rounded = Number(value.toPrecision(digits));
   const size = Math.abs(rounded);

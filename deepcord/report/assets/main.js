@@ -13,7 +13,8 @@ function nodeLabel(id, name, robot) {
 }
 
 function showSummary() {
-  const size = [counted(summary.poses, "pose"), counted(summary.edges, "edge"), counted(names.length, "robot")];
+  const [node, owner] = scene.cloud ? ["submap", "session"] : ["pose", "robot"];
+  const size = [counted(summary.poses, node), counted(summary.edges, "edge"), counted(names.length, owner)];
   byId("subject").textContent = [summary.group, ...size, `solver ${summary.solver}`].join(" · ");
   const error = summary.trajectory_error;
   const share = summary.matched_poses < summary.poses ? `${formatCount(summary.matched_poses ?? 0)} of ` : "";
@@ -120,12 +121,20 @@ function showControls(map) {
     if (count) layer(kind, EDGE_COLOURS[kind], `${text} (${share}${formatCount(count)})`);
   }
   if (summary.landmarks) layer("landmarks", LANDMARK_COLOUR, `Landmarks (${formatCount(summary.landmarks)})`);
+  if (map.cloud) {
+    layer("paths", robotColour(0), "Paths");
+    const recolour = (event) => {
+      map.cloud.bySession = event.target.checked;
+      map.redraw();
+    };
+    byId("layers").append(checkbox("by-session", false, recolour, "Colour by session"));
+  }
   if (map.layers.truth) layer("truth", TRUTH_COLOUR, "Ground truth");
 }
 
 function showMap() {
   const source = byId("source");
-  if (scene.layers.input) source.append(new Option("input poses", "input"));
+  if (scene.layers.input) source.append(new Option(scene.cloud ? "each session's chain" : "input poses", "input"));
   source.append(new Option("solver's start", "start"));
   const panes = new Map([[byId("before"), source.value], [byId("after"), "solution"]]);
   const map = new TrajectoryMap(scene, panes, hiddenRobots);
@@ -138,7 +147,9 @@ function showMap() {
   const sampled = data.parameters?.rounds.length ?? summary.rounds;
   const thinned = map.joined.length < summary.poses;
   byId("footnote").textContent =
-    "The map has the solution's frame; the poses before and any ground truth are rigidly aligned to it. " +
+    (map.cloud
+      ? `It draws ${counted(map.cloud.owners.length, "point")}, in the first submap's units. map.ply has ${formatCount(summary.points)}. `
+      : "The map has the solution's frame; the poses before and any ground truth are rigidly aligned to it. ") +
     "A dot marks each robot's first pose." +
     (map.rings.length ? " A red ring marks a pose with a rejected prior, GPS fix or view of a landmark." : "") +
     (thinned ? ` It draws ${formatCount(map.joined.length)} of the poses.` : "") +

@@ -9,41 +9,41 @@ const VIEWS = { Top: [0, 0], Side: [0, Math.PI / 2], "3D": [-0.5, 1.0] };
 class TrajectoryMap {
   constructor(scene, panes, hiddenRobots) {
     Object.assign(this, { panes, hiddenRobots, offsets: scene.offsets, origin: scene.origin });
-    const decodeAll = (arrays, type) =>
-      Object.fromEntries(Object.entries(arrays).map(([name, text]) => [name, decode(text, type)]));
     this.dimension = scene.origin.length;
     this.layers = decodeAll(scene.layers, Float32Array);
     this.layers.landmarks = decode(scene.landmarks, Float32Array);
     this.edges = decodeAll(scene.edges, Uint32Array);
+    this.cloud = scene.cloud && new PointCloud(scene.cloud);
+    for (const [name, points] of Object.entries(this.cloud?.layers ?? {})) this.layers[`${name} cloud`] = points;
     this.rings = decode(scene.rings, Uint32Array);
     this.joined = decode(scene.joined, Uint8Array);
     this.owners = new Uint32Array(this.joined.length);
     this.offsets.forEach((first, robot) => this.owners.fill(robot, first, this.offsets[robot + 1]));
-    this.shown = { loops: true, rejected: true, truth: true, landmarks: true };
+    this.shown = { loops: true, rejected: true, truth: true, landmarks: true, paths: true };
     for (const canvas of panes.keys()) this.listen(canvas);
-    this.look("Top");
+    this.look(this.cloud ? "3D" : "Top");
     new ResizeObserver(() => this.redraw()).observe(byId("panes"));
   }
 
-  /** The world's directions that point right and up on the screen. */
+  /** The world's directions that point right, up and into the screen. */
   axes() {
     const [c, s, level] = [Math.cos(this.yaw), Math.sin(this.yaw), Math.cos(this.tilt)];
-    return [[c, -s, 0], [s * level, c * level, Math.sin(this.tilt)]];
+    const rise = Math.sin(this.tilt);
+    const axes = [[c, -s, 0], [s * level, c * level, rise], [s * rise, c * rise, -level]];
+    // A cloud is in a camera's frame, where z points ahead and y down.
+    return this.cloud ? axes.map(([x, y, z]) => [x, -z, y]) : axes;
   }
 
-  /** Each point's offsets right and up from `centre`, in metres. */
+  /** Each point's offsets from `centre` along those axes, in metres. */
   project(layer, centre) {
-    const [right, up] = this.axes();
     const points = this.layers[layer];
-    const [xs, ys] = [0, 1].map(() => new Float64Array(points.length / this.dimension));
-    for (let i = 0, at = 0; i < xs.length; i++, at += this.dimension) {
-      const x = points[at] - centre[0];
-      const y = points[at + 1] - centre[1];
-      const z = this.dimension === 3 ? points[at + 2] - centre[2] : 0;
-      xs[i] = right[0] * x + right[1] * y;
-      ys[i] = up[0] * x + up[1] * y + up[2] * z;
-    }
-    return [xs, ys];
+    return this.axes().map((axis) => {
+      const offsets = new Float64Array(points.length / this.dimension);
+      for (let k = 0; k < this.dimension; k++) {
+        for (let i = 0; i < offsets.length; i++) offsets[i] += axis[k] * (points[i * this.dimension + k] - centre[k]);
+      }
+      return offsets;
+    });
   }
 
   look(view) {
@@ -72,7 +72,8 @@ class TrajectoryMap {
   }
 
   bounds(layer) {
-    return this.project(layer, [0, 0, 0]).map((values) => {
+    if (this.cloud?.layers[layer]) return this.cloud.bounds(this.project(`${layer} cloud`, [0, 0, 0]), this.hiddenRobots);
+    return this.project(layer, [0, 0, 0]).slice(0, 2).map((values) => {
       let [low, high] = [Infinity, -Infinity];
       values.forEach((value, i) => {
         if (!Number.isFinite(value) || this.hiddenRobots.has(this.owners[i])) return;
@@ -157,13 +158,14 @@ class TrajectoryMap {
     pen.scale(devicePixelRatio, devicePixelRatio);
     pen.lineJoin = "bevel";
     const onScreen = (name) => {
-      const [xs, ys] = this.project(name, this.centre);
+      const [xs, ys, depths] = this.project(name, this.centre);
       for (let i = 0; i < xs.length; i++) {
         xs[i] = width / 2 + xs[i] * this.scale;
         ys[i] = height / 2 - ys[i] * this.scale;
       }
-      return [xs, ys];
+      return [xs, ys, depths];
     };
+    this.cloud?.draw(pen, onScreen(`${layer} cloud`), width, height, this.hiddenRobots);
     const points = onScreen(layer);
     this.drawEdges(pen, points, "loops");
     if (this.layers.truth && this.shown.truth) {
@@ -171,7 +173,7 @@ class TrajectoryMap {
       this.drawPaths(pen, onScreen("truth"), () => TRUTH_COLOUR, 1, 0);
       pen.globalAlpha = 1;
     }
-    this.drawPaths(pen, points, robotColour, this.joined.length > SKETCH_POSES ? 1 : 1.6, 4);
+    if (this.shown.paths) this.drawPaths(pen, points, robotColour, this.joined.length > SKETCH_POSES ? 1 : 1.6, 4);
     this.drawEdges(pen, points, "rejected");
     if (this.shown.rejected) this.drawRings(pen, points);
     if (layer === "solution" && this.shown.landmarks) this.drawLandmarks(pen, onScreen("landmarks"));
@@ -240,7 +242,7 @@ class TrajectoryMap {
     const metres = roundStep(60 / this.scale);
     const pixels = metres * this.scale;
     pen.fillRect(width - 16 - pixels, height - 16, pixels, 2);
-    pen.fillText(`${formatNumber(metres)} m`, width - 16 - pixels / 2, height - 26);
+    pen.fillText(formatNumber(metres) + (this.cloud ? "" : " m"), width - 16 - pixels / 2, height - 26);
     const [right, up] = this.axes();
     const [x, y] = [38, height - 38];
     pen.beginPath();
