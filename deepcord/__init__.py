@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from deepcord.api import solve
     from deepcord.dense.fusion import Fused, fuse
+    from deepcord.dense.vggt_long import Sim3LoopOptimizer, optimize_loops
+    from deepcord.dense.vggt_slam import PoseGraph
     from deepcord.deployment import Agent, split
     from deepcord.deployment.processes import solve_in_processes
     from deepcord.differentiable import differentiable_solve
@@ -46,8 +48,10 @@ __all__ = [
     "Observation",
     "Parameters",
     "Policy",
+    "PoseGraph",
     "Request",
     "Robot",
+    "Sim3LoopOptimizer",
     "Solution",
     "Source",
     "Status",
@@ -59,6 +63,7 @@ __all__ = [
     "generate",
     "load",
     "load_policy",
+    "optimize_loops",
     "solve",
     "solve_in_processes",
     "split",
@@ -83,8 +88,10 @@ _HOMES = {
     "Observation": "policy",
     "Parameters": "policy",
     "Policy": "policy",
+    "PoseGraph": "dense.vggt_slam",
     "Request": "training.source",
     "Robot": "robot",
+    "Sim3LoopOptimizer": "dense.vggt_long",
     "Solution": "solution",
     "Source": "training.source",
     "Status": "solvers",
@@ -96,6 +103,7 @@ _HOMES = {
     "generate": "synthetic",
     "load": "io",
     "load_policy": "policy.storage",
+    "optimize_loops": "dense.vggt_long",
     "solve": "api",
     "solve_in_processes": "deployment.processes",
     "split": "deployment",

@@ -19,7 +19,7 @@ from deepcord.groups import Sim3
 Similarity = tuple[float, ArrayLike, ArrayLike]
 
 
-def optimize(
+def optimize_loops(
     sequential_transforms: Sequence[Similarity],
     loop_constraints: Sequence[tuple[int, int, Similarity]],
     max_iterations: int | None = None,
@@ -47,9 +47,9 @@ def optimize(
 
 
 class Sim3LoopOptimizer:
-    """`optimize`, under the name that VGGT-Long imports."""
+    """`optimize_loops`, under the name that VGGT-Long imports."""
 
-    optimize = staticmethod(optimize)
+    optimize = staticmethod(optimize_loops)
 
     def __init__(self, config: Any = None, device: Any = None) -> None:
         """Neither is needed."""

@@ -63,8 +63,6 @@ class _Experiment(Experiment[Dense]):
             "central": {"solver": "central"},
             "default": {},
             "lossy": self.settings.regime["lossy"],
-            "central, no rejection": {"solver": "central", "robust": False},
-            "no rejection": {"robust": False},
         }
         for name, graph in monocular_graphs(self.settings, self.note):
             assert graph.ground_truth is not None

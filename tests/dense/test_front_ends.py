@@ -3,15 +3,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from hydra import compose, initialize_config_module
 from scenes import recording, written
 
 import deepcord
-from deepcord import InputError
+from deepcord import InputError, PoseGraph, Sim3LoopOptimizer, optimize_loops
 from deepcord.dense.fit import moved
-from deepcord.dense.vggt_long import Sim3LoopOptimizer, optimize
-from deepcord.dense.vggt_slam import PoseGraph
+from deepcord.evaluation.bench import dense
 from deepcord.evaluation.dense import costs_beside_gtsam
 from deepcord.evaluation.depth import map_error
+from deepcord.evaluation.experiment import evaluate
 from deepcord.groups import Sim3
 from deepcord.synthetic import simulated_sessions
 
@@ -106,7 +107,33 @@ def test_vggt_longs_cost_is_at_its_minimum():
         return torch.autograd.grad(Sim3.log(errors).square().sum(), twists)[0].norm()
 
     assert slope(after) < 1e-3 * slope(before)
-    assert all(np.allclose(x, y) for x, y in zip(optimize(given, [])[3], given[3], strict=True))
-    assert optimize([], []) == []
+    assert all(
+        np.allclose(x, y) for x, y in zip(optimize_loops(given, [])[3], given[3], strict=True)
+    )
+    assert optimize_loops([], []) == []
     with pytest.raises(InputError, match="missing chunk"):
-        optimize(given, [(9, 0, given[0])])
+        optimize_loops(given, [(9, 0, given[0])])
+
+
+def test_the_evaluation_and_the_benchmark_run_without_data(tmp_path, monkeypatch):
+    monkeypatch.delenv("DEEPCORD_DATA", raising=False)
+    small = ["evaluation=dense", "seeds=1", "dense.submaps=8", "dense.parts=[maps,monocular]"]
+    with initialize_config_module("deepcord.configs", version_base="1.3"):
+        findings = evaluate(compose("eval", [*small, f"paths.run={tmp_path}", "wandb=null"]))
+    (errors, _) = findings.tables
+    found = dict(zip(errors.columns, map(float, errors.rows[0]), strict=True))
+    assert found["default"] == found["central"] < found["Sim3"]
+    assert [record["submaps"] for record in dense.measure((24, 32), (6, 7)).records] == [6, 7]
+
+
+def test_the_real_monocular_graph_loses_its_drift(tmp_path, data_dir):
+    overrides = [
+        "evaluation=dense",
+        "dense.parts=[monocular]",
+        f"data_dir={data_dir}",
+        "wandb=null",
+    ]
+    with initialize_config_module("deepcord.configs", version_base="1.3"):
+        (table,) = evaluate(compose("eval", [*overrides, f"paths.run={tmp_path}"])).tables
+    start, *solved = (float(row[1]) for row in table.rows)
+    assert start > 100 and max(solved) < 21.5
