@@ -117,7 +117,13 @@ def test_vggt_longs_cost_is_at_its_minimum():
 
 def test_the_evaluation_and_the_benchmark_run_without_data(tmp_path, monkeypatch):
     monkeypatch.delenv("DEEPCORD_DATA", raising=False)
-    small = ["evaluation=dense", "seeds=1", "dense.submaps=8", "dense.parts=[maps,monocular]"]
+    small = [
+        "evaluation=dense",
+        "name=dense",
+        "seeds=1",
+        "dense.submaps=8",
+        "dense.parts=[maps,monocular]",
+    ]
     with initialize_config_module("deepcord.configs", version_base="1.3"):
         findings = evaluate(compose("eval", [*small, f"paths.run={tmp_path}", "wandb=null"]))
     (errors, _) = findings.tables
