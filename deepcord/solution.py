@@ -170,6 +170,7 @@ class Solution:
         priors, error = int(self.graph.priors.sum()), self.trajectory_error
         return {
             "format_version": SUMMARY_VERSION,
+            "inputs": list(self.graph.inputs),
             "group": self.graph.group.name,
             "model": self.graph.model,
             "poses": self.graph.pose_count,
@@ -220,31 +221,19 @@ class Solution:
         return summary
 
     def _report(self, summary: dict[str, Any], cloud: Cloud | None = None) -> str:
-        whole, count = self.graph, self.graph.pose_count
-        graph, owners = (
-            whole.subgraph(np.arange(whole.node_count) < count),
-            self.partition.owners[:count],
-        )
-        ends = whole.factors.edges.numpy()
-        rejected = np.zeros(len(ends), dtype=bool) if self.rejected is None else self.rejected
-        joins_poses = (ends < count).all(1)
-        # Poses come first among the nodes, and a prior on a landmark has none.
-        lone_poses = np.unique(ends[rejected & ~joins_poses].min(1))
-        ringed = lone_poses[lone_poses < count]
+        graph, count = self.graph, self.graph.pose_count
+        owners = self.partition.owners[:count]
         others = {"input": graph.poses, "start": self.start, "truth": graph.ground_truth}
-        present = {name: poses for name, poses in others.items() if poses is not None}
+        present = {name: poses[:count] for name, poses in others.items() if poses is not None}
+        costs = {"start": self.initial_cost, "solution": self.cost}
+        if graph.poses is not None:
+            costs["input"] = self.accepted.cost(graph.poses)
+        false = np.zeros(graph.edge_count, dtype=bool) if self.rejected is None else self.rejected
+        found = self.poses, self.landmarks
         return report_page(
             summary,
-            scene(
-                graph,
-                owners,
-                self.poses,
-                present,
-                rejected[joins_poses],
-                self.landmarks,
-                ringed,
-                cloud,
-            ),
+            scene(graph, owners, *found, present, false, self.released, cloud),
+            costs,
             np.bincount(owners, minlength=len(self.partition)),
             self.bytes_by_robot,
             self.parameters,

@@ -73,11 +73,24 @@ class Browser:
     def heard(self, method):
         return [event["params"] for event in self.events if event["method"] == method]
 
-    def open(self, path, width=1200, height=1100):
-        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+    def resize(self, width, height, phone=False):
+        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": phone}
         self.call("Emulation.setDeviceMetricsOverride", **size)
+        self.call("Emulation.setTouchEmulationEnabled", enabled=phone)
+
+    def open(self, path, width=1200, height=1100, phone=False):
+        self.resize(width, height, phone)
+        self._load("Page.navigate", url=path.as_uri())
+
+    def leave_and_come_back(self):
+        history = self.call("Page.getNavigationHistory")
+        self._load("Page.navigate", url="about:blank")
+        here = history["entries"][history["currentIndex"]]
+        self._load("Page.navigateToHistoryEntry", entryId=here["id"])
+
+    def _load(self, method, **params):
         self.events.clear()
-        self.call("Page.navigate", url=path.as_uri())
+        self.call(method, **params)
         while not self.heard("Page.loadEventFired"):
             self._receive()
 
@@ -99,13 +112,29 @@ class Browser:
     def requests(self):
         return [event["request"]["url"] for event in self.heard("Network.requestWillBeSent")]
 
-    def mouse(self, kind, selector, dx=0, dy=0, **details):
-        """Send a mouse event at this offset from the middle of an element."""
+    def middle(self, selector):
         node = f"document.querySelector('{selector}')"
         self.evaluate(f"{node}.scrollIntoView({{block: 'nearest'}})")
         box = self.evaluate(f"{node}.getBoundingClientRect().toJSON()")
-        x, y = box["x"] + box["width"] / 2 + dx, box["y"] + box["height"] / 2 + dy
-        self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, **details)
+        return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+    def mouse(self, kind, selector, dx=0, dy=0, **details):
+        """Send a mouse event at this offset from the middle of an element."""
+        x, y = self.middle(selector)
+        self.call("Input.dispatchMouseEvent", type=kind, x=x + dx, y=y + dy, **details)
+
+    def swipe(self, selector, *fingers):
+        """Each finger goes from one offset from the middle of an element to another."""
+        x, y = self.middle(selector)
+        for step in range(9):
+            places = (
+                [a + (b - a) * step / 8 for a, b in zip(*each, strict=True)] for each in fingers
+            )
+            points = [{"id": k, "x": x + dx, "y": y + dy} for k, (dx, dy) in enumerate(places)]
+            kind = "touchMove" if step else "touchStart"
+            self.call("Input.dispatchTouchEvent", type=kind, touchPoints=points)
+            self.evaluate("null")
+        self.call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
 
     def drag(self, selector, dx=0, dy=0, shift=False):
         held = {"button": "left", "modifiers": 8 * shift}
@@ -113,7 +142,12 @@ class Browser:
         self.mouse("mouseMoved", selector, dx, dy, buttons=1, **held)
         self.mouse("mouseReleased", selector, dx, dy, clickCount=1, **held)
 
-    click = drag
+    def click(self, selector, dx=0):
+        x, y = self.middle(selector)
+        for kind in ("mousePressed", "mouseReleased"):
+            self.call(
+                "Input.dispatchMouseEvent", type=kind, x=x + dx, y=y, button="left", clickCount=1
+            )
 
     def screenshot(self, path):
         self.evaluate("null")

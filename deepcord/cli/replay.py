@@ -51,7 +51,13 @@ def run(arguments: Namespace) -> None:
     log = log.only(~log.outliers) if arguments.clean else log
     team = RobotTeam(log, radio, **picked(arguments, "robust", "noise"))
     with progress_bar() as show:
-        playback = play(log, team, radio.reach, lambda done, total: show(done, total, "replaying"))
+        playback = play(
+            log,
+            team,
+            radio.reach,
+            lambda done, total: show(done, total, "replaying"),
+            filmed=arguments.out is not None,
+        )
     summary = summary_of(log, radio, team, playback)
     warn(summary["warnings"])
     if arguments.out is not None:

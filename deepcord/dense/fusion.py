@@ -153,7 +153,7 @@ def fuse(
         raise InputError("submaps have no trajectory to compare. Leave out the ground truth.")
     files = list_submaps(Path(submaps))
     ties = ties_of(files, group, show)
-    solution = solve(ties.graph, **options)
+    solution = solve(replace(ties.graph, inputs=(Path(submaps).absolute().name,)), **options)
 
     parts, units = solution.accepted.components(), torch.from_numpy(ties.units)
     steps = ties.graph.with_edges(~ties.graph.factors.marked_doubtful.numpy())

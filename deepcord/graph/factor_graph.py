@@ -48,6 +48,7 @@ class FactorGraph:
         default_model: whether `model` is the reader's default, which a method that needs the
             chordal one may change.
         guessed_noise: whether some factor came without any, so that `solve` estimates the noise.
+        inputs: the names of the files that it was read from.
         warnings: what a user should know about how the source was read.
     """
 
@@ -65,6 +66,7 @@ class FactorGraph:
     landmark_count: int = 0
     default_model: bool = False
     guessed_noise: bool = False
+    inputs: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:

@@ -80,7 +80,8 @@ def read_graph(
         model = "chordal" if chordal_factors(graph).all() and not graph.landmark_count else "full"
     if model == "chordal":
         graph = under_chordal_model(graph)
-    graph = replace(graph, default_model=model is None)
+    inputs = tuple(dict.fromkeys(file.path.name for file in records))
+    graph = replace(graph, default_model=model is None, inputs=inputs)
     return graph if times is None else attach_times(graph, Path(times)), records
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from deepcord.errors import InputError
 from deepcord.graph.alignment import trajectory_error
 from deepcord.replay.log import Log
+from deepcord.report.film import Film
 
 TICK, TICKS_A_SCORE, REUNION_TICKS = 0.2, 50, 300
 _LONGEST_SECONDS = 7 * 24 * 3600
@@ -57,11 +58,13 @@ class Playback:
         scores: during the log, and then one after the reunion.
         meetings: each is two robots, and the times from and to which they were in range.
         seconds: the length of the log. The reunion follows.
+        film: of every second, if it was asked for.
     """
 
     scores: list[Score]
     meetings: list[tuple[int, int, float, float]]
     seconds: float
+    film: Film | None = None
 
     @property
     def running_error(self) -> float:
@@ -107,13 +110,21 @@ class Timeline:
 
 
 def play(
-    log: Log, team: Fleet, reach: float, progress: Callable[[int, int], None] | None = None
+    log: Log,
+    team: Fleet,
+    reach: float,
+    progress: Callable[[int, int], None] | None = None,
+    filmed: bool = False,
 ) -> Playback:
     """`progress` is told the ticks that are done, and how many there are."""
     timeline, scores, meetings = Timeline(log, reach), [], []
     since = np.full((len(log.names),) * 2, -1)
+    truth, ticks_a_second = log.graph.group.positions(log.truth), round(1 / TICK)
+    film = Film(log.owners, truth, len(timeline) * TICK) if filmed else None
     for tick in timeline:
         team.step(tick)
+        if film is not None and tick.number % ticks_a_second == 0:
+            film.shoot(*_score(log, team, tick.now, unknown=np.nan)[1:])
         driving = tick.number < timeline.driving
         near = np.triu(tick.contacts) & driving
         for a, b in np.argwhere((since >= 0) & ~near).tolist():
@@ -123,15 +134,15 @@ def play(
             scores.append(_score(log, team, tick.now))
         if progress is not None:
             progress(tick.number + 1, len(timeline))
-    return Playback(scores, meetings, timeline.driving * TICK)
+    return Playback(scores, meetings, timeline.driving * TICK, film)
 
 
-def _score(log: Log, team: Fleet, seconds: float) -> Score:
+def _score(log: Log, team: Fleet, seconds: float, unknown: float = 0.0) -> Score:
     (nodes, poses), group = team.estimates(), log.graph.group
     # A partial ground truth scores the poses that it has, as in a solve.
     truth = log.truth if log.graph.ground_truth is None else log.graph.ground_truth
     truth = truth[torch.from_numpy(nodes)]
-    error = trajectory_error(group, poses, truth) if truth.isfinite().all((1, 2)).any() else 0.0
+    error = trajectory_error(group, poses, truth) if truth.isfinite().all((1, 2)).any() else unknown
     return Score(seconds, error, nodes, group.positions(poses).clone())
 
 

@@ -16,7 +16,6 @@ from deepcord.replay.log import Log
 from deepcord.replay.protocol import REUNION_TICKS, TICK, Playback
 from deepcord.replay.radio import Radio
 from deepcord.replay.team import RobotTeam
-from deepcord.report.film import film_page
 
 SUMMARY_VERSION = 1
 
@@ -39,6 +38,7 @@ def summary_of(log: Log, radio: Radio, team: RobotTeam, playback: Playback) -> d
     ]
     return {
         "format_version": SUMMARY_VERSION,
+        "inputs": list(log.graph.inputs),
         "group": log.graph.group.name,
         "poses": log.graph.pose_count,
         "radio": {name: _finite(value) for name, value in asdict(radio).items()},
@@ -68,8 +68,8 @@ def save_replay(
     graph, (nodes, poses) = log.graph, team.estimates()
     estimate = graph.group.identity(graph.node_count)
     estimate[nodes] = poses
-    frames = [(score.nodes, score.positions) for score in playback.scores]
-    page = film_page(summary, log.owners, graph.group.positions(log.truth), frames)
+    assert playback.film is not None
+    page = playback.film.page(summary)
     files = {
         name: tum_lines(graph, estimate, np.sort(nodes[log.owners[nodes] == robot]))
         for robot, name in enumerate(trajectory_files(log.names))

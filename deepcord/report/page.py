@@ -1,6 +1,7 @@
 """One HTML file that holds its data, style and scripts, and may request nothing else."""
 
 import json
+import math
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
@@ -14,29 +15,33 @@ from numpy.typing import NDArray
 from deepcord.report.arrays import encoded, evenly_spaced
 from deepcord.report.rejected import rejected_tally
 from deepcord.report.text import printable
+from deepcord.solvers import Status
 
-REPORT_VERSION = 1
+REPORT_VERSION = 2
 # Rounds times robots. A team of up to 12 shows every one of 2,000 rounds.
 _HISTORY_LIMIT = 25_000
 _ROW_LIMIT = 1000
-_SCRIPTS = ("common.js", "cloud.js", "map.js", "charts.js", "main.js")
+_SCRIPTS = ("common.js", "viewer.js", "cloud.js", "map.js", "charts.js", "main.js")
 
 
 def report_page(
     summary: Mapping[str, Any],
     scene: Mapping[str, Any],
+    costs: Mapping[str, float],
     poses_by_robot: NDArray[np.int64],
     bytes_by_robot: NDArray[np.int64],
     parameters: NDArray[np.float64] | None,
 ) -> str:
-    """The page for a solution's `summary`, its `scene`, and [rounds, robots, 3] m, d and dt."""
+    """`costs` are those of the scene's layers, and `parameters` [rounds, robots, 3] m, d and dt."""
     rejected = summary["rejected_edges"] or []
     data = {
         "format_version": REPORT_VERSION,
         "summary": for_display({**summary, "rejected_edges": rejected[:_ROW_LIMIT]}),
         "rejected_count": len(rejected),
         "rejected_tally": rejected_tally(rejected),
+        "advice": Status(summary["status"]).advice,
         "scene": scene,
+        "costs": {name: cost if math.isfinite(cost) else None for name, cost in costs.items()},
         "poses_by_robot": poses_by_robot.tolist(),
         "bytes_by_robot": bytes_by_robot.tolist(),
         "parameters": None if parameters is None else _history(parameters),

@@ -67,9 +67,12 @@ def rejected_row(
 def rejected_tally(edges: Sequence[Mapping[str, Any]]) -> str:
     """Such as '3 loop closures, 1 GPS fix', with the commonest kind first."""
     counts = Counter(edge["kind"] for edge in edges).most_common()
-    plurals = {kind: kind + ("es" if kind.endswith("x") else "s") for kind, _ in counts}
-    parts = (f"{count:,} {kind if count == 1 else plurals[kind]}" for kind, count in counts)
+    parts = (f"{count:,} {kind if count == 1 else plural(kind)}" for kind, count in counts)
     return ", ".join(parts) or "nothing"
+
+
+def plural(kind: str) -> str:
+    return kind + ("es" if kind.endswith("x") else "s")
 
 
 def rejected_lines(edges: Sequence[Mapping[str, Any]]) -> Iterator[str]:

@@ -135,6 +135,7 @@ def test_the_evaluation_and_the_benchmark_run_without_data(tmp_path, monkeypatch
 def test_the_real_monocular_graph_loses_its_drift(tmp_path, data_dir):
     overrides = [
         "evaluation=dense",
+        "name=dense",
         "dense.parts=[monocular]",
         f"data_dir={data_dir}",
         "wandb=null",

@@ -50,24 +50,38 @@ def test_a_replay_ends_at_the_central_error(replayed):
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on PATH")
-def test_the_slider_moves_the_report_through_time(replayed, tmp_path):
+def test_the_slider_reaches_every_second_and_no_robot_leaves_the_map(replayed, tmp_path):
     summary, page = json.loads((replayed / "summary.json").read_text()), Browser(tmp_path)
-    state = "[byId('moment').textContent, byId('film').toDataURL()]"
+    last = int(summary["seconds"] + summary["reunion_seconds"] - TICK)
+    sweep = """[...errors.keys()].map((second) => {
+        byId('time').value = second, byId('time').oninput();
+        const [xs, ys] = map.onScreen(map.layers.solution), {width, height} = byId('film');
+        const off = xs.some((x, k) => x < 0 || x > width || ys[k] < 0 || ys[k] > height);
+        return [byId('moment').textContent, xs.filter(Number.isFinite).length, off];
+    })"""
     try:
         page.open(replayed / "report.html")
-        last = page.evaluate(state)
-        page.click("#time", dx=-550)
-        first = page.evaluate(state)
+        fitted = page.evaluate("byId('film').toDataURL()")
+        page.mouse("mouseWheel", "#film", deltaX=0, deltaY=-300)
+        page.evaluate("null")
+        assert page.evaluate("byId('film').toDataURL()") != fitted
+        page.click("#reset")
+        assert page.evaluate("byId('film').toDataURL()") == fitted
+        page.click("#time", dx=-400)
+        assert page.evaluate("byId('film').toDataURL()") != fitted
+        captions, known, off = zip(*page.evaluate(sweep), strict=True)
         bars = page.evaluate("document.querySelectorAll('.meeting').length")
-        points = page.evaluate("document.querySelector('#error path').getAttribute('d')")
+        line = "document.querySelector('#error path').getAttribute('d')"
+        whole, broken = page.evaluate(line), page.evaluate(f"(errors[9] = NaN, draw(), {line})")
+        assert "log.jrl" in page.evaluate("byId('subject').textContent")
         assert (page.problems(), len(page.requests())) == ([], 1)
     finally:
         page.close()
-    assert last[0].startswith("after the reunion")
-    assert first[0] == f"10 s: error {summary['errors'][0]:.3g} m"
-    assert first[1] != last[1]
+    assert [int(each.split()[0]) for each in captions] == [*range(last + 1)]
+    assert captions[-1] == f"{last} s, in the reunion: error {summary['final_error']:.3g} m"
+    assert known[:50] == tuple(range(3, 151, 3)) and not any(off)
     assert bars == 2 * len(summary["meetings"]) > 0
-    assert points.count("L") == len(summary["errors"]) - 1
+    assert (whole.count("M"), whole.count("L"), broken.count("M")) == (1, last, 2)
 
 
 def test_contacts_follow_the_true_positions_of_the_newest_poses():
@@ -211,7 +225,7 @@ def test_a_partial_ground_truth_scores_the_poses_that_it_has(tmp_path):
     truth[:15] = truth[30:45] = torch.nan
     log = Log.of(replace(graph, ground_truth=truth))
     assert (log.truth - graph.ground_truth[:60]).abs().max() < 3
-    playback = play(log, team := RobotTeam(log, Radio()), Radio().reach)
+    playback = play(log, team := RobotTeam(log, Radio()), Radio().reach, filmed=True)
     central = deepcord.solve(log.graph, solver="central").trajectory_error
     assert playback.final_error == pytest.approx(central, rel=0.02)
     save_replay(tmp_path, log, team, playback, summary_of(log, Radio(), team, playback), [])

@@ -37,9 +37,9 @@ def solution():
 
 @pytest.fixture
 def show(browser, tmp_path):
-    def show(solution):
+    def show(solution, *window):
         solution.save(tmp_path)
-        browser.open(tmp_path / "report.html")
+        browser.open(tmp_path / "report.html", *window)
         return browser
 
     yield show
@@ -98,7 +98,7 @@ def test_every_kind_of_rejection_is_counted_listed_and_drawn(show):
     fixes = solution.graph.priors & solution.rejected & (solution.graph.factors.kinds == 1).numpy()
     page = show(replace(solution, rejected=fixes))
     assert figure(page, "Rejected") == "1 GPS fix, 1 prior"
-    assert np.ptp(painted(page, RED), 0) == pytest.approx([10, 10], abs=2)
+    assert np.ptp(painted(page, RED), 0) == pytest.approx([12, 12], abs=2)
 
 
 def test_a_clean_solve_has_no_table_of_rejections(show, solution):
@@ -136,10 +136,10 @@ def test_pan_zoom_and_rotate(show, solution):
     page.mouse("mouseWheel", "#after", deltaX=0, deltaY=np.log(2) / 0.002)
     page.evaluate("null")
     assert np.ptp(painted(page, BLUE), 0) == pytest.approx(np.ptp(blue, 0) / 2, abs=6)
-    page.click("#views button:last-child")
+    page.click("#fit")
     assert picture(page) == fitted
     page.drag("#after", 40, -90, shift=True)
-    page.click("#views button:last-child")
+    page.click("#fit")
     assert picture(page) != fitted
 
 
@@ -216,15 +216,15 @@ def test_a_large_team_gives_a_small_page(solution):
     )
     page = large._report(large.summary())
     data = json.loads(re.search('type="application/json">(.*)</script>', page)[1])
-    assert data["format_version"] == 1
+    assert data["format_version"] == 2
     assert POSE_LIMIT <= data["scene"]["offsets"][-1] <= POSE_LIMIT + 2 * (EDGE_LIMIT + robots)
     assert len(page) < 4e6
 
 
 def test_a_cloud_is_drawn_before_and_after_by_colour_or_by_session(show, tmp_path):
-    written(tmp_path / "submaps", count=6, sessions=2)
+    written(tmp_path / "submaps", count=20, sessions=2)
     page = show(deepcord.fuse(tmp_path / "submaps"))
-    assert "6 submaps" in texts(page, "#subject")[0]
+    assert "20 submaps" in texts(page, "#subject")[0]
     page.click("#show-paths")
     wall = (215, 205, 190)
     assert len(painted(page, wall)) > 1000 > 50 * len(painted(page, ORANGE))
@@ -232,3 +232,93 @@ def test_a_cloud_is_drawn_before_and_after_by_colour_or_by_session(show, tmp_pat
     page.click("#by-session")
     assert min(len(painted(page, BLUE)), len(painted(page, ORANGE))) > 1000
     assert not len(painted(page, wall))
+
+
+def test_a_short_rejected_closure_has_a_marker_that_its_row_centres(show):
+    solution = deepcord.solve(
+        deepcord.generate("grid", group="SE2", poses=2500, robots=2), rounds=2
+    )
+    loops = np.flatnonzero(np.ptp(solution.graph.factors.edges.numpy(), axis=1) > 1)
+    rejected = np.isin(np.arange(solution.graph.edge_count), loops[[3, -3]])
+    page = show(replace(solution, rejected=rejected))
+    middle = np.array(page.evaluate("[byId('after').width / 2, byId('after').height / 2]"))
+
+    def ringed():
+        radii = np.linalg.norm(painted(page, RED) - middle, axis=1)
+        return (abs(radii - 14) < 2).sum() > 80
+
+    assert len(painted(page, RED)) > 25 and not ringed()
+    page.click("#legend button")
+    page.click("#rejected tr:nth-child(2)")
+    assert ringed() and len(painted(page, BLUE))
+    first = picture(page)
+    page.evaluate("byId('rejected').rows[2].focus()")
+    page.call("Input.dispatchKeyEvent", type="keyDown", key="Enter")
+    assert ringed() and picture(page) != first
+
+
+def test_reset_undoes_a_turn_and_a_new_window_refits(show):
+    page = show(deepcord.solve(deepcord.generate(group="SE2", poses=100, robots=2), rounds=2))
+    fitted = picture(page)
+    page.drag("#after", 70, 0, shift=True)
+    page.click("#fit")
+    assert picture(page) != fitted
+    page.click("#reset")
+    assert picture(page) == fitted
+    page.resize(800, 600)
+    page.evaluate("null")
+    resized = picture(page)
+    page.click("#reset")
+    assert picture(page) == resized != fitted
+
+
+def test_controls_and_picture_agree_after_going_back(show, solution):
+    page = show(solution)
+    starts = {"start": picture(page, "before")}
+    page.evaluate("(byId('source').value = 'input', byId('source').onchange())")
+    starts["input"] = picture(page, "before")
+    page.click("#show-rejected")
+    page.leave_and_come_back()
+    assert page.evaluate("byId('show-rejected').checked") == bool(len(painted(page, RED)))
+    assert picture(page, "before") == starts[page.evaluate("byId('source').value")]
+
+
+def test_each_status_has_a_look_of_its_own(show, solution):
+    looks = set()
+    for status in ("converged", "round_limit", "diverged"):
+        page = show(replace(solution, status=deepcord.Status(status)))
+        looks.add(page.evaluate("getComputedStyle(document.querySelector('.status')).background"))
+        assert (deepcord.Status(status).advice in texts(page, ".status p")) == (
+            status != "converged"
+        )
+    assert len(looks) == 3
+
+
+def test_the_page_names_its_input_its_model_and_each_pictures_cost(show, tmp_path):
+    deepcord.write_g2o(tmp_path / "yard.g2o", deepcord.generate(poses=64, robots=2, ranges=9))
+    solution = deepcord.solve(graph := deepcord.load(tmp_path / "yard.g2o"))
+    page = show(solution)
+    assert texts(page, "#subject")[0].startswith("yard.g2o · SE3 · full model")
+    loops = graph.edge_count - 62 - 9
+    assert {"Ranges (9)", f"Loop closures ({loops})"} <= set(texts(page, "#layers label"))
+
+    def cost():
+        return float(texts(page, "#cost-before")[0][5:].replace(",", ""))
+
+    assert texts(page, "#cost-before")[0][5:] == figure(page, "Cost").split(" →")[0]
+    assert cost() == pytest.approx(graph.cost(solution.start, solution.landmarks), rel=1e-5)
+    page.evaluate("(byId('source').value = 'input', byId('source').onchange())")
+    assert cost() == pytest.approx(graph.cost(graph.poses), rel=1e-5)
+
+
+def test_on_a_phone_one_finger_scrolls_and_two_pinch(show, solution):
+    page = show(solution, 390, 700, True)
+    page.middle("#after")
+    fitted, scale, top = picture(page), page.evaluate("map.scale"), page.evaluate("scrollY")
+    page.swipe("#after", [(-30, 0), (-60, 0)], [(30, 0), (60, 0)])
+    assert page.evaluate("[map.scale, scrollY, visualViewport.scale]") == pytest.approx(
+        [2 * scale, top, 1]
+    )
+    page.evaluate("map.reset()")
+    page.swipe("#after", [(0, 50), (0, -100)])
+    assert page.evaluate("scrollY") > top + 50 and picture(page) == fitted

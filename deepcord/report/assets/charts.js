@@ -59,11 +59,11 @@ function lineChart(holder, rounds, series, unit = "round") {
   });
   labelAxis(svg, x, lastRound, bottom, unit);
   for (const { colour, values } of series) {
-    const points = rounds
-      .map((round, k) => [x(round), y(place(values[k]))])
-      .filter((point) => Number.isFinite(point[1]))
-      .map((point) => point.map((pixel) => pixel.toFixed(1)));
-    if (points.length) addShape(svg, "path", { stroke: colour, d: `M${points.join("L")}h0` });
+    // The line breaks where nothing was measured.
+    const ys = rounds.map((_, k) => y(place(values[k])));
+    const step = (k) => `${Number.isFinite(ys[k - 1]) ? "L" : "M"}${x(rounds[k]).toFixed(1)},${ys[k].toFixed(1)}`;
+    const d = ys.map((each, k) => (Number.isFinite(each) ? step(k) + (Number.isFinite(ys[k + 1]) ? "" : "h0") : ""));
+    addShape(svg, "path", { stroke: colour, d: d.join("") });
   }
 
   const cursor = addShape(svg, "line", { class: "cursor", y1: top, y2: bottom, visibility: "hidden" });
@@ -77,7 +77,7 @@ function lineChart(holder, rounds, series, unit = "round") {
     if (!series.length) return;
     const k = nearest([...rounds.keys()], (index) => Math.abs(x(rounds[index]) - offsetX));
     const line = nearest(series, ({ values }) => Math.abs(y(place(values[k])) - offsetY));
-    readout.textContent = `${line.name}, ${unit} ${rounds[k]}: ${formatNumber(line.values[k], 7)}`;
+    readout.textContent = `${line.name}, ${unit} ${rounds[k]}: ${Number.isFinite(line.values[k]) ? formatNumber(line.values[k], 7) : "none"}`;
     mark(rounds[k]);
   };
   svg.onpointerleave = () => {

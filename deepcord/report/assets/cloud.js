@@ -25,7 +25,8 @@ class PointCloud {
   }
 
   /** Each point is two pixels wide, and hides those behind it. */
-  draw(pen, [xs, ys, depths], width, height, hidden) {
+  draw(pen, [xs, ys, depths], hidden) {
+    const { clientWidth: width, clientHeight: height } = pen.canvas;
     if (!width || !height) return;
     const image = new ImageData(width, height);
     const nearest = new Float32Array(width * height).fill(Infinity);

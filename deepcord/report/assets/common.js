@@ -56,6 +56,12 @@ function coloured(tag, className, colour) {
 
 const swatch = (colour) => coloured("span", "swatch", colour);
 
+/** The names of the files that were read, shortened to a few. */
+function inputsOf({ inputs }) {
+  const more = inputs.length > 3 ? ` and ${inputs.length - 3} more` : "";
+  return inputs.length ? [inputs.slice(0, 3).join(", ") + more] : [];
+}
+
 function fillTable(table, headings, rows) {
   const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
   table.append(row("th", headings), ...rows.map((cells) => row("td", cells)));

@@ -1,14 +1,13 @@
 const data = JSON.parse(byId("data").textContent);
-const { summary, offsets } = data;
+const { summary, scene } = data;
 const { robots, meetings } = summary;
-const truth = decode(data.truth, Float32Array);
-const frames = decode(data.frames, Float32Array);
+const errors = decode(data.errors, Float32Array);
 const endOfReunion = summary.seconds + summary.reunion_seconds;
-const metres = (error) => (error === null ? "not finite" : `${formatNumber(error, 3)} m`);
+const metres = (error) => (!Number.isFinite(error) ? "unknown" : `${formatNumber(error, 3)} m`);
 
 function showSummary() {
   const size = [counted(summary.poses, "pose"), counted(robots.length, "robot")];
-  byId("subject").textContent = [summary.group, ...size, `${formatNumber(summary.seconds)} s`].join(" · ");
+  byId("subject").textContent = [...inputsOf(summary), summary.group, ...size, `${formatNumber(summary.seconds)} s`].join(" · ");
   const most = (name) => Math.max(...robots.map((robot) => robot[name])) / endOfReunion;
   showFigures(summary.warnings, {
     "Running error": metres(summary.running_error),
@@ -28,43 +27,50 @@ function showSummary() {
   fillTable(byId("team"), ["Robot", "Poses", "Bytes sent", "Rejected", "Shares its frame with"], rows);
 }
 
-/** From the map's coordinates to the canvas's, so that all of the truth fits. */
-function viewOf(canvas) {
-  const [[left, right], [low, high]] = [0, 1].map((axis) => {
-    const values = truth.filter((_, k) => k % 2 === axis);
-    return [Math.min(...values), Math.max(...values)];
-  });
-  const scale = 0.85 * Math.min(canvas.width / (right - left || 1), canvas.height / (high - low || 1));
-  return (points, k) => [
-    canvas.width / 2 + scale * (points[2 * k] - (left + right) / 2),
-    canvas.height / 2 - scale * (points[2 * k + 1] - (low + high) / 2),
-  ];
-}
+/** The team at one second. Of a long log, only some seconds have a frame with every pose. */
+class Film extends TrajectoryMap {
+  constructor() {
+    super(scene, new Map([[byId("film"), "solution"]]), new Set());
+    Object.assign(this, decodeAll({ frames: data.frames, firsts: data.firsts }, Float32Array));
+    [this.truth, this.born] = [this.layers.truth, decode(data.born, Float32Array)];
+    if (data.interval > 1) byId("footnote").append(` Older poses are drawn anew every ${data.interval} s.`);
+  }
 
-function drawMap(frame, now) {
-  const canvas = byId("film");
-  [canvas.width, canvas.height] = [canvas.clientWidth, canvas.clientHeight].map((n) => n * devicePixelRatio);
-  const [pen, view] = [canvas.getContext("2d"), viewOf(canvas)];
-  const stroke = (colour, width, points) => {
-    Object.assign(pen, { strokeStyle: colour, lineWidth: width * devicePixelRatio, lineCap: "round" });
+  /** Every place that a robot ever takes itself to be, so that none drives off the map. */
+  box() {
+    return [this.truth, this.firsts, this.frames].map((points) => boxOf(this.project(points))).reduce(union);
+  }
+
+  show(second) {
+    const [size, last] = [this.truth.length, second === errors.length - 1];
+    const first = last ? this.frames.length - size : Math.floor(second / data.interval) * size;
+    const known = (k) => this.born[k >> 1] <= second;
+    const frame = this.frames.subarray(first, first + size);
+    this.layers.solution = frame.map((value, k) => (Number.isFinite(value) || !known(k) ? value : this.firsts[k]));
+    this.layers.truth = this.truth.map((value, k) => (known(k) ? value : NaN));
+    this.second = second;
+    this.redraw();
+  }
+
+  /** Each robot at its newest pose, and who is in range. */
+  drawMarks(pen, [xs, ys]) {
+    const newest = robots.map((_, robot) => xs.findLastIndex((x, k) => this.owners[k] === robot && Number.isFinite(x)));
+    Object.assign(pen, { strokeStyle: "#1c2430", lineWidth: 1.5 });
+    pen.setLineDash([6, 6]);
     pen.beginPath();
-    points.forEach((point) => pen.lineTo(...point));
-    pen.stroke();
-  };
-  const known = robots.map((_, robot) =>
-    Array.from({ length: offsets[robot + 1] - offsets[robot] }, (_, k) => offsets[robot] + k)
-      .filter((k) => Number.isFinite(frame[2 * k])));
-  known.forEach((poses) => stroke("#b9c0ca", 1, poses.map((k) => view(truth, k))));
-  const paths = known.map((poses) => poses.map((k) => view(frame, k)));
-  paths.forEach((path, robot) => {
-    stroke(robotColour(robot), 2, path);
-    if (path.length) stroke(robotColour(robot), 11, [path.at(-1), path.at(-1).map((n) => n + 0.01)]);
-  });
-  pen.setLineDash([6, 6]);
-  for (const [a, b, from, to] of meetings) {
-    if (from <= now && now < to && paths[a].length && paths[b].length) {
-      stroke("#1c2430", 1.5, [paths[a].at(-1), paths[b].at(-1)]);
+    for (const [a, b, from, to] of meetings) {
+      if (!(from < this.second + 1 && this.second < to)) continue;
+      pen.moveTo(xs[newest[a]], ys[newest[a]]);
+      pen.lineTo(xs[newest[b]], ys[newest[b]]);
     }
+    pen.stroke();
+    pen.setLineDash([]);
+    newest.forEach((pose, robot) => {
+      pen.fillStyle = robotColour(robot);
+      pen.beginPath();
+      pen.arc(xs[pose], ys[pose], 7, 0, 2 * Math.PI);
+      pen.fill();
+    });
   }
 }
 
@@ -97,21 +103,21 @@ function drawContacts() {
 }
 
 function draw() {
-  const values = summary.errors.map((error) => error ?? NaN);
-  const times = summary.times.map(Math.round);
-  const marks = [lineChart(byId("error"), times, [{ name: "error", colour: "#1c2430", values }], "seconds"), drawContacts()];
+  const series = [{ name: "error", colour: "#1c2430", values: errors }];
+  const marks = [lineChart(byId("error"), [...errors.keys()], series, "seconds"), drawContacts()];
   byId("time").oninput = () => {
-    const index = byId("time").valueAsNumber;
-    const [now, error] = [summary.times, summary.errors].map((each) => each[data.shown[index]]);
-    const when = now < summary.seconds ? `${Math.round(now)} s` : "after the reunion";
-    byId("moment").textContent = `${when}: error ${metres(error)}`;
-    drawMap(frames.subarray(index * truth.length, (index + 1) * truth.length), now);
-    marks.forEach((mark) => mark(now));
+    const second = byId("time").valueAsNumber;
+    const reunion = second < summary.seconds ? "" : ", in the reunion";
+    byId("moment").textContent = `${second} s${reunion}: error ${metres(errors[second])}`;
+    map.show(second);
+    marks.forEach((mark) => mark(second));
   };
   byId("time").oninput();
 }
 
 showSummary();
-Object.assign(byId("time"), { max: data.shown.length - 1, value: data.shown.length - 1 });
+const map = new Film();
+map.reset();
+Object.assign(byId("time"), { max: errors.length - 1, value: errors.length - 1 });
 addEventListener("resize", draw);
 draw();

@@ -4,7 +4,7 @@ const names = summary.robot_names;
 const hiddenRobots = new Set();
 
 function checkbox(id, checked, onchange, ...label) {
-  return element("label", {}, element("input", { type: "checkbox", id, checked, onchange }), ...label);
+  return element("label", {}, element("input", { type: "checkbox", autocomplete: "off", id, checked, onchange }), ...label);
 }
 
 /** The tooltip has the whole id. A prior is from no node. */
@@ -15,22 +15,28 @@ function nodeLabel(id, name, robot) {
 function showSummary() {
   const [node, owner] = scene.cloud ? ["submap", "session"] : ["pose", "robot"];
   const size = [counted(summary.poses, node), counted(summary.edges, "edge"), counted(names.length, owner)];
-  byId("subject").textContent = [summary.group, ...size, `solver ${summary.solver}`].join(" · ");
+  byId("subject").textContent = [
+    ...inputsOf(summary), summary.group, `${summary.model} model`, ...size, `solver ${summary.solver}`,
+  ].join(" · ");
   const error = summary.trajectory_error;
   const share = summary.matched_poses < summary.poses ? `${formatCount(summary.matched_poses ?? 0)} of ` : "";
   const matched = share + counted(summary.poses, "pose");
   const figures = {
+    Status: summary.status.replace("_", " "),
     Cost: `${formatNumber(summary.initial_cost, 6)} → ${formatNumber(summary.cost, 6)}`,
-    Rounds: `${formatCount(summary.rounds)}, ${summary.status.replace("_", " ")}`,
+    Rounds: formatCount(summary.rounds),
     "Trajectory error (RMS)": error !== null && `${formatNumber(error, 3)} m over ${matched}`,
     Rejected: summary.robust && data.rejected_tally,
     Sent: formatBytes(summary.bytes_sent),
     Time: `${formatNumber(summary.seconds, 3)} s`,
   };
   showFigures(summary.warnings, figures);
+  const status = byId("figures").firstChild;
+  status.className = `status ${summary.status}`;
+  if (summary.status !== "converged") status.append(element("p", { className: "note" }, data.advice));
 }
 
-function showTables() {
+function showTables(map) {
   const most = Math.max(1, ...data.bytes_by_robot);
   const robots = names.map((name, robot) => {
     const sent = data.bytes_by_robot[robot];
@@ -55,8 +61,20 @@ function showTables() {
     edge.cost === null ? "not finite" : formatNumber(edge.cost),
   ]);
   fillTable(byId("rejected"), ["Kind", "From", "To", "Edge", "Cost in the solution"], rejected);
+  [...byId("rejected").rows].slice(1).forEach((row, index) => {
+    if (map.endsOf(index)[0] < 0) return;
+    const onclick = () => {
+      for (const pose of map.endsOf(index)) hiddenRobots.delete(map.owners[pose]);
+      byId("show-rejected").checked = map.shown.rejected = true;
+      for (const other of byId("rejected").rows) other.ariaSelected = other === row;
+      map.centreOn(index);
+      showHidden(map);
+      byId("after").scrollIntoView({ block: "nearest" });
+    };
+    Object.assign(row, { tabIndex: 0, onclick, onkeydown: ({ key }) => void (key === "Enter" && onclick()) });
+  });
   byId("outliers").hidden = !rejected.length;
-  byId("outlier-note").textContent = `${formatCount(rejected.length)} listed here; rejected.csv has them all`;
+  byId("outlier-note").textContent = `Choose a row to see it on the map. ${formatCount(rejected.length)} are listed, and rejected.csv has all`;
 }
 
 function showCharts() {
@@ -77,36 +95,30 @@ function showCharts() {
   });
 }
 
+function showHidden(map) {
+  names.forEach((_, robot) => (byId("legend").children[robot].ariaPressed = !hiddenRobots.has(robot)));
+  map.redraw();
+  showCharts();
+}
+
 function showLegend(map) {
-  const update = () => {
-    buttons.forEach((button, robot) => button.setAttribute("aria-pressed", !hiddenRobots.has(robot)));
-    map.redraw();
-    showCharts();
-  };
   const buttons = names.map((name, robot) => {
     const onclick = (event) => {
       if (event.shiftKey) names.forEach((_, other) => hiddenRobots.add(other));
       if (!hiddenRobots.delete(robot)) hiddenRobots.add(robot);
-      update();
+      showHidden(map);
     };
     const title = `Robot ${name}: click to hide or show, shift-click to show alone`;
     return element("button", { onclick, title, ariaPressed: "true" }, swatch(robotColour(robot)), name);
   });
   const showAll = () => {
     hiddenRobots.clear();
-    update();
+    showHidden(map);
   };
   byId("legend").append(...buttons, element("button", { onclick: showAll }, "All robots"));
 }
 
 function showControls(map) {
-  const button = (text, onclick) => byId("views").append(element("button", { onclick }, text));
-  if (map.dimension === 3) for (const view in VIEWS) button(view, () => map.look(view));
-  button("+", () => map.zoom(1.5));
-  button("−", () => map.zoom(1 / 1.5));
-  button("Fit", () => map.fit());
-  byId("hint").textContent = "Drag to pan · scroll to zoom · shift-drag or right-drag to rotate";
-
   const layer = (name, colour, text) => {
     const toggle = (event) => {
       map.shown[name] = event.target.checked;
@@ -114,10 +126,9 @@ function showControls(map) {
     };
     byId("layers").append(checkbox(`show-${name}`, true, toggle, swatch(colour), text));
   };
-  const totals = [["loops", "Loop closures", scene.edge_counts.loops], ["rejected", "Rejected", data.rejected_count]];
-  for (const [kind, text, count] of totals) {
-    const thinnedOut = scene.edge_counts[kind] - map.edges[kind].length / 2;
-    const share = thinnedOut ? `${formatCount(count - thinnedOut)} of ` : "";
+  for (const [kind, text] of Object.entries({ loops: "Loop closures", sensors: scene.sensors, rejected: "Rejected" })) {
+    const [count, drawn] = [scene.edge_counts[kind], map.edges[kind].length / 2];
+    const share = drawn < count ? `${formatCount(drawn)} of ` : "";
     if (count) layer(kind, EDGE_COLOURS[kind], `${text} (${share}${formatCount(count)})`);
   }
   if (summary.landmarks) layer("landmarks", LANDMARK_COLOUR, `Landmarks (${formatCount(summary.landmarks)})`);
@@ -134,14 +145,19 @@ function showControls(map) {
 
 function showMap() {
   const source = byId("source");
-  if (scene.layers.input) source.append(new Option(scene.cloud ? "each session's chain" : "input poses", "input"));
   source.append(new Option("solver's start", "start"));
-  const panes = new Map([[byId("before"), source.value], [byId("after"), "solution"]]);
+  if (scene.layers.input) source.append(new Option(scene.cloud ? "each session's chain" : "input poses", "input"));
+  const panes = new Map([[byId("before"), "start"], [byId("after"), "solution"]]);
   const map = new TrajectoryMap(scene, panes, hiddenRobots);
+  const costOf = (layer) => `cost ${data.costs[layer] === null ? "not finite" : formatNumber(data.costs[layer], 6)}`;
   source.onchange = () => {
     panes.set(byId("before"), source.value);
-    map.redraw();
+    byId("cost-before").textContent = costOf(source.value);
+    map.fit();
   };
+  byId("cost-after").textContent = costOf("solution");
+  map.reset();
+  source.onchange();
   showLegend(map);
   showControls(map);
   const sampled = data.parameters?.rounds.length ?? summary.rounds;
@@ -151,16 +167,16 @@ function showMap() {
       ? `It draws ${counted(map.cloud.owners.length, "point")}, in the first submap's units. map.ply has ${formatCount(summary.points)}. `
       : "The map has the solution's frame; the poses before and any ground truth are rigidly aligned to it. ") +
     "A dot marks each robot's first pose." +
-    (map.rings.length ? " A red ring marks a pose with a rejected prior, GPS fix or view of a landmark." : "") +
+    (data.rejected_count ? " A red ring marks the middle of a rejected measurement, or its only pose." : "") +
     (thinned ? ` It draws ${formatCount(map.joined.length)} of the poses.` : "") +
     (sampled < summary.rounds ? ` m, d and dt are shown for ${formatCount(sampled)} of the rounds.` : "");
   return map;
 }
 
 showSummary();
-showTables();
 if (data.rejected_count) byId("cost-title").textContent = "Cost of the accepted edges, by round";
 byId("parameters").hidden = !data.parameters;
 byId("cost-options").append(checkbox("above-least", false, showCharts, "Subtract the least"));
 const map = showMap();
+showTables(map);
 new ResizeObserver(showCharts).observe(byId("cost"));
