@@ -13,7 +13,7 @@ STAMP := $(VENV)/.installed
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
-install: $(STAMP) ## Build .venv from the pinned versions; TORCH_INDEX=URL picks torch's build
+install: $(STAMP) ## Build .venv from the pinned versions, and compile the kernels; TORCH_INDEX=URL picks torch's build
 
 data: $(STAMP) ## Download the standard benchmarks into DEEPCORD_DATA, or else data/
 	$(BIN)/python -m deepcord.cli.data $(ARGS)
@@ -61,4 +61,5 @@ ifneq ($(TORCH_INDEX),)
 endif
 	$(BIN)/pip install --only-binary :all: --no-binary antlr4-python3-runtime -r requirements.txt
 	$(BIN)/pip install --no-deps --no-build-isolation --editable .
+	$(BIN)/deepcord compile
 	touch $@

@@ -3,14 +3,12 @@
 import hashlib
 import re
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import torch
-from numba.core.caching import FunctionCache
 from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,11 +20,20 @@ _IMPORT = re.compile(r"^from ([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 
 def kernel(function: Function) -> Function:
     """Compile on first use, keep the result on disk, and release the GIL while running."""
-    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-    # Numba raises if it finds no writable folder. Each process then compiles for itself.
-    with suppress(RuntimeError):
-        compiled._cache = _KernelCache(function)
-    return cast(Function, compiled)
+    compiled = partial(numba.njit, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    file, chosen = Path(function.__code__.co_filename), numba.config.CACHE_DIR
+    depth = function.__module__.count(".") + (file.stem == "__init__")
+    # Numba watches only a kernel's own file, but compiles in kernels and constants of others.
+    # So each state of those gets a folder of its own.
+    sources = _digest_with_imports(file, file.parents[depth])
+    numba.config.CACHE_DIR = str(Path(chosen or file.parent / "__pycache__", sources))
+    try:
+        return cast(Function, compiled(function, cache=True))
+    except RuntimeError:
+        # Numba has found no writable folder. Each process then compiles for itself.
+        return cast(Function, compiled(function))
+    finally:
+        numba.config.CACHE_DIR = chosen
 
 
 def static_size(size: int) -> tuple[int, ...]:
@@ -43,24 +50,6 @@ def kernels_apply(*tensors: Tensor) -> bool:
     )
 
 
-class _KernelCache(FunctionCache):
-    """Numba watches only a kernel's own file, but compiles in kernels and constants of others."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        file = Path(function.__code__.co_filename)
-        depth = function.__module__.count(".") + (file.stem == "__init__")
-        self._sources = _digest_with_imports(file, file.parents[depth])
-
-    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, str]:
-        return super()._index_key(signature, codegen), self._sources
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        # A full disk is no reason to stop a solve.
-        with suppress(OSError):
-            super().save_overload(signature, compiled)
-
-
 @cache
 def _digest_with_imports(file: Path, root: Path) -> str:
     """A hash of `file`, and of all under `root` that it imports from, directly or not."""
@@ -69,7 +58,7 @@ def _digest_with_imports(file: Path, root: Path) -> str:
         if (path := pending.pop()) not in sources:
             sources[path], imported = _source_and_imports(path, root)
             pending += imported
-    return hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()
+    return hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()[:16]
 
 
 @cache

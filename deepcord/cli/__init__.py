@@ -15,6 +15,7 @@ from deepcord import __version__
 from deepcord.cli import (
     agent,
     certify,
+    compilation,
     convert,
     fuse,
     generate,
@@ -40,6 +41,7 @@ _COMMANDS = {
     "agent": agent,
     "robot": robot,
     "replay": replay,
+    "compile": compilation,
 }
 
 
@@ -48,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     try:
         _load_libraries()
-        from deepcord.cli.compilation import announcing_compilation
+        from deepcord.cli.kernel_events import announcing_compilation
 
         with announcing_compilation():
             _COMMANDS[arguments.command].run(arguments)

@@ -1,31 +1,29 @@
-"""Tells the user why a first run is slow."""
+"""Compile every kernel now, on all cores, so that no later run waits for one."""
 
-import sys
-from contextlib import AbstractContextManager
-
-from numba.core import event
-
-_KEPT = "deepcord: compiling kernels, which can take a minute. Later runs reuse them."
-_NOT_KEPT = (
-    "deepcord: compiling kernels, which can take a minute. Every run will, "
-    "until NUMBA_CACHE_DIR names a writable folder."
-)
+import os
+import time
+from argparse import ArgumentParser, Namespace
 
 
-def announcing_compilation() -> AbstractContextManager[object]:
-    """Within this context, the first kernel that is not in the cache says so on stderr."""
-    return event.install_listener("numba:compile", _Announcer())
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--jobs", type=int, metavar="N", help="default: one for each core, up to 8")
 
 
-class _Announcer(event.Listener):
-    def __init__(self) -> None:
-        self._said = False
+def run(arguments: Namespace) -> None:
+    from concurrent.futures import ProcessPoolExecutor, as_completed
+    from multiprocessing import get_context
 
-    def on_start(self, compilation: event.Event) -> None:
-        if not self._said:
-            self._said = True
-            kept = compilation.data["dispatcher"].stats.cache_path is not None
-            print(_KEPT if kept else _NOT_KEPT, file=sys.stderr, flush=True)
+    from deepcord.cli.kernel_events import take_turns_at_the_cache
+    from deepcord.cli.progress import progress_bar
+    from deepcord.cli.rehearsal import REHEARSALS
+    from deepcord.errors import check_count
 
-    def on_end(self, compilation: event.Event) -> None:
-        pass
+    check_count("--jobs", arguments.jobs, least=1)
+    began, context = time.perf_counter(), get_context("spawn")
+    jobs = arguments.jobs or min(os.cpu_count() or 1, 8)
+    pool = ProcessPoolExecutor(jobs, context, take_turns_at_the_cache, (context.Lock(),))
+    with pool, progress_bar() as show:
+        for done, job in enumerate(as_completed(map(pool.submit, REHEARSALS)), 1):
+            job.result()
+            show(done, len(REHEARSALS), "compiling")
+    print(f"The kernels are ready, after {time.perf_counter() - began:.0f} s.")

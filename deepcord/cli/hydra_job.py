@@ -30,7 +30,7 @@ def run_job(config_name: str, work: Work) -> None:
 
     @hydra.main(config_path="pkg://deepcord.configs", config_name=config_name, version_base="1.3")
     def job(cfg: DictConfig) -> float | None:
-        from deepcord.cli.compilation import announcing_compilation
+        from deepcord.cli.kernel_events import announcing_compilation
 
         nonlocal started
         started = True

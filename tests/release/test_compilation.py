@@ -1,5 +1,6 @@
-"""The kernel cache, on a package of three files."""
+"""The kernel cache, mostly on a package of three files."""
 
+import subprocess
 import sys
 from importlib import import_module, invalidate_caches
 
@@ -7,7 +8,8 @@ import numba
 import pytest
 
 from deepcord import compiled
-from deepcord.cli.compilation import announcing_compilation
+from deepcord.cli import main
+from deepcord.cli.kernel_events import announcing_compilation
 
 KERNEL = "from deepcord.compiled import kernel\n{}\n@kernel\ndef {}(x):\n    return {}\n"
 
@@ -43,7 +45,7 @@ def run_afresh(capsys):
 
 def test_kernels_compile_once_and_again_when_a_file_that_they_use_changes(package, capsys):
     value, (notice,) = run_afresh(capsys)
-    assert value == 21 and "Later runs reuse them" in notice
+    assert value == 21 and "deepcord compile" in notice
     (package / "unrelated.py").write_text("")
     assert run_afresh(capsys) == (21, [])
     (package / "constants.py").write_text("GAIN = 3\n")
@@ -63,3 +65,26 @@ def test_kernels_run_where_nothing_can_be_written(package, capsys):
     (package.parent / "home").write_text("")
     value, (notice,) = run_afresh(capsys)
     assert value == 21 and "NUMBA_CACHE_DIR" in notice
+
+
+def test_after_compile_no_command_compiles(tmp_path, capsys):
+    assert main(["compile"]) == 0
+    script = """
+import sys
+from deepcord.cli import main
+for line in sys.argv[1:]:
+    assert main(line.split()) == 0
+"""
+    commands = [
+        *(f"generate torus --group {x} --poses 150 --out {x}.g2o" for x in ("SE2", "Sim3")),
+        "solve SE2.g2o --delay 10 --drop 0.2 --mtu 300 --out result",
+        "solve Sim3.g2o --noise estimate",
+        "generate mission --poses 80 --outliers 0.1 --out log.jrl",
+        "replay log.jrl --out replay",
+        "generate submaps --poses 4 --robots 2 --out submaps",
+        "fuse submaps --out fused",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-c", script, *commands], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "compiling" not in done.stderr, done.stderr
