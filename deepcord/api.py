@@ -16,8 +16,10 @@ from deepcord.solvers import Progress, run
 from deepcord.solvers.catalog import solver_for
 from deepcord.solvers.method import Method
 from deepcord.solvers.starts import outset_of
+from deepcord.threads import sharing_cores
 
 
+@sharing_cores()
 def solve(
     graph: FactorGraph,
     *,

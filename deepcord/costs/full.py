@@ -10,12 +10,15 @@ from deepcord.costs.assembly import EdgeTerms
 from deepcord.costs.factors import Factors, OneKind
 from deepcord.costs.kernels import normal_equations
 from deepcord.costs.kinds.base import turning_axes
+from deepcord.costs.kinds.custom import Custom
 from deepcord.groups import Group
 from deepcord.groups.affine import AffineGroup
 from deepcord.groups.kernels import Array, Indices
+from deepcord.threads import in_parallel, slices_of
 
 # Sim(3) has its scale after these.
 _RIGID_AXES = 6
+_EDGES_A_JOB = 1500
 
 
 def residuals(poses: Tensor, factors: Factors) -> Tensor:
@@ -108,11 +111,18 @@ def _evaluated(
 ) -> tuple[Array, Array, Array]:
     """The relative poses, residuals and slopes of one kind's factors."""
     edges, dof = part.edges.numpy(), group.dof
-    if isinstance(group, AffineGroup):
-        relatives = np.empty((len(edges), group.size, group.size))
-        normal_equations.relatives(static_size(group.space_dim), poses, edges, relatives)
-    else:
-        relatives = group.between(*torch.from_numpy(poses[edges.T])).contiguous().numpy()
+    relatives, measurements = np.empty((len(edges), *poses.shape[1:])), part.measurements.numpy()
     errors, slopes = np.zeros((len(edges), dof)), np.zeros((len(edges) * with_slopes, dof, dof))
-    part.kind.fill(group, relatives, part.measurements.numpy(), errors, slopes)
+
+    def fill(rows: slice) -> None:
+        if isinstance(group, AffineGroup):
+            space = static_size(group.space_dim)
+            normal_equations.relatives(space, poses, edges[rows], relatives[rows])
+        else:
+            relatives[rows] = group.between(*torch.from_numpy(poses[edges[rows].T])).numpy()
+        part.kind.fill(group, relatives[rows], measurements[rows], errors[rows], slopes[rows])
+
+    # A user's own residual need not be safe to call from two threads.
+    least = len(edges) if isinstance(part.kind, Custom) else _EDGES_A_JOB
+    in_parallel(fill, slices_of(len(edges), least))
     return relatives, errors, slopes

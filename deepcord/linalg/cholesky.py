@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -13,9 +14,13 @@ from deepcord.linalg import numeric
 from deepcord.linalg.host import device_tensor, host_array
 from deepcord.linalg.matrix import BlockMatrix, check_vector
 from deepcord.linalg.pattern import BlockPattern
-from deepcord.linalg.symbolic import Analysis
+from deepcord.linalg.symbolic import Analysis, independent_runs
+from deepcord.threads import in_parallel, thread_count
 
 Zeros = Callable[[tuple[int, int, int]], np.ndarray]
+
+# A smaller factor is done before a second thread has woken.
+_LEAST_SHARED_NUMBERS = 300_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,19 @@ def factor_values(analysis: Analysis, matrix: BlockMatrix, zeros: Zeros = np.zer
     blocks = host_array(matrix.blocks)
     values = zeros((analysis.panels.block_starts[-1], b, b))
     numeric.scatter(block, blocks, matrix.pattern.size, analysis.targets, analysis.flipped, values)
-    numeric.eliminate(block, analysis.panels, analysis.eliminated_panels, values)
+    panels, count, threads = analysis.panels, analysis.eliminated_panels, thread_count()
+    end, worthwhile = len(panels.columns) - 1, values.size >= _LEAST_SHARED_NUMBERS
+    bounds = independent_runs(panels, count, threads) if threads > 1 and worthwhile else [0]
+
+    def eliminate(job: tuple[tuple[int, int], tuple[int, int, int], bool]) -> None:
+        numeric.eliminate(block, panels, *job, values)
+
+    # Every block gets its updates in the order of the panels, whichever thread makes them.
+    if top := bounds[-1]:
+        in_parallel(eliminate, [(run, (*run, 1), False) for run in pairwise(bounds)])
+        shares = range(top, min(top + threads, end))
+        in_parallel(eliminate, [((0, top), (first, end, threads), True) for first in shares])
+    eliminate(((top, count), (top, end, 1), False))
     return values
 
 

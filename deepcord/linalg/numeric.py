@@ -36,16 +36,27 @@ def scatter(
 
 
 @kernel
-def eliminate(block: tuple[int, ...], panels: Panels, count: int, values: np.ndarray) -> None:
-    """Factorise the first `count` panels in place, leaving the Schur complement in the others."""
+def eliminate(
+    block: tuple[int, ...],
+    panels: Panels,
+    sources: tuple[int, int],
+    targets: tuple[int, int, int],
+    factorised: bool,
+    values: np.ndarray,
+) -> None:
+    """Factorise the range of panels `sources` in place, unless they are already `factorised`.
+
+    Each is subtracted from those later panels that are in the range `targets`, which has a step.
+    """
     columns, row_starts, rows, block_starts, of_column = panels
     places = np.empty(len(of_column), dtype=np.int64)
-    for panel in range(count):
+    lowest, beyond, step = targets
+    for panel in range(sources[0], sources[1]):
         width, top = columns[panel + 1] - columns[panel], row_starts[panel]
         height, base = row_starts[panel + 1] - top, block_starts[panel]
 
         # Columns go in the outer loop, so that consecutive products do not wait for each other.
-        for j in range(width):
+        for j in range(0 if factorised else width):
             pivot_row = base + j * width
             if j > 0:
                 for i in range(j, height):
@@ -66,7 +77,8 @@ def eliminate(block: tuple[int, ...], panels: Panels, count: int, values: np.nda
                 places[end] = rows[top + end] - columns[later]
                 end += 1
             cursor = row_starts[later]
-            for i in range(begin, height):
+            wanted = lowest <= later < beyond and (later - lowest) % step == 0
+            for i in range(begin, height if wanted else begin):
                 while rows[cursor] != rows[top + i]:
                     cursor += 1
                 target = block_starts[later] + (cursor - row_starts[later]) * later_width

@@ -95,6 +95,29 @@ def locate(panels: Panels, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return panels.block_starts[panel] + depth * width + columns - panels.columns[panel]
 
 
+def independent_runs(panels: Panels, count: int, threads: int) -> list[int]:
+    """The bounds of runs of panels of like work, none of which updates another.
+
+    They are robots, or subtrees of the elimination. Of the first `count` panels, those after the
+    last bound wait for all runs.
+    """
+    widths, heights = np.diff(panels.columns)[:count], np.diff(panels.row_starts)[:count]
+    work = _offsets(widths * heights**2)
+    first_below = panels.rows.take(panels.row_starts[:count] + widths, mode="clip")
+    parents = np.where(heights > widths, panels.of_column[first_below], count)
+    best, least = [0], work[-1]
+    for top in np.searchsorted(work, work[-1] * np.linspace(1, 0.3, 8)).tolist():
+        if work[-1] - work[top] + work[top] / threads >= least:
+            break
+        reach = np.maximum.accumulate(np.where(parents[:top] < top, parents[:top], 0))
+        cuts = np.append(0, np.flatnonzero(reach <= np.arange(top)) + 1)
+        misses = np.abs(work[cuts, None] - np.linspace(0, work[top], threads + 1))
+        bounds = np.unique(cuts[misses.argmin(0)])
+        if (time := np.diff(work[bounds]).max(initial=0) + work[-1] - work[top]) < least:
+            best, least = bounds.tolist(), time
+    return best
+
+
 class _Plan(NamedTuple):
     """An order, the permuted lower triangle by rows, and the eliminated columns' tree and sizes."""
 

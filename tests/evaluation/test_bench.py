@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from problems import SYNCHRONOUS, make_problem
+from problems import make_problem
 
 import deepcord
 from deepcord import callbacks, configs, datamodules
@@ -15,20 +15,16 @@ from deepcord.errors import InputError
 from deepcord.evaluation.bench import cholesky, command, step
 from deepcord.evaluation.bench.__main__ import main
 from deepcord.evaluation.bench.gtsam_peer import GtsamPeer, polished
-from deepcord.evaluation.bench.slowest_path import slowest_path
-from deepcord.evaluation.bench.timing import default_solver
+from deepcord.evaluation.bench.peer import steps_to_optimum
 from deepcord.graph.models import under_full_model
-from deepcord.solvers import run
 from deepcord.solvers.central import reference_optimum
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the benchmark needs Linux")
 
 
-def test_the_slowest_path_replays_the_teams_own_run():
-    problem, solver = make_problem(poses=160, robots=4), default_solver()
-    team = run(solver, problem, SYNCHRONOUS, 12)
-    _, poses = slowest_path(solver, problem, team.rounds)
-    torch.testing.assert_close(poses, team.poses, rtol=0, atol=1e-6)
+def test_steps_count_until_the_cost_stays_near_the_last():
+    assert steps_to_optimum([5, 2, 1, 1.1, 1 + 2e-6, 1 + 5e-7, 1]) == 5
+    assert steps_to_optimum([1, 1]) == 0
 
 
 @pytest.mark.parametrize("group", ["SE2", "SE3"])
@@ -38,7 +34,7 @@ def test_gtsam_is_given_the_same_problem(group):
     poses, optimum = reference_optimum(problem.graph, problem.start)
     peer = GtsamPeer(problem.graph)
     assert 2 * peer.error_at(poses) == pytest.approx(optimum, rel=1e-2)
-    assert 2 * peer.solve() == pytest.approx(optimum, rel=1e-2)
+    assert 2 * peer.solve(20)[-1] == pytest.approx(optimum, rel=1e-2)
 
 
 def test_it_writes_both_forms_without_data(tmp_path, monkeypatch, capsys):
@@ -48,7 +44,7 @@ def test_it_writes_both_forms_without_data(tmp_path, monkeypatch, capsys):
     assert main([*options, "--output", str(tmp_path)]) == 0
     document = json.loads((tmp_path / "bench.json").read_text())
     assert [record["graph"] for record in document["peer"] + document["rounds"]] == ["SE2_1000"] * 2
-    assert document["peer"][0]["reached"]
+    assert document["peer"][0]["gtsam_solved"]
     assert (tmp_path / "bench.md").read_text() == capsys.readouterr().out
 
 
@@ -76,7 +72,6 @@ def test_the_full_model_is_checked_against_gtsam(tmp_path):
     assert main([*options, "--poses", "200", "--repeats", "1", "--output", str(tmp_path)]) == 0
     document = json.loads((tmp_path / "bench.json").read_text())
     (record,) = document["full"]
-    assert record["reached"]
     assert record["gain"] < 0.1
     assert [record["group"] for record in document["covariances"]] == ["SE2", "SE3"]
     assert [record["ours"] > 0 for record in document["layer"]] == [True]
@@ -96,7 +91,7 @@ def test_the_command_and_the_cholesky_code_are_set_beside_their_peers():
     pytest.importorskip("gtsam")
     graphs = {"small": deepcord.generate("sphere", poses=100, robots=2)}
     assert cholesky.measure(graphs, 1).table.rows[0][0] == "small"
-    rows = command.measure(graphs, 2, 0).table.rows
-    assert [row[0] for row in rows[:2]] == ["a GTSAM script", "`deepcord solve`"]
+    rows = command.measure(graphs, 2, 200, 1).table.rows
+    assert [row[0] for row in rows] == ["small", "a drive of 200 poses"]
     with pytest.raises(InputError, match=r"needs a graph in SE\(3\)"):
-        command.measure({"flat": deepcord.generate(group="SE2", poses=64)}, 2, 0)
+        command.measure({"flat": deepcord.generate(group="SE2", poses=64)}, 2, 200, 1)

@@ -1,4 +1,4 @@
-"""Measure running times on one core, and write them as Markdown and JSON."""
+"""Measure running times, and write them as Markdown and JSON."""
 
 import argparse
 import json
@@ -31,9 +31,10 @@ from deepcord.evaluation.bench import (
     step,
     training,
 )
-from deepcord.evaluation.bench.timing import Part, one_core
+from deepcord.evaluation.bench.timing import Part, on_cores
 from deepcord.evaluation.table import Table
 from deepcord.graph import FactorGraph
+from deepcord.graph.models import under_chordal_model
 from deepcord.io import load
 from deepcord.io.atomic import write_files
 from deepcord.io.jrl import outlier_labels
@@ -59,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise InputError("the benchmark pins itself to a core, which needs Linux.")
         arguments.output.mkdir(parents=True, exist_ok=True)
         parts = {}
-        with one_core():
+        with on_cores(1):
             for name, part in _measure(arguments):
                 # A part that fails must not take the finished ones with it.
                 parts[name] = part
@@ -97,16 +98,17 @@ def _measure(arguments: argparse.Namespace) -> Iterator[tuple[str, Part]]:
     if arguments.against:
         yield "step", step.measure(arguments.against)
         return
-    graphs = cache(lambda: _graphs(arguments.graphs, arguments.generated))
+    stated = cache(lambda: _graphs(arguments.graphs, arguments.generated))
+    graphs = cache(lambda: {name: under_chordal_model(each) for name, each in stated().items()})
     data = None if arguments.generated or arguments.graphs else _data_folder()
     measures: dict[str, Callable[[], Part]] = {
-        "peer": lambda: peer.measure(graphs(), _ROBOTS, arguments.repeats),
-        "command": lambda: command.measure(graphs(), _ROBOTS, arguments.repeats),
+        "peer": lambda: peer.measure(stated(), _ROBOTS, arguments.repeats),
+        "command": lambda: command.measure(
+            stated(), _ROBOTS, 10 * arguments.poses, arguments.repeats
+        ),
         "rounds": lambda: rounds.measure(graphs(), _ROBOTS, arguments.repeats),
         "cholesky": lambda: cholesky.measure(graphs(), arguments.repeats),
-        "full": lambda: full_model.measure(
-            graphs(), _extra_graphs(data), _ROBOTS, arguments.repeats
-        ),
+        "full": lambda: full_model.measure(stated() | _extra_graphs(data), _ROBOTS),
         "sensors": lambda: sensors.measure(data),
         "covariances": lambda: covariances.measure(arguments.poses, arguments.repeats),
         "layer": lambda: layer.measure(graphs(), arguments.repeats),
@@ -145,7 +147,7 @@ def _graphs(names: Sequence[str] | None, generated: bool) -> dict[str, FactorGra
     if unknown := sorted(set(names or ()) - set(known)):
         raise InputError(f"there is no graph {unknown[0]}. Choose among {', '.join(known)}.")
     if paths:
-        return {name: load(paths[name], model="chordal") for name in names or known}
+        return {name: load(paths[name]) for name in names or known}
     return {
         name: varied_graph(seed, group=group, poses=poses, robots=_ROBOTS)
         for seed, (name, (group, poses)) in enumerate(_GENERATED.items(), _FIRST_SEED)
@@ -181,7 +183,7 @@ def _machine() -> str:
     used = [name for name in ("torch", "numba", "gtsam") if name in sys.modules]
     libraries = ", ".join(f"{name} {version(name)}" for name in used)
     processor = models[0] if models else platform.machine()
-    return f"one core of {processor}, with Python {platform.python_version()}, {libraries}"
+    return f"{processor}, with Python {platform.python_version()}, {libraries}"
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ class GtsamPeer:
     """Between factors with the graph's isotropic weights, and a prior on the first pose.
 
     Near zero, kappa |R - I|^2 is 2 kappa theta^2, so the two costs agree to second order. Under
-    the full model those serve the start alone, and the graph's keys must count from 0.
+    the full model those serve the start alone.
     """
 
     def __init__(self, graph: FactorGraph) -> None:
@@ -43,18 +43,24 @@ class GtsamPeer:
         self._factors.add(self._prior)
         self._solved = self._factors
         if graph.model == "full":
-            self._solved = to_gtsam(graph.without_doubts())[0]
+            numbered = replace(graph, keys=np.arange(graph.node_count, dtype=np.uint64))
+            self._solved = to_gtsam(numbered.without_doubts())[0]
             self._solved.add(self._prior)
 
-    def solve(self) -> float:
-        """Initialise, run Levenberg-Marquardt with its defaults, and return GTSAM's own error."""
+    def solve(self, iterations: int) -> list[float]:
+        """Initialise, and give GTSAM's own error then and after each Levenberg-Marquardt step."""
         if self._planar:
             start = self._gtsam.lago.initialize(self._factors, self._one_chain)
         else:
             start = self._gtsam.InitializePose3.initialize(self._factors)
         optimizer = self._gtsam.LevenbergMarquardtOptimizer(self._solved, start)
-        optimizer.optimize()
-        return float(optimizer.error())
+        errors = [optimizer.error()]
+        while len(errors) <= iterations:
+            optimizer.iterate()
+            errors.append(optimizer.error())
+            if errors[-1] >= (1 - _POLISH_TOLERANCE) * errors[-2]:
+                break
+        return errors
 
     def error_at(self, poses: Tensor) -> float:
         """GTSAM's error at [n, size, size] poses, in whatever frame."""

@@ -35,7 +35,7 @@ def measure(poses: int, repeats: int) -> Part:
     records = []
     for size, robots in (poses, _ROBOTS), (10 * poses, _ROBOTS), (poses, _MANY_ROBOTS):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            graph = pickle.dumps(_streets(size, robots))
+            graph = pickle.dumps(streets(size, robots))
             records.append(pool.submit(_record, graph, repeats).result())
     small, large, _ = records
     sizes = f"{large['poses']:,} / {small['poses']:,} poses"
@@ -62,12 +62,12 @@ def measure(poses: int, repeats: int) -> Part:
     return Part(records, Table("Scale", columns, rows, note), ratios)
 
 
-def _streets(poses: int, robots: int) -> FactorGraph:
+def streets(poses: int, robots: int) -> FactorGraph:
     return varied_graph(_SEED, group="SE3", poses=poses, robots=robots)
 
 
 def _record(pickled: bytes, repeats: int) -> Record:
-    solver, tiny = default_solver(), _streets(_WARM_UP_POSES, 3)
+    solver, tiny = default_solver(), streets(_WARM_UP_POSES, 3)
     run(solver, Problem(tiny, Partition.of(tiny), chordal_start(tiny)), Links(), _ROUNDS)
     idle = resident_bytes("VmRSS") - len(pickled)
     graph = pickle.loads(pickled)

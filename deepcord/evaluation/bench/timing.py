@@ -9,17 +9,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from deepcord import choices
 from deepcord.evaluation.table import Table
 from deepcord.solvers import Solver
 from deepcord.solvers.catalog import make_solver
+from deepcord.threads import torch_threads
 
 Record = dict[str, Any]
+# Of the parts that time what a user waits for.
+USERS_CORES = 2
 
 # A case is not repeated once it has taken this many seconds in all.
 _ENOUGH = 3.0
+_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,12 @@ def seconds_of(work: Callable[[], object]) -> float:
     return watch.seconds
 
 
+def wall_seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
 def best_of(repeats: int, measure: Callable[[], float]) -> float:
     """The least of up to `repeats` measurements."""
     results: list[float] = []
@@ -75,16 +83,15 @@ def best_of(repeats: int, measure: Callable[[], float]) -> float:
 
 
 @contextmanager
-def one_core() -> Iterator[None]:
-    """Keep every library, and every child process, on a single core."""
-    cores, threads = os.sched_getaffinity(0), torch.get_num_threads()
-    os.sched_setaffinity(0, {max(cores)})
-    torch.set_num_threads(1)
+def on_cores(count: int) -> Iterator[int]:
+    """Keep every library, and every child process, on so many cores, or all. It counts them."""
+    before, cores = os.sched_getaffinity(0), _CORES[-count:]
+    os.sched_setaffinity(0, cores)
     try:
-        yield
+        with torch_threads(len(cores)):
+            yield len(cores)
     finally:
-        os.sched_setaffinity(0, cores)
-        torch.set_num_threads(threads)
+        os.sched_setaffinity(0, before)
 
 
 def default_solver(name: str = "deepcord") -> Solver[Any]:

@@ -8,11 +8,16 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from deepcord.compiled import kernel, static_size
 from deepcord.costs import Factors
+from deepcord.costs.kernels.normal_equations import Static, multiply
 from deepcord.costs.kinds.base import turning_axes
+from deepcord.groups import SL4
+from deepcord.groups.kernels import Array, Indices
 from deepcord.solvers.robust.odometry import Odometry, covariances, moved
 from deepcord.solvers.robust.sizes import ErrorSizes, stride_of
 from deepcord.solvers.robust.threshold import ALARM, STATED, fence
+from deepcord.threads import in_parallel, slices_of
 
 _SEARCHED, _CONSULTED = 16, 10
 _WITNESSES = 2
@@ -126,7 +131,7 @@ class _Cycles:
         reached = self._near.poses @ group.inverse(measured).where(flip, measured)
         self._frames = reached @ group.inverse(self._far.poses)
         self._noise = moved(group, self._near.poses.where(flip, reached), covariances(loops))
-        self._adjoints = group.adjoint(self._frames)
+        self._adjoints, self._inverses = group.adjoint(self._frames), group.inverse(self._frames)
         self._turning_scale, self._stride = 1.0, stride_of(group, odometry.poses)
 
     def __len__(self) -> int:
@@ -152,7 +157,7 @@ class _Cycles:
         if len(rows) < _LEAST_CYCLES:
             return
         every = slice(None, None, -(-len(rows) // _PAIRS_AT_ONCE))
-        twists, parts = self._between(rows[every], others[rows, columns][every], True)
+        twists, parts = self._between(rows[every], others[rows, columns][every])
         axes = turning_axes(self._group)
         for _ in range(_CALIBRATIONS):
             covariance = self._combined(parts)
@@ -175,10 +180,21 @@ class _Cycles:
         """
         others = self._nearest(among.numpy(), count)
         errors = self._frames.new_full((len(others), count + 1), torch.nan)
-        for pairs in (others >= 0).nonzero().split(_PAIRS_AT_ONCE):
-            rows, columns = pairs.unbind(1)
-            twists, parts = self._between(rows, others[rows, columns], drifting)
-            errors[rows, columns] = _whitened(twists, self._combined(parts))
+        rows, columns = (others >= 0).nonzero().unbind(1)
+        one, other, found = rows.numpy(), others[rows, columns].numpy(), np.empty(len(rows))
+        parts = self._noise, self._near.drift, self._far.drift
+        noise, *drifts = (self._combined(part).numpy() for part in parts)
+        steps = [end.steps.contiguous().numpy() for end in (self._near, self._far)]
+        adjoints, dof = self._adjoints.contiguous().numpy(), static_size(self._group.dof)
+
+        def whiten(pairs: slice) -> None:
+            cycles = one[pairs], other[pairs]
+            twists = self._twists(*map(torch.from_numpy, cycles)).contiguous().numpy()
+            ends = drifts[0], drifts[1], steps[0], steps[1]
+            _cycle_errors(dof, *cycles, twists, noise, drifting, *ends, adjoints, found[pairs])
+
+        in_parallel(whiten, slices_of(len(rows), _PAIRS_AT_ONCE // 2))
+        errors[rows, columns] = torch.from_numpy(found).abs().nan_to_num(1e100, 1e100)
         inside = (self._near.chains == self._far.chains).nonzero()[:, 0]
         drift = self._far.drift[inside] - self._near.drift[inside]
         twists = self._group.error_twist(self._frames[inside])
@@ -187,9 +203,9 @@ class _Cycles:
         )
         if biased is not None:
             near, far = self._near.steps, self._far.steps
-            steps = (near[:, None] - near[others]).abs() + (far[:, None] - far[others]).abs()
-            steps = torch.column_stack([steps, far - near]).abs()
-            errors /= 1 + _BIAS**2 * steps * biased[:, None]
+            apart = (near[:, None] - near[others]).abs() + (far[:, None] - far[others]).abs()
+            apart = torch.column_stack([apart, far - near]).abs()
+            errors /= 1 + _BIAS**2 * apart * biased[:, None]
         return errors
 
     def _nearest(self, among: np.ndarray, count: int) -> Tensor:
@@ -204,20 +220,22 @@ class _Cycles:
         last = np.argsort(others == np.arange(len(others))[:, None], axis=1, kind="stable")
         return torch.from_numpy(np.take_along_axis(others, last[:, :count], axis=1))
 
-    def _between(self, one: Tensor, other: Tensor, drifting: bool) -> tuple[Tensor, Tensor]:
+    def _between(self, one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
         """The twists [k, dof] of k cycles, and the parts [k, 2, dof, dof] of their covariance."""
 
         def drift(end: Odometry) -> Tensor:
             sign = (end.steps[one] - end.steps[other]).sign()[:, None, None, None]
             return sign * (end.drift[one] - end.drift[other])
 
-        covariance = self._noise[one] + self._noise[other]
-        if drifting:
-            # The other closure carries the far chain's drift over, as this one may be far off.
-            adjoints = self._adjoints[other, None]
-            covariance += drift(self._near) + adjoints @ drift(self._far) @ adjoints.mT
-        difference = self._frames[one] @ self._group.inverse(self._frames[other])
-        return self._group.error_twist(difference), covariance
+        # The other closure carries the far chain's drift over, as this one may be far off.
+        adjoints = self._adjoints[other, None]
+        drifts = drift(self._near) + adjoints @ drift(self._far) @ adjoints.mT
+        return self._twists(one, other), self._noise[one] + self._noise[other] + drifts
+
+    def _twists(self, one: Tensor, other: Tensor) -> Tensor:
+        if self._group is SL4:
+            return SL4.error_twist(self._frames[one] @ self._inverses[other])
+        return self._group.difference(self._inverses[one], self._inverses[other])
 
     def _combined(self, parts: Tensor) -> Tensor:
         return parts[:, 0] * self._turning_scale + parts[:, 1]
@@ -226,3 +244,52 @@ class _Cycles:
 def _whitened(twists: Tensor, covariance: Tensor) -> Tensor:
     errors: Tensor = (twists * torch.linalg.solve_ex(covariance, twists).result).sum(dim=1)
     return errors.abs().nan_to_num(1e100, 1e100)
+
+
+@kernel
+def _cycle_errors(
+    dof: Static,
+    ones: Indices,
+    others: Indices,
+    twists: Array,
+    noise: Array,
+    drifting: bool,
+    near_drift: Array,
+    far_drift: Array,
+    near_steps: Indices,
+    far_steps: Indices,
+    adjoints: Array,
+    out: Array,
+) -> None:
+    """`_whitened` of `_Cycles._between`, for covariances whose two parts have been combined."""
+    n = len(dof)
+    work, rest = np.zeros((3, n, n)), np.empty(n)
+    for cycle in range(len(out)):
+        a, b = ones[cycle], others[cycle]
+        near = drifting * np.sign(near_steps[a] - near_steps[b])
+        far = drifting * np.sign(far_steps[a] - far_steps[b])
+        if far:
+            for i in range(n):
+                for j in range(n):
+                    work[0, i, j] = far * (far_drift[a, i, j] - far_drift[b, i, j])
+            multiply(dof, adjoints, b, work, 0, work, 1)
+        for i in range(n):
+            rest[i] = twists[cycle, i]
+            for j in range(i + 1):
+                total = noise[a, i, j] + noise[b, i, j]
+                if near:
+                    total += near * (near_drift[a, i, j] - near_drift[b, i, j])
+                if far:
+                    for k in range(n):
+                        total += work[1, i, k] * adjoints[b, j, k]
+                work[2, i, j] = total
+        # Elimination without roots, since rounding can leave a difference of drifts indefinite.
+        out[cycle] = 0.0
+        for k in range(n):
+            inverse = 1.0 / work[2, k, k]
+            out[cycle] += rest[k] * rest[k] * inverse
+            for i in range(k + 1, n):
+                share = work[2, i, k] * inverse
+                rest[i] -= share * rest[k]
+                for j in range(k + 1, i + 1):
+                    work[2, i, j] -= share * work[2, j, k]
