@@ -3,17 +3,27 @@ VENV ?= .venv
 ARGS ?=
 SWEEP_ID ?=
 TORCH_INDEX ?=
+GRAPH ?= outputs/example.jrl
 
 BIN := $(VENV)/bin
 STAMP := $(VENV)/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install data train sweep eval bench gpu-check test lint
+.PHONY: help install solve docs data train sweep eval bench gpu-check test lint
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-10s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
 install: $(STAMP) ## Build .venv from the pinned versions, and compile the kernels; TORCH_INDEX=URL picks torch's build
+
+solve: $(STAMP) $(GRAPH) ## Solve GRAPH=FILE, or else an example, into outputs/result
+	$(BIN)/deepcord solve "$(GRAPH)" --out outputs/result $(ARGS)
+
+outputs/example.jrl: | $(STAMP)
+	$(BIN)/deepcord generate mission --poses 1000 --outliers 0.1 --out $@
+
+docs: $(STAMP) ## Build the manual into outputs/site, and check its links
+	$(BIN)/mkdocs build
 
 data: $(STAMP) ## Download the standard benchmarks into DEEPCORD_DATA, or else data/
 	$(BIN)/python -m deepcord.cli.data $(ARGS)

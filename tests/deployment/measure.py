@@ -1,4 +1,4 @@
-"""For docs/robot-results.md: PYTHONPATH=tests python tests/deployment/measure.py GRAPH"""
+"""For docs/results.md: PYTHONPATH=tests python tests/deployment/measure.py GRAPH"""
 
 import argparse
 import time

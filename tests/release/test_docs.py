@@ -10,6 +10,7 @@ import pkgutil
 import re
 import shlex
 import subprocess
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from deepcord.cli import build_parser, main
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^(<!-- not run: [^\n]+ -->\n+)?```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+HERE_DOCUMENT = re.compile(r" <<'END'\n.*?^END$", re.MULTILINE | re.DOTALL)
 CONFIGS = {"deepcord-train": "train", "deepcord-eval": "eval", "deepcord-tune": "tune"}
 # These install, reach other hosts, change the shell, or would start the tests again.
 NEVER_RUN = {"pip", "git", "wandb", "cd", "export", "source", ".", "pytest", "python", "python3"}
@@ -92,7 +94,7 @@ def check_command(line, run):
     elif program == "deepcord" and run:
         assert main(arguments) == 0, line
     elif program == "deepcord":
-        build_parser().parse_args(arguments)
+        build_parser().parse_args([*takewhile(lambda word: word != "<", arguments)])
     else:
         flags = "-ec" if run and program not in NEVER_RUN else "-nc"
         subprocess.run(["bash", flags, line], check=True)
@@ -109,7 +111,7 @@ def test_examples(page, tmp_path, monkeypatch):
             if not not_run:
                 exec(example, names)
         elif language == "sh":
-            for line in code.replace("\\\n", "").splitlines():
+            for line in HERE_DOCUMENT.sub("", code.replace("\\\n", "")).splitlines():
                 check_command(line, run=not not_run)
 
 
