@@ -68,7 +68,7 @@ def run(arguments: Namespace) -> None:
     robots, seconds = summary["robots"], summary["seconds"] + summary["reunion_seconds"]
     rows = {
         "log": f"robots: {len(robots)}, poses: {summary['poses']}, {summary['seconds']:.0f} s",
-        "error": "{running_error:.4g} running, {final_error:.4g} final".format_map(summary),
+        "error": "{running_error:.4g} m running, {final_error:.4g} m final".format_map(summary),
         "radio": f"at most {max(r['bytes_sent'] for r in robots) / seconds:,.0f} bytes a second",
         "load": f"at most {max(r['processor_seconds'] for r in robots) / seconds:.1%} of a core",
         "rejected": None if arguments.robust is False else rejected_tally(summary["rejected"]),

@@ -14,8 +14,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from deepcord.api import solve
 from deepcord.dense.cloud import REACH, VoxelGrid, on_surfaces
+from deepcord.dense.copies import Copy, misplaced, solved
 from deepcord.dense.fit import Array, depths, moved
 from deepcord.dense.layout import laid_out
 from deepcord.dense.ties import Show, ties_of
@@ -30,6 +30,8 @@ from deepcord.solution import Attachments, Solution
 
 # The default voxel, and the least one, as shares of a submap's median distance from its centre.
 _VOXEL, _LEAST_VOXEL = 1 / 50, 1e-5
+# In SL(4), information loses its digits with the fourth power of so many radii from the origin.
+_FAR = 10.0
 _GOLDEN = 0.618034
 
 
@@ -46,13 +48,15 @@ class Fused:
     voxel: float
     _files: Sequence[SubmapFile]
     _centres: Array
+    _shifts: Array
+    _misplaced: set[Copy]
     _show: Show
 
     @property
     def transforms(self) -> dict[str, Array]:
         """By a submap's name, the 4 by 4 homography from it to the map."""
         names = (file.name for file in self._files)
-        return dict(zip(names, self.solution.poses.numpy(), strict=True))
+        return dict(zip(names, self.solution.poses.numpy() @ self._shifts, strict=True))
 
     @property
     def parts(self) -> list[list[str]]:
@@ -91,7 +95,7 @@ class Fused:
         return warned.save(folder, Attachments(summary, {MAP_FILE: grid.ply()}, preview))
 
     def _gathered(self) -> tuple[VoxelGrid, Cloud]:
-        poses, samples = self.solution.poses.numpy(), []
+        poses, samples = np.array([*self.transforms.values()]), []
         grid = VoxelGrid(self.voxel, moved(poses[0], self._centres[:1])[0])
         quota, random = -(-POINT_LIMIT // len(poses)), np.random.default_rng(0)
         for node, file in enumerate(self._files):
@@ -104,7 +108,8 @@ class Fused:
                 )
                 count = min(len(points), -(-quota // len(file.frames)))
                 rows = random.choice(len(points), count, replace=False)
-                samples.append((np.full(count, node), points[rows], colors[rows]))
+                shown = moved(self._shifts[node], points[rows])
+                samples.append((np.full(count, node), shown, colors[rows]))
             grid.flush()
         return grid, Cloud(*map(np.concatenate, zip(*samples, strict=True)))
 
@@ -117,8 +122,10 @@ class Fused:
             np.broadcast_to(plain, submap.points.shape) if submap.colors is None else submap.colors
         )
         slack, most = 2 * self.voxel / _scale(pose), submap.confidence.max()
-        for points, paint, weights in zip(submap.points, colors, submap.confidence, strict=True):
-            kept = on_surfaces(points, weights > 0, slack)
+        frames = zip(submap.frames, submap.points, colors, submap.confidence, strict=True)
+        for image, points, paint, weights in frames:
+            seen = (weights > 0) & ((node, image) not in self._misplaced)
+            kept = on_surfaces(points, seen, slack)
             yield points[kept], paint[kept], (weights[kept] / most).clip(min=1e-6)
 
     def __repr__(self) -> str:
@@ -151,11 +158,17 @@ def fuse(
         raise InputError(f"voxel must be a finite size above 0, not {voxel!r}.")
     if options.get("ground_truth") is not None:
         raise InputError("submaps have no trajectory to compare. Leave out the ground truth.")
-    files = list_submaps(Path(submaps))
+    files = list_submaps(folder := Path(submaps).absolute())
     ties = ties_of(files, group, show)
-    solution = solve(replace(ties.graph, inputs=(Path(submaps).absolute().name,)), **options)
+    solution, false = solved(replace(ties.graph, inputs=(folder.name,)), ties.edges, options)
 
-    parts, units = solution.accepted.components(), torch.from_numpy(ties.units)
+    far = (np.linalg.norm(ties.units[:, :3, 3], axis=1) > _FAR) & (group is SL4)
+    centres, shifts = np.linalg.inv(ties.units)[:, :3, 3], np.tile(np.eye(4), (len(files), 1, 1))
+    shifts[far, :3, 3] = -centres[far]
+    parts, units = (
+        solution.accepted.components(),
+        torch.from_numpy(ties.units @ np.linalg.inv(shifts)),
+    )
     steps = ties.graph.with_edges(~ties.graph.factors.marked_doubtful.numpy())
     placed, any_moved = laid_out(solution.poses.numpy(), ties.outlines, parts, ties.units)
     start = laid_out(solution.start.numpy(), ties.outlines, parts, ties.units)[0]
@@ -170,10 +183,10 @@ def fuse(
         stated=solution.stated and _between_submaps(solution.stated, units),
         poses=poses[0],
         start=poses[1],
-        warnings=(*solution.warnings, *_warnings(files, solution, any_moved)),
+        warnings=(*solution.warnings, *_warnings(files, solution, any_moved, far)),
     )
-    centres = np.linalg.inv(ties.units)[:, :3, 3]
-    return Fused(solution, voxel or float(f"{_VOXEL * radius:.2g}"), files, centres, show)
+    voxel = voxel or float(f"{_VOXEL * radius:.2g}")
+    return Fused(solution, voxel, files, centres, shifts, misplaced(files, ties.edges, false), show)
 
 
 def _rejected(solution: Solution) -> list[list[int]]:
@@ -196,7 +209,9 @@ def _between_submaps(graph: FactorGraph, units: Tensor) -> FactorGraph:
     return remeasured.with_information(adjoints.mT @ information @ adjoints)
 
 
-def _warnings(files: Sequence[SubmapFile], solution: Solution, moved: bool) -> Iterator[str]:
+def _warnings(
+    files: Sequence[SubmapFile], solution: Solution, moved: bool, far: NDArray[np.bool_]
+) -> Iterator[str]:
     for first, second in _rejected(solution):
         yield (
             f"the fit between {files[first].path} and {files[second].path} contradicts the others, "
@@ -209,6 +224,11 @@ def _warnings(files: Sequence[SubmapFile], solution: Solution, moved: bool) -> I
         yield (
             f"no fit joins the parts that begin at {', '.join(files[x].name for x in firsts)}, so "
             "they stay apart, side by side in the map."
+        )
+    if far.any():
+        yield (
+            f"submaps such as {files[int(far.argmax())].path} lie far from their origins, so the "
+            "saved graph has the poses of their centres. That does not affect the map."
         )
     if moved:
         yield (

@@ -1,10 +1,11 @@
 """The graph whose nodes are submaps, and whose edges are fits between those that share images."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from deepcord.dense.fit import Array, Fit, NoFitError, fit, moved, sampled
 from deepcord.errors import InputError
 from deepcord.graph import FactorGraph
+from deepcord.graph.starts import tree_start
 from deepcord.groups import Group
 from deepcord.io.keys import numbered_keys
 from deepcord.io.submaps import Submap, SubmapFile, read_submap
@@ -21,6 +23,18 @@ from deepcord.io.submaps import Submap, SubmapFile, read_submap
 Show = Callable[[int, int | None, str], None]
 
 _SUBMAPS_AT_ONCE, _OUTLINE = 2, 256
+# Images that one transform leaves this share of a submap's size apart do not belong together.
+_APART = 0.2
+
+
+class Tie(NamedTuple):
+    """The fit between two submaps on some images. A step is as sure as odometry."""
+
+    earlier: int
+    later: int
+    images: list[str]
+    fit: Fit
+    is_step: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,75 +42,95 @@ class Ties:
     """The graph is between the submaps' unit frames, so no choice of unit or origin affects it.
 
     Attributes:
+        edges: in the order of the graph's.
         units: [n, 4, 4] similarities from each submap to a frame where it is centred, of size 1.
         outlines: [n, k, 3] a few points of each, in that frame.
     """
 
     graph: FactorGraph
+    edges: list[Tie]
     units: Array
     outlines: Array
 
 
 def ties_of(files: Sequence[SubmapFile], group: Group, show: Show) -> Ties:
-    shared, steps = _shared_images(files)
-    copies = Counter(image for file in files for image in set(file.frames))
+    holders = _holders(files)
+    shared: list[dict[int, set[str]]] = [defaultdict(set) for _ in files]
+    for image, indices in holders.items():
+        for earlier, later in combinations(indices, 2):
+            shared[later][earlier].add(image)
     read = lru_cache(_SUBMAPS_AT_ONCE)(lambda index: read_submap(files[index].path))
     units, outlines = np.empty((len(files), 4, 4)), np.empty((len(files), _OUTLINE, 3))
-    fits: dict[tuple[int, int], Fit] = {}
-    failures: dict[tuple[int, int], str] = {}
+
+    def pixels(earlier: int, later: int, images: list[str]) -> tuple[Array, Array, Array]:
+        both = f"{files[earlier].path} and {files[later].path}"
+        source, target, weights = _pixels(read(later), read(earlier), images, both)
+        return moved(units[later], source), moved(units[earlier], target), weights
+
+    ties, failures = list[Tie](), list[tuple[int, int, str]]()
     for later, file in enumerate(files):
         show(later, len(files), f"fitting {file.name}")
         units[later], outlines[later] = _unit_frame(file, read(later))
         # The one before is still in memory, so it comes first.
         for earlier in sorted(shared[later], reverse=True):
-            both = f"{files[earlier].path} and {file.path}"
-            source, target, weights = _pixels(
-                read(later), read(earlier), shared[later][earlier], both
+            common = [image for image in file.frames if image in shared[later][earlier]]
+            may_be_step = earlier == later - 1
+            for images, found in _fits(group, common, partial(pixels, earlier, later)):
+                if isinstance(found, NoFitError):
+                    cause = f"the fit between {files[earlier].path} and {file.path} {found}"
+                    failures.append((earlier, later, cause))
+                    continue
+                # A step goes by an image that was new in the submap before. Any other image was
+                # put there by place recognition, which may be wrong.
+                own = ([x for x in holders[y] if files[x].session == file.session] for y in images)
+                is_step = may_be_step and any(each[0] == earlier for each in own)
+                may_be_step &= not is_step
+                ties.append(Tie(earlier, later, images, found, is_step))
+    tied = {index for tie in ties for index in tie[:2]}
+    for earlier, later, cause in failures:
+        if lone := [files[index].path for index in (later, earlier) if index not in tied]:
+            raise InputError(
+                f"{cause}, and no other places {lone[0]}. Check its points and frames."
             )
-            source, target = moved(units[later], source), moved(units[earlier], target)
-            try:
-                transform, information = fit(group, source, target, weights)
-                # The fits among n copies of an image repeat each other, and each is worth 2 / n.
-                worth = 2 / min(copies[image] for image in shared[later][earlier])
-                fits[earlier, later] = Fit(transform, worth * information)
-            except NoFitError as error:
-                failures[earlier, later] = f"the fit between {both} {error}"
-    tied = {index for pair in fits for index in pair}
-    for pair, failure in failures.items():
-        if not tied.issuperset(pair):
-            lone = next(files[index].path for index in pair[::-1] if index not in tied)
-            raise InputError(f"{failure}, and no other places {lone}. Check its points and frames.")
-    warnings = tuple(f"{failure}, so it is left out." for failure in failures.values())
-    return Ties(replace(_graph(files, group, fits, steps), warnings=warnings), units, outlines)
+    warnings = tuple(dict.fromkeys(f"{cause}, so it is left out." for *_, cause in failures))
+    ties.sort(key=lambda tie: (tie.later, tie.earlier))
+    return Ties(replace(_graph(files, group, ties), warnings=warnings), ties, units, outlines)
 
 
-def _shared_images(
-    files: Sequence[SubmapFile],
-) -> tuple[list[dict[int, list[str]]], set[tuple[int, int]]]:
-    """For each submap, the images of each earlier one that it holds, and the pairs that are steps.
-
-    A step leads to the session's next submap, by an image that is new in the first of the two.
-    Any other image was put there by place recognition, which may be wrong.
-    """
+def _holders(files: Sequence[SubmapFile]) -> dict[str, list[int]]:
+    """By image, the submaps that hold it."""
     holders = defaultdict[str, list[int]](list)
     for index, file in enumerate(files):
-        for image in dict.fromkeys(file.frames):
+        for image in file.frames:
             holders[image].append(index)
-    shared: list[dict[int, list[str]]] = [defaultdict(list) for _ in files]
-    steps = set()
-    for image, indices in holders.items():
-        for earlier, later in combinations(indices, 2):
-            shared[later][earlier].append(image)
-            own = (index for index in indices if files[index].session == files[later].session)
-            if next(own) == earlier == later - 1:
-                steps.add((earlier, later))
     for file in files:
         if all(len(holders[image]) == 1 for image in file.frames):
             raise InputError(
                 f"{file.path} shares no image with another submap. Let successive submaps overlap "
                 "by a frame, with the same id in both."
             )
-    return shared, steps
+    return holders
+
+
+def _fits(
+    group: Group, images: list[str], pixels: Callable[[list[str]], tuple[Array, Array, Array]]
+) -> Iterator[tuple[list[str], Fit | NoFitError]]:
+    """One for each set of images that agree, since some may be an overlap and some a false loop."""
+
+    def agrees(image: str, transform: Array) -> bool:
+        source, target, weights = pixels([image])
+        near = np.linalg.norm(moved(transform, source) - target, axis=1) < _APART
+        return bool(weights[near].sum() >= weights.sum() / 2)
+
+    while images:
+        together = images[:1]
+        try:
+            found = fit(group, *pixels(together))
+            together += [image for image in images[1:] if agrees(image, found.transform)]
+            yield together, fit(group, *pixels(together)) if together[1:] else found
+        except NoFitError as error:
+            yield together, error
+        images = [image for image in images if image not in together]
 
 
 def _unit_frame(file: SubmapFile, submap: Submap) -> tuple[Array, Array]:
@@ -132,22 +166,19 @@ def _pixels(one: Submap, other: Submap, images: list[str], both: str) -> tuple[A
     return source, target, 1 / (one_trust.sum() / one_trust + other_trust.sum() / other_trust)
 
 
-def _graph(
-    files: Sequence[SubmapFile],
-    group: Group,
-    fits: dict[tuple[int, int], Fit],
-    steps: set[tuple[int, int]],
-) -> FactorGraph:
+def _graph(files: Sequence[SubmapFile], group: Group, ties: list[Tie]) -> FactorGraph:
     names = tuple(dict.fromkeys(file.session for file in files))
     sessions: NDArray[np.int64] = np.array([names.index(file.session) for file in files])
     places = np.arange(len(files)) - np.searchsorted(sessions, sessions)
     # Beyond 26 sessions, keys do not ascend with the session's number.
     keys = np.sort(numbered_keys(np.arange(len(names)), np.zeros(len(names))))[sessions]
     keys += places.astype(np.uint64)
-    transforms, information = map(np.array, zip(*fits.values(), strict=True))
+    transforms, information = map(np.array, zip(*(tie.fit for tie in ties), strict=True))
     graph = FactorGraph.from_arrays(
-        group, keys[np.array([*fits])], transforms, information=information
+        group, keys[np.array([tie[:2] for tie in ties])], transforms, information=information
     )
-    doubtful = torch.tensor([pair not in steps for pair in fits])
+    doubtful = torch.tensor([not tie.is_step for tie in ties])
     factors = replace(graph.factors, doubtful=doubtful)
-    return replace(graph, factors=factors, robots=sessions, robot_names=names)
+    return replace(
+        graph, factors=factors, poses=tree_start(graph), robots=sessions, robot_names=names
+    )

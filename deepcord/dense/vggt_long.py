@@ -1,6 +1,7 @@
 """DeepCORD as the loop optimiser of VGGT-Long, which has these calls."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -49,10 +50,9 @@ def optimize_loops(
 class Sim3LoopOptimizer:
     """`optimize_loops`, under the name that VGGT-Long imports."""
 
-    optimize = staticmethod(optimize_loops)
-
-    def __init__(self, config: Any = None, device: Any = None) -> None:
-        """Neither is needed."""
+    def __init__(self, config: Any = None, device: Any = None, **options: Any) -> None:
+        """Neither of the two is needed. The keywords are those of `solve`."""
+        self.optimize = partial(optimize_loops, **options)
 
     def sequential_to_absolute_poses(self, sequential_transforms: Sequence[Similarity]) -> Tensor:
         """[n, 8] each chunk in the first one's frame, as x y z qx qy qz qw s."""

@@ -134,10 +134,13 @@ def _file_of(submap: Any) -> Iterator[bytes]:
         points = moved(poses, points.reshape(len(poses), -1, 3)).reshape(points.shape)
     # File names repeat between sessions, and version 1 keeps none for a loop's image.
     images = torch.as_tensor(submap.frames).cpu().float().numpy()
+    ids = [sha256(image.tobytes()).hexdigest()[:20] for image in images]
     arrays = {
         "points": points.astype(np.float32),
-        "frames": np.array([sha256(image.tobytes()).hexdigest()[:20] for image in images]),
+        "frames": np.array(ids),
         "confidence": np.where(confidence >= submap.conf_threshold, confidence, 0),
         "colors": np.asarray(submap.colors),
     }
-    yield from submap_bytes(arrays)
+    # A camera that stands still can give one image twice.
+    firsts = [*map(ids.index, dict.fromkeys(ids))]
+    yield from submap_bytes({name: array[firsts] for name, array in arrays.items()})

@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -55,6 +56,14 @@ def list_submaps(folder: Path) -> list[SubmapFile]:
     nested = [
         path for session in _listed(folder) if session.is_dir() for path in _archives(session)
     ]
+    inner = (
+        path
+        for each in _listed(folder)
+        if not _archives(each)
+        for path in each.glob("**/[!.]*.npz")
+    )
+    if deep := next(inner, None):
+        raise InputError(f"{deep} lies too deep. Put each session's files right in its folder.")
     if loose and nested:
         raise InputError(f"{loose[0]} lies beside the sessions' folders. Move it into one.")
     if not (loose or nested):
@@ -160,7 +169,12 @@ def _frames(path: Path, arrays: NpzFile) -> list[str]:
             f"{ids.shape}. Give one id for each image."
         )
     # 7, 7.0 and "7" are one image.
-    return [each.removesuffix(".0") for each in ids.astype(str).tolist()]
+    frames = [each.removesuffix(".0") for each in ids.astype(str).tolist()]
+    if (commonest := Counter(frames).most_common(1)[0])[1] > 1:
+        raise InputError(
+            f"{path}: frames has the id {commonest[0]} twice. Give each image its own."
+        )
+    return frames
 
 
 def _numbers(path: Path, arrays: NpzFile, name: str, shape: tuple[int | str, ...]) -> NDArray[Any]:

@@ -95,7 +95,7 @@ def test_vggt_longs_cost_is_at_its_minimum():
     true = Sim3.exp(torch.from_numpy(random.normal(0, 0.5, (9, 7))))
     slips = Sim3.exp(torch.from_numpy(random.normal(0, 0.05, (8, 7))))
     steps, loop = Sim3.between(true[:-1], true[1:]) @ slips, Sim3.between(true[1], true[8])
-    optimizer, given = Sim3LoopOptimizer({"Loop": {}}), [*map(triple, steps)]
+    optimizer, given = Sim3LoopOptimizer({"Loop": {}}, solver="central"), [*map(triple, steps)]
     found = optimizer.optimize(given, [(8, 1, triple(loop))], max_iterations=30)
     before, after = (Sim3.unpack(optimizer.sequential_to_absolute_poses(x)) for x in (given, found))
 
@@ -122,6 +122,7 @@ def test_the_evaluation_and_the_benchmark_run_without_data(tmp_path, monkeypatch
         "name=dense",
         "seeds=1",
         "dense.submaps=8",
+        "dense.false_loops=1",
         "dense.parts=[maps,monocular]",
     ]
     with initialize_config_module("deepcord.configs", version_base="1.3"):

@@ -57,6 +57,28 @@ def test_false_loops_are_rejected_by_name(scene, tmp_path):
         assert np.allclose(fused.transforms[name], transform, atol=2e-3)
 
 
+@pytest.mark.parametrize("image", [6, 7, 13], ids=["in two", "in one", "in the one before"])
+@pytest.mark.parametrize("solver", ["deepcord", "central"])
+def test_one_false_image_changes_neither_the_poses_nor_the_cloud(tmp_path, image, solver):
+    written(tmp_path, count=8, sessions=2, noise=0.2)
+    changed(
+        path := tmp_path / "b/005.npz",
+        points=lambda x: np.where(np.arange(40)[:, None] < 30, x, np.nan),
+    )
+    clean = deepcord.fuse(tmp_path, solver=solver)
+    cloud, turned = clean.cloud()[0], recording().points[image][None, ..., [2, 1, 0]] * [1, 1, -1]
+    changed(
+        path,
+        points=lambda x: np.concatenate([x, turned]),
+        colors=lambda x: np.concatenate([x, x[:1]]),
+        frames=lambda x: np.append(x, image),
+    )
+    fused = deepcord.fuse(tmp_path, solver=solver, voxel=clean.voxel)
+    assert {later for _, later in fused.rejected} == {"b/005"} and len(fused.parts) == 1
+    assert np.allclose([*fused.transforms.values()], [*clean.transforms.values()], atol=1e-3)
+    assert np.quantile(KDTree(cloud).query(fused.cloud()[0])[0], 0.999) < 0.05
+
+
 def test_an_image_under_anothers_id_does_not_bend_the_map(scene, tmp_path):
     shutil.copytree(scene[0], tmp_path, dirs_exist_ok=True)
     changed(tmp_path / "b/010.npz", frames=lambda x: np.where(x == 31, 7, x))
@@ -75,6 +97,9 @@ def test_units_and_origins_change_nothing(scene, tmp_path):
     points = np.random.default_rng(0).uniform(-1, 1, (9, 3))
     for name, transform in scene[2].transforms.items():
         assert np.allclose(moved(transforms[name], points), moved(transform, points), atol=1e-4)
+    fused.save(tmp_path / "out")
+    graph = deepcord.load(tmp_path / "out/solution.g2o")
+    assert graph.cost(graph.poses) == pytest.approx(fused.solution.cost, rel=1e-3)
 
 
 def test_the_saved_map_lies_on_the_room_with_one_point_a_voxel(tmp_path):
@@ -162,6 +187,7 @@ def test_files_as_users_save_them_give_the_same_map(few, tmp_path):
         ({"points": lambda x: x * [-1, 1, 1]}, "mirror"),
         ({"points": lambda x: x / (x[..., :1] - 0.1)}, "infinity"),
         ({"frames": lambda x: x.astype(object)}, "pickled"),
+        ({"frames": lambda x: x // 2 * 2}, "twice"),
         ({"frames": lambda x: x[None]}, "one id for each image"),
         ({"frames": lambda x: x + 1000}, "shares no image"),
         ({"colors": lambda x: x[..., 0]}, "colors must have shape"),
@@ -188,6 +214,10 @@ def test_damaged_files_and_folders_are_named(few):
     for options in ({"group": "SE3"}, {"voxel": 0}, {"voxel": np.nan}, {"voxel": 1e-9}):
         with pytest.raises(InputError, match=r"SE3|voxel"):
             deepcord.fuse(few, **options)
+    shutil.copytree(few / "b", few / "c/submaps")
+    with pytest.raises(InputError, match="too deep"):
+        deepcord.fuse(few)
+    shutil.rmtree(few / "c")
     shutil.copy(path, few)
     (empty := few.parent / "empty").mkdir()
     for folder, message in {few: "beside", path: "not a folder", empty: "no submaps"}.items():
