@@ -51,7 +51,10 @@ def table(findings, title):
     return {row[0]: dict(zip(found.columns, row, strict=True)) for row in found.rows}
 
 
-@pytest.mark.parametrize("experiment", sorted(set(EXPERIMENTS) - {"outliers", "live", "noise"}))
+# These four have protocols, and tests, of their own.
+@pytest.mark.parametrize(
+    "experiment", sorted(set(EXPERIMENTS) - {"outliers", "live", "noise", "dense"})
+)
 def test_every_experiment_runs(run, experiment):
     graphs = "tum_fr3_household" if experiment == "sl4" else "grid"
     findings = run(f"graphs={graphs}", "seeds=1", experiment=experiment, methods="[cord]")
